@@ -1,0 +1,31 @@
+"""The library's warning categories, and how they are raised."""
+
+import os
+import sys
+import warnings
+from types import FrameType
+
+import torch
+
+_LIBRARIES = tuple(os.path.dirname(path) + os.sep for path in (__file__, torch.__file__))
+
+
+class ConvergenceWarning(UserWarning):
+    """A solver stopped above its tolerance. The weights are feasible, but may not be optimal."""
+
+
+class BalanceWarning(UserWarning):
+    """The result is as specified, but the data or the settings make it unreliable."""
+
+
+class FallbackWarning(UserWarning):
+    """A faster back end is unavailable, and a slower one is used in its place."""
+
+
+def warn(message: str, category: type[Warning] = BalanceWarning) -> None:
+    """Warn, pointing at the first caller outside torchcfd and torch."""
+    frame: FrameType | None = sys._getframe()
+    level = 1
+    while frame is not None and frame.f_code.co_filename.startswith(_LIBRARIES):
+        frame, level = frame.f_back, level + 1
+    warnings.warn(message, category, stacklevel=level)
