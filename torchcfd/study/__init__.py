@@ -1,0 +1,1 @@
+"""From a table to weights, diagnostics and effects."""
