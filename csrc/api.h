@@ -1,0 +1,76 @@
+// What the kernels offer, in plain types. All arrays are contiguous and row-major.
+#pragma once
+
+#include <cstdint>
+
+namespace torchcfd {
+
+using Index = std::int64_t;
+
+// The functions of torchcfd/kernels/formulas.py, on points that are already scaled.
+enum class Family { energy, gaussian, laplacian, matern, student, cosine, manhattan };
+
+constexpr int max_degree = 20;
+
+// How a call may run. `interrupted`, if given, is polled from the calling thread alone.
+struct Run {
+    int threads = 1;
+    bool (*interrupted)() = nullptr;
+};
+
+// All pairs between x (batch, n, width) and y (batch, m, width).
+template <class T>
+struct Pairs {
+    Family family;
+    int degree;  // of the polynomial, for matern and student
+    Index batch, n, m, width;
+    const T* x;
+    const T* y;
+};
+
+// Each function returns false if it was interrupted.
+template <class T>
+struct GramKernels {
+    // out (batch, n, columns) = K v, for v (batch, m, columns). Halves the work if x and y are one array.
+    bool (*product)(const Pairs<T>&, const T* v, Index columns, T* out, Run);
+    // out (batch, n, m) = K.
+    bool (*matrix)(const Pairs<T>&, T* out, Run);
+    // out (batch, n, width) = the gradient in x of sum(u * (K v)), for u (batch, n, columns).
+    bool (*gradient)(const Pairs<T>&, const T* u, const T* v, Index columns, T* out, Run);
+};
+
+// A batch of matrices H[i][j] = c * (gram[i][j] - centre[i] - centre[j]) + (i == j) * diagonal[i], where c
+// is `within` for two rows of one group and `between` otherwise. Rows of group -1 take no part.
+struct Quadratics {
+    Index batch, n, groups;
+    const double* gram;      // (batch, n, n)
+    const double* centre;    // (batch, n)
+    const double* diagonal;  // (batch, n)
+    const Index* group;      // (batch, n)
+    const double* within;    // (batch)
+    double between;
+    const double* scale;  // (batch), the size of a typical entry
+};
+
+struct QuadraticKernels {
+    // Minimises a'Ha / 2 + linear'a over 0 <= a <= upper with each group's sum equal to one, by block
+    // pivoting. A problem that does not settle keeps its last iterate, so the caller must check it.
+    bool (*pivot)(const Quadratics&, const double* linear, const double* upper, Index max_rounds, double* a,
+                  Index* rounds, Run);
+    // Minimises d'Hd / 2 - rhs'd with each group's sum equal to zero. NaN where H is not definite.
+    bool (*newton)(const Quadratics&, const double* rhs, double* d, Run);
+};
+
+struct Kernels {
+    const char* name;
+    GramKernels<float> f32;
+    GramKernels<double> f64;
+    QuadraticKernels quadratic;
+    // Runs `steps` rounds of independent float32 multiply-adds per thread; returns the operations done.
+    double (*fma_burst)(Index steps, Run);
+};
+
+// The builds that this processor can run, fastest first; null past the last.
+const Kernels* supported_kernels(int position);
+
+}  // namespace torchcfd

@@ -1,0 +1,112 @@
+// A Cholesky factorisation for one thread and one small matrix, which stays in cache.
+#pragma once
+
+#include "simd.h"
+
+namespace torchcfd::TORCHCFD_ISA {
+
+// The upper triangle of [A | B], with A of order `size` and B of `extra` columns, stored as bands of
+// columns so that the inner loop reads memory in order. factor() turns it into [U | inverse(U') B].
+class Cholesky {
+public:
+    static constexpr Index step = lanes<double>, band = 3 * step;
+
+    static Index storage(Index size, Index extra) {
+        return round_up(size, step) * round_up(round_up(size, step) + extra, band);
+    }
+
+    // The order is rounded up to whole vectors; the caller fills the added rows with the identity.
+    Cholesky(double* data, Index size, Index extra)
+        : order(round_up(size, step)), columns(round_up(order + extra, band)), data_(data) {}
+
+    const Index order, columns;
+
+    double& at(Index row, Index column) const { return data_[(column / band * order + row) * band + column % band]; }
+
+    // False if A is not positive definite.
+    bool factor() const {
+        for (Index first = 0; first < order; first += step) {
+            const Index own = first / band * band;
+            subtract_rows_above(first, own);
+            double inverse[step];
+            if (!factor_diagonal_band(first, own, inverse)) return false;
+            for (Index column = own + band; column < columns; column += band) {
+                subtract_rows_above(first, column);
+                eliminate(first, column, inverse);
+            }
+        }
+        return true;
+    }
+
+    // Overwrites x (order) with inverse(U) x.
+    void back_substitute(double* x) const {
+        for (Index first = order - step; first >= 0; first -= step) {
+            Vec<double> sum[step] = {};
+            for (Index column = first + step; column < order; column += step) {
+                const double* block = &at(first, column);
+                TORCHCFD_UNROLL for (int r = 0; r < step; ++r) sum[r] += load(block + r * band) * load(x + column);
+            }
+            const double* block = &at(first, first);
+            for (Index r = step - 1; r >= 0; --r) {
+                double rest = x[first + r] - sum_lanes<double>(sum[r]);
+                for (Index c = r + 1; c < step; ++c) rest -= block[r * band + c] * x[first + c];
+                x[first + r] = rest / block[r * band + r];
+            }
+        }
+    }
+
+private:
+    void subtract_rows_above(Index first, Index column) const {
+        double* target = &at(first, column);
+        const double *left = &at(0, first), *right = &at(0, column);
+        Vec<double> tile[step][3];
+        TORCHCFD_UNROLL for (int r = 0; r < step; ++r)
+            TORCHCFD_UNROLL for (int c = 0; c < 3; ++c) tile[r][c] = load(target + r * band + c * step);
+        for (Index k = 0; k < first; ++k, left += band, right += band) {
+            TORCHCFD_UNROLL for (int r = 0; r < step; ++r)
+                TORCHCFD_UNROLL for (int c = 0; c < 3; ++c) tile[r][c] -= load(right + c * step) * left[r];
+        }
+        TORCHCFD_UNROLL for (int r = 0; r < step; ++r)
+            TORCHCFD_UNROLL for (int c = 0; c < 3; ++c) store(target + r * band + c * step, tile[r][c]);
+    }
+
+    // Entries left of the diagonal go along for the ride. They are zeroed, and never read.
+    bool factor_diagonal_band(Index first, Index column, double* inverse) const {
+        double* rows = &at(first, column);
+        const Index offset = first - column;
+        for (Index r = 0; r < step; ++r) {
+            double* row = rows + r * band;
+            if (!(row[offset + r] > 0)) return false;
+            inverse[r] = 1 / __builtin_sqrt(row[offset + r]);
+            Vec<double> scaled[3];
+            TORCHCFD_UNROLL for (int c = 0; c < 3; ++c) {
+                scaled[c] = c * step < offset ? Vec<double>{} : load(row + c * step) * inverse[r];
+                store(row + c * step, scaled[c]);
+            }
+            for (Index s = r + 1; s < step; ++s) {
+                double* later = rows + s * band;
+                TORCHCFD_UNROLL for (int c = 0; c < 3; ++c)
+                    store(later + c * step, load(later + c * step) - scaled[c] * row[offset + s]);
+            }
+        }
+        return true;
+    }
+
+    void eliminate(Index first, Index column, const double* inverse) const {
+        const double* diagonal = &at(first, first);
+        double* rows = &at(first, column);
+        TORCHCFD_UNROLL for (int c = 0; c < 3; ++c) {
+            Vec<double> solved[step];
+            TORCHCFD_UNROLL for (int r = 0; r < step; ++r) {
+                Vec<double> rest = load(rows + r * band + c * step);
+                TORCHCFD_UNROLL for (int s = 0; s < r; ++s) rest -= solved[s] * diagonal[s * band + r];
+                solved[r] = rest * inverse[r];
+                store(rows + r * band + c * step, solved[r]);
+            }
+        }
+    }
+
+    double* data_;
+};
+
+}  // namespace torchcfd::TORCHCFD_ISA

@@ -1,0 +1,33 @@
+// One build of every kernel. CMake compiles this file once per instruction set.
+#include "gram.h"
+#include "quadratic.h"
+
+#define TORCHCFD_QUOTE(name) #name
+#define TORCHCFD_NAME(name) TORCHCFD_QUOTE(name)
+
+namespace torchcfd::TORCHCFD_ISA {
+
+static double fma_burst(Index steps, Run run) {
+    constexpr int chains = 12;  // enough to hide the latency on two pipes
+    deal(run.threads, run.threads, run, [&](Index, int) {
+        volatile float opaque = 0.5f;
+        const Vec<float> half = splat<float>(opaque);
+        Vec<float> chain[chains];
+        for (int c = 0; c < chains; ++c) chain[c] = half * float(c);
+        for (Index step = 0; step < steps; ++step) {
+            TORCHCFD_UNROLL for (int c = 0; c < chains; ++c) chain[c] = chain[c] * half + half;
+        }
+        for (int c = 0; c < chains; ++c) opaque = float(sum_lanes<float>(chain[c]));
+    });
+    return 2.0 * chains * lanes<float> * steps * run.threads;
+}
+
+extern const Kernels kernels = {
+    TORCHCFD_NAME(TORCHCFD_ISA),
+    {product<float>, matrix<float>, gradient<float>},
+    {product<double>, matrix<double>, gradient<double>},
+    {pivot, newton},
+    fma_burst,
+};
+
+}  // namespace torchcfd::TORCHCFD_ISA

@@ -1,0 +1,192 @@
+// Batches of small quadratic programs over products of simplices, one problem per thread.
+#pragma once
+
+#include "cholesky.h"
+#include "parallel.h"
+
+namespace torchcfd::TORCHCFD_ISA {
+
+enum class Status : char { free, at_zero, at_upper, absent };
+
+// One problem at a time, in one worker's scratch memory.
+class Quadratic {
+public:
+    static Index doubles_needed(const Quadratics& q) {
+        return round_up(Cholesky::storage(q.n, q.groups + 1), 8) + q.n * q.n + 2 * round_up(q.n, 8) +
+               (q.groups + 3) * (q.groups + 1);
+    }
+
+    Quadratic(const Quadratics& q, Index b, double* doubles, Index* free_rows, Status* status)
+        : n_(q.n), groups_(q.groups), group_(q.group + b * q.n), scale_(q.scale[b]), factor_(doubles),
+          hessian_(factor_ + round_up(Cholesky::storage(n_, groups_ + 1), 8)), rhs_(hessian_ + n_ * n_),
+          solution_(rhs_ + round_up(n_, 8)), schur_(solution_ + round_up(n_, 8)),
+          sums_(schur_ + (groups_ + 1) * (groups_ + 1)), multiplier_(sums_ + groups_ + 1), free_(free_rows),
+          status_(status) {
+        const double *__restrict centre = q.centre + b * n_, within = q.within[b], between = q.between, scale = scale_;
+        const Index* __restrict group = group_;
+        for (Index i = 0, n = n_; i < n; ++i) {
+            status_[i] = group[i] < 0 ? Status::absent : Status::free;
+            if (group[i] < 0) continue;
+            const double* __restrict gram = q.gram + (b * n + i) * n;
+            double* __restrict row = hessian_ + i * n;
+            // A constant inside each group's block makes the matrix definite off the constraints too.
+            for (Index j = 0; j < n; ++j) {
+                const bool same = group[i] == group[j];
+                row[j] = (same ? within : between) * (gram[j] - centre[i] - centre[j]) + (same ? scale : 0.0);
+            }
+            row[i] += q.diagonal[b * n + i];
+        }
+    }
+
+    void newton(const double* rhs, double* d) {
+        clear(sums_, groups_);
+        clear(d, n_);
+        for (Index i = 0; i < n_; ++i) rhs_[i] = rhs[i];
+        if (!solve_free_rows(d))
+            for (Index i = 0; i < n_; ++i) d[i] = __builtin_nan("");
+    }
+
+    // Swapping every violator at once is quickest, but can cycle. When it stops making progress, rows
+    // are released only from feasible points, which settles nearly all the rest.
+    Index pivot(const double* linear, const double* upper, Index max_rounds, double* a) {
+        Index fewest = n_ + 1, patience = 2, round = 0;
+        while (round < max_rounds) {
+            ++round;
+            fix_bound_rows(linear, upper, a);
+            if (!solve_free_rows(a)) break;
+            Index outside = 0, violators = 0;
+            for (Index i = 0; i < n_; ++i) outside += status_[i] == Status::free && (a[i] < 0 || a[i] > upper[i]);
+            const bool release = patience > 0 || outside == 0;
+            for (Index i = 0; i < n_; ++i) {
+                Status next = status_[i];
+                if (next == Status::free) {
+                    next = a[i] < 0 ? Status::at_zero : (a[i] > upper[i] ? Status::at_upper : next);
+                } else if (next != Status::absent && release) {
+                    const double slope = dot(hessian_ + i * n_, a) + linear[i] - multiplier_[group_[i]];
+                    if ((next == Status::at_zero ? -slope : slope) > 4e-15 * scale_) next = Status::free;
+                }
+                violators += next != status_[i];
+                status_[i] = next;
+            }
+            if (violators == 0) break;
+            if (violators < fewest) fewest = violators;
+            else --patience;
+        }
+        return round;
+    }
+
+private:
+    double dot(const double* row, const double* a) const {
+        Vec<double> sum{};
+        Index j = 0;
+        for (; j + lanes<double> <= n_; j += lanes<double>) sum += load(row + j) * load(a + j);
+        double total = sum_lanes<double>(sum);
+        for (; j < n_; ++j) total += row[j] * a[j];
+        return total;
+    }
+
+    void fix_bound_rows(const double* linear, const double* upper, double* a) {
+        clear(sums_, groups_);
+        for (Index i = 0; i < n_; ++i) {
+            rhs_[i] = -linear[i];
+            if (group_[i] >= 0) sums_[group_[i]] = 1;
+        }
+        for (Index i = 0; i < n_; ++i) {
+            a[i] = status_[i] == Status::at_upper ? upper[i] : 0;
+            if (a[i] == 0) continue;
+            sums_[group_[i]] -= a[i];
+            for (Index j = 0; j < n_; ++j) rhs_[j] -= hessian_[i * n_ + j] * a[i];
+        }
+    }
+
+    // Solves H x = rhs + multiplier[group] on the free rows, with each group's x adding up to its sum.
+    bool solve_free_rows(double* x) {
+        Index size = 0;
+        for (Index i = 0; i < n_; ++i)
+            if (status_[i] == Status::free) free_[size++] = i;
+        const Cholesky cholesky(factor_, size, groups_ + 1);
+        gather(cholesky, size);
+        if (!cholesky.factor()) return false;
+        solve_multipliers(cholesky, size);
+        for (Index r = 0; r < cholesky.order; ++r) {
+            solution_[r] = cholesky.at(r, cholesky.order + groups_);
+            for (Index g = 0; g < groups_; ++g) solution_[r] += cholesky.at(r, cholesky.order + g) * multiplier_[g];
+        }
+        cholesky.back_substitute(solution_);
+        for (Index r = 0; r < size; ++r) x[free_[r]] = solution_[r];
+        return true;
+    }
+
+    // Fills in [H | group indicators | rhs], on the free rows.
+    void gather(const Cholesky& cholesky, Index size) const {
+        constexpr Index band = Cholesky::band;
+        for (Index first = 0; first < cholesky.columns; first += band) {
+            const Index count = smaller(band, size - first), *__restrict columns = free_ + smaller(first, size);
+            for (Index r = 0; r < smaller(first + band, cholesky.order); ++r) {
+                double* __restrict to = &cholesky.at(r, first);
+                if (r >= size || count < band) clear(to, band);
+                if (r >= size) continue;
+                const double* __restrict row = hessian_ + free_[r] * n_;
+                for (Index c = 0; c < count; ++c) to[c] = row[columns[c]];
+            }
+        }
+        for (Index r = size; r < cholesky.order; ++r) cholesky.at(r, r) = 1;
+        for (Index r = 0; r < size; ++r) {
+            cholesky.at(r, cholesky.order + group_[free_[r]]) = 1;
+            cholesky.at(r, cholesky.order + groups_) = rhs_[free_[r]];
+        }
+    }
+
+    // Gauss-Jordan on the Schur complement. A group with no free row gets a multiplier of zero.
+    void solve_multipliers(const Cholesky& cholesky, Index size) {
+        const Index stride = groups_ + 1;
+        for (Index g = 0; g < groups_; ++g) {
+            for (Index h = 0; h <= groups_; ++h) {
+                const double *left = &cholesky.at(0, cholesky.order + g), *right = &cholesky.at(0, cholesky.order + h);
+                double sum = 0;
+                for (Index r = 0; r < size; ++r) sum += left[r * Cholesky::band] * right[r * Cholesky::band];
+                schur_[g * stride + h] = h < groups_ ? sum : sums_[g] - sum;
+            }
+        }
+        for (Index g = 0; g < groups_; ++g) {
+            for (Index other = 0; other < groups_ && schur_[g * stride + g] > 0; ++other) {
+                const double ratio = other == g ? 0 : schur_[other * stride + g] / schur_[g * stride + g];
+                for (Index h = g; h <= groups_; ++h) schur_[other * stride + h] -= ratio * schur_[g * stride + h];
+            }
+        }
+        for (Index g = 0; g < groups_; ++g)
+            multiplier_[g] = schur_[g * stride + g] > 0 ? schur_[g * stride + groups_] / schur_[g * stride + g] : 0;
+    }
+
+    const Index n_, groups_;
+    const Index* group_;
+    const double scale_;
+    double *factor_, *hessian_, *rhs_, *solution_, *schur_, *sums_, *multiplier_;
+    Index* free_;
+    Status* status_;
+};
+
+template <class Job>
+bool each_quadratic(const Quadratics& q, Run run, const Job& job) {
+    const int workers = workers_for(run, q.batch, double(q.batch) * q.n * q.n * q.n);
+    const Scratch<double> doubles(workers, Quadratic::doubles_needed(q));
+    const Scratch<Index> free_rows(workers, q.n);
+    const Scratch<Status> status(workers, q.n);
+    return deal(q.batch, workers, run, [&](Index b, int worker) {
+        Quadratic problem(q, b, doubles[worker], free_rows[worker], status[worker]);
+        job(problem, b, b * q.n);
+    });
+}
+
+inline bool pivot(const Quadratics& q, const double* linear, const double* upper, Index max_rounds, double* a,
+                  Index* rounds, Run run) {
+    return each_quadratic(q, run, [&](Quadratic& problem, Index b, Index offset) {
+        rounds[b] = problem.pivot(linear + offset, upper + offset, max_rounds, a + offset);
+    });
+}
+
+inline bool newton(const Quadratics& q, const double* rhs, double* d, Run run) {
+    return each_quadratic(q, run, [&](Quadratic& problem, Index, Index offset) { problem.newton(rhs + offset, d + offset); });
+}
+
+}  // namespace torchcfd::TORCHCFD_ISA

@@ -1,0 +1,81 @@
+"""Registers functions as PyTorch operators, which ``torch.compile`` treats as opaque.
+
+``torch.library.custom_op`` would import the compiler on an operator's first call, which costs
+eager users seconds and a hundred megabytes, so this uses the registration calls beneath it.
+"""
+
+import contextlib
+import sys
+import weakref
+from collections.abc import Callable, Iterator
+from typing import Any, TypeVar, cast
+
+import torch
+
+Function = TypeVar("Function", bound=Callable[..., Any])
+
+_LIBRARY = torch.library.Library("torchcfd", "FRAGMENT")
+
+# Operators take only tensors, numbers and strings, so a user's kernel or a process group travels by name.
+_NAMED: "weakref.WeakValueDictionary[str, Any]" = weakref.WeakValueDictionary()
+
+
+def name_of(thing: object) -> str:
+    """Return a name that `named` resolves for as long as the object lives."""
+    name = f"@{id(thing)}"
+    _NAMED[name] = thing
+    return name
+
+
+def named(name: str) -> Any:
+    return _NAMED[name]
+
+
+def _refuse_second_derivative(ctx: Any, *gradients: Any) -> None:
+    raise RuntimeError(
+        "torchcfd does not support second derivatives: its backward pass cannot be differentiated. "
+        "Detach the gradient, or take finite differences of it."
+    )
+
+
+def operator(
+    *,
+    fake: Callable[..., Any],
+    backward: Callable[..., Any] = _refuse_second_derivative,
+    setup_context: Callable[..., None] | None = None,
+) -> Callable[[Function], Function]:
+    """Turn an annotated function into ``torch.ops.torchcfd.<name>``. `fake` gives its outputs' shapes."""
+
+    def register(function: Function) -> Function:
+        name = function.__name__
+
+        def kernel(*args: Any) -> Any:
+            run = torch.compiler.disable(function) if "torch._dynamo" in sys.modules else function
+            with contextlib.ExitStack() as stack:
+                for device in ("cpu", "cuda"):
+                    if torch.is_autocast_enabled(device):
+                        stack.enter_context(torch.autocast(device, enabled=False))
+                stack.enter_context(torch.no_grad())
+                return run(*args)
+
+        _LIBRARY.define(name + torch.library.infer_schema(function, mutates_args=()))
+        _LIBRARY.impl(name, kernel, "CompositeExplicitAutograd")
+        torch.library.register_fake(f"torchcfd::{name}", fake, lib=_LIBRARY)
+        torch.library.register_autograd(f"torchcfd::{name}", backward, setup_context=setup_context, lib=_LIBRARY)
+        return cast(Function, getattr(torch.ops.torchcfd, name).default)
+
+    return register
+
+
+@contextlib.contextmanager
+def autograd_inside_operator() -> Iterator[None]:
+    """Record gradients again. The dispatcher switches autograd off while an operator runs."""
+    keys, guard = torch._C.DispatchKey, torch._C._SetExcludeDispatchKeyGuard
+    with guard(keys.AutogradFunctionality, False), guard(keys.ADInplaceOrView, False), torch.enable_grad():  # type: ignore[attr-defined]
+        yield
+
+
+def constant_when_compiled(function: Function) -> Function:
+    """``torch.compiler.assume_constant_result``, without importing the compiler."""
+    function._dynamo_marked_constant = True  # type: ignore[attr-defined]
+    return function

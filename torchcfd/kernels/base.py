@@ -1,0 +1,156 @@
+"""What every kernel has: a formula, a bandwidth, and a description of itself for the operators."""
+
+import math
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor, nn
+
+from torchcfd._ops import name_of
+from torchcfd.kernels.formulas import Pairs
+
+Positive = float | Sequence[float] | Tensor
+
+
+class Summand(NamedTuple):
+    """coefficient · formula(stretch · scales · x / γ), where γ is `bandwidth` times the median distance."""
+
+    formula: str
+    median: str | None  # "l1", "l2", or None to leave the median out
+    bandwidth: Tensor | None = None
+    stretch: float = 1.0
+    scales: Tensor | None = None
+    coefficient: Tensor | None = None
+    parameters: tuple[Tensor, ...] = ()  # frequencies, or the tensors of a user's formula
+
+
+class Holder(nn.Module):
+    """A module with positive quantities that may be learned.
+
+    A learned one is stored as the parameter ``log_<name>``, so no step can make it negative; a fixed one
+    as the buffer ``fixed_<name>``. A user's own Parameter is kept as ``signed_<name>`` and enters by its
+    absolute value.
+    """
+
+    def _hold(self, name: str, value: Positive | None, learnable: bool, allow_zero: bool = False) -> None:
+        log, fixed, signed = None, None, None
+        if value is not None:
+            try:
+                tensor = value if isinstance(value, Tensor) else torch.tensor(value, dtype=torch.float64, device="cpu")
+            except (TypeError, ValueError) as error:
+                raise TypeError(f"{name} must be a number or a sequence of numbers, but got {value!r}.") from error
+            valid = tensor >= 0 if allow_zero and not learnable else tensor > 0
+            if tensor.ndim > 1 or tensor.numel() == 0 or not (valid & tensor.isfinite()).all():
+                raise ValueError(f"{name} must be a finite positive number, or a sequence of them, but got {value!r}.")
+            if isinstance(tensor, nn.Parameter):
+                signed = tensor
+            elif learnable:
+                keeps_dtype = isinstance(value, Tensor) and value.is_floating_point()
+                log = nn.Parameter(tensor.detach().log().to(tensor.dtype if keeps_dtype else torch.get_default_dtype()))
+            else:
+                fixed = tensor if tensor.requires_grad else tensor.to(torch.float64, copy=True)
+        self.register_parameter(f"log_{name}", log)
+        self.register_parameter(f"signed_{name}", signed)
+        self.register_buffer(f"fixed_{name}", fixed)
+
+    def _held(self, name: str) -> Tensor | None:
+        log, signed = getattr(self, f"log_{name}"), getattr(self, f"signed_{name}")
+        if log is not None:
+            return log.exp()
+        return getattr(self, f"fixed_{name}") if signed is None else signed.abs()
+
+
+def describe(values: Tensor) -> str:
+    return f"{values.item():.6g}" if values.numel() == 1 and not values.is_meta else f"<{values.numel()} values>"
+
+
+class Kernel(Holder):
+    """A translation-invariant kernel k(x − x′), and with it a density over frequencies.
+
+    Subclass it and define `formula` to make your own. Kernels add, and scale by positive numbers.
+
+    Parameters
+    ----------
+    bandwidth : float, sequence or Tensor, optional
+        One number, or one per column. By default, the median of the non-zero distances between rows.
+    learnable : bool
+        Learn the bandwidth, through its logarithm. With no bandwidth given, what is learned is a
+        multiple of the median, starting at one.
+
+    Attributes
+    ----------
+    median_distance : {"l2", "l1", None}
+        The distance whose median is the default bandwidth. With None, the default is one.
+
+    Examples
+    --------
+    >>> import torch, torchcfd
+    >>> class Cauchy(Kernel):
+    ...     def formula(self, pairs):
+    ...         return 1 / (1 + pairs.squared_distance())
+    >>> torchcfd.gram(Cauchy(bandwidth=2.0), torch.tensor([[0.0], [2.0]])).to_dense()
+    tensor([[1.0000, 0.5000],
+            [0.5000, 1.0000]])
+    """
+
+    median_distance: str | None = "l2"
+
+    def __init__(self, bandwidth: Positive | None = None, learnable: bool = False) -> None:
+        super().__init__()
+        self._uses_median = bandwidth is None
+        self._hold("bandwidth", 1.0 if bandwidth is None and learnable else bandwidth, learnable)
+
+    @property
+    def bandwidth(self) -> Tensor | None:
+        """The bandwidth: None for the median, or its learned multiple of the median."""
+        return self._held("bandwidth")
+
+    def formula(self, pairs: Pairs) -> Any:
+        """Return the kernel's value for all `pairs` of points, which are already divided by the bandwidth.
+
+        It must be positive definite, at least on vectors that sum to zero. It may use the module's own
+        parameters and buffers.
+        """
+        raise NotImplementedError(f"{type(self).__name__} must define formula(self, pairs).")
+
+    def _formula_tensors(self) -> dict[str, Tensor]:
+        tensors = {**dict(self.named_parameters()), **dict(self.named_buffers())}
+        own = ("log_bandwidth", "fixed_bandwidth", "signed_bandwidth")
+        return {name: value for name, value in tensors.items() if value.is_floating_point() and name not in own}
+
+    def _summand(self, formula: str, stretch: float = 1.0, parameters: tuple[Tensor, ...] = ()) -> Summand:
+        median = self.median_distance if self._uses_median else None
+        return Summand(formula, median, self.bandwidth, stretch, None, None, parameters)
+
+    def _built_in(self, width: int) -> list[Summand]:
+        raise NotImplementedError(f"{type(self).__name__} must define formula(self, pairs).")
+
+    def _summands(self, width: int) -> list[Summand]:
+        if type(self).formula is Kernel.formula:
+            return self._built_in(width)
+        return [self._summand(name_of(self), parameters=tuple(self._formula_tensors().values()))]
+
+    def __add__(self, other: "Kernel") -> "Kernel":
+        from torchcfd.kernels.combinations import Sum
+
+        return Sum(self, other) if isinstance(other, Kernel) else NotImplemented
+
+    def __radd__(self, other: int) -> "Kernel":
+        return self if other == 0 else NotImplemented  # so that sum() works
+
+    def __mul__(self, factor: float | Tensor) -> "Kernel":
+        from torchcfd.kernels.combinations import Sum
+
+        if isinstance(factor, Kernel):
+            return NotImplemented
+        if not isinstance(factor, Tensor) and not 0 < factor < math.inf:
+            raise ValueError(f"A kernel can be multiplied only by a positive number, but got {factor!r}.")
+        return Sum(self, weights=factor)
+
+    __rmul__ = __mul__
+
+    def extra_repr(self) -> str:
+        if self.bandwidth is None:
+            return ""
+        return f"bandwidth={describe(self.bandwidth)}" + (" × median" if self._uses_median and self.median_distance else "")

@@ -1,0 +1,190 @@
+"""The named densities. With δ = x − x′, r = ‖δ‖₂ and bandwidth γ."""
+
+import math
+from numbers import Real
+
+import torch
+from torch import Tensor
+
+from torchcfd.kernels.base import Kernel, Positive, Summand
+from torchcfd.kernels.formulas import MAX_DEGREE
+from torchcfd.kernels.sampling import DEFAULT_FREQUENCIES, check_count, draw, frequencies_from, seeded
+
+
+class Energy(Kernel):
+    """k = −r, which gives the energy distance. Its density ‖t‖^−(d+1) is improper.
+
+    It needs no bandwidth. One per column weights the columns against each other.
+
+    Examples
+    --------
+    >>> import torch, torchcfd
+    >>> torchcfd.squared_cfd(torch.tensor([[0.0, 0.0]]), torch.tensor([[3.0, 4.0]]), Energy())
+    tensor(10.)
+    """
+
+    median_distance = None
+
+    def _built_in(self, width: int) -> list[Summand]:
+        return [self._summand("energy")]
+
+
+class Gaussian(Kernel):
+    """k = exp(−r²/γ²), from a normal density.
+
+    Examples
+    --------
+    >>> Gaussian(bandwidth=2.0, learnable=True)
+    Gaussian(bandwidth=2)
+    """
+
+    def _built_in(self, width: int) -> list[Summand]:
+        return [self._summand("gaussian")]
+
+
+class Laplacian(Kernel):
+    """k = exp(−‖δ‖₁/γ), from a product of Cauchy densities. The default γ is the median ℓ1 distance.
+
+    Examples
+    --------
+    >>> Laplacian(bandwidth=[1.0, 10.0])
+    Laplacian(bandwidth=<2 values>)
+    """
+
+    median_distance = "l1"
+
+    def _built_in(self, width: int) -> list[Summand]:
+        return [self._summand("laplacian")]
+
+
+class _StudentFrequencies(Kernel):
+    """Kernels whose frequencies are t-distributed. Odd degrees of freedom have a closed form."""
+
+    _family: str
+    draws: Tensor | None
+
+    def __init__(self, df: float, bandwidth: Positive | None, learnable: bool, count: int, seed: int) -> None:
+        super().__init__(bandwidth, learnable)
+        check_count(count)
+        self._df = df
+        self.register_buffer("draws", None)
+        if df % 2 != 1 or df // 2 > MAX_DEGREE:
+            self._draw(torch.tensor(df, dtype=torch.float64, device="cpu"), count, seed)
+
+    def _draw(self, df: Tensor, count: int, seed: int) -> None:
+        self.draws = draw(torch.distributions.StudentT(df), count, seed)
+
+    def _frequencies(self, draws: Tensor, width: int) -> Tensor:
+        return frequencies_from(draws, width)
+
+    def _built_in(self, width: int) -> list[Summand]:
+        if self.draws is not None:
+            return [self._summand("spectral", parameters=(self._frequencies(self.draws, width),))]
+        return [self._summand(f"{self._family}:{int(self._df // 2)}", math.sqrt(self._df))]
+
+
+def _checked(value: float, name: str) -> float:
+    if not isinstance(value, Real) or not 0 < value < math.inf:
+        raise ValueError(f"{name} must be a finite positive number, but got {value!r}.")
+    return float(value)
+
+
+class Matern(_StudentFrequencies):
+    """k = M_ν(r/γ), the isotropic Matérn kernel, from a multivariate t density with 2ν degrees of freedom.
+
+    Parameters
+    ----------
+    nu : float
+        The smoothness. 1/2, 3/2, …, 41/2 have a closed form; any other value uses sampled frequencies.
+    bandwidth, learnable
+        As for `Kernel`.
+    num_frequencies, seed : int
+        The sample of frequencies, where one is needed.
+
+    Examples
+    --------
+    >>> Matern(nu=1.5)
+    Matern(nu=1.5)
+    """
+
+    _family = "matern"
+    radii: Tensor
+
+    def __init__(
+        self,
+        nu: float = 2.5,
+        bandwidth: Positive | None = None,
+        learnable: bool = False,
+        *,
+        num_frequencies: int = DEFAULT_FREQUENCIES,
+        seed: int = 0,
+    ) -> None:
+        super().__init__(2 * _checked(nu, "nu"), bandwidth, learnable, num_frequencies, seed)
+
+    @property
+    def nu(self) -> float:
+        return self._df / 2
+
+    def _draw(self, df: Tensor, count: int, seed: int) -> None:
+        self.draws = draw(torch.distributions.Normal(torch.zeros_like(df), torch.ones_like(df)), count, seed)
+        with seeded(seed + 1):
+            self.register_buffer("radii", (df / torch.distributions.Chi2(df).sample((count, 1))).sqrt())
+
+    def _frequencies(self, draws: Tensor, width: int) -> Tensor:
+        return frequencies_from(draws, width) * self.radii
+
+    def extra_repr(self) -> str:
+        return f"nu={self.nu:g}, {super().extra_repr()}".rstrip(", ")
+
+
+class Student(_StudentFrequencies):
+    """k = ∏ⱼ M_{df/2}(|δⱼ|/γ), from independent t densities. The default γ is the median ℓ1 distance.
+
+    Parameters
+    ----------
+    df : float
+        The degrees of freedom. 1, 3, …, 41 have a closed form; any other value uses sampled frequencies.
+    bandwidth, learnable
+        As for `Kernel`.
+    num_frequencies, seed : int
+        The sample of frequencies, where one is needed.
+
+    Examples
+    --------
+    >>> Student(df=3)
+    Student(df=3)
+    """
+
+    _family = "student"
+    median_distance = "l1"
+
+    def __init__(
+        self,
+        df: float = 5,
+        bandwidth: Positive | None = None,
+        learnable: bool = False,
+        *,
+        num_frequencies: int = DEFAULT_FREQUENCIES,
+        seed: int = 0,
+    ) -> None:
+        super().__init__(_checked(df, "df"), bandwidth, learnable, num_frequencies, seed)
+
+    @property
+    def df(self) -> float:
+        return self._df
+
+    def extra_repr(self) -> str:
+        return f"df={self.df:g}, {super().extra_repr()}".rstrip(", ")
+
+
+_BY_NAME = {"energy": Energy, "gaussian": Gaussian, "laplacian": Laplacian, "matern": Matern, "student": Student}
+
+
+def as_kernel(kernel: str | Kernel) -> Kernel:
+    """Return the kernel itself, or a new one with default settings for its name."""
+    if isinstance(kernel, Kernel):
+        return kernel
+    if isinstance(kernel, str) and kernel in _BY_NAME:
+        return _BY_NAME[kernel]()
+    problem = ValueError if isinstance(kernel, str) else TypeError
+    raise problem(f"kernel must be one of {list(_BY_NAME)} or a torchcfd.kernels module, but got {kernel!r}.")

@@ -1,0 +1,53 @@
+"""Draws frequencies without touching the user's random stream."""
+
+import contextlib
+from collections.abc import Iterator
+from typing import Any
+
+import torch
+from torch import Tensor
+
+DEFAULT_FREQUENCIES = 4096
+_POOLED_COLUMNS = 16
+
+
+def check_count(num_frequencies: int) -> None:
+    if not isinstance(num_frequencies, int) or num_frequencies < 1:
+        raise ValueError(f"num_frequencies must be a positive integer, but got {num_frequencies!r}.")
+
+
+@contextlib.contextmanager
+def seeded(seed: int) -> Iterator[None]:
+    """``torch.distributions`` take no generator, so seed the global one and put it back afterwards."""
+    devices = list(range(torch.cuda.device_count())) if torch.cuda.is_initialized() else []
+    with torch.random.fork_rng(devices=devices):
+        torch.default_generator.manual_seed(seed)
+        if devices:
+            torch.cuda.manual_seed_all(seed)
+        yield
+
+
+def draw(distribution: Any, count: int, seed: int) -> Tensor:
+    """Return `count` frequencies (count, d), or for a scalar distribution a pool for `frequencies_from`."""
+    shape = tuple(distribution.batch_shape + distribution.event_shape)
+    if len(shape) > 1:
+        raise ValueError(f"A distribution of frequencies must give numbers or vectors, but gives shape {shape}.")
+    sample = distribution.rsample if distribution.has_rsample else distribution.sample
+    with seeded(seed):
+        draws = sample((count,) if shape else (_POOLED_COLUMNS * (count + 1) + 1,))
+    return draws if draws.is_floating_point() else draws.double()
+
+
+def frequencies_from(draws: Tensor, width: int) -> Tensor:
+    """Return (count, width) frequencies from what `draw` gave.
+
+    The width is unknown when a kernel is built, so scalar draws are kept as a pool that serves any width.
+    Beyond 16 columns draws are used again, but never twice in one frequency, so the kernel stays unbiased.
+    """
+    if draws.ndim == 1:
+        stride = (len(draws) - 1) // _POOLED_COLUMNS
+        rows, columns = torch.arange(stride - 1, device=draws.device), torch.arange(width, device=draws.device)
+        return draws[(rows[:, None] + columns * stride) % len(draws)]
+    if draws.shape[1] != width:
+        raise ValueError(f"The kernel's frequencies have shape {tuple(draws.shape)}, but x has {width} columns.")
+    return draws

@@ -1,0 +1,100 @@
+"""Products with an `Operator`, and its entries, as registered operators with gradients."""
+
+from typing import Any
+
+from torch import Tensor
+
+from torchcfd._ops import operator
+from torchcfd.operators.operator import Coupling, Operator
+
+
+def save(ctx: Any, description: str, tensors: list[Tensor], *others: Tensor | None) -> None:
+    ctx.description, ctx.count = description, len(tensors)
+    ctx.alive = Operator.objects_named_in(description)
+    ctx.save_for_backward(*tensors, *others)
+
+
+def restore(ctx: Any) -> tuple[list[Tensor], list[bool], list[Any]]:
+    """Return the operator's tensors, which of them need gradients, and whatever else was saved."""
+    saved = list(ctx.saved_tensors)
+    return saved[: ctx.count], list(ctx.needs_input_grad[1]), saved[ctx.count :]
+
+
+def like_each(description: str, tensors: list[Tensor], *_: Any) -> list[Tensor]:
+    return [tensor.new_empty(tensor.shape) for tensor in tensors]
+
+
+@operator(fake=like_each)
+def gram_gradient(
+    description: str, tensors: list[Tensor], wanted: list[bool], u: Tensor, v: Tensor, group: Tensor | None
+) -> list[Tensor]:
+    if group is not None:
+        coupling = _contrasts(group, v)
+        u, v = coupling.split(u[..., 0]), coupling.mix(v[..., 0])
+    return Operator.unpack(description, tensors).gradient(u, v, wanted)
+
+
+def _contrasts(group: Tensor, like: Tensor) -> Coupling:
+    return Coupling(group, group.amax(1).to(like.dtype), -1.0)
+
+
+def _rows_of(description: str, tensors: list[Tensor]) -> tuple[int, int, int]:
+    term = Operator.unpack(description, tensors).terms[0]
+    return term.x.shape[0], term.x.shape[1], term.columns.shape[1]
+
+
+def _product_backward(ctx: Any, u: Tensor) -> tuple[Any, ...]:
+    tensors, wanted, (v, group) = restore(ctx)
+    in_tensors: list[Any] = [None] * len(tensors)
+    if any(wanted):
+        in_tensors = gram_gradient(ctx.description, tensors, wanted, u, v, group)
+    in_v = None
+    if ctx.needs_input_grad[2]:
+        in_v = gram_product(*Operator.unpack(ctx.description, tensors).transposed().pack(), u, group)
+    return None, in_tensors, in_v, None
+
+
+@operator(
+    fake=lambda description, tensors, v, group: v.new_empty((*_rows_of(description, tensors)[:2], v.shape[2])),
+    backward=_product_backward,
+    setup_context=lambda ctx, inputs, output: save(ctx, *inputs),
+)
+def gram_product(description: str, tensors: list[Tensor], v: Tensor, group: Tensor | None) -> Tensor:
+    gram = Operator.unpack(description, tensors)
+    if group is None:
+        return gram.product(v).contiguous()
+    return _contrasts(group, v).product(gram, v[..., 0]).unsqueeze(2).contiguous()
+
+
+@operator(fake=like_each)
+def gram_matrix_gradient(description: str, tensors: list[Tensor], wanted: list[bool], cotangent: Tensor) -> list[Tensor]:
+    return Operator.unpack(description, tensors).matrix_gradient(cotangent, wanted)
+
+
+def _matrix_backward(ctx: Any, cotangent: Tensor) -> tuple[Any, ...]:
+    tensors, wanted, _ = restore(ctx)
+    return None, gram_matrix_gradient(ctx.description, tensors, wanted, cotangent)
+
+
+@operator(
+    fake=lambda description, tensors: tensors[0].new_empty(_rows_of(description, tensors)),
+    backward=_matrix_backward,
+    setup_context=lambda ctx, inputs, output: save(ctx, *inputs),
+)
+def gram_matrix(description: str, tensors: list[Tensor]) -> Tensor:
+    return Operator.unpack(description, tensors).matrix()
+
+
+def multiply(gram: Operator, v: Tensor) -> Tensor:
+    """K v, for v (B, m, k)."""
+    return gram_product(*gram.pack(), v, None)
+
+
+def pairwise_imbalance(gram: Operator, masses: Tensor, group: Tensor) -> Tensor:
+    """The sum over pairs of groups of (a_g − a_h)ᵀ K (a_g − a_h), for masses and groups of shape (B, n)."""
+    return (masses * gram_product(*gram.pack(), masses[..., None], group)[..., 0]).sum(1)
+
+
+def entries(gram: Operator) -> Tensor:
+    """K, as (B, n, m)."""
+    return gram_matrix(*gram.pack())

@@ -1,0 +1,121 @@
+"""The median of the non-zero distances between rows, in memory that is linear in their number.
+
+The search returns the two middle pairs of rows. Their distances are then taken with autograd on,
+which is the median's exact gradient.
+"""
+
+import math
+from collections.abc import Iterator
+
+import torch
+from torch import Tensor
+
+from torchcfd._ops import operator
+from torchcfd.operators.backends import BACKENDS
+
+_WHOLE_ROWS = 1024  # up to here a problem's distances are held at once
+_PAIRS = 2**26  # all pairs up to 11,585 rows; beyond that, this many
+_SAMPLE = 2**16
+_TILE = 2**20
+
+
+def _distances(x: Tensor, y: Tensor, order: int, backend: str) -> Tensor:
+    return BACKENDS[backend].matrix("energy" if order == 2 else "manhattan", (), x, y).neg_()
+
+
+def _of_small(x: Tensor, counted: Tensor, order: int, backend: str) -> Tensor:
+    n = x.shape[1]
+    rows, columns = torch.triu_indices(n, n, 1, device=x.device)
+    found = []
+    size = max(1, (_TILE if x.device.type == "cpu" else 64 * _TILE) // n**2)
+    for points, keep in zip(x.split(size), counted.split(size), strict=True):
+        distances = _distances(points, points, order, backend).mul_(keep[:, None]).mul_(keep[:, :, None])
+        distances = distances.flatten(1).index_select(1, rows * n + columns)
+        zero = distances == 0
+        value, lower = distances.masked_fill_(zero, math.nan).nanmedian(1)
+        above = distances > value[:, None]
+        upper = torch.where(above, distances, math.inf).argmin(1)
+        splits_evenly = 2 * above.sum(1) == (~zero).sum(1)
+        middle = torch.stack([lower, torch.where(splits_evenly, upper, lower)], 1)
+        pairs = torch.stack([rows[middle], columns[middle]], 2)
+        found.append(pairs * ~value.isnan()[:, None, None])
+    return torch.cat(found)
+
+
+def _shuffled(x: Tensor, generator: torch.Generator) -> Tensor:
+    """A random order of the rows that does not depend on the order in which they came."""
+    direction = torch.rand(x.shape[1], generator=generator, dtype=x.dtype, device="cpu").to(x.device)
+    # Centring has left rounding errors that depend on the order, so sort by rounded keys.
+    by_direction = (x * direction).sum(1).float().argsort(stable=True)
+    by_radius = by_direction[x.square().sum(1).float()[by_direction].argsort(stable=True)]
+    return by_radius[torch.randperm(len(x), generator=generator, device="cpu").to(x.device)]
+
+
+def _strips(x: Tensor, block: int, order: int, backend: str) -> Iterator[tuple[int, Tensor]]:
+    """The distances within each block of rows, as upper-triangular strips, each with its first row."""
+    height = max(1, _TILE // 2 // block)
+    for start in range(0, len(x), block):
+        stop = min(start + block, len(x))
+        for first in range(start, stop, height):
+            strip = _distances(x[None, first : min(first + height, stop)], x[None, first:stop], order, backend)[0]
+            strip[:, : len(strip)].triu_(1)
+            yield first, strip
+
+
+def _of_large(x: Tensor, order: int, backend: str) -> Tensor:
+    """Bracket the median on a sample of pairs, then count and collect in one pass.
+
+    Past `_PAIRS`, only pairs within random blocks are used. Every row is in equally many of them, so the
+    error is that of so many independent pairs, and not that of a sample of rows.
+    """
+    n, generator = len(x), torch.Generator().manual_seed(0)
+    blocks = math.ceil(n * (n - 1) / 2 / _PAIRS)
+    rows = _shuffled(x, generator) if blocks > 1 else torch.arange(n, device=x.device)
+    x = x[rows]
+    sample = torch.randint(n, (_SAMPLE, 2), generator=generator, device="cpu").to(x.device)
+    values = torch.cat([(x[part[:, 0]] - x[part[:, 1]]).norm(order, 1) for part in sample.split(4096)])
+    values, position = values.sort()
+    zeros = int((values == 0).sum())
+    middle, reach = (_SAMPLE + zeros) // 2, int(3.5 * math.sqrt(_SAMPLE - zeros)) + 1  # seven standard errors
+    if middle - reach < zeros or middle + reach >= _SAMPLE:
+        low, high, ends = torch.finfo(x.dtype).tiny, math.inf, sample[:2]
+    else:
+        low, high = values[middle - reach].item(), values[middle + reach].item()
+        ends = sample[position[middle - reach : middle + reach + 1 : 2 * reach]]
+    # Ties with an end of the bracket can be half of all pairs, so they are counted and not collected.
+    slack = 64 * torch.finfo(x.dtype).eps
+    total, under, inside, pairs = 0, 0, [], []
+    for first, strip in _strips(x, math.ceil(n / blocks), order, backend):
+        nonzero, over_low = strip.count_nonzero(), strip > low * (1 + slack)
+        total, under = total + nonzero, under + nonzero - over_low.count_nonzero()
+        where = over_low.logical_and_(strip < high * (1 - slack)).nonzero()
+        inside.append(strip[where[:, 0], where[:, 1]])
+        pairs.append((where + first).int())
+    if total == 0:
+        return rows.new_zeros(2, 2)
+    ranked = torch.cat([ends[:1], torch.cat(pairs)[torch.cat(inside).argsort()], ends[1:]])
+    wanted = torch.stack([(total - 1) // 2, total // 2]) - under + 1  # type: ignore[list-item]
+    return rows[ranked[wanted.clamp(0, len(ranked) - 1)]]
+
+
+@operator(fake=lambda x, counted, order, backend: x.new_empty((x.shape[0], 2, 2), dtype=torch.int64))
+def median_pairs(x: Tensor, counted: Tensor, order: int, backend: str) -> Tensor:
+    """Return (B, 2, 2) row numbers. Where all rows are equal, they are zeros."""
+    if x.shape[1] < 2:
+        return x.new_zeros((len(x), 2, 2), dtype=torch.int64)
+    if x.shape[1] <= _WHOLE_ROWS:
+        return _of_small(x, counted, order, backend)
+    found = []
+    for points, keep in zip(x, counted, strict=True):
+        rows = keep.nonzero()[:, 0]
+        found.append(rows[_of_large(points[rows], order, backend)] if len(rows) > 1 else rows.new_zeros(2, 2))
+    return torch.stack(found)
+
+
+def median_distance(x: Tensor, counted: Tensor, distance: str, backend: str) -> Tensor:
+    """Return the (B,) medians over the `counted` rows of x (B, n, d); one where those are all equal."""
+    order = 1 if distance == "l1" else 2
+    pairs = median_pairs(x.detach(), counted, order, backend)
+    ends = x.gather(1, pairs.reshape(-1, 4, 1).expand(-1, -1, x.shape[2]))
+    median = torch.linalg.vector_norm(ends[:, 0::2] - ends[:, 1::2], order, dim=2).mean(1)
+    return torch.where(median == 0, 1.0, median)

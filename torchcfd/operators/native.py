@@ -1,0 +1,55 @@
+"""The ``native`` back end: the fused C++ kernels in ``csrc/``, on a CPU."""
+
+import importlib
+import os
+from collections.abc import Sequence
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from torchcfd.kernels.formulas import family_and_degree
+
+
+def _load() -> tuple[Any, str | None]:
+    try:
+        builds = importlib.import_module("torchcfd._native").supported()
+    except ImportError as error:
+        return None, (
+            f"torchcfd's C++ kernels are not built ({error}). Install a C++ compiler (g++ or clang++) and "
+            "reinstall torchcfd; inside a checkout, use `pip install -e .`."
+        )
+    wanted = os.environ.get("TORCHCFD_ISA") or builds[0].name
+    for build in builds:
+        if build.name == wanted:
+            return build, None
+    return None, f"TORCHCFD_ISA is {wanted!r}, but this processor runs only {[build.name for build in builds]}."
+
+
+KERNELS, MISSING = _load()
+
+
+def call(function: str, *arguments: Any) -> None:
+    """Run a C++ function on views of the tensors. Outputs must be contiguous."""
+    views = [each.detach().contiguous().numpy() if isinstance(each, Tensor) else each for each in arguments]
+    getattr(KERNELS, function)(*views, torch.get_num_threads())
+
+
+def matrix(formula: str, parameters: Sequence[Tensor], x: Tensor, y: Tensor) -> Tensor:
+    out = x.new_empty(len(x), x.shape[1], y.shape[1])
+    call("matrix", *family_and_degree(formula), x, y, out)
+    return out
+
+
+def product(formula: str, parameters: Sequence[Tensor], x: Tensor, y: Tensor, v: Tensor) -> Tensor:
+    if y is x:  # one array on both sides tells the kernel that the matrix is symmetric
+        x = y = x.contiguous()
+    out = x.new_empty(len(x), x.shape[1], v.shape[2])
+    call("product", *family_and_degree(formula), x, y, v, out)
+    return out
+
+
+def gradient(formula: str, parameters: Sequence[Tensor], x: Tensor, y: Tensor, u: Tensor, v: Tensor) -> list[Tensor]:
+    out = x.new_empty(x.shape)
+    call("gradient", *family_and_degree(formula), x, y, u, v, out)
+    return [out]

@@ -1,0 +1,164 @@
+"""One summand of a Gram matrix, on scaled points: a formula, sampled frequencies, or stored features."""
+
+import math
+from collections.abc import Callable, Iterator, Sequence
+
+import torch
+from torch import Tensor
+
+from torchcfd.kernels.formulas import evaluate, is_custom
+from torchcfd.operators import tiled
+from torchcfd.operators.backends import Backend
+
+Gradients = list[Tensor | None]
+
+
+class Term:
+    """formula(xᵢ, yⱼ), for x (B, n, d) and y (B, m, d). With y None, the matrix is symmetric.
+
+    Only `diagonal` records gradients. The other methods run inside operators.
+    """
+
+    def __init__(self, formula: str, x: Tensor, y: Tensor | None, parameters: Sequence[Tensor] = ()) -> None:
+        self.formula, self.x, self.y, self.parameters = formula, x, y, list(parameters)
+
+    @property
+    def columns(self) -> Tensor:
+        return self.x if self.y is None else self.y
+
+    def on(self, x: Tensor, y: Tensor | None) -> "Term":
+        return type(self)(self.formula, x, y, [parameter.to(x.dtype) for parameter in self.parameters])
+
+    def diagonal(self) -> Tensor:
+        """k(x, x), in a shape that broadcasts to (B, n)."""
+        if not is_custom(self.formula):
+            return self.x.new_full((1, 1), 0.0 if self.formula == "energy" else 1.0)
+        origin = self.x.new_zeros(1, 1, self.x.shape[2])
+        return evaluate(self.formula, tiled.DensePairs(origin, origin), self.parameters)[0]
+
+    def matrix(self, backend: Backend) -> Tensor:
+        return backend.matrix(self.formula, self.parameters, self.x, self.columns)
+
+    def product(self, backend: Backend, v: Tensor) -> Tensor:
+        return backend.product(self.formula, self.parameters, self.x, self.columns, v)
+
+    def gradient(self, backend: Backend, u: Tensor, v: Tensor, wanted: Sequence[bool]) -> Gradients:
+        """The gradients of sum(u * (K v)) in x, y and the parameters, at least where `wanted`."""
+        if self.y is None:
+            u, v = torch.cat([u, v], 2), torch.cat([v, u], 2)
+            in_x, *twice = backend.gradient(self.formula, self.parameters, self.x, self.x, u, v)
+            return [in_x, None, *(each / 2 for each in twice)]
+        found: Gradients = [None] * len(wanted)
+        if wanted[0] or any(wanted[2:]):
+            found[0], *found[2:] = backend.gradient(self.formula, self.parameters, self.x, self.y, u, v)
+        if wanted[1]:
+            found[1] = backend.gradient(self.formula, self.parameters, self.y, self.x, v, u)[0]
+        return found
+
+    def matrix_gradient(self, backend: Backend, cotangent: Tensor) -> Gradients:
+        """The gradients of sum(cotangent * K) in x, y and the parameters."""
+        x, y = self.x, self.columns
+        in_x, *rest = tiled.pull_back(self.formula, self.parameters, x, y, lambda b, i, j: cotangent[b, i, j])
+        in_y = tiled.pull_back(self.formula, self.parameters, y, x, lambda b, j, i: cotangent[b, i, j].mT)[0]
+        return self._sides(in_x, in_y) + list(rest)
+
+    def _sides(self, in_x: Tensor, in_y: Tensor) -> Gradients:
+        return [in_x + in_y, None] if self.y is None else [in_x, in_y]
+
+
+def with_phases(frequencies: Tensor) -> Tensor:
+    """Stack (t, 0) on (t, −π/2), so that cos⟨(x, 1), ·⟩ gives the cosines and then the sines of tᵀx."""
+    zero = torch.zeros_like(frequencies[..., :1])
+    return torch.cat([torch.cat([frequencies, zero], -1), torch.cat([frequencies, zero - math.pi / 2], -1)], -2)
+
+
+def with_one(points: Tensor) -> Tensor:
+    return torch.cat([points, torch.ones_like(points[..., :1])], -1)
+
+
+class SpectralTerm(Term):
+    """Φ(x) Φ(y)ᵀ / L, with Φ = cos⟨x, t⟩ on `with_one` points and `with_phases` frequencies. Φ is never stored."""
+
+    def _waves(self) -> tuple[Tensor, float]:
+        waves = self.parameters[0]
+        return waves.expand(len(self.x), -1, -1), 2 / len(waves)
+
+    def _blocks(self, backend: Backend) -> Iterator[tuple[Tensor, Callable[[Tensor], Tensor]]]:
+        waves = self._waves()[0]
+        size = max(16, 2**21 // (len(self.x) * max(self.x.shape[1], self.columns.shape[1])))
+        for block in waves.split(size, 1):
+            yield block, lambda points, block=block: backend.matrix("cosine", (), points, block)  # type: ignore[misc]
+
+    def matrix(self, backend: Backend) -> Tensor:
+        out = self.x.new_zeros(len(self.x), self.x.shape[1], self.columns.shape[1])
+        for _, features in self._blocks(backend):
+            left = features(self.x)
+            out.baddbmm_(left, (left if self.y is None else features(self.y)).mT, alpha=self._waves()[1])
+        return out
+
+    def product(self, backend: Backend, v: Tensor) -> Tensor:
+        waves, share = self._waves()
+        spectrum = backend.product("cosine", (), waves, self.columns, v)
+        return backend.product("cosine", (), self.x, waves, spectrum * share)
+
+    def gradient(self, backend: Backend, u: Tensor, v: Tensor, wanted: Sequence[bool]) -> Gradients:
+        waves, share = self._waves()
+        sides, in_waves = [], torch.zeros_like(self.parameters[0])
+        for points, own, others, theirs in ((self.x, u, self.columns, v), (self.columns, v, self.x, u)):
+            spectrum = backend.product("cosine", (), waves, others, theirs) * share
+            sides.append(backend.gradient("cosine", (), points, waves, own, spectrum)[0])
+            if wanted[2]:
+                in_waves += backend.gradient("cosine", (), waves, points, spectrum, own)[0].sum(0)
+        return [*self._sides(*sides), in_waves]
+
+    def matrix_gradient(self, backend: Backend, cotangent: Tensor) -> Gradients:
+        share = self._waves()[1]
+        sides, in_waves = [torch.zeros_like(self.x), torch.zeros_like(self.columns)], []
+        for block, features in self._blocks(backend):
+            pulls = (cotangent @ features(self.columns), cotangent.mT @ features(self.x))
+            in_waves.append(torch.zeros_like(block[0]))
+            for side, points, pull in zip(sides, (self.x, self.columns), pulls, strict=True):
+                in_phase = -share * pull * (points @ block.mT).sin()
+                side += in_phase @ block
+                in_waves[-1] += (in_phase.mT @ points).sum(0)
+        return [*self._sides(*sides), torch.cat(in_waves)]
+
+
+class FeatureTerm(Term):
+    """L Lᵀ + diag(e), stored as x = [L, e]. The features may be float32; sums are always float64."""
+
+    def diagonal(self) -> Tensor:
+        squares = [piece[..., :-1].double().square().sum(-1) + piece[..., -1] for piece in self.x.split(2**12, 1)]
+        return torch.cat(squares, 1)
+
+    def product(self, backend: Backend, v: Tensor) -> Tensor:
+        factor = self.x[..., :-1]
+        return expand(factor, project(factor, v)) + self.x[..., -1:] * v
+
+    def gradient(self, backend: Backend, u: Tensor, v: Tensor, wanted: Sequence[bool]) -> Gradients:
+        factor = self.x[..., :-1]
+        in_factor = u @ project(factor, v).mT + v @ project(factor, u).mT
+        return [torch.cat([in_factor, (u * v).sum(2, keepdim=True)], 2).to(self.x.dtype), None]
+
+
+def _piece_rows(factor: Tensor) -> int:
+    return max(1, factor.shape[1] if factor.dtype == torch.float64 else 2**18 // max(1, factor.shape[2]))
+
+
+def project(factor: Tensor, v: Tensor) -> Tensor:
+    """Lᵀ v in float64, for L (B, n, r) and v (B, n, k)."""
+    rows = _piece_rows(factor)
+    total = v.new_zeros(len(v), v.shape[2], factor.shape[2])
+    for piece, part in zip(factor.split(rows, 1), v.split(rows, 1), strict=True):
+        total.baddbmm_(part.mT, piece.double())
+    return total.mT
+
+
+def expand(factor: Tensor, coefficients: Tensor) -> Tensor:
+    """L c in float64, for c (B, r, k)."""
+    return torch.cat([piece.double() @ coefficients for piece in factor.split(_piece_rows(factor), 1)], 1)
+
+
+def make_term(formula: str, x: Tensor, y: Tensor | None, parameters: Sequence[Tensor] = ()) -> Term:
+    kind = SpectralTerm if formula == "spectral" else FeatureTerm if formula == "features" else Term
+    return kind(formula, x, y, parameters)
