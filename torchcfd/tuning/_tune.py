@@ -1,0 +1,260 @@
+"""The door for tuning on tensors."""
+
+import math
+from collections.abc import Sequence
+from numbers import Real
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from torchcfd.inference._checks import (
+    as_count,
+    as_labels,
+    as_real_tensor,
+    as_seed,
+    check_choice,
+    check_not_negative,
+)
+from torchcfd.kernels import Kernel, Rescaled, as_kernel
+from torchcfd.kernels.sampling import seeded
+from torchcfd.nn import CFDWeights
+from torchcfd.tuning._groups import LEAST_ROWS, read_groups
+from torchcfd.tuning._held_out import HeldOut
+from torchcfd.tuning._kernels import has_parameters, importance, trainable, with_untuned_share
+from torchcfd.tuning._likelihood import Likelihood
+from torchcfd.tuning._result import Tuning
+from torchcfd.tuning._training import free_parameters, scoring_batches, train
+
+_STEPS = {"likelihood": 80, "held_out": 200}
+_BATCH_SIZE = {"likelihood": 256, "held_out": 64}
+_RIDGES = 0.002, 1.0
+F32=True
+_DESCRIBED_ROWS = 1024
+_OPTIONS = ("estimand", "focal", "three_way", "max_weight", "solver", "backend", "tol", "max_iter", "rank")
+
+
+def tune(
+    x: Tensor,
+    z: Tensor,
+    y: Tensor,
+    *,
+    method: CFDWeights | None = None,
+    objective: str = "likelihood",
+    kernels: str | Kernel | Sequence[str | Kernel] | None = None,
+    treatment: Tensor | None = None,
+    sample_weight: Tensor | None = None,
+    learn_scales: bool | None = None,
+    learn_ridge: bool = True,
+    untuned_share: float = 0.1,
+    steps: int | None = None,
+    batch_size: int | None = None,
+    learning_rate: float = 0.01,
+    validation: float | None = None,
+    seed: int | None = None,
+    column_names: Sequence[str] | None = None,
+    outcome_names: Sequence[str] | None = None,
+) -> Tuning:
+    """Learn a kernel and a ridge from an outcome, so that the weights balance what predicts it.
+
+    Outcomes are compared only inside a group, so a constant effect has no influence on the result. The cost
+    of a step does not grow with the number of rows. Nothing that is passed in is changed.
+
+    Parameters
+    ----------
+    x : Tensor, shape (n, d)
+    z : Tensor, shape (n,)
+        Whole-number labels of the groups. A focal group is not weighted, so its outcomes are not used.
+    y : Tensor, shape (n,) or (n, k)
+        One outcome, or k that count equally.
+    method : CFDWeights, optional
+        Holds the kernel to start from, the estimand and the solver's options. By default ``CFDWeights()``.
+    objective : {"likelihood", "held_out"}
+        The likelihood of a Gaussian process with this kernel; or the error of weighted means on held-out
+        rows, differentiated through `CFDWeights`, which assumes no model but is slower and noisier.
+    kernels : str, Kernel or a sequence of them, optional
+        Tune each in place of the method's kernel, and keep the one that predicts the outcome best.
+    treatment : Tensor, shape (n,), optional
+        The treatment received, if `z` is an instrument. It is learned from as a further outcome.
+    sample_weight : Tensor, shape (n,), optional
+        Rows at zero are left out. The others count equally, since what is learned is a regression on `x`.
+    learn_scales : bool, optional
+        Learn a scale for each column. By default, only for a kernel that has no parameters of its own.
+        A kernel's own parameters, such as an encoder's, are always learned.
+    learn_ridge : bool
+        False keeps the method's ridge.
+    untuned_share : float
+        The share of the final kernel that is left untuned, so that no confounder can vanish. It is the
+        method's kernel, or the energy kernel on `x` if that has parameters.
+    steps : int, optional
+        Steps of Adam. By default 80 for the likelihood, and 200 for the held-out error or an encoder.
+    batch_size : int, optional
+        Rows of each group in a step's likelihood (256), or in each held-out problem (64).
+    learning_rate : float
+        For encoders, frequencies and other free parameters. Scales, bandwidths and the ridge have their own.
+    validation : float, optional
+        The share of rows held out to choose the step to stop at. By default 0.2 with free parameters, which
+        could memorise the outcome, and otherwise 0.
+    seed : int, optional
+        One seed gives one result. The global random stream is left alone.
+    column_names, outcome_names : sequence of str, optional
+        For the summary. Columns that share a name, such as a factor's indicators, are reported together.
+
+    Returns
+    -------
+    Tuning
+
+    Examples
+    --------
+    >>> import torch
+    >>> random = torch.Generator().manual_seed(0)
+    >>> x = torch.randn(300, 5, generator=random)
+    >>> z = torch.rand(300, generator=random) < x[:, 0].sigmoid()
+    >>> y = x[:, 0].abs() + z + 0.1 * torch.randn(300, generator=random)
+    >>> tuning = tune(x, z, y, steps=30, seed=0)
+    >>> next(iter(tuning.importance)), tuning.method(x, z).shape
+    ('x0', torch.Size([300]))
+    """
+    method = CFDWeights() if method is None else method
+    _check_method(method)
+    check_choice("objective", objective, tuple(_STEPS))
+    check_choice("learn_scales", learn_scales, (None, True, False))
+    check_choice("learn_ridge", learn_ridge, (True, False))
+    _check_range("untuned_share", untuned_share, 1)
+    _check_range("learning_rate", learning_rate, math.inf)
+    _check_range("validation", 0 if validation is None else validation, 0.5)
+    steps = None if steps is None else as_count("steps", steps, 1)
+    batch_size = _BATCH_SIZE[objective] if batch_size is None else as_count("batch_size", batch_size, LEAST_ROWS)
+    seed, backend = as_seed(seed), method.backend
+    candidates = _candidates(method.kernel if kernels is None else kernels)
+    with torch.inference_mode(False), torch.enable_grad(), seeded(seed):  # seeded for an encoder's dropout
+        x, z, y = _read(x, z, y, treatment, sample_weight)
+        columns = _names("column_names", column_names, "x", x.shape[1])
+        outcomes = _names("outcome_names", outcome_names, "y", y.shape[1] - (treatment is not None))
+        weighted, terms = _weighted_groups(method, z.unique().tolist())
+        groups = read_groups(x, z, y, weighted)
+        generator = torch.Generator().manual_seed(seed)
+        some_rows = x[torch.randperm(len(x), generator=generator, device="cpu")[:_DESCRIBED_ROWS].to(x.device)]
+
+        scaled = {name: not has_parameters(each) if learn_scales is None else learn_scales for name, each in candidates.items()}
+        copies = {name: trainable(each, x, scaled[name]) for name, each in candidates.items()}
+        if not learn_ridge and len(copies) == 1 and not any(map(has_parameters, copies.values())):
+            raise ValueError("There is nothing to learn: the kernel has no parameters, and learn_scales and learn_ridge are False.")
+        flexible = any(free_parameters(each) for each in copies.values())
+        validation = 0.2 * flexible if validation is None else validation
+        steps = steps or _STEPS["held_out" if flexible else objective]
+        parts = [group.split(validation, generator) for group in groups]
+        groups, held = [part[0] for part in parts], [part[1] for part in parts]
+        scored = scoring_batches(groups, held, generator)
+        ridge: Any = method.ridge if isinstance(method.ridge, str) else float(torch.as_tensor(method.ridge).detach())
+        fixed_ratio = None if learn_ridge or isinstance(ridge, str) else ridge / terms
+
+        trained = {}
+        for name, kernel in copies.items():
+            loss = (
+                Likelihood(groups, batch_size, backend)
+                if objective == "likelihood"
+                else HeldOut(groups, batch_size, backend, fixed_ratio)
+            )
+            generator.manual_seed(seed + 1)  # every kernel sees the same mini-batches
+            trained[name] = train(kernel, loss, scored, steps, learning_rate, validation > 0, generator)
+        chosen = min(trained, key=lambda name: trained[name].unexplained)
+        best = trained[chosen]
+        if learn_ridge:
+            ridge = min(max(terms * best.noise_ratio * (1 - untuned_share), _RIDGES[0]), _RIDGES[1])
+        scales = best.kernel.scales if scaled[chosen] and isinstance(best.kernel, Rescaled) else None
+        mixed = with_untuned_share(best.kernel, method.kernel, untuned_share, some_rows, backend)
+        by_scales = None if has_parameters(candidates[chosen]) else scales
+        shares = importance(best.kernel, by_scales, some_rows, columns, backend)
+    return Tuning(
+        method=CFDWeights(mixed, ridge=ridge, **{name: getattr(method, name) for name in _OPTIONS}).eval(),
+        kernel=best.kernel,
+        ridge=ridge,
+        scales=scales,
+        importance=shares,
+        explained={name: 1 - each.unexplained for name, each in trained.items()},
+        chosen=chosen,
+        untuned_share=float(untuned_share),
+        objective=objective,
+        outcomes=(*outcomes, *(() if treatment is None else ("the treatment",))),
+        history=best.history,
+        steps=best.steps,
+        seed=seed,
+    )
+
+
+def _check_method(method: Any) -> None:
+    if not isinstance(method, CFDWeights):
+        raise TypeError(f"method must be a CFDWeights layer, such as CFDWeights('gaussian'); got {method!r}.")
+    if method.distributed:
+        raise ValueError("tune needs the whole sample in one process. Give method distributed=False.")
+
+
+def _check_range(name: str, value: Any, limit: float) -> None:
+    if isinstance(value, bool) or not isinstance(value, Real) or not 0 <= float(value) < limit:
+        raise ValueError(f"{name} must be a number of at least 0 and below {limit}; got {value!r}.")
+
+
+def _candidates(kernels: Any) -> dict[str, Kernel]:
+    """Name each kernel after its class, with a number where several share one."""
+    listed = list(kernels) if isinstance(kernels, list | tuple) else [kernels]
+    if not listed:
+        raise ValueError("kernels is empty. Give at least one, such as ['energy', 'gaussian'].")
+    modules = [as_kernel(each) for each in listed]
+    names = [type(each).__name__.lower() for each in modules]
+    return {
+        name if names.count(name) == 1 else f"{name} {names[: place + 1].count(name)}": module
+        for place, (name, module) in enumerate(zip(names, modules, strict=True))
+    }
+
+
+def _read(x: Any, z: Any, y: Any, treatment: Any, sample_weight: Any) -> tuple[Tensor, Tensor, Tensor]:
+    """Return the rows of positive sampling weight, with the treatment as the last outcome."""
+    x = as_real_tensor("x", x).detach()
+    if x.ndim != 2 or 0 in x.shape:
+        raise ValueError(f"x must have shape (rows, columns), with at least one of each; got {tuple(x.shape)}.")
+
+    def per_row(name: str, value: Any, several: bool = False) -> Tensor:
+        values = as_real_tensor(name, value, x.device).detach()
+        matrix = values[:, None] if values.ndim == 1 else values
+        if matrix.ndim != 2 or len(matrix) != len(x) or not 1 <= matrix.shape[1] <= (math.inf if several else 1):
+            raise ValueError(
+                f"{name} needs one {'row' if several else 'value'} for each row of x, of shape "
+                f"{tuple(x.shape)}; got shape {tuple(values.shape)}."
+            )
+        return matrix
+
+    z, y = as_labels(per_row("z", z)[:, 0]), per_row("y", y, several=True).double()
+    if treatment is not None:
+        y = torch.cat([y, per_row("treatment", treatment).double()], 1)
+    kept = torch.ones_like(z, dtype=torch.bool)
+    if sample_weight is not None:
+        sample_weight = per_row("sample_weight", sample_weight)[:, 0]
+        check_not_negative("sample_weight", sample_weight)
+        kept = sample_weight > 0
+        if not kept.any():
+            raise ValueError("sample_weight is zero on every row.")
+    x = x[kept].double()
+    return (x.float() if F32 else x), z[kept], y[kept]
+
+
+def _names(argument: str, names: Sequence[str] | None, stem: str, count: int) -> list[str]:
+    if names is None:
+        return [stem] if count == 1 else [f"{stem}{place}" for place in range(count)]
+    listed = [names] if isinstance(names, str) else [str(name) for name in names]
+    if len(listed) != count:
+        raise ValueError(f"{argument} needs one name for each of {stem}'s {count} column(s); got {len(listed)}.")
+    return listed
+
+
+def _weighted_groups(method: CFDWeights, labels: list[int]) -> tuple[list[int], int]:
+    """Return the labels of the groups that are weighted, and in how many CFD terms each appears."""
+    if method.estimand == "ate":
+        return labels, len(labels) if method.three_way else 1
+    if len(labels) < 2 or (method.focal not in labels if method.focal is not None else len(labels) > 2):
+        raise ValueError(
+            f"estimand={method.estimand!r} needs a focal group and another one, but z has the labels "
+            f"{labels} and focal={method.focal!r}."
+        )
+    focal = labels[-1 if method.estimand == "att" else 0] if method.focal is None else method.focal
+    return [label for label in labels if label != focal], 1
