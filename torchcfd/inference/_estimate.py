@@ -8,6 +8,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torchcfd._ranks import Ranks
 from torchcfd._warnings import warn
 from torchcfd.inference._checks import as_count, as_seed, check_choice
 from torchcfd.inference._draws import check_sizes, subsample_sizes
@@ -33,6 +34,7 @@ def estimate_effect(
     treatment: Tensor | None = None,
     sample_weight: Tensor | None = None,
     target: Tensor | None = None,
+    target_weight: Tensor | None = None,
     fixed_target: bool = False,
     reference: int | None = None,
     inference: str | None = "subsampling",
@@ -66,6 +68,8 @@ def estimate_effect(
         Sampling weights of independent rows.
     target : Tensor, shape (m, d), optional
         A sample from the population to weight toward. With a single group, the result is its mean there.
+    target_weight : Tensor, shape (m,), optional
+        Sampling weights of the target's rows.
     fixed_target : bool
         Take the target's rows as the population itself, so that they add no sampling error.
     reference : int, optional
@@ -101,7 +105,7 @@ def estimate_effect(
     -----
     BalanceWarning
         If the instrument is weak, more than 5% of the draws fail, an interval rests on fewer than ten
-        effective rows in a group, or an influence interval is short against the imbalance left.
+        effective rows in a group, or the imbalance left outweighs an influence interval's sampling error.
 
     Examples
     --------
@@ -112,11 +116,7 @@ def estimate_effect(
     >>> effect.estimand, lower < data.late < upper
     ('LATE', True)
     """
-    ranks = None
-    if distributed is not False:
-        from torchcfd.nn._ranks import Ranks
-
-        ranks = Ranks.of(distributed)
+    ranks = Ranks.of(distributed)
     with together(ranks):
         if method is None:
             from torchcfd.nn import CFDWeights
@@ -135,6 +135,7 @@ def estimate_effect(
             treatment=treatment,
             sample_weight=sample_weight,
             target=target,
+            target_weight=target_weight,
             fixed_target=fixed_target,
             reference=reference,
             group_names=group_names,
@@ -145,15 +146,12 @@ def estimate_effect(
         if inference == "subsampling":
             grid = subsample_sizes(sample) if sizes is None else check_sizes(sizes, len(sample.x))
     if ranks is not None:
-        settings = seed, inference, level, draws, grid, folds, model_name, fixed_target, method.estimand
-        used_seed = agree_on_seed(ranks, sample, settings, used_seed)
+        settings = seed, inference, level, draws, grid, folds, model_name, fixed_target
+        used_seed = agree_on_seed(ranks, sample, method, settings, used_seed)
 
     with together(ranks):
         if weights is None:
-            solution = method.solve(
-                sample.x, sample.z, sample_weight=sample.sample_weight, target=sample.target
-            )
-            weights = solution.weights.double()
+            weights = method.solve(**sample.problem()).weights.double()
         predictions = None if outcome_model is None else cross_fit(outcome_model, sample, folds, used_seed)
         estimator = Estimator(sample, predictions)
         differences = estimator.differences(weights)

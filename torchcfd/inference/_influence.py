@@ -11,14 +11,17 @@ from torchcfd.inference._estimators import Estimator, Predictions
 from torchcfd.inference._regression import kernel_predictions
 from torchcfd.inference._sample import Sample
 
-_TOLERATED_BIAS = 1.0  # in standard errors
+# Shifts from imbalance, in standard errors. Out-of-sample residuals hold the regressions' own error, which
+# leaves room for a small shift.
+_ABSORBED_SHIFT = 0.5
+_TOLERATED_SHIFT = 1.0
 
 
 @torch.no_grad()
 def influence_interval(
     estimator: Estimator, weights: Tensor, level: float, outcomes: tuple[str, ...], *, balanced: bool
 ) -> Uncertainty:
-    """Return the normal interval with variance Σ (c_i e_i + t_i (τ_i − τ̄))².
+    """Return the normal interval with variance Σ (c_i e_i + t_i (τ_i − τ̄))², widened for imbalance.
 
     c are the signed masses, t the target's masses, e the residuals and τ the regressions' contrast.
     The regressions may take variance away only if the estimate does not depend on what they predict:
@@ -27,21 +30,20 @@ def influence_interval(
     sample, masses = estimator.sample, estimator.masses(weights)
     differences = estimator.differences(weights)
     estimate = estimator.effects(differences)
-    errors, biases = torch.zeros_like(estimate), torch.zeros_like(estimate)
-    predictions = None
-    for index, contrast in enumerate(sample.contrast):
-        combination = _linearisation(sample, estimate[index], differences[index, -1])  # (K, outcomes)
-        values = sample.values @ combination
-        if (fitted := estimator.predictions) is not None:
-            predictions = Predictions(fitted.rows @ combination, fitted.target @ combination)
-        elif not balanced:
-            predictions = _constants(sample, masses, values)
-        elif predictions is None or sample.instrumented:
-            predictions = kernel_predictions(sample, values)
-        errors[index] = _standard_error(sample, masses, contrast, values, predictions)
-        if fitted is None and balanced:
-            biases[index] = _imbalance(sample, masses, contrast, values, predictions)
-    _check_bias(sample, outcomes, biases, errors)
+    # From here on there is a column for each contrast and outcome.
+    combination = _linearisation(sample, estimate, differences[:, -1])
+    contrasts = sample.contrast.repeat_interleave(sample.outcomes, 0).T
+    values, shifts = sample.values @ combination, torch.zeros_like(estimate)
+    if (given := estimator.predictions) is not None:
+        predictions = Predictions(given.rows @ combination, given.target @ combination)
+    elif balanced:
+        predictions = kernel_predictions(sample, values)
+        shifts = _shifts(sample, masses, contrasts, predictions).view_as(estimate)
+    else:
+        predictions = _constants(sample, masses, values)
+    errors = _standard_errors(sample, masses, contrasts, values, predictions).view_as(estimate)
+    _check_shifts(sample, outcomes, shifts, errors, differences[:, -1:])
+    errors = (errors.square() + (shifts.square() - (_ABSORBED_SHIFT * errors).square()).clamp(min=0)).sqrt()
     margin = NormalDist().inv_cdf((1 + level) / 2) * errors
     return Uncertainty(*(figures.cpu().numpy() for figures in (estimate - margin, estimate + margin, errors)))
 
@@ -55,9 +57,15 @@ def fixed_weight_error(estimator: Estimator, weights: Tensor) -> Tensor:
 
 
 def _linearisation(sample: Sample, estimate: Tensor, first_stage: Tensor) -> Tensor:
-    """Columns whose weighted difference has the estimate's error: y, or (y − θ̂ a) / first stage."""
+    """(K, C·outcomes): columns whose weighted difference has the estimate's error.
+
+    They are y, or with an instrument (y − θ̂ a) / first stage.
+    """
     identity = torch.eye(sample.outcomes, dtype=estimate.dtype, device=estimate.device)
-    return torch.cat([identity, -estimate[None]]) / first_stage if sample.instrumented else identity
+    identities = identity.repeat(1, len(estimate))
+    if not sample.instrumented:
+        return identities
+    return torch.cat([identities, -estimate.view(1, -1)]) / first_stage.repeat_interleave(sample.outcomes)
 
 
 def _constants(sample: Sample, masses: Tensor, values: Tensor) -> Predictions:
@@ -68,12 +76,12 @@ def _constants(sample: Sample, masses: Tensor, values: Tensor) -> Predictions:
     return Predictions(means.expand(len(values), -1, -1), means.expand(len(sample.target_weight), -1, -1))
 
 
-def _standard_error(
-    sample: Sample, masses: Tensor, contrast: Tensor, values: Tensor, predictions: Predictions
+def _standard_errors(
+    sample: Sample, masses: Tensor, contrasts: Tensor, values: Tensor, predictions: Predictions
 ) -> Tensor:
     share = (sample.target_weight / sample.target_weight.sum())[:, None]
-    of_rows = (contrast @ masses)[:, None] * predictions.residuals(values, sample.group)
-    effects = contrast @ predictions.target  # (M, outcomes)
+    of_rows = (masses.T @ contrasts) * predictions.residuals(values, sample.group)
+    effects = (contrasts * predictions.target).sum(1)
     # The residuals' weighted sum is part of the estimate wherever the regressions do not absorb it.
     centre = (share * effects).sum(0) + (0 if sample.normalized else of_rows.sum(0))
     of_target = share * (effects - centre)
@@ -82,23 +90,26 @@ def _standard_error(
     return (of_rows if sample.fixed_target else torch.cat([of_rows, of_target])).norm(dim=0)
 
 
-def _imbalance(
-    sample: Sample, masses: Tensor, contrast: Tensor, values: Tensor, predictions: Predictions
-) -> Tensor:
-    """How far augmenting with these regressions would move the estimate back."""
-    fitted = values - predictions.residuals(values, sample.group)
+def _shifts(sample: Sample, masses: Tensor, contrasts: Tensor, predictions: Predictions) -> Tensor:
+    """The estimate's error if the fitted regressions were the truth, with no noise."""
+    fitted = predictions.in_sample
+    assert fitted is not None
     share = sample.target_weight / sample.target_weight.sum()
-    return contrast @ masses @ fitted - share @ (contrast @ predictions.target)
+    weighted = torch.einsum("gn,ngk->gk", masses, fitted[: len(sample.x)])
+    return (contrasts * (weighted - torch.einsum("m,mgk->gk", share, fitted[-len(share) :]))).sum(0)
 
 
-def _check_bias(sample: Sample, outcomes: tuple[str, ...], biases: Tensor, errors: Tensor) -> None:
+def _check_shifts(
+    sample: Sample, outcomes: tuple[str, ...], shifts: Tensor, errors: Tensor, first_stage: Tensor
+) -> None:
     rounding = 1e-9 * sample.values[:, : sample.outcomes].abs().amax(0)
-    ratios = (biases.abs() / (errors + rounding)).nan_to_num(0.0)
+    rounding = rounding / first_stage.abs() if sample.instrumented else rounding
+    ratios = (shifts.abs() / (errors + rounding)).nan_to_num(0.0)
     row, column = divmod(int(ratios.argmax()), len(outcomes))
-    if ratios[row, column] > _TOLERATED_BIAS:
+    if ratios[row, column] > _TOLERATED_SHIFT:
         warn(
             f"The imbalance left after weighting shifts the estimate for {outcomes[column]} "
-            f"({sample.contrast_names[row]}) by about {biases[row, column]:.2g}, or "
-            f"{ratios[row, column]:.1f} standard errors, which the influence interval does not allow "
-            "for. Use outcome_model='kernel'."
+            f"({sample.contrast_names[row]}) by about {shifts[row, column]:.2g}, or "
+            f"{ratios[row, column]:.1f} times its sampling error. The interval is widened for it. "
+            "Check the overlap, and use outcome_model='kernel' to correct the estimate."
         )

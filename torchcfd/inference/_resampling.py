@@ -11,6 +11,7 @@ import torch
 from torch import Tensor
 
 from torchcfd._progress import progress
+from torchcfd._ranks import Ranks
 from torchcfd._warnings import BalanceWarning, ConvergenceWarning, warn
 from torchcfd.inference._draws import block_length, draw_block, paper_sizes
 from torchcfd.inference._effect import SizePath, Uncertainty
@@ -18,7 +19,7 @@ from torchcfd.inference._estimators import Estimator
 from torchcfd.inference._spread import together
 
 LEAST_DRAWS = 20
-_BATCH_NUMBERS = 2**22  # gathered for one batch of draws: 32 MB
+_BATCH_NUMBERS = 2**23  # in the data and the Gram matrices of one batch of draws: 64 MB
 _TOLERATED_SHARE = 0.05
 _NEIGHBOURS = 2
 _SOLVED, _UNCONVERGED, _LACKS_GROUP, _UNDEFINED = range(4)
@@ -30,7 +31,7 @@ class Resampler:
     method: Any
     draws: int
     seed: int
-    ranks: Any
+    ranks: Ranks | None
 
     def subsampling(self, estimate: np.ndarray, sizes: list[int], level: float) -> Uncertainty:
         n = len(self.estimator.sample.x)
@@ -123,6 +124,7 @@ class Resampler:
         else:
             target_rows = torch.arange(points, device=rows.device).expand(count, -1)
         width = sample.x.shape[1] + sample.groups * (sample.values.shape[1] + 1)
+        width += size if hasattr(self.method, "kernel") else 0
         batch = max(1, _BATCH_NUMBERS // ((size + target_rows.shape[1]) * width))
         return list(zip(rows.split(batch), target_rows.split(batch), strict=True))
 
@@ -135,12 +137,7 @@ class Resampler:
         rows, target_rows = rows[complete], target_rows[complete]
         if not len(rows):
             return
-        solution = self.method.solve(
-            sample.x[rows].double(),
-            sample.z[rows],
-            sample_weight=None if sample.sample_weight is None else sample.sample_weight[rows],
-            target=None if sample.target is None else sample.target[target_rows].double(),
-        )
+        solution = self.method.solve(**sample.problem(rows, target_rows))
         found = self.estimator.effects(
             self.estimator.differences(solution.weights.double(), rows, target_rows)
         )

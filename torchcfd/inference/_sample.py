@@ -21,6 +21,7 @@ class Sample:
     instrumented: bool
     sample_weight: Tensor | None  # (n,)
     target: Tensor | None  # (M, d)
+    target_is_weighted: bool
     target_weight: Tensor  # (M,) with a target, else (n,): each row's share of the target, up to a factor
     fixed_target: bool
     contrast: Tensor  # (C, G)
@@ -42,6 +43,17 @@ class Sample:
     @property
     def target_is_sampled(self) -> bool:
         return self.target is not None and not self.fixed_target
+
+    def problem(self, rows: Tensor | slice = slice(None), target_rows: Tensor | slice = slice(None)) -> dict:
+        """The arguments with which the method solves for these rows' weights."""
+        arguments = {"x": self.x[rows], "z": self.z[rows]}
+        if self.sample_weight is not None:
+            arguments["sample_weight"] = self.sample_weight[rows]
+        if self.target is not None:
+            arguments["target"] = self.target[target_rows]
+        if self.target_is_weighted:
+            arguments["target_weight"] = self.target_weight[target_rows]
+        return arguments
 
     @property
     def contrast_names(self) -> tuple[str, ...]:
@@ -65,7 +77,7 @@ def contrast_matrix(groups: int, reference: int, like: Tensor) -> Tensor:
     return torch.cat([identity[:reference], identity[reference + 1 :]]) - identity[reference]
 
 
-def _rows(name: str, value: Any, x: Tensor, *, columns: bool = False) -> Tensor:
+def _rows(name: str, value: Any, x: Tensor, *, columns: bool = False, of: str = "x") -> Tensor:
     """Return one value for each row of x as (n,), or with `columns` any number of them as (n, k)."""
     tensor = as_real_tensor(name, value, x.device)
     matrix = tensor[:, None] if tensor.ndim == 1 else tensor
@@ -76,7 +88,7 @@ def _rows(name: str, value: Any, x: Tensor, *, columns: bool = False) -> Tensor:
     ):
         wanted = f"({len(x)},)" + (f" or ({len(x)}, outcomes)" if columns else "")
         raise ValueError(
-            f"{name} must have shape {wanted}, to match x of shape {tuple(x.shape)}; got "
+            f"{name} must have shape {wanted}, to match {of} of shape {tuple(x.shape)}; got "
             f"{tuple(tensor.shape)}."
         )
     return matrix if columns else matrix[:, 0]
@@ -90,6 +102,20 @@ def _points(name: str, value: Any, device: torch.device | None = None) -> Tensor
             "For a batch of point estimates, use weighted_effect."
         )
     return points if points.is_floating_point() else points.double()
+
+
+def _read_target(target: Any, weight: Any, x: Tensor) -> tuple[Tensor, Tensor | None]:
+    """Return the target's rows of positive weight, and their weights."""
+    target = _points("target", target, x.device).to(x.dtype)
+    if target.shape[1] != x.shape[1]:
+        raise ValueError(f"target must have the {x.shape[1]} columns of x; got shape {tuple(target.shape)}.")
+    if weight is None:
+        return target, None
+    weight = _rows("target_weight", weight, target, of="target").double()
+    check_not_negative("target_weight", weight)
+    if not weight.any():
+        raise ValueError("target_weight is zero on every row. The target needs some weight.")
+    return target[weight > 0], weight[weight > 0]
 
 
 def _focal_and_reference(method: Any, labels: list[int], reference: Any, shown: object) -> tuple[int, int]:
@@ -118,6 +144,7 @@ def read_sample(
     treatment: Any,
     sample_weight: Any,
     target: Any,
+    target_weight: Any,
     fixed_target: bool,
     reference: Any,
     group_names: Mapping[Any, Any] | None,
@@ -132,11 +159,10 @@ def read_sample(
         weights = _rows("weights", weights, x).double()
         check_not_negative("weights", weights)
     if target is not None:
-        target = _points("target", target, x.device).to(x.dtype)
-        if target.shape[1] != x.shape[1]:
-            raise ValueError(
-                f"target must have the {x.shape[1]} columns of x; got shape {tuple(target.shape)}."
-            )
+        target, target_weight = _read_target(target, target_weight, x)
+    elif target_weight is not None or fixed_target:
+        option = "fixed_target" if fixed_target else "target_weight"
+        raise ValueError(f"{option} describes a target sample, but target is None. Pass target= too.")
     if sample_weight is not None:
         sample_weight = _rows("sample_weight", sample_weight, x).double()
         check_not_negative("sample_weight", sample_weight)
@@ -155,7 +181,9 @@ def read_sample(
         _check_every_group("weights", group[weights > 0], names)
 
     focal, baseline = _focal_and_reference(method, labels, reference, f"[{', '.join(names)}]")
-    target_weight = values.new_ones(len(x if target is None else target))
+    target_is_weighted = target_weight is not None
+    if not target_is_weighted:
+        target_weight = values.new_ones(len(x if target is None else target))
     if target is None and sample_weight is not None:
         target_weight = sample_weight
     if target is None and method.estimand != "ate":
@@ -168,6 +196,7 @@ def read_sample(
         instrumented=treatment is not None,
         sample_weight=sample_weight,
         target=target,
+        target_is_weighted=target_is_weighted,
         target_weight=target_weight,
         fixed_target=fixed_target,
         contrast=contrast_matrix(len(labels), baseline, values),

@@ -1,27 +1,31 @@
 """What the ranks must agree on before they share out the draws."""
 
+import dataclasses
 import hashlib
 from contextlib import AbstractContextManager, nullcontext
 from typing import Any
 
 import torch
 
+from torchcfd._ranks import Ranks
 from torchcfd.inference._sample import Sample
 
 
-def together(ranks: Any) -> AbstractContextManager:
+def together(ranks: Ranks | None) -> AbstractContextManager:
     """Turn an exception on one rank into an error on all."""
     return nullcontext() if ranks is None else ranks.together()
 
 
-def agree_on_seed(ranks: Any, sample: Sample, settings: object, seed: int) -> int:
+def agree_on_seed(ranks: Ranks, sample: Sample, method: Any, settings: object, seed: int) -> int:
     """Check that every rank was asked the same question, and return the first rank's seed."""
-    digest = hashlib.blake2b(repr(settings).encode(), digest_size=7)
-    for tensor in (sample.x, sample.z, sample.values, sample.sample_weight, sample.target, sample.contrast):
-        if tensor is not None:
-            digest.update(tensor.detach().double().cpu().numpy().tobytes())
-    own = [int.from_bytes(digest.digest(), "little"), seed]
-    everyone = ranks.gather(torch.tensor([own], device=sample.x.device), 0).tolist()
+    is_module = isinstance(method, torch.nn.Module)
+    described = method if is_module or dataclasses.is_dataclass(method) else type(method)
+    digest = hashlib.blake2b(repr((settings, described)).encode())
+    learned = list(method.state_dict().values()) if is_module else []
+    for value in (*vars(sample).values(), *learned):
+        if isinstance(value, torch.Tensor):
+            digest.update(value.detach().double().cpu().numpy().tobytes())
+    everyone = ranks.exchange((digest.digest(), seed))
     differing = [rank for rank, (fingerprint, _) in enumerate(everyone) if fingerprint != everyone[0][0]]
     if differing:
         raise ValueError(

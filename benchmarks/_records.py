@@ -1,0 +1,57 @@
+"""Results kept on disk as they come, so that a long benchmark can be stopped and resumed."""
+
+import json
+import math
+import os
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+
+RESULTS = Path(__file__).parent / "results"
+
+
+class Records:
+    """A file of JSON lines, each holding a key and what was measured for it."""
+
+    def __init__(self, path):
+        self.path = Path(path)
+        self.path.parent.mkdir(parents=True, exist_ok=True)
+        text = self.path.read_text() if self.path.exists() else ""
+        whole, newline, cut_short = text.rpartition("\n")
+        if cut_short:
+            self.path.write_text(whole + newline)
+        self.known = {tuple(key): value for key, value in map(json.loads, whole.splitlines())}
+
+    def get(self, key, measure):
+        """Return the record of `key`, calling `measure(*key)` if there is none yet."""
+        if key not in self.known:
+            self.known[key] = measure(*key)
+            with self.path.open("a") as file:
+                file.write(json.dumps([key, self.known[key]]) + "\n")
+        return self.known[key]
+
+    def runs(self, cell, count, measure):
+        """Return runs 0 to count - 1 of a cell of a simulation, as a table."""
+        return pd.DataFrame([self.get((*cell, run), measure) for run in range(count)])
+
+
+def reference_data(name):
+    """Read a table from the folder TORCHCFD_DATA, or return None if it is not there."""
+    path = Path(os.environ.get("TORCHCFD_DATA", ".")) / name
+    return pd.read_csv(path) if path.exists() else None
+
+
+def mean_and_error(values, digits=1):
+    """Format a mean with its Monte Carlo standard error."""
+    values = np.asarray(values, dtype=float)
+    return f"{values.mean():.{digits}f} ± {values.std(ddof=1) / math.sqrt(len(values)):.{digits}f}"
+
+
+def print_table(rows):
+    """Print dictionaries with the same keys as a Markdown table."""
+    print("| " + " | ".join(rows[0]) + " |")
+    print("|" + "---|" * len(rows[0]))
+    for row in rows:
+        print("| " + " | ".join(str(value) for value in row.values()) + " |")
+    print()
