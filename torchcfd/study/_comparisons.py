@@ -1,4 +1,4 @@
-"""The paper's comparison methods, batched, with the `solve` of `CFDWeights` so that intervals can resample them."""
+"""The paper's comparison methods, with the batched `solve` of `CFDWeights`, so that they can be resampled."""
 
 import math
 from dataclasses import dataclass
@@ -44,7 +44,7 @@ class Comparison:
             raise ValueError(f"max_iter must be a positive integer, got {self.max_iter!r}.")
 
     def _fit(self, x: Tensor, mass: Tensor, focal: int | None) -> _Fitted:
-        """Weight whitened rows (batch, n, d), with masses (batch, n, groups), toward a group or toward all."""
+        """Weight whitened rows (batch, n, d), with masses (batch, n, groups), toward a group or all."""
         raise NotImplementedError
 
     @torch.no_grad()
@@ -128,8 +128,8 @@ class Comparison:
         where = f" on {int(failed.sum())} of {len(failed)} problems" if len(failed) > 1 else ""
         warn(
             f"{self.title} did not converge{where}: residual {fitted.residual[failed].max():.2g} after "
-            f"{int(fitted.iterations[failed].max())} iterations (tol={self.tol:g}, max_iter={self.max_iter}). "
-            f"Unless max_iter is too low, {self.failure}. Use fewer covariates, or method='cfd'.",
+            f"{int(fitted.iterations[failed].max())} iterations (tol={self.tol:g}). Unless "
+            f"max_iter={self.max_iter} is too low, {self.failure}. Use fewer covariates, or method='cfd'.",
             ConvergenceWarning,
         )
 

@@ -27,15 +27,15 @@ def whiten(x: Tensor, mass: Tensor) -> Tensor:
 
 
 def rescale(x: Tensor, rows: int, scale: str | None) -> Tensor:
-    """Scale the columns of x (n, d) by the statistics of its first `rows` rows. The others are the target."""
+    """Scale the columns of x (n, d), overwriting it, by its first `rows` rows. The others are the target."""
     if scale is None:
         return x
     low, high = x[:rows].aminmax(dim=0)
-    x = (x - low) / torch.where(high > low, high - low, 1.0)  # first, so that no square overflows
+    x.sub_(low).div_(torch.where(high > low, high - low, 1.0))  # first, so that no square overflows
     if scale == "minmax" or rows == 1:
         return x
     if scale == "standardize":
         spread, mean = torch.std_mean(x[:rows], dim=0)
-        return (x - mean) / torch.where(spread > 0, spread, 1.0)
+        return x.sub_(mean).div_(torch.where(spread > 0, spread, 1.0))
     mass = (torch.arange(len(x), device=x.device) < rows).to(x.dtype) / rows
     return whiten(x, mass) * ((rows - 1) / rows) ** 0.5

@@ -1,0 +1,14 @@
+import pytest
+
+from tests.study.tables import make_table, weights_of
+
+
+@pytest.fixture
+def data():
+    return make_table()
+
+
+@pytest.fixture(scope="session")
+def plain():
+    """The default weights of `data`."""
+    return weights_of(make_table())

@@ -1,0 +1,101 @@
+"""What a fit prints, and the effects that it gives."""
+
+import html
+
+import numpy as np
+import polars as pl
+import pytest
+import torch
+from pytest import approx
+from scipy.spatial.distance import cdist
+
+from tests.study.tables import COVARIATES, METHODS, assert_same, estimate, fit_of, make_table, prose
+from torchcfd.inference import estimate_effect
+
+
+def test_summary(data, plain):
+    fit = fit_of(data)
+    text = prose(fit)
+    assert "CFD weights for the ATE, on 120 rows" in text and "weighted toward the whole sample" in text
+    for label, weights in fit.weights.groupby(data.treated):
+        size = weights.sum() ** 2 / (weights**2).sum()
+        zeros, top = (weights == 0).sum(), f"{weights.max():.3f} ({weights.idxmax()})"
+        assert f"treated = {label} {len(weights)} {len(weights)}.00 {size:.2f} {zeros} {top}" in text
+    assert "between groups {:.4g} {:.4g}".format(*fit.squared_cfd()["between groups"]) in text
+    assert f"Solver: {fit.solution.solver}" in text and "converged after" in text
+    assert "treated = 0 is weighted toward treated = 1" in prose(fit_of(data, estimand="att"))
+
+
+@pytest.mark.parametrize("method", ["cfd", "ipw"])
+def test_squared_cfd_is_the_energy_distance(data, method):
+    fit = fit_of(data, method=method)
+    x = data[COVARIATES] / data[COVARIATES].std()
+    kernel, z = -cdist(x, x), data.treated.to_numpy()
+    for stage, weights in enumerate((np.ones(len(z)), fit.weights.to_numpy())):
+        one, zero, everyone = (v / v.sum() for v in (weights * z, weights * (1 - z), np.ones(len(z))))
+        between, first, second = (v @ kernel @ v for v in (one - zero, one - everyone, zero - everyone))
+        assert fit.squared_cfd()["between groups"][stage] == approx(between)
+        assert fit.squared_cfd()["to the target"][stage] == approx(first + second)
+
+
+def test_notebook_shows_names_as_typed(data):
+    name = "<b>pay_$ in $ & café"
+    fit = fit_of(data.rename(columns={"income": name, "treated": "<i>"}), ["age", name], "<i>")
+    for page in (fit._repr_html_(), fit.balance_table()._repr_html_()):
+        assert "<table>" in page and "mathjax_ignore" in page
+        assert "<b>" not in page and "<i>" not in page and name in html.unescape(page)
+
+
+def test_forms_of_outcome(data):
+    fit = fit_of(data)
+    one, other = (fit.weights.mul(data[name]).groupby(data.treated).mean().diff()[1] for name in ("y", "s"))
+    for outcome in ("y", ["y"], data.y, data.y.tolist(), data[["y"]], pl.Series(data.y), torch.tensor(data.y)):
+        assert estimate(fit, outcome) == approx(one)
+    both = data[["y", "s"]]
+    for outcomes in (["y", "s"], ("y", "s"), both.columns, both, both.to_numpy(), pl.from_pandas(both), [data.y, data.s]):
+        assert_same(estimate(fit, outcomes), [one, other])
+    assert estimate(fit, data.y > 5) == estimate(fit, (data.y > 5).astype(int).tolist())
+
+
+@pytest.mark.parametrize(
+    ("outcome", "message"),
+    [
+        ("gaps", "outcome 'gaps' has 3 missing values"),
+        ("region", "'region' must hold numbers"),
+        ("Y", "Did you mean 'y'.*pass its values"),
+        (np.ones(5), r"shape \(5,\), but data has 120 rows"),
+        (None, "Name the outcome"),
+    ],
+)
+def test_unusable_outcomes(data, outcome, message):
+    with pytest.raises(ValueError, match=message):
+        estimate(fit_of(data.assign(gaps=data.y.mask(data.index < 3))), outcome)
+
+
+@pytest.mark.parametrize(
+    "options",
+    [
+        {"inference": "subsampling", "draws": 40, "sizes": [30, 40]},
+        {"inference": "bootstrap", "draws": 40, "level": 0.8},
+        {"inference": "influence", "outcome_model": "kernel"},
+    ],
+)
+def test_intervals_are_those_on_tensors(data, options):
+    x, z, y = (torch.tensor(data[names].to_numpy(float)) for names in (["age", "married"], "treated", "y"))
+    expected = estimate_effect(x, z, y, seed=3, **options)
+    found = fit_of(data, ["age", "married"], scale=None, seed=3).effect("y", **options)
+    assert found.interval == approx(expected.interval) and found.outcomes == ("y",)
+
+
+@pytest.mark.parametrize("method", METHODS)
+def test_every_method_removes_the_confounding(method):
+    data = make_table(300)
+    effect = fit_of(data, method=method).effect("y", "bootstrap", draws=40, seed=0)
+    unweighted = data.groupby("treated").y.mean().diff()[1]
+    assert effect.interval[0] < 2 < effect.interval[1] < unweighted
+
+
+def test_the_random_streams_are_left_alone(data):
+    before = torch.get_rng_state()
+    fit_of(data, kernel="gaussian").effect("y", draws=20, sizes=30)
+    assert torch.equal(torch.get_rng_state(), before)

@@ -1,0 +1,195 @@
+"""The kinds of table, their names and indexes, and the options of balance()."""
+
+import dataclasses
+import pickle
+import subprocess
+import sys
+
+import numpy as np
+import pandas as pd
+import polars as pl
+import pyarrow as pa
+import pytest
+import torch
+from pytest import approx
+
+from tests.study.tables import COVARIATES, assert_feasible, assert_same, estimate, fit_of, prose, weights_of
+from torchcfd import BalanceWarning, ConvergenceWarning, kernels
+from torchcfd.study import balance
+
+KINDS = {
+    "pandas": (lambda d: d, pd.Series),
+    "nullable": (lambda d: d.convert_dtypes(), pd.Series),
+    "arrow-backed": (lambda d: d.convert_dtypes(dtype_backend="pyarrow"), pd.Series),
+    "polars": (pl.from_pandas, pl.Series),
+    "polars categorical": (lambda d: pl.from_pandas(d).cast({"region": pl.Categorical}), pl.Series),
+    "lazy": (lambda d: pl.from_pandas(d).lazy(), pl.Series),
+    "arrow": (pa.Table.from_pandas, np.ndarray),
+    "arrays": (lambda d: {name: np.array(d[name].tolist()) for name in d}, np.ndarray),
+    "lists": (lambda d: d.to_dict("list"), np.ndarray),
+    "series": (lambda d: d.to_dict("series"), pd.Series),
+    "polars series": (lambda d: pl.from_pandas(d).to_dict(), np.ndarray),
+    "pandas arrays": (lambda d: {name: d[name].array for name in d}, np.ndarray),
+    "tensors": (lambda d: d.to_dict("list") | {"age": torch.tensor(d.age.tolist())[:, None]}, np.ndarray),
+    "records": (lambda d: d.to_records(), np.ndarray),
+}
+
+
+@pytest.mark.parametrize("kind", KINDS)
+def test_every_kind_of_table_gives_the_same(data, kind):
+    convert, result = KINDS[kind]
+    options = {"covariates": [*COVARIATES, "region"], "sample_weight": "s"}
+    expected, fit = fit_of(data, **options), fit_of(convert(data), **options)
+    assert isinstance(fit.weights, result)
+    assert_same(fit.weights, expected.weights)
+    assert estimate(fit) == approx(estimate(expected))
+    assert str(fit.balance_table()) == str(expected.balance_table())
+    assert estimate(pickle.loads(pickle.dumps(fit))) == estimate(fit)
+
+
+def test_a_matrix_in_a_dict(data, plain):
+    fit = balance({"z": data.treated.to_numpy(), "x": data[COVARIATES].to_numpy()}, "z", "x")
+    assert_same(fit.weights, plain)
+    assert list(fit.balance_table()["covariate"]) == ["x[0]", "x[1]", "x[2]"]
+
+
+def test_masked_entries_are_missing(data):
+    age = np.ma.masked_greater(data.age.to_numpy(), 55)
+    with pytest.raises(ValueError, match=f"'age' has {age.mask.sum()} missing"):
+        balance({"z": data.treated, "age": age}, "z", "age")
+
+
+@pytest.mark.parametrize(
+    "index",
+    [
+        np.arange(120)[::-1],
+        [f"unit {i}" for i in range(120)],
+        np.arange(120) % 7,
+        pd.MultiIndex.from_product([range(12), range(10)]),
+    ],
+)
+def test_weights_carry_the_index(data, plain, index):
+    data.index = index
+    fit = fit_of(data)
+    assert fit.weights.index.equals(data.index)
+    assert_same(data.assign(w=fit.weights).w, plain)
+    assert f"({data.index[plain.argmax()]})" in prose(fit)
+
+
+def test_series_are_matched_by_index(data):
+    shuffled = data.sample(frac=1, random_state=0)
+    expected, fit = fit_of(data, sample_weight="s"), fit_of(data, sample_weight=shuffled.s)
+    assert_same(fit.weights, expected.weights)
+    assert estimate(fit, shuffled.y) == approx(estimate(expected))
+    with pytest.raises(ValueError, match="another index"):
+        estimate(fit, data.y.set_axis(data.index + 1))
+
+
+def test_names_need_not_be_strings(data, plain):
+    numbered = data[["treated", *COVARIATES]].set_axis(range(4), axis=1)
+    assert_same(balance(numbered, 0, range(1, 4)).weights, plain)
+    nested = data.set_axis(pd.MultiIndex.from_product([["wave 1"], data.columns]), axis=1)
+    fit = balance(nested, ("wave 1", "treated"), [("wave 1", name) for name in COVARIATES])
+    assert estimate(fit, ("wave 1", "y")) == approx(estimate(fit_of(data)))
+
+
+@pytest.mark.parametrize("as_dict", [False, True])
+def test_the_table_and_the_fit_leave_each_other_alone(data, as_dict):
+    original = data.copy()
+    table = {name: data[name].to_numpy(copy=True) for name in data} if as_dict else data
+    fit = fit_of(table, sample_weight="s", missing="indicator")
+    before = estimate(fit), str(fit.balance_table()), np.array(fit.weights)
+    assert all((table[name] == original[name]).all() for name in original)
+    if as_dict:
+        table["y"][:] = table["age"][:] = 0
+    else:
+        table.loc[:, ["y", "age"]] = 0.0
+    weights = fit.weights
+    weights *= 0
+    assert (estimate(fit), str(fit.balance_table())) == before[:2]
+    assert_same(fit.weights, before[2], 0)
+    with pytest.raises(dataclasses.FrozenInstanceError):
+        fit.solution = None
+
+
+def test_unused_columns_may_hold_anything(data, plain):
+    assert_same(weights_of(data.assign(notes=[{"a": 1}] * len(data), gap=np.nan)), plain)
+
+
+@pytest.mark.parametrize(
+    ("call", "error", "message"),
+    [
+        (lambda d: fit_of(d, ["age", "incme"]), ValueError, "covariate 'incme' is not.*Did you mean 'income'"),
+        (lambda d: fit_of(d, treatment="Treated"), ValueError, "Did you mean 'treated'"),
+        (lambda d: fit_of(d.rename(columns={"age": " age"})), ValueError, "Did you mean ' age'"),
+        (lambda d: fit_of(d, ["age", "treated"]), ValueError, "treatment 'treated' is among the covariates"),
+        (lambda d: fit_of(d, ["age", "age"]), ValueError, "'age' twice"),
+        (lambda d: fit_of(d, []), ValueError, "at least one column"),
+        (lambda d: fit_of(d, "age + income + married"), ValueError, "not a formula"),
+        (lambda d: balance(d, "treated ~ age"), ValueError, "not a formula"),
+        (lambda d: fit_of(d, d[COVARIATES]), TypeError, "names of columns, not their values"),
+        (lambda d: fit_of(d, treatment=d.treated), TypeError, "must be the name of a column"),
+        (lambda d: fit_of(d, treatment=None), ValueError, "treatment="),
+        (lambda d: fit_of(d.set_index("treated")), ValueError, "reset_index"),
+        (lambda d: fit_of(pd.concat([d, d.age], axis=1)), ValueError, "2 columns named 'age'"),
+        (lambda d: fit_of(d.iloc[:0]), ValueError, "0 rows"),
+        (lambda d: fit_of(pd.DataFrame({"treated;age": ["1;2"]})), ValueError, "right separator"),
+        (lambda d: fit_of({"treated": [0, 1, 1], "age": [1, 2]}, "age"), ValueError, "3 rows and 'age' has 2"),
+        (lambda d: fit_of("study.csv"), TypeError, "Read the file with pandas"),
+        (lambda d: fit_of(d.to_numpy()), TypeError, "got ndarray"),
+        (lambda d: fit_of(d, scale="standardise"), ValueError, "Did you mean 'standardize'"),
+        (lambda d: fit_of(d, missing="drop"), ValueError, "missing must be one of"),
+        (lambda d: fit_of(d, estimand="ATO"), ValueError, "estimand must be one of"),
+        (lambda d: fit_of(d, method="energy"), ValueError, "method='cfd', kernel='energy'"),
+        (lambda d: fit_of(d, method="ebal"), ValueError, "method='entropy'"),
+        (lambda d: fit_of(d, kernel="gausian"), ValueError, "gaussian"),
+        (lambda d: fit_of(d, max_weight=0.9), ValueError, "max_weight"),
+        (lambda d: fit_of(d, method="ipw", max_weight=5), ValueError, "max_weight=5 applies only"),
+        (lambda d: fit_of(d, normalized=False), ValueError, "only to method='ipw'"),
+        (lambda d: fit_of(d, tune_objective="transfer"), ValueError, "need tune_on="),
+    ],
+)
+def test_mistakes_are_named(data, call, error, message):
+    with pytest.raises(error, match=message):
+        call(data)
+
+
+def test_max_weight(data, plain):
+    capped = weights_of(data, max_weight=2)
+    assert plain.max() > 2.5 and capped.max() == approx(2)
+    assert_feasible(capped, data.treated)
+
+
+def test_many_weights_at_zero(data):
+    weights = weights_of(data, ["age"], kernel="gaussian", ridge=1e-6, estimand="att")
+    assert (weights == 0).sum() > 10
+    assert_feasible(weights, data.treated)
+
+
+def test_iteration_limit(data):
+    with pytest.warns(ConvergenceWarning, match="residual"):
+        fit = fit_of(data, solver="matrix_free", max_iter=1, tol=1e-12)
+    assert not fit.solution.converged and "DID NOT CONVERGE" in prose(fit)
+    assert_feasible(fit.weights, data.treated)
+
+
+@pytest.mark.parametrize("bandwidth", [1e-9, 1e12])
+def test_flat_kernel(data, bandwidth):
+    with pytest.warns(BalanceWarning, match="bandwidth"):
+        assert_feasible(weights_of(data, kernel=kernels.Gaussian(bandwidth)), data.treated)
+
+
+def test_dense_solver_refuses_a_huge_table():
+    rows = np.arange(100_000)
+    with pytest.raises((ValueError, MemoryError), match=r"\d GB"):
+        balance({"z": rows % 2, "x": rows}, "z", "x", solver="active_set")
+
+
+def test_a_dict_needs_no_table_library():
+    script = (
+        "import sys, torchcfd; fit = torchcfd.balance({'z': [0, 1] * 20, 'x': range(40)}, 'z', 'x');"
+        "str(fit), str(fit.balance_table()), fit.effect('x', inference=None);"
+        "print(*{'pandas', 'polars', 'narwhals', 'matplotlib', 'scipy', 'sklearn'} & set(sys.modules))"
+    )
+    done = subprocess.run([sys.executable, "-c", script], capture_output=True, text=True, check=True)
+    assert (done.stdout.strip(), done.stderr) == ("", "")

@@ -1,0 +1,185 @@
+"""Covariates as a matrix: indicators for levels, and flags for missing values."""
+
+import itertools
+from collections.abc import Hashable, Iterator, Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from torchcfd._warnings import warn
+from torchcfd.inference._checks import as_count
+from torchcfd.study._columns import Column, recode
+from torchcfd.study._display import listing
+from torchcfd.study._table import Table, choose
+from torchcfd.study._text import check_categories
+
+
+@dataclass(frozen=True)
+class Feature:
+    """One numeric column over the data's rows and then the target's, with NaN where it is missing."""
+
+    name: str
+    source: Hashable
+    values: np.ndarray
+    level: str | None = None  # what it indicates, if it is an indicator
+    constant: bool = False
+    is_flag: bool = False  # for the missing values of its source
+
+    def filled(self, rows: int) -> np.ndarray:
+        if self.constant:
+            return np.zeros_like(self.values)
+        absent = np.isnan(self.values)
+        if not absent.any():
+            return self.values
+        # A row without a level has only its flag set.
+        return np.where(absent, np.nanmedian(self.values[:rows]) if self.level is None else 0.0, self.values)
+
+
+@dataclass(frozen=True)
+class Sample:
+    """The rows of a table that count, and their sampling weights."""
+
+    table: Table
+    kept: np.ndarray | slice
+    weights: np.ndarray | None
+
+    @classmethod
+    def read(cls, table: Table, weight: object, argument: str) -> "Sample":
+        """Rows of zero weight are set aside here, so that they have no say in levels, medians or scales."""
+        if weight is None:
+            return cls(table, slice(None), None)
+        column = table.named_or_given(weight, argument)
+        values = column.complete_numbers()
+        if (values < 0).any():
+            raise ValueError(
+                f"{column} is negative in {int((values < 0).sum()):,} of {len(values):,} rows (the least is "
+                f"{values.min():g}). Sampling weights must be zero or positive."
+            )
+        if not values.any():
+            raise ValueError(
+                f"{column} is zero in all {len(values):,} rows. Give some rows a positive weight."
+            )
+        values = values / values.max()
+        return cls(table, values > 0, values[values > 0])
+
+    def __len__(self) -> int:
+        return self.table.rows if self.weights is None else len(self.weights)
+
+    def spread(self, values: np.ndarray) -> np.ndarray:
+        """Return `values` in their places among all the table's rows, with zero for those set aside."""
+        everyone = np.zeros(self.table.rows)
+        everyone[self.kept] = values
+        return everyone
+
+    def columns(self, name: Hashable) -> list[Column]:
+        role = "covariate" if self.table.argument == "data" else "target's covariate"
+        return [column.take(self.kept) for column in self.table.columns(name, role)]
+
+
+def encode(
+    sample: Sample,
+    target: Sample | None,
+    names: Sequence[Hashable],
+    categorical: Sequence[Hashable],
+    missing: str,
+) -> list[Feature]:
+    features = []
+    for name in names:
+        columns = sample.columns(name)
+        others = [] if target is None else target.columns(name)
+        if others and len(others) != len(columns):
+            raise ValueError(f"{name!r} has {len(columns)} columns in data, but {len(others)} in target.")
+        for j, column in enumerate(columns):
+            parts = [_checked(part, name in categorical, missing) for part in (column, *others[j : j + 1])]
+            features += _features(_stack(*parts), len(sample))
+    return features
+
+
+def with_products(features: list[Feature], powers: int, interactions: bool) -> Iterator[Feature]:
+    """Yield the features, their powers and their products, one at a time: together they may be huge."""
+    choose("interactions", interactions, (False, True))
+    exponents = range(2, as_count("powers", powers, 1) + 1)
+    yield from features
+    varying = [feature for feature in features if not feature.constant]
+    for exponent, one in itertools.product(exponents, varying):
+        if len(np.unique(one.values[~np.isnan(one.values)])) > 2:
+            yield Feature(f"{one.name}^{exponent}", one.source, one.values**exponent)
+    for one, other in itertools.combinations(varying if interactions else (), 2):
+        if one.source != other.source:
+            yield Feature(f"{one.name} × {other.name}", one.source, one.values * other.values)
+
+
+def _checked(column: Column, declared: bool, missing: str) -> Column:
+    if declared:
+        column = column.as_category()
+    if column.has_levels and column.role == "covariate":
+        check_categories(column, declared)
+    if missing == "raise":
+        column.require_complete(
+            "Pass missing='indicator' to fill in the median and balance on a flag too, or drop those rows."
+        )
+        return column
+    return replace(column, values=np.where(np.isfinite(column.values), column.values, np.nan))
+
+
+def _stack(column: Column, other: Column | None = None) -> Column:
+    """Put the target's values below the data's, with the same levels."""
+    if other is None:
+        return column
+    if column.has_levels and not other.has_levels:
+        other = other.as_category()
+    elif other.has_levels and not column.has_levels and not any(isinstance(v, str) for v in other.levels):
+        lookup = np.array([*other.levels, np.nan], dtype=float)
+        other = replace(other, kind="number", values=lookup[np.nan_to_num(other.values, nan=-1).astype(int)])
+    if np.isfinite(other.values).any() and _holds(column) != _holds(other):
+        raise ValueError(
+            f"{column} holds {_holds(column)} in data, but {_holds(other)} in target. Give it one type in both."
+        )
+    if column.has_levels:
+        unseen = [level for level in other.levels if level not in set(column.levels)]
+        if unseen:
+            warn(
+                f"{column} has levels in target that data lacks, which no weights can match: {listing(unseen)}."
+            )
+        # Those levels get no indicator, since it would be constant over the rows being weighted.
+        other = recode(other, (*column.levels, *unseen))
+    return replace(column, values=np.concatenate([column.values, other.values]))
+
+
+def _holds(column: Column) -> str:
+    if any(isinstance(level, str) for level in column.levels):
+        return "text"
+    return "times" if column.kind == "time" else "numbers"
+
+
+def _features(column: Column, rows: int) -> list[Feature]:
+    name, values, absent = column.name, column.values, np.isnan(column.values)
+    if column.levels:
+        features = [
+            Feature(
+                f"{name}={level}",
+                name,
+                np.where(absent, np.nan, values == code),
+                str(level),
+                len(column.levels) == 1,
+            )
+            for code, level in enumerate(column.levels)
+        ]
+    else:
+        seen = values[:rows][~absent[:rows]]
+        constant = _is_constant(seen)
+        if constant and len(seen) and not _is_constant(values[~absent]):
+            warn(f"{column} is {seen[0]:g} throughout data but not in target, so no weights can balance it.")
+        features = [Feature(str(name), name, values, constant=constant)]
+    if absent.any():
+        constant = _is_constant(absent[:rows].astype(float))
+        features.append(Feature(f"{name} (missing)", name, absent.astype(float), "(missing)", constant, True))
+    return features
+
+
+def _is_constant(values: np.ndarray) -> bool:
+    """Values that differ only by rounding are constant too, or scaling would blow the rounding up."""
+    if not len(values):
+        return True
+    low, high = values.min(), values.max()
+    return bool(high / 2 - low / 2 <= 2 * np.finfo(float).eps * max(abs(low), abs(high)))

@@ -1,0 +1,80 @@
+"""Reports that read the same in a terminal and in a notebook."""
+
+import html
+import textwrap
+import unicodedata
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+
+def listing(items: Sequence[object], most: int = 12) -> str:
+    shown = ", ".join(text if len(text) <= 60 else text[:57] + "..." for text in map(repr, items[:most]))
+    return shown + (f" and {len(items) - most:,} more" if len(items) > most else "")
+
+
+def count(number: int, noun: str) -> str:
+    return f"{number:,} {noun}{'' if number == 1 else 's'}"
+
+
+@dataclass(frozen=True)
+class Grid:
+    """Rows of cells. The first `header` rows are headings, and the first `left` columns are words."""
+
+    rows: list[list[str]]
+    header: int = 1
+    left: int = 1
+
+    def text(self) -> str:
+        widths = [max(map(_width, column)) for column in zip(*self.rows, strict=True)]
+        lines = []
+        for row in self.rows:
+            gaps = [" " * (width - _width(cell)) for cell, width in zip(row, widths, strict=True)]
+            cells = [cell + gaps[j] if j < self.left else gaps[j] + cell for j, cell in enumerate(row)]
+            lines.append("  ".join(cells).rstrip())
+        return "\n".join(lines)
+
+    def html(self) -> str:
+        lines = []
+        for i, row in enumerate(self.rows):
+            tag = "th" if i < self.header else "td"
+            cells = [
+                f'<{tag} style="text-align:{"left" if j < self.left else "right"}">{_escape(cell)}</{tag}>'
+                for j, cell in enumerate(row)
+            ]
+            lines.append(f"<tr>{''.join(cells)}</tr>")
+        return f"<table>{''.join(lines)}</table>"
+
+
+class Report:
+    """Displays whatever paragraphs and grids `_blocks` returns. The first is the title."""
+
+    def _blocks(self) -> list[str | Grid]:
+        raise NotImplementedError
+
+    def __repr__(self) -> str:
+        return "\n\n".join(b.text() if isinstance(b, Grid) else _wrap(b) for b in self._blocks())
+
+    def _repr_html_(self) -> str:
+        parts = []
+        for i, block in enumerate(self._blocks()):
+            if isinstance(block, Grid):
+                parts.append(block.html())
+            else:
+                text = _escape(block).replace("\n", "<br>")
+                parts.append(f"<p>{text}</p>" if i else f"<p><strong>{text}</strong></p>")
+        # The classes keep MathJax from reading the text between two dollar signs as a formula.
+        return f'<div class="tex2jax_ignore mathjax_ignore">{"".join(parts)}</div>'
+
+
+def _escape(text: str) -> str:
+    return html.escape(text, quote=False)
+
+
+def _wrap(text: str) -> str:
+    return "\n".join(
+        textwrap.fill(line, 100, break_long_words=False, break_on_hyphens=False) for line in text.split("\n")
+    )
+
+
+def _width(text: str) -> int:
+    return sum(0 if unicodedata.combining(c) else 1 + (unicodedata.east_asian_width(c) in "WF") for c in text)

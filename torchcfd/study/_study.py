@@ -1,0 +1,177 @@
+"""A study as it was read from the user's table: rows, groups, covariates and target."""
+
+from collections.abc import Hashable
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from torchcfd.study._covariates import Feature, Sample, encode
+from torchcfd.study._display import listing
+from torchcfd.study._groups import Groups, Roles
+from torchcfd.study._table import Table, is_name, is_pandas, name_list
+
+
+@dataclass(frozen=True)
+class Study:
+    """`groups` are the ones to balance. With an instrument they are its, and `uptake` is the treatment."""
+
+    sample: Sample
+    target: Sample | None
+    estimand: str
+    groups: Groups
+    roles: Roles
+    uptake: tuple[Groups, Roles] | None
+    covariates: list[Hashable]
+    categorical: list[Hashable]
+    features: list[Feature]
+
+    @property
+    def target_group(self) -> int | None:
+        """The group whose distribution the others are weighted toward, if there is one."""
+        return None if self.estimand == "ate" else self.roles.focal
+
+    def masses(self, weights: np.ndarray | None = None) -> np.ndarray:
+        """Return each group's distribution and then the target's, (groups + 1, rows + target rows).
+
+        Without `weights` the groups are as they were sampled.
+        """
+        rows = len(self.sample)
+        sampling = np.ones(rows) if self.sample.weights is None else self.sample.weights
+        masses = np.zeros((len(self.groups) + 1, rows + len(self.target or ())))
+        masses[self.groups.codes, np.arange(rows)] = sampling if weights is None else weights
+        if self.target is not None:
+            masses[-1, rows:] = 1.0 if self.target.weights is None else self.target.weights
+        elif self.target_group is None:
+            masses[-1] = sampling
+        else:
+            masses[-1] = sampling * (self.groups.codes == self.target_group)
+        return masses / masses.sum(1, keepdims=True)
+
+    def took_treatment(self) -> np.ndarray | None:
+        """Return one for the rows that were treated, where there is an instrument."""
+        if self.uptake is None:
+            return None
+        groups, roles = self.uptake
+        if roles.treated is None:
+            raise groups.needs_focal("The sign of the effect", "the treated level")
+        return (groups.codes == roles.treated).astype(float)
+
+    def outcomes(self, outcome: Any, role: str) -> tuple[list[str], np.ndarray]:
+        """Read one outcome or several, by name or by value, as their names and (rows, outcomes) values."""
+        table = self.sample.table
+        if is_pandas(outcome, "DataFrame"):
+            given = [values for _, values in outcome.items()]
+        elif hasattr(outcome, "get_columns"):
+            given = outcome.get_columns()
+        elif isinstance(outcome, list | tuple) and self._are_names(outcome):
+            given = list(outcome)
+        elif is_pandas(outcome, "Index"):
+            given = list(outcome)
+        elif len(getattr(outcome, "shape", ())) == 2:
+            given = list(outcome.T)
+        else:
+            given = [outcome]
+        if outcome is None or not given:
+            raise ValueError(f"Name the {role}: a column or a list of columns. Got {outcome!r}.")
+        columns = [table.named_or_given(one, role).take(self.sample.kept) for one in given]
+        names = [str(column.name) for column in columns]
+        if len(set(names)) < len(names):
+            names = [f"{name} {j}" for j, name in enumerate(names)]
+        return names, np.stack([column.complete_numbers() for column in columns], 1)
+
+    def _are_names(self, items: Any) -> bool:
+        table = self.sample.table
+        if isinstance(items, tuple) and all(map(is_name, items)) and items in table.names:
+            return False  # one name with several levels
+        return len(items) != table.rows and all(map(is_name, items)) or all(isinstance(i, str) for i in items)
+
+
+def read_study(
+    data: Any,
+    treatment: Any,
+    covariates: Any,
+    instrument: Any,
+    *,
+    estimand: str,
+    focal: Any,
+    missing: str,
+    categorical: Any,
+    sample_weight: Any,
+    target: Any,
+    target_weight: Any,
+) -> Study:
+    table = Table(data)
+    roles_by_name = {"treatment": treatment, "instrument": instrument}
+    named = {role: name for role, name in roles_by_name.items() if name is not None}
+    for role, name in named.items():
+        table.check_name(name, role)
+    if treatment is None and (target is None or instrument is not None):
+        raise ValueError("Name the treatment column with treatment=, or weight all rows toward a target=.")
+    if instrument is not None and instrument == treatment:
+        raise ValueError(f"{treatment!r} is both the treatment and the instrument. Leave instrument= out.")
+    names = _covariate_names(table, covariates, named)
+    declared = name_list(categorical, "categorical")
+    for name in declared:
+        table.check_name(name, "categorical column")
+
+    sample = Sample.read(table, sample_weight, "sample_weight")
+    toward = _read_target(target, target_weight, estimand)
+    uptake = None
+    if treatment is None:
+        groups = Groups.single(sample)
+    else:
+        least = 2 if toward is None or instrument is not None else 1
+        groups = Groups.read(sample, treatment, "treatment", treatment in declared, least)
+    if instrument is not None:
+        taken, groups = groups, Groups.read(sample, instrument, "instrument", instrument in declared)
+        uptake, focal = _read_uptake(taken, groups, focal)
+    roles = groups.roles(estimand, focal)
+    features = encode(sample, toward, names, declared, missing)
+    return Study(sample, toward, estimand, groups, roles, uptake, names, declared, features)
+
+
+def _covariate_names(table: Table, covariates: Any, named: dict[str, Hashable]) -> list[Hashable]:
+    one_tuple = isinstance(covariates, tuple) and covariates in table.names
+    names = [covariates] if one_tuple else name_list(covariates, "covariates")
+    if not names:
+        raise ValueError(
+            f"covariates must name at least one column, got {covariates!r}. List the columns to balance, and no "
+            f"outcome, from {listing(table.names)}."
+        )
+    for role, name in named.items():
+        if name in names:
+            raise ValueError(f"The {role} {name!r} is among the covariates. Remove it from covariates.")
+    seen = set()
+    for name in names:
+        table.check_name(name, "covariate")
+        if name in seen:
+            raise ValueError(
+                f"covariates lists {name!r} twice, which would double its influence. List it once."
+            )
+        seen.add(name)
+    return names
+
+
+def _read_target(target: Any, target_weight: Any, estimand: str) -> Sample | None:
+    if target is None:
+        if target_weight is not None:
+            raise ValueError("target_weight weights the rows of target=, and no target was given.")
+        return None
+    if estimand != "ate":
+        raise ValueError(f"estimand={estimand!r} and target= both say what to weight toward. Give only one.")
+    return Sample.read(Table(target, "target"), target_weight, "target_weight")
+
+
+def _read_uptake(taken: Groups, offered: Groups, focal: Any) -> tuple[tuple[Groups, Roles], Any]:
+    """Return the treatment's roles, and what is left of `focal` for the instrument."""
+    if len(taken) != 2:
+        raise ValueError(
+            f"{taken.column} has {len(taken)} levels, {listing(taken.labels)}, and with an instrument it must "
+            "have two. Recode it as treated or not."
+        )
+    names_treatment = focal is not None and taken.find(focal) is not None
+    names_instrument = focal is not None and offered.find(focal) is not None
+    if names_treatment and not (names_instrument and taken.column.ordered):
+        return (taken, taken.roles("ate", focal)), focal if names_instrument else None
+    return (taken, taken.roles("ate", None)), focal

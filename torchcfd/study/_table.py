@@ -1,0 +1,188 @@
+"""A private copy of the user's table: finding its columns, and handing values back in its own kind."""
+
+import difflib
+import os
+import sys
+from collections.abc import Hashable, Iterable, Mapping
+from typing import Any
+
+import numpy as np
+
+from torchcfd.study._columns import Column, as_array, read_column
+from torchcfd.study._display import listing
+
+
+def is_pandas(value: object, kind: str) -> bool:
+    """Say whether this is a pandas `kind`, without importing pandas for those who don't use it."""
+    return "pandas" in sys.modules and isinstance(value, getattr(sys.modules["pandas"], kind))
+
+
+def is_name(value: object) -> bool:
+    """Tell a column's name from its values."""
+    return isinstance(value, str | int | np.integer | tuple) and not isinstance(value, bool)
+
+
+def name_list(names: Any, argument: str) -> list[Hashable]:
+    """Turn one column name, or any collection of them, into a list."""
+    if names is None:
+        return []
+    if isinstance(names, str | int | np.integer):
+        return [names]
+    if not isinstance(names, Iterable):
+        raise TypeError(f"{argument} must be a column name or a list of them, got {names!r}.")
+    listed = sorted(names, key=str) if isinstance(names, set | frozenset) else list(names)
+    for name in listed:
+        if not isinstance(name, Hashable) or is_pandas(names, "DataFrame"):
+            raise TypeError(
+                f"{argument} takes the names of columns, not their values: got a {type(names).__name__} of "
+                "values. Put them in the table, and list their names."
+            )
+    return [name.item() if isinstance(name, np.generic) else name for name in listed]
+
+
+class Table:
+    """A snapshot of a pandas, polars or Arrow table, a dict of arrays, or a structured array.
+
+    Outcomes are named only later, so every column is kept, though none is read until it is asked for.
+    Memory is shared with the user's table wherever its library copies on write.
+    """
+
+    def __init__(self, data: Any, argument: str = "data") -> None:
+        self.argument = argument
+        self.index: Any = None
+        self._polars = False
+        if isinstance(data, np.ndarray) and data.dtype.names:
+            data = {name: data[name] for name in data.dtype.names}
+        if is_pandas(data, "DataFrame"):
+            self._data = data.copy(deep=not _pandas_copies_on_write())
+            self.index, self.names, self.rows = self._data.index, list(data.columns), len(data)
+        elif isinstance(data, Mapping):
+            self._from_mapping(data)
+        else:
+            self._from_frame(data)
+        if not self.rows or not self.names:
+            raise ValueError(f"{argument} is empty: it has {self.rows} rows and {len(self.names)} columns.")
+
+    def _from_mapping(self, data: Mapping[Hashable, Any]) -> None:
+        self._data = {name: _snapshot(as_array(values)) for name, values in data.items()}
+        self.names = list(self._data)
+        lengths = {name: len(values) for name, values in self._data.items() if values.shape}
+        if len(set(lengths.values())) > 1:
+            first, *others = lengths
+            odd = next(name for name in others if lengths[name] != lengths[first])
+            raise ValueError(
+                f"The columns of {self.argument} differ in length: {first!r} has {lengths[first]} rows and "
+                f"{odd!r} has {lengths[odd]}. Give every column one value per row."
+            )
+        self.rows = max(lengths.values(), default=0)
+        series = [values for values in self._data.values() if is_pandas(values, "Series")]
+        self.index = series[0].index if series else None
+
+    def _from_frame(self, data: Any) -> None:
+        import narwhals as nw
+
+        frame = nw.from_native(data, pass_through=True)
+        if isinstance(frame, nw.LazyFrame):
+            frame = frame.collect()
+        if not isinstance(frame, nw.DataFrame):
+            is_path = isinstance(data, str | os.PathLike)
+            remedy = "Read the file with pandas or polars" if is_path else "Name its columns in one of those"
+            raise TypeError(
+                f"{self.argument} must be a pandas or polars DataFrame or a dict of arrays, got "
+                f"{type(data).__name__}. {remedy} first."
+            )
+        self.names, self.rows = list(frame.columns), len(frame)
+        self._data = (frame if frame.implementation.is_pyarrow() else frame.clone()).to_native()
+        self._polars = frame.implementation.is_polars()
+
+    def check_name(self, name: Any, role: str) -> None:
+        if not isinstance(name, Hashable) or np.ndim(name) > 0 and not isinstance(name, tuple):
+            raise TypeError(
+                f"The {role} must be the name of a column of {self.argument}, got a {type(name).__name__}."
+            )
+        count = self.names.count(name)
+        if count > 1:
+            raise ValueError(
+                f"{self.argument} has {count} columns named {name!r}. Rename or drop all but one."
+            )
+        if count == 0:
+            late = " To use a column made after balancing, pass its values." if role == "outcome" else ""
+            raise ValueError(
+                f"The {role} {name!r} is not a column of {self.argument}. {self._suggest(name)}{late}"
+            )
+
+    def _suggest(self, name: Hashable) -> str:
+        if self.index is not None and name is not None and name in self.index.names:
+            return "It is the index: call reset_index() first."
+        if len(self.names) == 1 and any(mark in str(self.names[0]) for mark in ",;\t|"):
+            return f"Its only column is {self.names[0]!r}: read the file again with the right separator."
+        hint = nearest(name, self.names)
+        if isinstance(name, str) and ("~" in name or not hint and any(mark in name for mark in "+,")):
+            hint = "Give the treatment's name and a list of the covariates' names, not a formula. "
+        return f"{hint}Its columns are {listing(self.names)}."
+
+    def column(self, name: Any, role: str) -> Column:
+        self.check_name(name, role)
+        return self._read(self._data[name], name, role)
+
+    def columns(self, name: Hashable, role: str) -> list[Column]:
+        """Read one column, or each column of a matrix in a dict."""
+        self.check_name(name, role)
+        values = self._data[name]
+        if isinstance(values, np.ndarray) and values.ndim == 2 and values.shape[1] > 1:
+            return [self._read(values[:, j], f"{name}[{j}]", role) for j in range(values.shape[1])]
+        return [self._read(values, name, role)]
+
+    def named_or_given(self, value: Any, role: str) -> Column:
+        """Read a column by its name, or from values with one for each row."""
+        if is_name(value) and (value in self.names or not isinstance(value, tuple)):
+            return self.column(value, role)
+        name = getattr(value, "name", None)
+        return self._read(as_array(value), role if name in (None, "") else name, role)
+
+    def _read(self, values: Any, name: Hashable, role: str) -> Column:
+        shape = tuple(np.shape(values) if not hasattr(values, "to_pylist") else [len(values)])
+        if shape not in ((self.rows,), (self.rows, 1)):
+            raise ValueError(
+                f"The {role} {name!r} has shape {shape}, but {self.argument} has {self.rows} rows. "
+                "Give one value per row."
+            )
+        if is_pandas(values, "Series") and self.index is not None and not values.index.equals(self.index):
+            if not (values.index.is_unique and self.index.is_unique and self.index.isin(values.index).all()):
+                raise ValueError(
+                    f"The {role} {name!r} has another index than {self.argument}, so its rows cannot be "
+                    "matched. Align it, or pass its .to_numpy() to match by position."
+                )
+            values = values.reindex(self.index)
+        return read_column(values[:, 0] if len(shape) == 2 else values, name, role)
+
+    def series(self, values: np.ndarray, name: str) -> Any:
+        """Return a copy of `values` as the kind of column that the user's table holds."""
+        if self.index is not None:
+            return sys.modules["pandas"].Series(values.copy(), index=self.index.copy(), name=name)
+        if self._polars:
+            return sys.modules["polars"].Series(name, values.copy())
+        return values.copy()
+
+
+def _pandas_copies_on_write() -> bool:
+    pandas = sys.modules["pandas"]
+    return int(pandas.__version__.split(".")[0]) >= 3 or getattr(pandas.options.mode, "copy_on_write", 0) is True
+
+
+def _snapshot(values: Any) -> Any:
+    return values.clone() if hasattr(values, "clone") else values.copy()
+
+
+def nearest(name: object, names: Iterable[object]) -> str:
+    """Return a sentence that offers the nearest of `names`, or nothing if none is near."""
+    plain = {str(other).strip().casefold(): other for other in names}
+    close = difflib.get_close_matches(str(name).strip().casefold(), plain, n=1)
+    return f"Did you mean {plain[close[0]]!r}? " if close else ""
+
+
+def choose(argument: str, value: Any, choices: tuple[Any, ...]) -> None:
+    if not isinstance(value, Hashable) or value not in choices:
+        raise ValueError(
+            f"{argument} must be one of {listing(choices)}; got {value!r}. {nearest(value, choices)}".rstrip()
+        )

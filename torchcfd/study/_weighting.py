@@ -1,0 +1,81 @@
+"""A study as tensors, with the method that weights it."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torchcfd.nn import CFDWeights
+from torchcfd.operators import gram
+from torchcfd.solvers import Solution
+from torchcfd.study._scaling import rescale
+from torchcfd.study._study import Study
+
+
+@dataclass(frozen=True)
+class Weighting:
+    """`layer` holds the kernel that imbalance is reported in. Unless for a comparison, it is `method` too."""
+
+    method: Any
+    layer: CFDWeights
+    scale: str | None
+    sources: list[str]  # the covariate behind each column of x
+    x: Tensor
+    z: Tensor
+    sample_weight: Tensor | None
+    target: Tensor | None
+    target_weight: Tensor | None
+
+    @classmethod
+    def of(
+        cls, study: Study, method: Any, layer: CFDWeights, scale: str | None, keep_constant: bool, device: Any
+    ) -> "Weighting":
+        def tensor(values: np.ndarray | None) -> Tensor | None:
+            return None if values is None else torch.tensor(values, device=device)
+
+        rows = len(study.sample)
+        features = [f for f in study.features if keep_constant or not f.constant] or study.features[:1]
+        matrix = np.empty((len(features[0].values), len(features)))
+        for j, feature in enumerate(features):
+            matrix[:, j] = feature.filled(rows)
+        points = rescale(torch.from_numpy(matrix), rows, scale).to(device)
+        return cls(
+            method,
+            layer,
+            scale,
+            sources=[str(feature.source) for feature in features],
+            x=points[:rows],
+            z=torch.tensor(study.groups.codes, device=device),
+            sample_weight=tensor(study.sample.weights),
+            target=None if study.target is None else points[rows:],
+            target_weight=None if study.target is None else tensor(study.target.weights),
+        )
+
+    def tensor(self, values: np.ndarray) -> Tensor:
+        return torch.tensor(values, dtype=torch.float64, device=self.x.device)
+
+    @property
+    def arguments(self) -> dict[str, Tensor]:
+        """The optional tensors that are present, by the names that solving and estimating give them."""
+        names = ("sample_weight", "target", "target_weight")
+        return {name: getattr(self, name) for name in names if getattr(self, name) is not None}
+
+    @torch.no_grad()
+    def solve(self) -> Solution:
+        return self.method.solve(self.x, self.z, **self.arguments)
+
+    @torch.no_grad()
+    def squared_cfd(self, offsets: np.ndarray, first: np.ndarray, second: np.ndarray) -> np.ndarray:
+        """Return the squared CFD between pairs of distributions, (stages, pairs), in one pass.
+
+        `offsets` are the groups' masses less the target's, (stages, groups, rows + target rows). In `first`
+        and `second`, the index after the last group's stands for the target.
+        """
+        points = self.x if self.target is None else torch.cat([self.x, self.target])
+        signed = self.tensor(offsets)
+        products = gram(self.layer.kernel, points, backend=self.layer.backend) @ signed.flatten(0, 1).T
+        padded = torch.nn.functional.pad(signed @ products.T.reshape(signed.shape).mT, (0, 1, 0, 1))
+        inner = padded.cpu().numpy()
+        return (inner[:, first, first] + inner[:, second, second] - 2 * inner[:, first, second]).clip(0)
