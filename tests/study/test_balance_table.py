@@ -42,7 +42,12 @@ def test_figures_with_sampling_weights(data, estimand, denominator, words):
     data["w"] = fit.weights
     treated, controls = data[data.treated == 1], data[data.treated == 0]
     one, zero, everyone = (np.cov(part.age, aweights=part.s) for part in (treated, controls, data))
-    variance = {"pooled": (one + zero) / 2, "in treated = 1": one, "in treated = 0": zero, "whole sample": everyone}
+    variance = {
+        "pooled": (one + zero) / 2,
+        "in treated = 1": one,
+        "in treated = 0": zero,
+        "whole sample": everyone,
+    }
     table = fit.balance_table(denominator=denominator)
     assert words in table.denominator and table.denominator in prose(table)
     for stage, weight in (("before", "s"), ("after", "w")):
@@ -83,7 +88,9 @@ def test_subset(data):
     fit = fit_of(data)
     part = data.assign(w=fit.weights)[data.married == 1]
     spread = data.groupby("treated").age.var().mean() ** 0.5
-    expected = np.divide(figures(part[part.treated == 1], part[part.treated == 0], "age", "w"), [spread, 1, 1])
+    expected = np.divide(
+        figures(part[part.treated == 1], part[part.treated == 0], "age", "w"), [spread, 1, 1]
+    )
     for subset in ("married", data.married == 1):
         table = fit.balance_table(subset=subset)
         assert row(table, "age", "after") == approx(expected)
@@ -125,6 +132,7 @@ def test_a_large_table_takes_no_pass_over_pairs(monkeypatch):
         ({"pair": 1}, "two labels"),
         ({"extra": "regoin"}, "Did you mean 'region'"),
         ({"powers": 0}, "powers"),
+        ({"powers": 70}, r"income\^\d+ overflows"),
         ({"threshold": -1}, "threshold"),
         ({"subset": "age"}, "True or False"),
         ({"subset": "treated"}, "no row of treated = 0"),

@@ -7,7 +7,15 @@ from pytest import approx
 from scipy import optimize
 from sklearn.linear_model import LogisticRegression
 
-from tests.study.tables import COVARIATES, METHODS, assert_feasible, assert_same, fit_of, make_table, weights_of
+from tests.study.tables import (
+    COVARIATES,
+    METHODS,
+    assert_feasible,
+    assert_same,
+    fit_of,
+    make_table,
+    weights_of,
+)
 from torchcfd import ConvergenceWarning
 from torchcfd.study._comparisons import COMPARISONS
 
@@ -23,7 +31,13 @@ def unit_mean(values, groups):
 
 @pytest.mark.parametrize(
     ("treatment", "estimand", "focal"),
-    [("treated", "ate", None), ("treated", "att", 1), ("treated", "atc", 0), ("arm", "ate", None), ("arm", "att", "mid")],
+    [
+        ("treated", "ate", None),
+        ("treated", "att", 1),
+        ("treated", "atc", 0),
+        ("arm", "ate", None),
+        ("arm", "att", "mid"),
+    ],
 )
 def test_ipw_against_scikit_learn(data, treatment, estimand, focal):
     x, groups = standardized(data), data[treatment]
@@ -31,7 +45,9 @@ def test_ipw_against_scikit_learn(data, treatment, estimand, focal):
     chances, classes = model.predict_proba(x), list(model.classes_)
     own = chances[np.arange(len(x)), [classes.index(label) for label in groups]]
     expected = data.s.to_numpy() * (1 if focal is None else chances[:, classes.index(focal)]) / own
-    found = weights_of(data, treatment=treatment, method="ipw", estimand=estimand, focal=focal, sample_weight="s")
+    found = weights_of(
+        data, treatment=treatment, method="ipw", estimand=estimand, focal=focal, sample_weight="s"
+    )
     assert_same(found, unit_mean(expected, groups), 1e-5)
 
 
@@ -89,4 +105,6 @@ def test_a_batch_is_its_problems_one_by_one(method):
     tables = [make_table(seed=seed) for seed in range(3)]
     x = torch.tensor(np.stack([standardized(table) for table in tables]))
     z = torch.tensor(np.stack([table.treated for table in tables]))
-    assert_same(COMPARISONS[method]().solve(x, z).weights, [weights_of(table, method=method) for table in tables])
+    assert_same(
+        COMPARISONS[method]().solve(x, z).weights, [weights_of(table, method=method) for table in tables]
+    )

@@ -8,6 +8,7 @@ import pandas as pd
 import polars as pl
 import pytest
 import torch
+from torchcfd.nn import cfd_weights
 
 from tests.study.tables import (
     COVARIATES,
@@ -20,7 +21,6 @@ from tests.study.tables import (
     weights_of,
 )
 from torchcfd import BalanceWarning, kernels
-from torchcfd.nn import cfd_weights
 
 SCALES = ["standardize", "minmax", "mahalanobis"]
 
@@ -54,6 +54,7 @@ def test_scales_are_as_documented(data, scale):
         lambda r: r.map({"north": 7, "south": "b", "west": 2.5}),
         lambda r: r.map(str.encode),
         lambda r: r.where(r.index % 2 == 0, " " + r + "\xa0"),
+        lambda r: r.where(r.index % 2 == 0, "\x1b[1;31m" + r + "\x1b[0m\x00"),
         lambda r: r.replace("north", "NA"),
     ],
 )
@@ -65,10 +66,14 @@ def test_one_indicator_for_each_level(data, convert):
 
 def test_numeric_codes_can_be_declared(data):
     coded = data.assign(region=data.region.map({"north": 7, "south": 1, "west": 3}))
-    assert_same(weights_of(coded, ["age", "region"], categorical="region"), weights_of(data, ["age", "region"]))
+    assert_same(
+        weights_of(coded, ["age", "region"], categorical="region"), weights_of(data, ["age", "region"])
+    )
 
 
-@pytest.mark.parametrize("dtype", [bool, "boolean", "bool[pyarrow]", "uint8", "Int64", "float32", "Sparse[int]"])
+@pytest.mark.parametrize(
+    "dtype", [bool, "boolean", "bool[pyarrow]", "uint8", "Int64", "float32", "Sparse[int]"]
+)
 def test_a_boolean_is_one_column(data, plain, dtype):
     assert_same(weights_of(data.astype({"married": dtype})), plain)
 
@@ -108,7 +113,9 @@ def test_constant_columns_change_nothing(data, scale, method):
 
 
 def test_bandwidths_count_constant_columns(data):
-    found = weights_of(data.assign(year=1), ["age", "year", "income"], kernel=kernels.Gaussian([1.0, 5.0, 2.0]))
+    found = weights_of(
+        data.assign(year=1), ["age", "year", "income"], kernel=kernels.Gaussian([1.0, 5.0, 2.0])
+    )
     assert_same(found, weights_of(data, ["age", "income"], kernel=kernels.Gaussian([1.0, 2.0])))
 
 
@@ -169,7 +176,9 @@ def test_identifiers_are_refused_before_encoding(dtype):
         tracemalloc.stop()
 
 
-@pytest.mark.parametrize("form", ["{:,.0f}", "{:.2f}", "${:,.2f}", "{:.0f} €", "{:.1f}%", "{:.3e}", "({:.0f})", "{:.0f} kg"])
+@pytest.mark.parametrize(
+    "form", ["{:,.0f}", "{:.2f}", "${:,.2f}", "{:.0f} €", "{:.1f}%", "{:.3e}", "({:.0f})", "{:.0f} kg"]
+)
 def test_numbers_held_as_strings(data, form):
     with pytest.raises(ValueError, match="'income' holds numbers as strings"):
         fit_of(data.assign(income=data.income.map(form.format)))
@@ -182,6 +191,27 @@ def test_numbers_with_a_stray_marker(data, stray):
         fit_of(data.assign(children=children), ["children"])
 
 
+def test_few_numbers_with_one_remark(data):
+    children = (data.index % 4).astype(str).where(data.index > 0, "about 2")
+    with pytest.warns(BalanceWarning, match="'children' holds numbers, but for 'about 2' in 1 row"):
+        fit_of(data.assign(children=children), ["children"])
+
+
+@pytest.mark.parametrize("code", [-99, 999, 9998, -999.9, -3.4e38])
+def test_a_code_for_no_value(data, code):
+    with pytest.warns(BalanceWarning, match="'age' is .* in 12 rows.*replace it with NaN"):
+        fit_of(data.assign(age=data.age.mask(data.index % 10 == 0, code)))
+
+
+@pytest.mark.filterwarnings("error")
+def test_nines_among_their_like_are_numbers(data):
+    data = data.assign(
+        age=data.age - data.age.max() + 99, income=data.income * 1e40, married=99 * data.married
+    )
+    assert_feasible(weights_of(data), data.treated)
+
+
+@pytest.mark.filterwarnings("error")
 def test_text_that_only_resembles_numbers(data):
     data["children"] = np.array(["0", "1", "2", "3+"])[data.index % 4]
     data["zip"] = np.array(["02139", "10027", "94305"])[data.index % 3]
@@ -204,7 +234,15 @@ def test_values_that_are_no_numbers(data, values):
         fit_of(data.assign(age=values))
 
 
-GAPS = [(float, np.nan), (object, None), ("Float64", pd.NA), (object, pd.NA), (float, np.inf), (object, "")]
+GAPS = [
+    (float, np.nan),
+    (object, None),
+    ("Float64", pd.NA),
+    (object, pd.NA),
+    (float, np.inf),
+    (float, 8.99e307),
+    (object, ""),
+]
 
 
 @pytest.mark.parametrize(("dtype", "gap"), GAPS)
@@ -226,7 +264,9 @@ def test_a_missing_level_is_one_more_level(data, dtype, library):
     gaps = library(data.assign(region=data.region.astype(dtype).mask(data.index % 10 == 0)))
     with pytest.raises(ValueError, match="'region' has 12 missing values"):
         fit_of(gaps, ["age", "region"])
-    expected = weights_of(data.assign(region=data.region.mask(data.index % 10 == 0, "other")), ["age", "region"])
+    expected = weights_of(
+        data.assign(region=data.region.mask(data.index % 10 == 0, "other")), ["age", "region"]
+    )
     assert_same(weights_of(gaps, ["age", "region"], missing="indicator"), expected)
 
 

@@ -49,10 +49,26 @@ def test_notebook_shows_names_as_typed(data):
 def test_forms_of_outcome(data):
     fit = fit_of(data)
     one, other = (fit.weights.mul(data[name]).groupby(data.treated).mean().diff()[1] for name in ("y", "s"))
-    for outcome in ("y", ["y"], data.y, data.y.tolist(), data[["y"]], pl.Series(data.y), torch.tensor(data.y)):
+    for outcome in (
+        "y",
+        ["y"],
+        data.y,
+        data.y.tolist(),
+        data[["y"]],
+        pl.Series(data.y),
+        torch.tensor(data.y),
+    ):
         assert estimate(fit, outcome) == approx(one)
     both = data[["y", "s"]]
-    for outcomes in (["y", "s"], ("y", "s"), both.columns, both, both.to_numpy(), pl.from_pandas(both), [data.y, data.s]):
+    for outcomes in (
+        ["y", "s"],
+        ("y", "s"),
+        both.columns,
+        both,
+        both.to_numpy(),
+        pl.from_pandas(both),
+        [data.y, data.s],
+    ):
         assert_same(estimate(fit, outcomes), [one, other])
     assert estimate(fit, data.y > 5) == estimate(fit, (data.y > 5).astype(int).tolist())
 
@@ -62,6 +78,7 @@ def test_forms_of_outcome(data):
     [
         ("gaps", "outcome 'gaps' has 3 missing values"),
         ("region", "'region' must hold numbers"),
+        (np.array(["-1.5"] * 119 + ["−2.5"]), "text such as '−2.5'"),
         ("Y", "Did you mean 'y'.*pass its values"),
         (np.ones(5), r"shape \(5,\), but data has 120 rows"),
         (None, "Name the outcome"),

@@ -6,10 +6,19 @@ import polars as pl
 import pytest
 import torch
 from pytest import approx
-
-from tests.study.tables import COVARIATES, METHODS, assert_same, estimate, fit_of, make_table, prose, weights_of
-from torchcfd import BalanceWarning
 from torchcfd.nn import cfd_weights
+
+from tests.study.tables import (
+    COVARIATES,
+    METHODS,
+    assert_same,
+    estimate,
+    fit_of,
+    make_table,
+    prose,
+    weights_of,
+)
+from torchcfd import BalanceWarning
 
 
 @pytest.fixture
@@ -44,7 +53,9 @@ def test_the_unit_of_sampling_weights_is_nothing(data, factor, method):
 def test_whole_sampling_weights_are_repeated_rows(data, method, estimand):
     counts = 1 + data.index % 3
     repeated = fit_of(data.loc[data.index.repeat(counts)], method=method, estimand=estimand)
-    assert estimate(fit_of(data, sample_weight=counts, method=method, estimand=estimand)) == approx(estimate(repeated))
+    assert estimate(fit_of(data, sample_weight=counts, method=method, estimand=estimand)) == approx(
+        estimate(repeated)
+    )
 
 
 @pytest.mark.parametrize(
@@ -107,7 +118,10 @@ def test_what_no_weights_can_match_is_reported(data, target):
     [
         (lambda t: {"target": t.drop(columns="age")}, "'age' is not a column of target"),
         (lambda t: {"target": t.assign(age="old")}, "numbers in data, but text in target"),
-        (lambda t: {"target": t.assign(age=t.age.mask(t.index < 2))}, "target's covariate 'age' has 2 missing"),
+        (
+            lambda t: {"target": t.assign(age=t.age.mask(t.index < 2))},
+            "target's covariate 'age' has 2 missing",
+        ),
         (lambda t: {"target": t, "estimand": "att"}, "Give only one"),
         (lambda t: {"target": t.iloc[:0]}, "target is empty"),
         (lambda t: {"target_weight": "s"}, "no target was given"),

@@ -71,7 +71,11 @@ def test_lalonde(options, bandwidth, sizes, largest, effect):
 @pytest.mark.parametrize(
     ("options", "sizes", "largest"),
     [
-        ({"ridge": WEIGHTIT_RIDGE, "estimand": "att", "focal": "black"}, (243, 30.80, 74.87), (1, 4.685, 12.674)),
+        (
+            {"ridge": WEIGHTIT_RIDGE, "estimand": "att", "focal": "black"},
+            (243, 30.80, 74.87),
+            (1, 4.685, 12.674),
+        ),
         ({}, (114.14, 40.62, 135.58), (6.406, 3.469, 7.296)),
     ],
 )
@@ -113,7 +117,9 @@ def test_cobalt_on_the_job_training_sample():
     nsw, cps = (source.load_pandas().data for source in (causaldata.nsw_mixtape, causaldata.cps_mixtape))
     data = pd.concat([nsw[nsw.treat == 1], cps])
     covariates = ["age", "educ", "black", "hisp", "marr", "nodegree"]
-    table = balance(data, "treat", covariates, method="ipw", estimand="att").balance_table(binary="standardize")
+    table = balance(data, "treat", covariates, method="ipw", estimand="att").balance_table(
+        binary="standardize"
+    )
     assert_same(table["difference_before"], [-1.0355, -0.8363, 2.1171, -0.0532, -1.3342, 0.9068], 5e-5)
     assert_same(table["variance_ratio_before"][:2], [0.4196, 0.4905], 5e-5)
     assert_same(table["ks_before"], [0.3427, 0.4123, 0.7697, 0.0126, 0.5225, 0.4123], 5e-5)

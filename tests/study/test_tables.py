@@ -119,7 +119,11 @@ def test_unused_columns_may_hold_anything(data, plain):
 @pytest.mark.parametrize(
     ("call", "error", "message"),
     [
-        (lambda d: fit_of(d, ["age", "incme"]), ValueError, "covariate 'incme' is not.*Did you mean 'income'"),
+        (
+            lambda d: fit_of(d, ["age", "incme"]),
+            ValueError,
+            "covariate 'incme' is not.*Did you mean 'income'",
+        ),
         (lambda d: fit_of(d, treatment="Treated"), ValueError, "Did you mean 'treated'"),
         (lambda d: fit_of(d.rename(columns={"age": " age"})), ValueError, "Did you mean ' age'"),
         (lambda d: fit_of(d, ["age", "treated"]), ValueError, "treatment 'treated' is among the covariates"),
@@ -134,7 +138,12 @@ def test_unused_columns_may_hold_anything(data, plain):
         (lambda d: fit_of(pd.concat([d, d.age], axis=1)), ValueError, "2 columns named 'age'"),
         (lambda d: fit_of(d.iloc[:0]), ValueError, "0 rows"),
         (lambda d: fit_of(pd.DataFrame({"treated;age": ["1;2"]})), ValueError, "right separator"),
-        (lambda d: fit_of({"treated": [0, 1, 1], "age": [1, 2]}, "age"), ValueError, "3 rows and 'age' has 2"),
+        (
+            lambda d: fit_of({"treated": [0, 1, 1], "age": [1, 2]}, "age"),
+            ValueError,
+            "3 rows and 'age' has 2",
+        ),
+        (lambda d: fit_of(pd.DataFrame({"Report": [1], "Unnamed: 1": [2]})), ValueError, "above its header"),
         (lambda d: fit_of("study.csv"), TypeError, "Read the file with pandas"),
         (lambda d: fit_of(d.to_numpy()), TypeError, "got ndarray"),
         (lambda d: fit_of(d, scale="standardise"), ValueError, "Did you mean 'standardize'"),

@@ -82,7 +82,7 @@ def test_unknown_focal(data):
         (lambda d: d.income, "'treated' looks continuous"),
         (lambda d: d.age.astype(int), "'treated' looks continuous"),
         (lambda d: d.index.map("id{}x".format), "'treated' .*identifier"),
-        (lambda d: d.treated.mask(d.index < 3), "treatment 'treated' has 3 missing values"),
+        (lambda d: d.treated.mask(d.index > 116), "treatment 'treated' has 3 missing values.*position 117"),
         (lambda d: d.arm.mask(d.index < 2, " "), "treatment 'treated' has 2 missing values"),
     ],
 )
@@ -145,7 +145,9 @@ def test_late_with_labels(offered):
     offered["took"] = offered.took.map({0: "stayed out", 1: "joined"})
     with pytest.raises(ValueError, match="needs focal=.*'joined', 'stayed out'"):
         estimate(fit_of(offered, treatment="took", instrument="treated"))
-    assert estimate(fit_of(offered, treatment="took", instrument="treated", focal="joined")) == approx(expected)
+    assert estimate(fit_of(offered, treatment="took", instrument="treated", focal="joined")) == approx(
+        expected
+    )
 
 
 def test_weak_instrument(data):
@@ -156,7 +158,11 @@ def test_weak_instrument(data):
 
 def test_unusable_instruments(offered):
     with pytest.raises(ValueError, match="instrument 'treated' has 1 missing value"):
-        fit_of(offered.assign(treated=offered.treated.mask(offered.index == 0)), treatment="took", instrument="treated")
+        fit_of(
+            offered.assign(treated=offered.treated.mask(offered.index == 0)),
+            treatment="took",
+            instrument="treated",
+        )
     with pytest.raises(ValueError, match="both the treatment and the instrument"):
         fit_of(offered, instrument="treated")
     with pytest.raises(ValueError, match="'arm' has 3 levels"):

@@ -8,6 +8,7 @@ from typing import Any
 
 import numpy as np
 
+from torchcfd._progress import progress
 from torchcfd.inference._effect import _optional
 from torchcfd.study._covariates import Feature
 from torchcfd.study._diagnostics import cumulative, effective_size, moments
@@ -114,7 +115,11 @@ def balance_table(
         inside = _subset(study, subset)
         masses = masses * inside
         comparison += f", within {count(int(inside[: len(study.sample)].sum()), 'row')}"
-    rows = [_row(feature, masses, pairs, spread_of, binary == "standardize") for feature in features]
+    rows = []
+    with progress("Balance table", unit=" covariates") as bar:
+        for feature in features:
+            rows.append(_row(feature, masses, pairs, spread_of, binary == "standardize"))
+            bar.update()
     columns = {name: np.array([row[name] for row in rows]) for name in rows[0]}
     columns["covariate"] = columns["covariate"].astype(object)
 

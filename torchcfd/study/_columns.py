@@ -3,6 +3,7 @@
 import datetime
 import decimal
 import numbers
+import re
 import unicodedata
 from collections.abc import Hashable
 from dataclasses import dataclass, replace
@@ -15,6 +16,8 @@ from torchcfd.study._display import count, listing
 
 # What a missing value turns into when a column is converted to text.
 _BLANKS = frozenset({"", "nan", "NaN", "<NA>", "NaT"})
+# Colour codes, control characters other than white space, soft hyphens, and marks of no width.
+_INVISIBLE = re.compile(r"\x1b\[[\d;]*m|[\x00-\x08\x0e-\x1b\x7f\xad\u200b\u200e\u200f\u2060\ufeff]")
 _EPOCH = datetime.datetime(1970, 1, 1)
 _DAY = datetime.timedelta(days=1)
 
@@ -70,13 +73,19 @@ class Column:
         values = self.values
         if self.has_levels and self.levels:
             if not all(isinstance(level, numbers.Real) for level in self.levels):
+                examples = listing(sorted(self.levels, key=is_numeral), 3)
                 raise ValueError(
-                    f"{self} must hold numbers, but holds text such as {listing(self.levels, 3)}. Convert it to "
-                    "numbers, or to booleans by comparing it with one value."
+                    f"{self} must hold numbers, but holds text such as {examples}. Convert it to numbers, or "
+                    "to booleans by comparing it with one value."
                 )
             values = np.array(self.levels, dtype=float)[np.nan_to_num(values).astype(int)] + 0 * values
         replace(self, values=values).require_complete("Drop those rows or fill them in, before balancing.")
         return values
+
+
+def is_numeral(level: Any) -> bool:
+    """Say whether a level is a number as programs write it. The others are what a message should show."""
+    return bool(re.fullmatch(r"[-+]?[0-9]*\.?[0-9]+([eE][-+]?[0-9]+)?", str(level)))
 
 
 def as_array(values: Any) -> Any:
@@ -224,7 +233,7 @@ def _unusable(column: Column, item: Any) -> TypeError:
 
 def _trim(text: str) -> str:
     """Remove the differences that nobody can see."""
-    return unicodedata.normalize("NFC", " ".join(text.replace("\ufeff", "").replace("\u200b", "").split()))
+    return unicodedata.normalize("NFC", " ".join(_INVISIBLE.sub("", text).split()))
 
 
 def _plain(value: float) -> float | int:

@@ -9,9 +9,9 @@ import numpy as np
 from torchcfd._warnings import warn
 from torchcfd.inference._checks import as_count
 from torchcfd.study._columns import Column, recode
+from torchcfd.study._disguises import check_categories, check_numbers
 from torchcfd.study._display import listing
 from torchcfd.study._table import Table, choose
-from torchcfd.study._text import check_categories
 
 
 @dataclass(frozen=True)
@@ -103,10 +103,18 @@ def with_products(features: list[Feature], powers: int, interactions: bool) -> I
     varying = [feature for feature in features if not feature.constant]
     for exponent, one in itertools.product(exponents, varying):
         if len(np.unique(one.values[~np.isnan(one.values)])) > 2:
-            yield Feature(f"{one.name}^{exponent}", one.source, one.values**exponent)
+            yield _product(f"{one.name}^{exponent}", [one] * exponent)
     for one, other in itertools.combinations(varying if interactions else (), 2):
         if one.source != other.source:
-            yield Feature(f"{one.name} × {other.name}", one.source, one.values * other.values)
+            yield _product(f"{one.name} × {other.name}", [one, other])
+
+
+@np.errstate(over="ignore")
+def _product(name: str, factors: list[Feature]) -> Feature:
+    values = np.prod([factor.values for factor in factors], axis=0)
+    if (np.abs(values) > 1e300).any():
+        raise ValueError(f"{name} overflows. Lower powers=, or give the column larger units.")
+    return Feature(name, factors[0].source, values)
 
 
 def _checked(column: Column, declared: bool, missing: str) -> Column:
@@ -114,6 +122,10 @@ def _checked(column: Column, declared: bool, missing: str) -> Column:
         column = column.as_category()
     if column.has_levels and column.role == "covariate":
         check_categories(column, declared)
+    if column.kind == "number":
+        # Stata and GIS files mark a gap with about the largest float, on which any arithmetic overflows.
+        column = replace(column, values=np.where(np.abs(column.values) > 1e300, np.inf, column.values))
+        check_numbers(column)
     if missing == "raise":
         column.require_complete(
             "Pass missing='indicator' to fill in the median and balance on a flag too, or drop those rows."
@@ -133,13 +145,15 @@ def _stack(column: Column, other: Column | None = None) -> Column:
         other = replace(other, kind="number", values=lookup[np.nan_to_num(other.values, nan=-1).astype(int)])
     if np.isfinite(other.values).any() and _holds(column) != _holds(other):
         raise ValueError(
-            f"{column} holds {_holds(column)} in data, but {_holds(other)} in target. Give it one type in both."
+            f"{column} holds {_holds(column)} in data, but {_holds(other)} in target. "
+            "Give it one type in both."
         )
     if column.has_levels:
         unseen = [level for level in other.levels if level not in set(column.levels)]
         if unseen:
             warn(
-                f"{column} has levels in target that data lacks, which no weights can match: {listing(unseen)}."
+                f"{column} has levels in target that data lacks, which no weights can match: "
+                f"{listing(unseen)}."
             )
         # Those levels get no indicator, since it would be constant over the rows being weighted.
         other = recode(other, (*column.levels, *unseen))

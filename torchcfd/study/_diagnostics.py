@@ -42,8 +42,9 @@ def warn_of_thin_groups(study: Study, weights: np.ndarray) -> None:
             )
             warn(
                 f"The weights of {study.groups.describe(code)} have an effective sample size (ESS) of "
-                f"{ess:.1f}, from {count(size, 'row')}{left}. The group is too small or overlaps the others too "
-                "little for a reliable estimate: see balance_table(), and consider a narrower population."
+                f"{ess:.1f}, from {count(size, 'row')}{left}. The group is too small or overlaps the "
+                "others too little for a reliable estimate: see balance_table(), and consider a narrower "
+                "population."
             )
 
 

@@ -247,8 +247,8 @@ class BalanceFit(Report):
             choose(f"An option of plot({kind!r})", name, ("ax", *_plots.OPTIONS[kind]))
         if (covariate is None) != (kind in ("love", "weights")):
             raise ValueError(
-                f"covariate= is needed for 'distribution' and 'ecdf', and only for them; got kind={kind!r} and "
-                f"covariate={covariate!r}."
+                f"covariate= is needed for 'distribution' and 'ecdf', and only for them; got "
+                f"kind={kind!r} and covariate={covariate!r}."
             )
         if kind == "love":
             own = {name: options.pop(name) for name in _plots.LOVE_OPTIONS if name in options}

@@ -7,9 +7,9 @@ import numpy as np
 
 from torchcfd.study._columns import Column
 from torchcfd.study._covariates import Sample
+from torchcfd.study._disguises import check_categories
 from torchcfd.study._display import listing
 from torchcfd.study._table import nearest
-from torchcfd.study._text import check_categories
 
 _MOST_NUMERIC_LEVELS = 10
 
@@ -24,7 +24,8 @@ class Groups:
     @classmethod
     def read(cls, sample: Sample, name: Any, role: str, declared: bool, least: int = 2) -> "Groups":
         column = sample.table.column(name, role)
-        column.require_complete("Drop those rows before balancing.")
+        first = np.isfinite(column.values).argmin()
+        column.require_complete(f"The first is at position {first:,}. Drop those rows before balancing.")
         if column.has_levels:
             column = column.take(slice(None))
             check_categories(column, declared)
@@ -34,15 +35,15 @@ class Groups:
                 _refuse_continuous(column)
         if len(column.levels) < least:
             raise ValueError(
-                f"{column} has only one level, {column.levels[0]!r}, so there are no groups to compare. It needs "
-                "at least two. To weight a single group toward another sample, pass target=."
+                f"{column} has only one level, {column.levels[0]!r}, so there are no groups to compare. "
+                "It needs at least two. To weight a single group toward another sample, pass target=."
             )
         codes = column.values[sample.kept].astype(np.int64)
         empty = np.flatnonzero(np.bincount(codes, minlength=len(column.levels)) == 0)
         if len(empty):
             raise ValueError(
-                f"sample_weight is zero in every row of the group {name} = {column.levels[empty[0]]!r}. Give some "
-                "of its rows a positive weight, or drop the group."
+                f"sample_weight is zero in every row of the group {name} = {column.levels[empty[0]]!r}. "
+                "Give some of its rows a positive weight, or drop the group."
             )
         return cls(column, codes)
 

@@ -64,9 +64,7 @@ class Study:
             given = [values for _, values in outcome.items()]
         elif hasattr(outcome, "get_columns"):
             given = outcome.get_columns()
-        elif isinstance(outcome, list | tuple) and self._are_names(outcome):
-            given = list(outcome)
-        elif is_pandas(outcome, "Index"):
+        elif is_pandas(outcome, "Index") or isinstance(outcome, list | tuple) and self._are_names(outcome):
             given = list(outcome)
         elif len(getattr(outcome, "shape", ())) == 2:
             given = list(outcome.T)
@@ -136,8 +134,8 @@ def _covariate_names(table: Table, covariates: Any, named: dict[str, Hashable]) 
     names = [covariates] if one_tuple else name_list(covariates, "covariates")
     if not names:
         raise ValueError(
-            f"covariates must name at least one column, got {covariates!r}. List the columns to balance, and no "
-            f"outcome, from {listing(table.names)}."
+            f"covariates must name at least one column, got {covariates!r}. List the columns to balance, "
+            f"and no outcome, from {listing(table.names)}."
         )
     for role, name in named.items():
         if name in names:
@@ -167,8 +165,8 @@ def _read_uptake(taken: Groups, offered: Groups, focal: Any) -> tuple[tuple[Grou
     """Return the treatment's roles, and what is left of `focal` for the instrument."""
     if len(taken) != 2:
         raise ValueError(
-            f"{taken.column} has {len(taken)} levels, {listing(taken.labels)}, and with an instrument it must "
-            "have two. Recode it as treated or not."
+            f"{taken.column} has {len(taken)} levels, {listing(taken.labels)}, and with an instrument "
+            "it must have two. Recode it as treated or not."
         )
     names_treatment = focal is not None and taken.find(focal) is not None
     names_instrument = focal is not None and offered.find(focal) is not None

@@ -117,6 +117,9 @@ class Table:
         if len(self.names) == 1 and any(mark in str(self.names[0]) for mark in ",;\t|"):
             return f"Its only column is {self.names[0]!r}: read the file again with the right separator."
         hint = nearest(name, self.names)
+        unnamed = [other for other in self.names if str(other).startswith(("Unnamed: ", "_duplicated_"))]
+        if not hint and 2 * len(unnamed) >= len(self.names):
+            hint = "Many columns have no name: if the file has lines above its header, skip them. "
         if isinstance(name, str) and ("~" in name or not hint and any(mark in name for mark in "+,")):
             hint = "Give the treatment's name and a list of the covariates' names, not a formula. "
         return f"{hint}Its columns are {listing(self.names)}."
@@ -167,7 +170,9 @@ class Table:
 
 def _pandas_copies_on_write() -> bool:
     pandas = sys.modules["pandas"]
-    return int(pandas.__version__.split(".")[0]) >= 3 or getattr(pandas.options.mode, "copy_on_write", 0) is True
+    return (
+        int(pandas.__version__.split(".")[0]) >= 3 or getattr(pandas.options.mode, "copy_on_write", 0) is True
+    )
 
 
 def _snapshot(values: Any) -> Any:

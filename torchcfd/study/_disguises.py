@@ -1,10 +1,12 @@
-"""Telling categories from text that is something else: numbers, dates or identifiers."""
+"""Columns that are not what they seem: numbers, dates or identifiers as text, and codes for no value."""
 
 import re
 
+import numpy as np
+
 from torchcfd._warnings import warn
-from torchcfd.study._columns import Column
-from torchcfd.study._display import listing
+from torchcfd.study._columns import Column, is_numeral
+from torchcfd.study._display import count, listing
 
 _DIGITS = r"(?:\d[\d.,'’ _]*|[.,]\d+)(?:[eE][-+]?\d+)?"
 _MONEY = r"[$€£¥₹]? ?"
@@ -15,6 +17,7 @@ _DATE = re.compile(
     r"|[^\W\d]{3,9} \d\d?, \d{4})(?:[T ]\d\d?:.*)?"
 )
 _NO_VALUE = re.compile(r"[-–—.?*]+|#.*|n[./]?a\.?|nan|null|none|nil|missing|unknown|[-+]?inf", re.IGNORECASE)
+_NINES = re.compile(r"-?9+[789](?:\.9+)?")
 
 _FEW_LEVELS = 10
 _MANY_LEVELS = 100
@@ -61,12 +64,35 @@ def _check_disguise(column: Column, override: str) -> None:
     numeric = [text for text in texts if _NUMBER.fullmatch(text)]
     others = [text for text in texts if not _NUMBER.fullmatch(text)]
     quantities = [text for text in texts if _QUANTITY.fullmatch(text)]
-    # Two values balance alike as numbers and as categories, and "1", "2", "3+" can only be categories.
+    # Two values have no order to lose as categories, and "1", "2", "3+" can only be categories.
     only_numbers = len(numeric) > 1 and len(texts) > 2 and all(map(_NO_VALUE.fullmatch, others))
     if only_numbers or len(quantities) > max(_FEW_LEVELS, len(texts) / 2):
-        examples = sorted(quantities, key=str.isdigit)
+        examples = sorted(quantities, key=is_numeral)
         stray = f", and also {listing(others, 3)}" if numeric and others else ""
         raise ValueError(
-            f"{column} holds numbers as strings, such as {listing(examples, 3)}{stray}. Convert it to numbers; "
-            f"pandas.read_csv has thousands=, decimal= and na_values= for that. {override}"
+            f"{column} holds numbers as strings, such as {listing(examples, 3)}{stray}. Convert it to "
+            f"numbers; pandas.read_csv has thousands=, decimal= and na_values= for that. {override}"
         )
+    if len(numeric) > max(2, len(others)):
+        odd = np.isin(column.values, [code for code, level in enumerate(column.levels) if level in others])
+        if odd.sum() <= len(odd) / 50:
+            warn(
+                f"{column} holds numbers, but for {listing(others, 3)} in {count(int(odd.sum()), 'row')}, so "
+                f"every value is taken as a category. Convert it to numbers. {override}"
+            )
+
+
+def check_numbers(column: Column) -> None:
+    """Warn of a value like -999 far from all the others, which would set the column's scale."""
+    finite = column.values[np.isfinite(column.values)]
+    for extreme in (finite.min(), finite.max()) if len(finite) else ():
+        if not (_NINES.fullmatch(f"{extreme:.15g}") or abs(extreme) > 1e36):
+            continue
+        rest = finite[finite != extreme]
+        if len(rest) and 0 < np.ptp(rest) < np.abs(rest - extreme).min() / (
+            1 if abs(extreme) < 1e36 else 1e20
+        ):
+            warn(
+                f"{column} is {extreme:.15g} in {count(len(finite) - len(rest), 'row')}, and otherwise from "
+                f"{rest.min():g} to {rest.max():g}. If that is a code for no value, replace it with NaN."
+            )
