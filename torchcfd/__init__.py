@@ -1,5 +1,37 @@
 """Distributional balancing weights for causal inference, by the characteristic function distance."""
 
+from torchcfd import kernels
 from torchcfd._warnings import BalanceWarning, ConvergenceWarning, FallbackWarning
+from torchcfd.inference import Effect, Simulation, estimate_effect, simulate, weighted_effect
+from torchcfd.nn import CFDLoss, CFDWeights, cfd_weights
+from torchcfd.operators import Gram, characteristic_function, gram, squared_cfd
+from torchcfd.solvers import Solution
+from torchcfd.study import BalanceFit, BalanceTable, balance
+from torchcfd.tuning import Tuning, tune
 
-__all__ = ["BalanceWarning", "ConvergenceWarning", "FallbackWarning"]
+__version__ = "0.1.0"
+
+__all__ = [
+    "BalanceFit",
+    "BalanceTable",
+    "BalanceWarning",
+    "CFDLoss",
+    "CFDWeights",
+    "ConvergenceWarning",
+    "Effect",
+    "FallbackWarning",
+    "Gram",
+    "Simulation",
+    "Solution",
+    "Tuning",
+    "balance",
+    "cfd_weights",
+    "characteristic_function",
+    "estimate_effect",
+    "gram",
+    "kernels",
+    "simulate",
+    "squared_cfd",
+    "tune",
+    "weighted_effect",
+]

@@ -31,13 +31,17 @@ def as_points(value: Any, name: str, like: Tensor | None = None, allow_empty: bo
     points = as_tensor(value, name, like)
     shape = tuple(points.shape)
     if points.ndim < 2:
-        raise ValueError(f"{name} must have shape (..., n, d), but has {shape}. For one column, pass {name}[:, None].")
+        raise ValueError(
+            f"{name} must have shape (..., n, d), but has {shape}. For one column, pass {name}[:, None]."
+        )
     if shape[-1] == 0:
         raise ValueError(f"{name} has no columns: its shape is {shape}.")
     if points.numel() == 0 and not allow_empty:
         raise ValueError(f"{name} has no rows: its shape is {shape}.")
     if like is not None and shape[-1] != like.shape[-1]:
-        raise ValueError(f"{name} has shape {shape} and x has shape {tuple(like.shape)}: their widths differ.")
+        raise ValueError(
+            f"{name} has shape {shape} and x has shape {tuple(like.shape)}: their widths differ."
+        )
     return points if points.is_floating_point() else points.to(torch.get_default_dtype())
 
 
@@ -83,14 +87,22 @@ def working_dtype(*tensors: Tensor) -> torch.dtype:
     return torch.float64 if any(tensor.dtype == torch.float64 for tensor in tensors) else torch.float32
 
 
-@operator(fake=lambda counts, messages: counts.new_empty((), dtype=torch.float32))
-def report_findings(counts: Tensor, messages: str) -> Tensor:
-    found = [(line[0], line[1:].format(count)) for line, count in zip(messages.split("\n"), counts.tolist(), strict=True) if count]
-    for severity, message in sorted(found, key=lambda finding: finding[0]):
-        if severity == "E":
-            raise ValueError(message)
-        warn(message)
-    return counts.new_zeros((), dtype=torch.float32)
+_ALREADY_TOLD: set[str] = set()
+
+
+@operator(fake=lambda numbers, messages: numbers.new_empty((), dtype=torch.float32))
+def report_findings(numbers: Tensor, messages: str) -> Tensor:
+    lines = [line.split("|", 2) for line in messages.split("\n")]
+    found = [(*line, number) for line, number in zip(lines, numbers.tolist(), strict=True) if number]
+    for severity, once_for, message, number in sorted(found, key=lambda finding: finding[0]):
+        text = message.format(int(number) if "{}" in message else number)
+        if severity == "error":
+            raise ValueError(text)
+        if once_for not in _ALREADY_TOLD:
+            warn(text)
+        if once_for:
+            _ALREADY_TOLD.add(once_for)
+    return numbers.new_zeros((), dtype=torch.float32)
 
 
 class Findings:
@@ -104,12 +116,17 @@ class Findings:
         self.messages: list[str] = []
 
     def error(self, offending: Tensor, message: str) -> None:
-        self.counts.append(offending.sum())
-        self.messages.append("E" + message)
+        self.counts.append(offending.sum().double())
+        self.messages.append("error||" + message)
 
-    def warning(self, offending: Tensor, message: str) -> None:
-        self.counts.append(offending.sum())
-        self.messages.append("W" + message)
+    def warning(
+        self, offending: Tensor, message: str, values: Tensor | None = None, once_for: str = ""
+    ) -> None:
+        """With positive `values`, the message gets the largest offending one. A name is told only once."""
+        self.counts.append(
+            (offending.sum() if values is None else (values.detach() * offending).max()).double()
+        )
+        self.messages.append(f"warning|{once_for}|{message}")
 
     def finite(self, values: Tensor, name: str) -> None:
         self.error(~values.isfinite(), name + " holds {} NaN or infinite values. Remove or fill them first.")

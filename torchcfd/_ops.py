@@ -61,7 +61,9 @@ def operator(
         _LIBRARY.define(name + torch.library.infer_schema(function, mutates_args=()))
         _LIBRARY.impl(name, kernel, "CompositeExplicitAutograd")
         torch.library.register_fake(f"torchcfd::{name}", fake, lib=_LIBRARY)
-        torch.library.register_autograd(f"torchcfd::{name}", backward, setup_context=setup_context, lib=_LIBRARY)
+        torch.library.register_autograd(
+            f"torchcfd::{name}", backward, setup_context=setup_context, lib=_LIBRARY
+        )
         return cast(Function, getattr(torch.ops.torchcfd, name).default)
 
     return register

@@ -1,10 +1,22 @@
 """Densities over frequencies, each as the kernel that it defines."""
 
 from torchcfd.kernels.base import Kernel
-from torchcfd.kernels.combinations import Rescaled, Sum
+from torchcfd.kernels.combinations import Encoded, Rescaled, Sum
 from torchcfd.kernels.densities import Energy, Gaussian, Laplacian, Matern, Student
 from torchcfd.kernels.densities import as_kernel as as_kernel
 from torchcfd.kernels.formulas import Pairs
 from torchcfd.kernels.spectral import Spectral
 
-__all__ = ["Energy", "Gaussian", "Kernel", "Laplacian", "Matern", "Pairs", "Rescaled", "Spectral", "Student", "Sum"]
+__all__ = [
+    "Encoded",
+    "Energy",
+    "Gaussian",
+    "Kernel",
+    "Laplacian",
+    "Matern",
+    "Pairs",
+    "Rescaled",
+    "Spectral",
+    "Student",
+    "Sum",
+]

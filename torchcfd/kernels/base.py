@@ -14,13 +14,13 @@ Positive = float | Sequence[float] | Tensor
 
 
 class Summand(NamedTuple):
-    """coefficient · formula(stretch · scales · x / γ), where γ is `bandwidth` times the median distance."""
+    """coefficient · formula(stretch · points / γ), where γ is `bandwidth` times the median distance."""
 
+    points: Tensor  # (B, n, d)
     formula: str
     median: str | None  # "l1", "l2", or None to leave the median out
     bandwidth: Tensor | None = None
     stretch: float = 1.0
-    scales: Tensor | None = None
     coefficient: Tensor | None = None
     parameters: tuple[Tensor, ...] = ()  # frequencies, or the tensors of a user's formula
 
@@ -37,17 +37,27 @@ class Holder(nn.Module):
         log, fixed, signed = None, None, None
         if value is not None:
             try:
-                tensor = value if isinstance(value, Tensor) else torch.tensor(value, dtype=torch.float64, device="cpu")
+                tensor = (
+                    value
+                    if isinstance(value, Tensor)
+                    else torch.tensor(value, dtype=torch.float64, device="cpu")
+                )
             except (TypeError, ValueError) as error:
-                raise TypeError(f"{name} must be a number or a sequence of numbers, but got {value!r}.") from error
+                raise TypeError(
+                    f"{name} must be a number or a sequence of numbers, but got {value!r}."
+                ) from error
             valid = tensor >= 0 if allow_zero and not learnable else tensor > 0
             if tensor.ndim > 1 or tensor.numel() == 0 or not (valid & tensor.isfinite()).all():
-                raise ValueError(f"{name} must be a finite positive number, or a sequence of them, but got {value!r}.")
+                raise ValueError(
+                    f"{name} must be a finite positive number, or a sequence of them, but got {value!r}."
+                )
             if isinstance(tensor, nn.Parameter):
                 signed = tensor
             elif learnable:
                 keeps_dtype = isinstance(value, Tensor) and value.is_floating_point()
-                log = nn.Parameter(tensor.detach().log().to(tensor.dtype if keeps_dtype else torch.get_default_dtype()))
+                log = nn.Parameter(
+                    tensor.detach().log().to(tensor.dtype if keeps_dtype else torch.get_default_dtype())
+                )
             else:
                 fixed = tensor if tensor.requires_grad else tensor.to(torch.float64, copy=True)
         self.register_parameter(f"log_{name}", log)
@@ -61,8 +71,25 @@ class Holder(nn.Module):
         return getattr(self, f"fixed_{name}") if signed is None else signed.abs()
 
 
+def beside(tensor: Tensor, x: Tensor) -> Tensor:
+    """A kernel's tensors follow the data: only a Parameter left on another device is a user's mistake."""
+    if tensor.requires_grad and tensor.device != x.device:
+        raise ValueError(
+            f"The kernel's parameters are on {tensor.device}, but x is on {x.device}. Call .to() on it."
+        )
+    return tensor.to(x.device, x.dtype)
+
+
+def per_column(values: Tensor, name: str, x: Tensor) -> Tensor:
+    if values.numel() not in (1, x.shape[2]):
+        raise ValueError(f"The kernel has {values.numel()} {name}, but x has {x.shape[2]} columns.")
+    return beside(values, x)
+
+
 def describe(values: Tensor) -> str:
-    return f"{values.item():.6g}" if values.numel() == 1 and not values.is_meta else f"<{values.numel()} values>"
+    return (
+        f"{values.item():.6g}" if values.numel() == 1 and not values.is_meta else f"<{values.numel()} values>"
+    )
 
 
 class Kernel(Holder):
@@ -117,19 +144,23 @@ class Kernel(Holder):
     def _formula_tensors(self) -> dict[str, Tensor]:
         tensors = {**dict(self.named_parameters()), **dict(self.named_buffers())}
         own = ("log_bandwidth", "fixed_bandwidth", "signed_bandwidth")
-        return {name: value for name, value in tensors.items() if value.is_floating_point() and name not in own}
+        return {
+            name: value for name, value in tensors.items() if value.is_floating_point() and name not in own
+        }
 
-    def _summand(self, formula: str, stretch: float = 1.0, parameters: tuple[Tensor, ...] = ()) -> Summand:
+    def _summand(
+        self, x: Tensor, formula: str, stretch: float = 1.0, parameters: tuple[Tensor, ...] = ()
+    ) -> Summand:
         median = self.median_distance if self._uses_median else None
-        return Summand(formula, median, self.bandwidth, stretch, None, None, parameters)
+        return Summand(x, formula, median, self.bandwidth, stretch, None, parameters)
 
-    def _built_in(self, width: int) -> list[Summand]:
+    def _built_in(self, x: Tensor) -> list[Summand]:
         raise NotImplementedError(f"{type(self).__name__} must define formula(self, pairs).")
 
-    def _summands(self, width: int) -> list[Summand]:
+    def _summands(self, x: Tensor) -> list[Summand]:
         if type(self).formula is Kernel.formula:
-            return self._built_in(width)
-        return [self._summand(name_of(self), parameters=tuple(self._formula_tensors().values()))]
+            return self._built_in(x)
+        return [self._summand(x, name_of(self), parameters=tuple(self._formula_tensors().values()))]
 
     def __add__(self, other: "Kernel") -> "Kernel":
         from torchcfd.kernels.combinations import Sum
@@ -153,4 +184,6 @@ class Kernel(Holder):
     def extra_repr(self) -> str:
         if self.bandwidth is None:
             return ""
-        return f"bandwidth={describe(self.bandwidth)}" + (" × median" if self._uses_median and self.median_distance else "")
+        return f"bandwidth={describe(self.bandwidth)}" + (
+            " × median" if self._uses_median and self.median_distance else ""
+        )

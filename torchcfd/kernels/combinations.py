@@ -4,7 +4,7 @@ from typing import cast
 
 from torch import Tensor, nn
 
-from torchcfd.kernels.base import Kernel, Positive, Summand, describe
+from torchcfd.kernels.base import Kernel, Positive, Summand, describe, per_column
 from torchcfd.kernels.densities import as_kernel
 
 
@@ -31,7 +31,9 @@ class Sum(Kernel):
     [1.0, 3.0]
     """
 
-    def __init__(self, *kernels: Kernel | str, weights: Positive | None = None, learnable: bool = False) -> None:
+    def __init__(
+        self, *kernels: Kernel | str, weights: Positive | None = None, learnable: bool = False
+    ) -> None:
         super().__init__()
         if not kernels:
             raise ValueError("Sum needs at least one kernel.")
@@ -44,12 +46,12 @@ class Sum(Kernel):
     def weights(self) -> Tensor:
         return cast(Tensor, self._held("weights")).reshape(-1)
 
-    def _built_in(self, width: int) -> list[Summand]:
+    def _built_in(self, x: Tensor) -> list[Summand]:
         weights = self.weights
         return [
             summand._replace(coefficient=_times(weights[position], summand.coefficient))
             for position, kernel in enumerate(self.kernels)
-            for summand in cast(Kernel, kernel)._summands(width)
+            for summand in cast(Kernel, kernel)._summands(x)
         ]
 
 
@@ -80,9 +82,42 @@ class Rescaled(Kernel):
     def scales(self) -> Tensor:
         return cast(Tensor, self._held("scales"))
 
-    def _built_in(self, width: int) -> list[Summand]:
-        scales = self.scales
-        return [summand._replace(scales=_times(scales, summand.scales)) for summand in self.kernel._summands(width)]
+    def _built_in(self, x: Tensor) -> list[Summand]:
+        return self.kernel._summands(x * per_column(self.scales, "scales", x))
 
     def extra_repr(self) -> str:
         return f"scales={describe(self.scales)}"
+
+
+class Encoded(Kernel):
+    """A kernel on an encoder's output, k(f(x), f(x′)). A median bandwidth follows the encoded rows.
+
+    Parameters
+    ----------
+    kernel : Kernel or str
+    encoder : Module
+        Maps rows, (rows, d), to (rows, width). It runs in its own dtype, and should treat each row alone.
+
+    Examples
+    --------
+    >>> import torch, torchcfd
+    >>> kernel = Encoded("energy", torch.nn.Linear(5, 2)) + 0.1 * torchcfd.kernels.Energy()
+    >>> torchcfd.gram(kernel, torch.ones(3, 5)).shape
+    torch.Size([3, 3])
+    """
+
+    def __init__(self, kernel: Kernel | str, encoder: nn.Module) -> None:
+        super().__init__()
+        if not isinstance(encoder, nn.Module):
+            raise TypeError(f"encoder must be a torch.nn.Module, but got {type(encoder).__name__}.")
+        self.kernel, self.encoder = as_kernel(kernel), encoder
+
+    def _built_in(self, x: Tensor) -> list[Summand]:
+        dtypes = [parameter.dtype for parameter in self.encoder.parameters()]
+        rows = x.flatten(0, 1)
+        encoded = self.encoder(rows.to(dtypes[0]) if dtypes else rows)
+        if encoded.ndim != 2 or len(encoded) != len(rows):
+            raise ValueError(
+                f"The encoder must return ({len(rows)}, width), but returned {tuple(encoded.shape)}."
+            )
+        return self.kernel._summands(encoded.to(x.dtype).unflatten(0, x.shape[:2]))

@@ -25,8 +25,8 @@ class Energy(Kernel):
 
     median_distance = None
 
-    def _built_in(self, width: int) -> list[Summand]:
-        return [self._summand("energy")]
+    def _built_in(self, x: Tensor) -> list[Summand]:
+        return [self._summand(x, "energy")]
 
 
 class Gaussian(Kernel):
@@ -38,8 +38,8 @@ class Gaussian(Kernel):
     Gaussian(bandwidth=2)
     """
 
-    def _built_in(self, width: int) -> list[Summand]:
-        return [self._summand("gaussian")]
+    def _built_in(self, x: Tensor) -> list[Summand]:
+        return [self._summand(x, "gaussian")]
 
 
 class Laplacian(Kernel):
@@ -53,8 +53,8 @@ class Laplacian(Kernel):
 
     median_distance = "l1"
 
-    def _built_in(self, width: int) -> list[Summand]:
-        return [self._summand("laplacian")]
+    def _built_in(self, x: Tensor) -> list[Summand]:
+        return [self._summand(x, "laplacian")]
 
 
 class _StudentFrequencies(Kernel):
@@ -77,10 +77,10 @@ class _StudentFrequencies(Kernel):
     def _frequencies(self, draws: Tensor, width: int) -> Tensor:
         return frequencies_from(draws, width)
 
-    def _built_in(self, width: int) -> list[Summand]:
+    def _built_in(self, x: Tensor) -> list[Summand]:
         if self.draws is not None:
-            return [self._summand("spectral", parameters=(self._frequencies(self.draws, width),))]
-        return [self._summand(f"{self._family}:{int(self._df // 2)}", math.sqrt(self._df))]
+            return [self._summand(x, "spectral", parameters=(self._frequencies(self.draws, x.shape[2]),))]
+        return [self._summand(x, f"{self._family}:{int(self._df // 2)}", math.sqrt(self._df))]
 
 
 def _checked(value: float, name: str) -> float:
@@ -177,7 +177,13 @@ class Student(_StudentFrequencies):
         return f"df={self.df:g}, {super().extra_repr()}".rstrip(", ")
 
 
-_BY_NAME = {"energy": Energy, "gaussian": Gaussian, "laplacian": Laplacian, "matern": Matern, "student": Student}
+_BY_NAME = {
+    "energy": Energy,
+    "gaussian": Gaussian,
+    "laplacian": Laplacian,
+    "matern": Matern,
+    "student": Student,
+}
 
 
 def as_kernel(kernel: str | Kernel) -> Kernel:

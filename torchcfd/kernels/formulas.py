@@ -96,5 +96,7 @@ def evaluate(formula: str, pairs: Pairs, parameters: Sequence[Tensor] = ()) -> A
         family, degree = family_and_degree(formula)
         return _BUILT_IN[family](pairs, degree)
     kernel = named(formula)
-    tensors = {f"kernel.{name}": value for name, value in zip(kernel._formula_tensors(), parameters, strict=True)}
+    tensors = {
+        f"kernel.{name}": value for name, value in zip(kernel._formula_tensors(), parameters, strict=True)
+    }
     return torch.func.functional_call(_FormulaOf(kernel), tensors, (pairs,))

@@ -31,7 +31,9 @@ def draw(distribution: Any, count: int, seed: int) -> Tensor:
     """Return `count` frequencies (count, d), or for a scalar distribution a pool for `frequencies_from`."""
     shape = tuple(distribution.batch_shape + distribution.event_shape)
     if len(shape) > 1:
-        raise ValueError(f"A distribution of frequencies must give numbers or vectors, but gives shape {shape}.")
+        raise ValueError(
+            f"A distribution of frequencies must give numbers or vectors, but gives shape {shape}."
+        )
     sample = distribution.rsample if distribution.has_rsample else distribution.sample
     with seeded(seed):
         draws = sample((count,) if shape else (_POOLED_COLUMNS * (count + 1) + 1,))
@@ -46,8 +48,13 @@ def frequencies_from(draws: Tensor, width: int) -> Tensor:
     """
     if draws.ndim == 1:
         stride = (len(draws) - 1) // _POOLED_COLUMNS
-        rows, columns = torch.arange(stride - 1, device=draws.device), torch.arange(width, device=draws.device)
+        rows, columns = (
+            torch.arange(stride - 1, device=draws.device),
+            torch.arange(width, device=draws.device),
+        )
         return draws[(rows[:, None] + columns * stride) % len(draws)]
     if draws.shape[1] != width:
-        raise ValueError(f"The kernel's frequencies have shape {tuple(draws.shape)}, but x has {width} columns.")
+        raise ValueError(
+            f"The kernel's frequencies have shape {tuple(draws.shape)}, but x has {width} columns."
+        )
     return draws

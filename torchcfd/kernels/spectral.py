@@ -65,7 +65,9 @@ class Spectral(Kernel):
             draws = self._given(distribution, num_frequencies)
             self.num_frequencies = len(draws)
         elif learn_frequencies:
-            raise ValueError("learn_frequencies=True needs frequencies or a distribution; a module learns its density.")
+            raise ValueError(
+                "learn_frequencies=True needs frequencies or a distribution; a module learns its density."
+            )
         self.density = distribution if draws is None else None
         if isinstance(draws, nn.Parameter):
             self.draws = draws
@@ -78,7 +80,9 @@ class Spectral(Kernel):
     def _given(frequencies: Any, count: int | None) -> Tensor:
         given = as_tensor(frequencies, "Spectral's distribution")
         if given.ndim != 2 or given.numel() == 0 or count not in (None, len(given)):
-            raise ValueError(f"Frequencies must have shape ({count or 'L'}, d), but have {tuple(given.shape)}.")
+            raise ValueError(
+                f"Frequencies must have shape ({count or 'L'}, d), but have {tuple(given.shape)}."
+            )
         if not given.isfinite().all():
             raise ValueError("The frequencies hold NaN or infinite values.")
         if given.requires_grad:
@@ -92,8 +96,8 @@ class Spectral(Kernel):
         distribution = self.density() if isinstance(self.density, nn.Module) else self.density
         return frequencies_from(draw(distribution, self.num_frequencies, self.seed), width)
 
-    def _built_in(self, width: int) -> list[Summand]:
-        return [self._summand("spectral", parameters=(self.frequencies(width),))]
+    def _built_in(self, x: Tensor) -> list[Summand]:
+        return [self._summand(x, "spectral", parameters=(self.frequencies(x.shape[2]),))]
 
     def extra_repr(self) -> str:
         return f"num_frequencies={self.num_frequencies}, {super().extra_repr()}".rstrip(", ")

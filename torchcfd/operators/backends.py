@@ -61,7 +61,9 @@ def choose_backend(name: str, device_type: str, width: int, custom: bool) -> str
         return "torch" if _reason_against(best, device_type, True) else best
     if name == "native" and (custom or device_type != "cpu"):
         cause = "a kernel with its own formula" if custom else f"tensors on {device_type}"
-        raise ValueError(f"backend='native' runs the built-in kernels on a CPU, but got {cause}. Use backend='auto'.")
+        raise ValueError(
+            f"backend='native' runs the built-in kernels on a CPU, but got {cause}. Use backend='auto'."
+        )
     reason = _reason_against(name, device_type, False)
     if reason:
         raise RuntimeError(f"backend={name!r} is unavailable. {reason}")

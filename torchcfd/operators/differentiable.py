@@ -55,7 +55,9 @@ def _product_backward(ctx: Any, u: Tensor) -> tuple[Any, ...]:
 
 
 @operator(
-    fake=lambda description, tensors, v, group: v.new_empty((*_rows_of(description, tensors)[:2], v.shape[2])),
+    fake=lambda description, tensors, v, group: v.new_empty(
+        (*_rows_of(description, tensors)[:2], v.shape[2])
+    ),
     backward=_product_backward,
     setup_context=lambda ctx, inputs, output: save(ctx, *inputs),
 )
@@ -67,7 +69,9 @@ def gram_product(description: str, tensors: list[Tensor], v: Tensor, group: Tens
 
 
 @operator(fake=like_each)
-def gram_matrix_gradient(description: str, tensors: list[Tensor], wanted: list[bool], cotangent: Tensor) -> list[Tensor]:
+def gram_matrix_gradient(
+    description: str, tensors: list[Tensor], wanted: list[bool], cotangent: Tensor
+) -> list[Tensor]:
     return Operator.unpack(description, tensors).matrix_gradient(cotangent, wanted)
 
 

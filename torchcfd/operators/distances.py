@@ -53,11 +53,15 @@ def characteristic_function(
     findings.finite(x, "x")
     findings.finite(frequencies, "frequencies")
     masses = _masses(weights, "weights", x, dtype, findings)
-    batch = batch_shape({"x": x.shape[:-2], "frequencies": frequencies.shape[:-2], "weights": masses.shape[:-1]})
+    batch = batch_shape(
+        {"x": x.shape[:-2], "frequencies": frequencies.shape[:-2], "weights": masses.shape[:-1]}
+    )
     waves = flatten(with_phases(frequencies.to(dtype)), batch, 2)
     term = Term("cosine", waves, flatten(with_one(findings.before(x.to(dtype))), batch, 2))
     cosines = Operator([term], [None], choose_backend(backend, x.device.type, x.shape[-1], False))
-    parts = multiply(cosines, flatten(masses, batch, 1)[..., None]).reshape((*batch, 2, frequencies.shape[-2]))
+    parts = multiply(cosines, flatten(masses, batch, 1)[..., None]).reshape(
+        (*batch, 2, frequencies.shape[-2])
+    )
     return torch.complex(parts[..., 0, :], parts[..., 1, :])
 
 
@@ -94,7 +98,10 @@ def squared_cfd(
     findings = Findings()
     x, y, batch = pooled(x, y, findings)
     dtype = working_dtype(x, y)
-    p, q = _masses(x_weights, "x_weights", x, dtype, findings), _masses(y_weights, "y_weights", y, dtype, findings)
+    p, q = (
+        _masses(x_weights, "x_weights", x, dtype, findings),
+        _masses(y_weights, "y_weights", y, dtype, findings),
+    )
     batch = batch_shape({"x and y": batch, "x_weights": p.shape[:-1], "y_weights": q.shape[:-1]})
     points = torch.cat([flatten(x, batch, 2), flatten(y, batch, 2)], 1).to(dtype)
     signed = torch.cat([flatten(p, batch, 1), -flatten(q, batch, 1)], 1)[..., None]

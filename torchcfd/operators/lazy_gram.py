@@ -25,7 +25,9 @@ class Gram:
         The bandwidth in use, (...) or (..., d). None if the kernel has none, or several.
     """
 
-    def __init__(self, operator: Operator, batch: torch.Size, dtype: torch.dtype, bandwidth: Tensor | None) -> None:
+    def __init__(
+        self, operator: Operator, batch: torch.Size, dtype: torch.dtype, bandwidth: Tensor | None
+    ) -> None:
         self._operator, self.dtype, self.backend = operator, dtype, operator.backend
         self.shape = torch.Size((*batch, operator.points.shape[1], operator.terms[0].columns.shape[1]))
         self.bandwidth = None if bandwidth is None else bandwidth.reshape((*batch, *bandwidth.shape[1:]))
@@ -41,7 +43,9 @@ class Gram:
         is_vector = 0 < v.ndim < len(self.shape) and given[-1] == self.shape[-1]
         columns = v[..., None] if is_vector else v
         if columns.ndim < 2 or columns.shape[-2] != self.shape[-1]:
-            raise ValueError(f"The Gram matrix has shape {tuple(self.shape)}, so it cannot multiply v of shape {given}.")
+            raise ValueError(
+                f"The Gram matrix has shape {tuple(self.shape)}, so it cannot multiply v of shape {given}."
+            )
         own = self.shape[:-2]
         batch = batch_shape({"the Gram matrix": own, "v": columns.shape[:-2]})
         if batch != own:

@@ -58,7 +58,9 @@ def pivoted_cholesky(gram: Operator, centre: Tensor, rank: int, enough: float) -
         new = factor[used : used + len(pivots)]
         torch.mm(whiten, block, out=new)
         explained = torch.mul(new, new, out=block).sum(0)
-        remainder = (remainder - (explained if ranks is None else ranks.gather(explained, 0, sizes))).clamp(min=0)
+        remainder = (remainder - (explained if ranks is None else ranks.gather(explained, 0, sizes))).clamp(
+            min=0
+        )
         used += len(pivots)
         chosen.append(pivots)
     return Factor(factor[None, :used].mT, remainder[None], torch.cat(chosen))
@@ -89,12 +91,18 @@ def spread_rows(counted: Tensor, count: int) -> Tensor:
     found = []
     for keep in counted:
         rows = keep.nonzero()[:, 0] if keep.any() else keep.new_zeros(1, dtype=torch.int64)
-        order = torch.randperm(len(rows), generator=torch.Generator().manual_seed(0), device="cpu").to(rows.device)
+        order = torch.randperm(len(rows), generator=torch.Generator().manual_seed(0), device="cpu").to(
+            rows.device
+        )
         found.append(rows[order[torch.arange(count, device=rows.device) % len(rows)]])
     return torch.stack(found)
 
 
-@operator(fake=lambda description, tensors, centre, rank: centre.new_empty((centre.shape[0], rank), dtype=torch.int64))
+@operator(
+    fake=lambda description, tensors, centre, rank: centre.new_empty(
+        (centre.shape[0], rank), dtype=torch.int64
+    )
+)
 def landmarks(description: str, tensors: list[Tensor], centre: Tensor, rank: int) -> Tensor:
     """Return (B, rank) pivot rows, the first repeated if fewer are enough."""
     found = centre.new_zeros((len(centre), rank), dtype=torch.int64)
@@ -119,10 +127,16 @@ def approximate(gram: Operator, counted: Tensor, rank: int) -> tuple[Operator, T
     embedding = multiply(_against(gram, _take(gram, anchors), slice(None)), share)[..., 0]
     centre = embedding - embedding.gather(1, anchors).mean(1, keepdim=True) / 2
     description, tensors = _take(gram, candidates).pack()
-    picked = landmarks(description, [each.detach() for each in tensors], centre.detach().gather(1, candidates), rank)
+    picked = landmarks(
+        description, [each.detach() for each in tensors], centre.detach().gather(1, candidates), rank
+    )
     rows = candidates.gather(1, picked) if rank < n else candidates
 
-    diagonal, chosen, offset = gram.diagonal() - 2 * centre, _take(gram, rows), centre.gather(1, rows)[:, None]
+    diagonal, chosen, offset = (
+        gram.diagonal() - 2 * centre,
+        _take(gram, rows),
+        centre.gather(1, rows)[:, None],
+    )
     inner = entries(chosen) - offset - offset.mT
     size = inner.detach().abs().amax((1, 2), keepdim=True) + offset.detach().abs().amax(2, keepdim=True)
     identity = torch.eye(rank, dtype=inner.dtype, device=inner.device)

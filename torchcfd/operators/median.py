@@ -57,7 +57,9 @@ def _strips(x: Tensor, block: int, order: int, backend: str) -> Iterator[tuple[i
     for start in range(0, len(x), block):
         stop = min(start + block, len(x))
         for first in range(start, stop, height):
-            strip = _distances(x[None, first : min(first + height, stop)], x[None, first:stop], order, backend)[0]
+            strip = _distances(
+                x[None, first : min(first + height, stop)], x[None, first:stop], order, backend
+            )[0]
             strip[:, : len(strip)].triu_(1)
             yield first, strip
 

@@ -23,7 +23,10 @@ def _load() -> tuple[Any, str | None]:
     for build in builds:
         if build.name == wanted:
             return build, None
-    return None, f"TORCHCFD_ISA is {wanted!r}, but this processor runs only {[build.name for build in builds]}."
+    return (
+        None,
+        f"TORCHCFD_ISA is {wanted!r}, but this processor runs only {[build.name for build in builds]}.",
+    )
 
 
 KERNELS, MISSING = _load()
@@ -49,7 +52,9 @@ def product(formula: str, parameters: Sequence[Tensor], x: Tensor, y: Tensor, v:
     return out
 
 
-def gradient(formula: str, parameters: Sequence[Tensor], x: Tensor, y: Tensor, u: Tensor, v: Tensor) -> list[Tensor]:
+def gradient(
+    formula: str, parameters: Sequence[Tensor], x: Tensor, y: Tensor, u: Tensor, v: Tensor
+) -> list[Tensor]:
     out = x.new_empty(x.shape)
     call("gradient", *family_and_degree(formula), x, y, u, v, out)
     return [out]

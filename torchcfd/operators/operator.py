@@ -23,9 +23,18 @@ class Operator:
     """
 
     def __init__(
-        self, terms: Sequence[Term], coefficients: Sequence[Tensor | None], backend: str, ranks: Ranks | None = None
+        self,
+        terms: Sequence[Term],
+        coefficients: Sequence[Tensor | None],
+        backend: str,
+        ranks: Ranks | None = None,
     ) -> None:
-        self.terms, self.coefficients, self.backend, self.ranks = list(terms), list(coefficients), backend, ranks
+        self.terms, self.coefficients, self.backend, self.ranks = (
+            list(terms),
+            list(coefficients),
+            backend,
+            ranks,
+        )
 
     @property
     def points(self) -> Tensor:
@@ -35,7 +44,9 @@ class Operator:
         """Return a description and a flat list of tensors, which a PyTorch operator can take."""
         parts = [self.backend, "" if self.ranks is None else name_of(self.ranks)]
         for term, coefficient in zip(self.terms, self.coefficients, strict=True):
-            present = "".join(["0" if slot is None else "1" for slot in (coefficient, term.x, term.y, *term.parameters)])
+            present = "".join(
+                ["0" if slot is None else "1" for slot in (coefficient, term.x, term.y, *term.parameters)]
+            )
             parts.append(term.formula + "/" + present)
         return ";".join(parts), [slot for slots in self._slots() for slot in slots if slot is not None]
 
@@ -57,14 +68,19 @@ class Operator:
         return [named(part.split("/")[0]) for part in description.split(";") if is_custom(part)]
 
     def _slots(self) -> list[Gradients]:
-        return [[c, term.x, term.y, *term.parameters] for term, c in zip(self.terms, self.coefficients, strict=True)]
+        return [
+            [c, term.x, term.y, *term.parameters]
+            for term, c in zip(self.terms, self.coefficients, strict=True)
+        ]
 
     def _with(self, change: Callable[[Term], Term], ranks: Ranks | None) -> "Operator":
         return Operator([change(term) for term in self.terms], self.coefficients, self.backend, ranks)
 
     def map_points(self, change: Callable[[Tensor], Tensor]) -> "Operator":
         """Apply one selection or cast to the points on both sides."""
-        return self._with(lambda term: term.on(change(term.x), None if term.y is None else change(term.y)), self.ranks)
+        return self._with(
+            lambda term: term.on(change(term.x), None if term.y is None else change(term.y)), self.ranks
+        )
 
     def block(self, rows: Index, columns: Index) -> "Operator":
         return self._with(lambda term: term.on(term.x[:, rows], term.columns[:, columns]), None)
@@ -73,7 +89,10 @@ class Operator:
         return Operator(self.terms, self.coefficients, self.backend, ranks)
 
     def _total(self, compute: Callable[[Term], Tensor]) -> Tensor:
-        parts = [compute(t) if c is None else c * compute(t) for t, c in zip(self.terms, self.coefficients, strict=True)]
+        parts = [
+            compute(t) if c is None else c * compute(t)
+            for t, c in zip(self.terms, self.coefficients, strict=True)
+        ]
         return sum(parts[1:], parts[0])
 
     def diagonal(self) -> Tensor:
@@ -162,7 +181,9 @@ class Coupling:
 
     def mix(self, values: Tensor) -> Tensor:
         """Columns V, (B, n, G), such that row i of the coupled product is (K V)[i, group of i]."""
-        factors = self.between * self.active[:, None] + (self.within[:, None, None] - self.between) * self.member
+        factors = (
+            self.between * self.active[:, None] + (self.within[:, None, None] - self.between) * self.member
+        )
         return (factors * values[:, None]).mT
 
     def pick(self, columns: Tensor) -> Tensor:

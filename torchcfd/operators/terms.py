@@ -58,9 +58,13 @@ class Term:
     def matrix_gradient(self, backend: Backend, cotangent: Tensor) -> Gradients:
         """The gradients of sum(cotangent * K) in x, y and the parameters."""
         x, y = self.x, self.columns
+        if self.y is None:
+            both = cotangent + cotangent.mT
+            in_x, *twice = tiled.pull_back(self.formula, self.parameters, x, x, lambda b, i, j: both[b, i, j])
+            return [in_x, None, *(each / 2 for each in twice)]
         in_x, *rest = tiled.pull_back(self.formula, self.parameters, x, y, lambda b, i, j: cotangent[b, i, j])
         in_y = tiled.pull_back(self.formula, self.parameters, y, x, lambda b, j, i: cotangent[b, i, j].mT)[0]
-        return self._sides(in_x, in_y) + list(rest)
+        return [in_x, in_y, *rest]
 
     def _sides(self, in_x: Tensor, in_y: Tensor) -> Gradients:
         return [in_x + in_y, None] if self.y is None else [in_x, in_y]
@@ -69,7 +73,9 @@ class Term:
 def with_phases(frequencies: Tensor) -> Tensor:
     """Stack (t, 0) on (t, −π/2), so that cos⟨(x, 1), ·⟩ gives the cosines and then the sines of tᵀx."""
     zero = torch.zeros_like(frequencies[..., :1])
-    return torch.cat([torch.cat([frequencies, zero], -1), torch.cat([frequencies, zero - math.pi / 2], -1)], -2)
+    return torch.cat(
+        [torch.cat([frequencies, zero], -1), torch.cat([frequencies, zero - math.pi / 2], -1)], -2
+    )
 
 
 def with_one(points: Tensor) -> Tensor:
@@ -128,7 +134,9 @@ class FeatureTerm(Term):
     """L Lᵀ + diag(e), stored as x = [L, e]. The features may be float32; sums are always float64."""
 
     def diagonal(self) -> Tensor:
-        squares = [piece[..., :-1].double().square().sum(-1) + piece[..., -1] for piece in self.x.split(2**12, 1)]
+        squares = [
+            piece[..., :-1].double().square().sum(-1) + piece[..., -1] for piece in self.x.split(2**12, 1)
+        ]
         return torch.cat(squares, 1)
 
     def product(self, backend: Backend, v: Tensor) -> Tensor:

@@ -62,7 +62,9 @@ def tiles(formula: str, x: Tensor, y: Tensor) -> Iterator[tuple[slice, slice, sl
                 yield slice(b, b + problems), slice(i, i + rows), slice(j, j + columns)
 
 
-def differentiate(function: Callable[..., Tensor], inputs: Sequence[Tensor], cotangent: Tensor) -> list[Tensor]:
+def differentiate(
+    function: Callable[..., Tensor], inputs: Sequence[Tensor], cotangent: Tensor
+) -> list[Tensor]:
     """Return the gradients of sum(cotangent * function(*inputs)), from inside an operator."""
     with autograd_inside_operator():
         leaves = [tensor.detach().requires_grad_() for tensor in inputs]
@@ -84,7 +86,11 @@ def product(formula: str, parameters: Sequence[Tensor], x: Tensor, y: Tensor, v:
 
 
 def pull_back(
-    formula: str, parameters: Sequence[Tensor], x: Tensor, y: Tensor, cotangent: Callable[[slice, slice, slice], Tensor]
+    formula: str,
+    parameters: Sequence[Tensor],
+    x: Tensor,
+    y: Tensor,
+    cotangent: Callable[[slice, slice, slice], Tensor],
 ) -> list[Tensor]:
     """Return the gradients in x and the parameters of sum(K * cotangent), which is asked for tile by tile."""
     totals = [torch.zeros_like(tensor) for tensor in (x, *parameters)]
@@ -99,5 +105,7 @@ def pull_back(
     return totals
 
 
-def gradient(formula: str, parameters: Sequence[Tensor], x: Tensor, y: Tensor, u: Tensor, v: Tensor) -> list[Tensor]:
+def gradient(
+    formula: str, parameters: Sequence[Tensor], x: Tensor, y: Tensor, u: Tensor, v: Tensor
+) -> list[Tensor]:
     return pull_back(formula, parameters, x, y, lambda b, i, j: u[b, i] @ v[b, j].mT)

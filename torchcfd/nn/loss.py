@@ -1,0 +1,83 @@
+"""The imbalance between groups, as a training penalty."""
+
+from typing import Any
+
+from torch import Tensor, nn
+
+from torchcfd._checks import Findings, working_dtype
+from torchcfd._ranks import Ranks
+from torchcfd.kernels import Kernel, as_kernel
+from torchcfd.nn import _sharing
+from torchcfd.nn._rows import check_shapes, check_values
+from torchcfd.operators.backends import check_backend
+from torchcfd.operators.binding import bind
+from torchcfd.operators.differentiable import pairwise_imbalance
+
+
+class CFDLoss(nn.Module):
+    """Σ_{g<h} CFD²(F_g, F_h), the squared distance between the weighted groups, summed over pairs.
+
+    It takes memory linear in n, and is differentiable in the points, the weights and the kernel's
+    parameters. A problem with a single group has a loss of zero.
+
+    Parameters
+    ----------
+    kernel : str or Kernel
+    backend : {"auto", "native", "keops", "torch"}
+    reduction : {"none", "mean", "sum"}
+        Over the batch dimensions.
+    distributed : bool or ProcessGroup
+        Treat all ranks' rows as one sample. Every rank gets the same loss.
+
+    Examples
+    --------
+    >>> CFDLoss()(torch.tensor([[0.0], [2.0], [1.0]]), torch.tensor([0, 0, 1]))
+    tensor(1.)
+    """
+
+    def __init__(
+        self,
+        kernel: str | Kernel = "energy",
+        *,
+        backend: str = "auto",
+        reduction: str = "none",
+        distributed: Any = False,
+    ) -> None:
+        super().__init__()
+        check_backend(backend)
+        if reduction not in ("none", "mean", "sum"):
+            raise ValueError(f"reduction must be 'none', 'mean' or 'sum', but got {reduction!r}.")
+        self.kernel, self.backend, self.reduction, self.distributed = (
+            as_kernel(kernel),
+            backend,
+            reduction,
+            distributed,
+        )
+
+    def forward(
+        self, x: Tensor, z: Tensor, weights: Tensor | None = None, mask: Tensor | None = None
+    ) -> Tensor:
+        """Return the loss, in the dtype of x.
+
+        Parameters
+        ----------
+        x : Tensor, (..., n, d)
+        z : Tensor, (..., n)
+            Group labels: booleans or whole numbers.
+        weights : Tensor, (..., n), optional
+            Non-negative, and normalised within each group. A median bandwidth does not use them.
+        mask : Tensor of bool, (..., n), optional
+            False for padding, which may hold anything.
+        """
+        given, ranks = (x, z, weights, mask, None, None, "weights"), Ranks.of(self.distributed)
+        if ranks is None:
+            rows, batch = check_shapes(*given, allow_empty=False)
+        else:
+            rows, batch, _ = _sharing.join(ranks, lambda: check_shapes(*given, allow_empty=True))
+        findings = Findings()
+        points, groups = check_values(rows, working_dtype(rows.x), "weights", findings)
+        gram, _ = bind(self.kernel, findings.before(points), self.backend, groups.label >= 0)
+        loss = pairwise_imbalance(gram.sharded(ranks), groups.masses, groups.label).clamp(min=0)
+        loss = (loss if ranks is None else _sharing.common(ranks, loss)).reshape(batch)
+        loss = loss.mean() if self.reduction == "mean" else loss.sum() if self.reduction == "sum" else loss
+        return loss.to(rows.x.dtype)

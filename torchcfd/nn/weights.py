@@ -1,0 +1,214 @@
+"""`CFDWeights`, and the same as a function."""
+
+import secrets
+from typing import Any
+
+from torch import Tensor, nn
+
+from torchcfd._ranks import Ranks
+from torchcfd.kernels import Kernel, as_kernel
+from torchcfd.nn import _sharing
+from torchcfd.nn._balancing import balance_rows
+from torchcfd.nn._rows import check_shapes
+from torchcfd.nn._settings import Ridge, Settings, check
+from torchcfd.solvers import Solution
+
+_DEFAULTS = Settings("ate", None, True, 0.01, None, "auto", "auto", None, None, None, False)
+
+
+def _solve(kernel: Kernel, settings: Settings, caller: str, *arguments: Any) -> Solution:
+    check(settings)
+    x, z, sample_weight, mask, target, target_weight = arguments
+    given = (x, z, sample_weight, mask, target, target_weight, "sample_weight")
+    ranks = Ranks.of(settings.distributed)
+    if ranks is None:
+        rows, batch = check_shapes(*given, allow_empty=False)
+    else:
+        rows, batch, sizes = _sharing.join(ranks, lambda: check_shapes(*given, allow_empty=True))
+    flat = balance_rows(kernel, settings, rows, ranks, caller)
+    weights, objective = flat.weights, flat.objective
+    if ranks is not None:
+        weights, objective = _sharing.own_rows(ranks, weights, sizes), _sharing.common(ranks, objective)
+
+    def shaped(tensor: Tensor) -> Tensor:
+        return tensor.reshape((*batch, *tensor.shape[1:]))
+
+    return Solution(
+        shaped(weights),
+        shaped(objective),
+        shaped(flat.residual),
+        shaped(flat.converged),
+        shaped(flat.iterations),
+        flat.solver,
+        flat.backend,
+        None if flat.bandwidth is None else shaped(flat.bandwidth),
+        None if flat.approximation_error is None else shaped(flat.approximation_error),
+    )
+
+
+class CFDWeights(nn.Module):
+    """Weights that make each group's distribution match a target's. Batched and differentiable.
+
+    With F_g the weighted group g, a its masses and T the target, they minimise
+
+        Σ_g CFD²(F_g, T) + Σ_{g<h} CFD²(F_g, F_h) + ρ Σ_i a_i²
+
+    over weights that are non-negative and have mean one in each group. Nothing is rescaled.
+
+    Parameters
+    ----------
+    kernel : str or Kernel
+        ``"energy"``, ``"gaussian"``, ``"laplacian"``, ``"matern"``, ``"student"``, or a module of
+        `torchcfd.kernels`.
+    estimand : {"ate", "att", "atc"}
+        T is the whole sample, the group with the larger label, or the group with the smaller label.
+    focal : number, optional
+        For ``"att"`` and ``"atc"``, the label of the group that is T. Needed with more than two groups.
+        The ATE's weights do not depend on it.
+    three_way : bool
+        Include the middle sum. The ATT and the ATC leave it out.
+    ridge : float, "paper" or Tensor
+        ρ as a multiple of v = mean k(x, x) − mean k(x, x′), so that it has no units. A tensor that
+        requires a gradient, such as a Parameter, enters by its absolute value. ``"paper"`` is n_g²/n⁴.
+    max_weight : float, optional
+        An upper bound on the weights, at least 1.
+    solver : {"auto", "active_set", "qpth", "matrix_free", "low_rank"}
+        ``"auto"`` is dense up to 2,000 rows and matrix-free beyond. Only ``"low_rank"`` approximates.
+    backend : {"auto", "native", "keops", "torch"}
+    tol : float, optional
+        The residual to reach. By default 1e-6 for the dense solvers and 1e-4 for the others.
+    max_iter : int, optional
+        By default 300 factorisations for the dense solvers, and 3,000 passes for the others.
+    rank : int, optional
+        For ``solver="low_rank"``. By default 512.
+    distributed : bool or ProcessGroup
+        Treat all ranks' rows as one sample. Each rank passes its own rows, and gets their weights.
+
+    Examples
+    --------
+    >>> x = torch.tensor([[0.0], [1.0], [1.0], [0.0], [0.0], [1.0]])
+    >>> z = torch.tensor([0, 0, 0, 1, 1, 1])
+    >>> CFDWeights(ridge=1e-6)(x, z)
+    tensor([1.5000, 0.7500, 0.7500, 0.7500, 0.7500, 1.5000])
+    """
+
+    ridge: Ridge
+
+    def __init__(
+        self,
+        kernel: str | Kernel = "energy",
+        *,
+        estimand: str = "ate",
+        focal: float | None = None,
+        three_way: bool = True,
+        ridge: Ridge = 0.01,
+        max_weight: float | None = None,
+        solver: str = "auto",
+        backend: str = "auto",
+        tol: float | None = None,
+        max_iter: int | None = None,
+        rank: int | None = None,
+        distributed: Any = False,
+    ) -> None:
+        super().__init__()
+        self.kernel = as_kernel(kernel)
+        self.estimand, self.focal, self.three_way, self.max_weight = estimand, focal, three_way, max_weight
+        self.solver, self.backend, self.tol, self.max_iter, self.rank = solver, backend, tol, max_iter, rank
+        self.distributed = distributed
+        if isinstance(ridge, Tensor) and not isinstance(ridge, nn.Parameter) and not ridge.requires_grad:
+            self.register_buffer("ridge", ridge)
+        else:
+            self.ridge = ridge
+        self._name = secrets.token_hex(8)
+        check(self._settings())
+
+    def _settings(self) -> Settings:
+        return Settings(*[getattr(self, name) for name in Settings._fields])
+
+    def solve(
+        self,
+        x: Tensor,
+        z: Tensor,
+        sample_weight: Tensor | None = None,
+        target: Tensor | None = None,
+        mask: Tensor | None = None,
+        *,
+        target_weight: Tensor | None = None,
+    ) -> Solution:
+        """As calling the layer, but return the `Solution`: the weights, and how the solver ended."""
+        return _solve(
+            self.kernel, self._settings(), self._name, x, z, sample_weight, mask, target, target_weight
+        )
+
+    def forward(
+        self,
+        x: Tensor,
+        z: Tensor,
+        sample_weight: Tensor | None = None,
+        target: Tensor | None = None,
+        mask: Tensor | None = None,
+        *,
+        target_weight: Tensor | None = None,
+    ) -> Tensor:
+        """Return the weights, (..., n), in the dtype of x. Leading dimensions broadcast.
+
+        Parameters
+        ----------
+        x : Tensor, (..., n, d)
+        z : Tensor, (..., n)
+            Group labels: booleans or whole numbers.
+        sample_weight : Tensor, (..., n), optional
+            Non-negative sampling weights. They are included in the result. A row with zero gets zero,
+            and does not count in its group's mean.
+        target : Tensor, (..., m, d), optional
+            Another sample to weight toward. One group is then enough.
+        mask : Tensor of bool, (..., n), optional
+            False for padding, which may hold anything and gets a weight of zero.
+        target_weight : Tensor, (..., m), optional
+            Non-negative weights of the target's rows. Zeros serve as its mask.
+        """
+        return self.solve(x, z, sample_weight, target, mask, target_weight=target_weight).weights
+
+    def extra_repr(self) -> str:
+        shown = []
+        for name, value, default in zip(Settings._fields, self._settings(), _DEFAULTS, strict=True):
+            if isinstance(value, Tensor):
+                shown.append(f"{name}=<{type(value).__name__}>")
+            elif value != default:
+                shown.append(f"{name}={value!r}")
+        return ", ".join(shown)
+
+
+def cfd_weights(
+    x: Tensor,
+    z: Tensor,
+    kernel: str | Kernel = "energy",
+    *,
+    sample_weight: Tensor | None = None,
+    target: Tensor | None = None,
+    mask: Tensor | None = None,
+    target_weight: Tensor | None = None,
+    estimand: str = "ate",
+    focal: float | None = None,
+    three_way: bool = True,
+    ridge: Ridge = 0.01,
+    max_weight: float | None = None,
+    solver: str = "auto",
+    backend: str = "auto",
+    tol: float | None = None,
+    max_iter: int | None = None,
+    rank: int | None = None,
+    distributed: Any = False,
+) -> Tensor:
+    """Return balancing weights, (..., n). The arguments are those of `CFDWeights` and of its call.
+
+    Examples
+    --------
+    >>> x = torch.tensor([[0.0], [1.0], [2.0], [1.0]])
+    >>> cfd_weights(x, torch.tensor([0, 0, 0, 1]), estimand="att", max_weight=2.0)
+    tensor([0.5000, 2.0000, 0.5000, 1.0000])
+    """
+    settings = Settings(
+        estimand, focal, three_way, ridge, max_weight, solver, backend, tol, max_iter, rank, distributed
+    )
+    return _solve(as_kernel(kernel), settings, "", x, z, sample_weight, mask, target, target_weight).weights

@@ -1,0 +1,58 @@
+"""Which solver runs."""
+
+import importlib.util
+from typing import Protocol
+
+import torch
+from torch import Tensor
+
+from torchcfd._ops import constant_when_compiled
+from torchcfd.solvers import active_set, dense, matrix_free, qpth
+from torchcfd.solvers.problem import Iterate, Problem
+
+DENSE_ROWS = 2000
+
+
+class Solver(Protocol):
+    """A solver is a module with these names."""
+
+    TOLERANCE: float  # the default tol
+    MAX_ITER: int  # the default max_iter
+    MATRICES: int  # how many n × n matrices it holds at its peak
+
+    def solve(self, problem: Problem, tol: float, max_iter: int) -> Iterate:
+        """Return feasible masses, with their exact gradient. The caller judges convergence."""
+
+    def adjoint(self, problem: Problem, rhs: Tensor, free: Tensor, tol: float, max_iter: int) -> Tensor:
+        """Minimise dᵀH d / 2 − rhsᵀd over the d that are zero off `free` and sum to zero in each group."""
+
+
+SOLVERS: dict[str, Solver] = {
+    "active_set": active_set,
+    "qpth": qpth,
+    "matrix_free": matrix_free,
+    "low_rank": matrix_free,
+}
+
+
+def check_solver(name: str) -> None:
+    if name != "auto" and name not in SOLVERS:
+        raise ValueError(f"solver must be one of {['auto', *SOLVERS]}, but got {name!r}.")
+
+
+@constant_when_compiled
+def _has_qpth(required: bool) -> bool:
+    return qpth.library() is not None if required else importlib.util.find_spec("qpth") is not None
+
+
+def choose_solver(name: str, rows: int, device: torch.device) -> str:
+    """Resolve ``solver=``, and refuse one that cannot run before any work is done."""
+    check_solver(name)
+    if name == "auto":
+        if rows > DENSE_ROWS:
+            return "matrix_free"
+        return "qpth" if device.type == "cuda" and _has_qpth(False) else "active_set"
+    if name == "qpth":
+        _has_qpth(True)
+    dense.check_memory(name, rows, SOLVERS[name].MATRICES, device)
+    return name

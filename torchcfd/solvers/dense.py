@@ -1,0 +1,109 @@
+"""Linear solves with stored Gram matrices, by Cholesky factorisation."""
+
+import os
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from torchcfd.operators import native
+from torchcfd.solvers.problem import Problem
+from torchcfd.solvers.search import Enough
+
+# Beyond this, one problem is worth several threads, and long enough to need interrupting.
+_NATIVE_ROWS = 2048
+
+
+def check_memory(solver: str, rows: int, matrices: int, device: torch.device) -> None:
+    """Refuse a problem whose n × n matrices cannot fit."""
+    needed = 8 * matrices * rows**2
+    if needed < 2**30:
+        return
+    if device.type == "cuda":
+        available = torch.cuda.get_device_properties(device).total_memory
+    elif hasattr(os, "sysconf"):
+        available = os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")
+    else:
+        available = 2**35
+    if needed > available:
+        raise MemoryError(
+            f"solver={solver!r} needs about {needed / 1e9:,.0f} GB of memory for {rows:,} rows, and this device "
+            f"has {available / 1e9:,.0f} GB. Use solver='matrix_free', which stores no n × n matrix."
+        )
+
+
+def runs_natively(problem: Problem) -> bool:
+    return problem.gram.backend == "native" and problem.group.shape[1] <= _NATIVE_ROWS
+
+
+def native_arguments(problem: Problem, matrix: Tensor, diagonal: Tensor, group: Tensor) -> tuple[Any, ...]:
+    return matrix, problem.centre, diagonal, group, problem.within, problem.between, problem.scale
+
+
+def hessian(problem: Problem, matrix: Tensor, diagonal: Tensor, group: Tensor) -> Tensor:
+    """Overwrite `matrix` with a definite matrix that acts as H does on steps that keep the groups' sums.
+
+    Rows of group −1 get a row of the identity, times the scale.
+    """
+    absent, scale = group < 0, problem.scale[:, None]
+    matrix.sub_(problem.centre[:, None]).sub_(problem.centre[:, :, None])
+    height = max(1, 2**22 // group.numel())
+    for rows, labels in zip(matrix.split(height, 1), group.split(height, 1), strict=True):
+        inside = torch.addcmul(scale[..., None], rows, problem.within[:, None, None])
+        torch.where(labels[..., None] == group[:, None], inside, rows * problem.between, out=rows)
+    matrix.masked_fill_(absent[:, None], 0).masked_fill_(absent[:, :, None], 0)
+    matrix.diagonal(dim1=1, dim2=2).add_(torch.where(absent, scale, diagonal))
+    return matrix
+
+
+def _newton_in_torch(
+    problem: Problem, matrix: Tensor, diagonal: Tensor, group: Tensor, rhs: Tensor
+) -> Tensor:
+    # Only Cholesky here: PyTorch's batched LU crashes on a CPU once the number of threads has been set.
+    root, failed = torch.linalg.cholesky_ex(hessian(problem, matrix, diagonal, group))
+    members = problem.coupling.member * (group >= 0)[:, None]
+    halves = torch.linalg.solve_triangular(root, torch.cat([members, rhs[:, None]], 1).mT, upper=False)
+    indicators, half = halves[..., :-1], halves[..., -1:]
+    schur = indicators.mT @ indicators + torch.diag_embed(members.sum(2) == 0)
+    multipliers = torch.cholesky_solve(indicators.mT @ half, torch.linalg.cholesky_ex(schur)[0])
+    step = torch.linalg.solve_triangular(root.mT, half - indicators @ multipliers, upper=True)[..., 0]
+    return step.masked_fill((failed != 0)[:, None], torch.nan)
+
+
+def newton(problem: Problem, matrix: Tensor, rhs: Tensor, free: Tensor, diagonal: Tensor) -> Tensor:
+    """The step of `System.newton`, with `diagonal` in place of the ridge. NaN where H is not definite."""
+    group, rhs = torch.where(free, problem.group, -1), problem.centred(rhs, free)
+    step = torch.zeros_like(rhs)
+    if runs_natively(problem):
+        native.call("newton", *native_arguments(problem, matrix, diagonal, group), rhs, step)
+    elif len(rhs) > 1:
+        step = _newton_in_torch(problem, matrix.clone(), diagonal, group, rhs)
+    elif len(rows := free[0].nonzero()[:, 0]):
+        parts = (each[:, rows] for each in (diagonal, group, rhs))
+        step[:, rows] = _newton_in_torch(problem.on_rows(rows), matrix[:, rows[:, None], rows], *parts)
+    return problem.centred(step, free)
+
+
+class DenseSystem:
+    """A `System` that stores K. Its unit of work is a factorisation."""
+
+    def __init__(self, problem: Problem, work: int = 0) -> None:
+        self.problem, self.work, self.matrix = problem, work, problem.gram.matrix()
+
+    def product(self, values: Tensor, exact: bool = False) -> Tensor:
+        coupling = self.problem.coupling
+        return coupling.pick(self.matrix @ coupling.mix(values)) + self.problem.ridge * values
+
+    def newton(
+        self, rhs: Tensor, free: Tensor, barrier: Tensor | None, enough: Enough
+    ) -> tuple[Tensor, Tensor]:
+        self.work += 1
+        diagonal = self.problem.ridge if barrier is None else self.problem.ridge + barrier
+        step = newton(self.problem, self.matrix, rhs, free, diagonal)
+        return step, self.product(step)
+
+
+def adjoint(problem: Problem, rhs: Tensor, free: Tensor, tol: float, max_iter: int) -> Tensor:
+    """Solve on the free rows. The matrices are built again, which is cheaper than keeping them."""
+    steps = [newton(part, part.gram.matrix(), rhs[at], free[at], part.ridge) for at, part in problem.chunks()]
+    return torch.cat(steps)

@@ -1,0 +1,80 @@
+"""The safeguard: a primal-dual path-following method, for the problems on which pivoting does not settle."""
+
+import torch
+from torch import Tensor
+
+from torchcfd.solvers.pivoting import pivot
+from torchcfd.solvers.problem import Iterate
+from torchcfd.solvers.search import Search, agreed
+
+# The duality gaps, relative to the ridge penalty, at which pivoting gets another try from the path.
+_STAGES = (1e-3, 1e-6, 1e-9, 1e-12)
+_STEPS_PER_STAGE = 60
+_POLISHING_ROUNDS = 4
+
+
+class _Path:
+    """Strictly feasible masses, with slacks and multipliers of shape (2, B, n) for the two bounds."""
+
+    def __init__(self, search: Search) -> None:
+        self.search, self.problem = search, search.problem
+        problem = self.problem
+        self.masses, self.gradient = problem.start, search.gradient(problem.start, exact=True)
+        self.bounded = torch.stack([problem.active, problem.active & problem.upper.isfinite()])
+        self.count = self.bounded.sum((0, 2)).clamp(min=1)[:, None]
+        self.slacks = torch.stack([self.masses, problem.upper - self.masses]).where(self.bounded, 1.0)
+        pull = problem.centred(self.gradient, problem.active).abs() + problem.ridge * self.masses
+        self.duals = (pull * self.masses).sum(1, keepdim=True) / self.count / self.slacks * self.bounded
+        self.centring = torch.full_like(problem.scale[:, None], 0.2)
+
+    @property
+    def gap(self) -> Tensor:
+        return (self.slacks * self.duals).sum((0, 2))
+
+    def advance(self, problems: Tensor) -> None:
+        gap, slacks, duals = self.gap, self.slacks, self.duals
+        push = self.centring * gap[:, None] / self.count / slacks * self.bounded
+        step, change = self.search.system.newton(
+            push[0] - push[1] - self.gradient,
+            self.problem.active,
+            (duals / slacks).sum(0),
+            lambda _step, _change, error, _diagonal: error <= 1e-3 * gap,
+        )
+        moving = (problems & step.isfinite().all(1))[:, None]
+        step, change = step.where(moving, 0.0), change.where(moving, 0.0)
+        in_slacks = torch.stack([step, -step]) * self.bounded
+        in_duals = push - duals - duals / slacks * in_slacks
+        steepest = torch.minimum(in_slacks / slacks, (in_duals / duals).where(self.bounded, 0.0)).amin((0, 2))
+        length = (0.99 / (-steepest[:, None]).clamp(min=0.99)).where(moving, 0.0)
+        self.masses, self.gradient = self.masses + length * step, self.gradient + length * change
+        self.slacks, self.duals = slacks + length * in_slacks, duals + length * in_duals
+        self.centring = (1 - length).square().clamp(0.05, 0.8).where(moving, self.centring)
+
+    def rounded(self) -> Tensor:
+        """The masses, with the rows that are heading for a bound put on it."""
+        at_zero, at_upper = self.duals > self.problem.ridge * self.slacks
+        nearer_zero = self.slacks[0] <= self.slacks[1].where(self.bounded[1], torch.inf)
+        return torch.where(at_zero & nearer_zero, 0.0, torch.where(at_upper, self.problem.upper, self.masses))
+
+
+def minimise(search: Search, masses: Tensor, rounds: int) -> Iterate:
+    """Pivot from `masses` for up to `rounds` rounds, and follow the central path where that fails."""
+    problem = search.problem
+    pivot(search, masses, rounds)
+    if not search.open.any():
+        return search.best
+    path = _Path(search)
+    for stage in _STAGES:
+        for _ in range(_STEPS_PER_STAGE):
+            far = agreed(
+                problem, search.open & (path.gap > stage * (problem.ridge * path.masses.square()).sum(1))
+            )
+            if search.over or not far.any():
+                break
+            path.advance(far)
+        path.gradient = search.offer(path.masses)[1]
+        if not search.over:
+            pivot(search, path.rounded(), _POLISHING_ROUNDS)
+        if search.over:
+            break
+    return search.best

@@ -1,0 +1,150 @@
+"""``solver="matrix_free"``: block pivoting with conjugate gradients inside, in memory linear in n.
+
+On a low-rank Gram operator this is ``solver="low_rank"``, and the preconditioner is then exact.
+"""
+
+import math
+from collections.abc import Iterator
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from torchcfd._progress import progress
+from torchcfd._warnings import ConvergenceWarning, warn
+from torchcfd.operators.operator import Operator
+from torchcfd.operators.terms import FeatureTerm
+from torchcfd.solvers.interior_point import minimise
+from torchcfd.solvers.preconditioner import Preconditioner
+from torchcfd.solvers.problem import Iterate, Problem
+from torchcfd.solvers.search import Enough, Search, agreed
+
+TOLERANCE, MAX_ITER, MATRICES = 1e-4, 3000, 0
+_ROUNDS = 60
+_SINGLE_PRECISION_ROWS = 1000
+
+
+def _is_factored(problem: Problem) -> bool:
+    return isinstance(problem.gram.terms[0], FeatureTerm)
+
+
+def _in_single_precision(problem: Problem) -> Operator | None:
+    """The Gram operator in float32, if its rounding is small beside the ridge. Answers are checked in float64."""
+    n = problem.group.shape[1]
+    if n < _SINGLE_PRECISION_ROWS or _is_factored(problem):
+        return None
+    reach = torch.stack([term.x.abs().max() for term in problem.gram.terms]).max()
+    noise = 1e-7 * math.sqrt(n) * problem.scale
+    safe = (noise < 0.03 * problem.ridge.min()) & (reach > 1e-6) & (reach < 1e6)
+    if not agreed(problem, safe):
+        return None
+    gram = problem.gram.map_points(lambda x: x.float())
+    gram.coefficients = [None if each is None else each.float() for each in gram.coefficients]
+    return gram
+
+
+class IterativeSystem:
+    """A `System` for one problem that stores no matrix. Its unit of work is a pass over the kernel."""
+
+    def __init__(self, problem: Problem, max_iter: int, bar: Any) -> None:
+        self.problem, self.max_iter, self.bar, self.work = problem, max_iter, bar, 0
+        self.quick, self.preconditioner = _in_single_precision(problem), Preconditioner(problem)
+
+    def product(self, values: Tensor, exact: bool = False) -> Tensor:
+        self.work += 1
+        self.bar.update()
+        if exact or self.quick is None:
+            return self.problem.product(values)
+        coupling, size = self.problem.coupling, values.abs().max().clamp(min=1e-300)
+        columns = self.quick.product(coupling.mix(values / size).float())
+        return coupling.pick(columns) * size + self.problem.ridge * values
+
+    def newton(
+        self, rhs: Tensor, free: Tensor, barrier: Tensor | None, enough: Enough
+    ) -> tuple[Tensor, Tensor]:
+        problem = self.problem
+        self.preconditioner.update(free, barrier)
+        step, change, direction = torch.zeros_like(rhs), torch.zeros_like(rhs), torch.zeros_like(rhs)
+        residual, previous = problem.centred(rhs, free), torch.ones_like(problem.scale)
+        first = self.work
+        while self.work < self.max_iter:
+            guess = self.preconditioner(residual)
+            error = (guess * residual).sum(1)
+            done = ~(error > 0) | (
+                enough(step, change, error, self.preconditioner.diagonal) & (self.work > first)
+            )
+            if agreed(problem, done):
+                break
+            direction, previous = guess + error / previous * direction, error
+            image = self.product(direction)
+            pushed = image if barrier is None else image + barrier * direction
+            pushed = problem.centred(pushed, free)
+            curvature = (direction * pushed).sum(1)
+            length = torch.where(
+                curvature > 0, error / curvature, torch.nan
+            )  # NaN: the kernel is not definite
+            step, change, residual = (
+                step + length * direction,
+                change + length * image,
+                residual - length * pushed,
+            )
+        return step, change
+
+
+def _each(problem: Problem) -> Iterator[tuple[int, Tensor | slice, Problem]]:
+    """Yield the problems that have work to do, without the rows that take no part."""
+    for b, active in enumerate(problem.active):
+        rows, single = active.nonzero()[:, 0], problem.select(slice(b, b + 1))
+        if len(rows) == len(active) or (len(rows) and _is_factored(problem)):  # a factor is too large to copy
+            yield b, slice(None), single
+        elif len(rows):
+            yield b, rows, single.on_rows(rows)
+
+
+def solve(problem: Problem, tol: float, max_iter: int) -> Iterate:
+    start = problem.start
+    result = Iterate(torch.zeros_like(start), torch.zeros_like(start), torch.zeros_like(problem.group[:, 0]))
+    with progress("Balancing", unit=" passes") as bar:
+        for b, rows, single in _each(problem):
+            found = minimise(
+                Search(IterativeSystem(single, max_iter, bar), tol, max_iter), single.start, _ROUNDS
+            )
+            result.masses[b, rows], result.gradient[b, rows] = found.masses[0], found.gradient[0]
+            result.iterations[b] = found.iterations[0]
+    return result
+
+
+def _refined(system: IterativeSystem, rhs: Tensor, free: Tensor, tol: float) -> Tensor:
+    problem, total, remaining = system.problem, torch.zeros_like(rhs), rhs
+
+    def error_of(residual: Tensor, solution: Tensor) -> Tensor:
+        return problem.relative(problem.centred(residual, free), solution)
+
+    def enough(step: Tensor, change: Tensor, *_: Tensor) -> Tensor:
+        return error_of(remaining - change, total + step) <= tol / 2
+
+    for _ in range(10):
+        total = total + system.newton(remaining, free, None, enough)[0]
+        remaining = rhs - system.product(total, exact=True)
+        error = error_of(remaining, total)
+        if agreed(problem, ~(error > tol)):
+            return total
+        if system.work >= system.max_iter:
+            break
+    warn(
+        f"The gradient's linear solve stopped after {system.work} passes with residual {error.item():.1e}, above "
+        f"tol={tol:g}. Raise ridge or max_iter.",
+        ConvergenceWarning,
+    )
+    return total
+
+
+def adjoint(problem: Problem, rhs: Tensor, free: Tensor, tol: float, max_iter: int) -> Tensor:
+    step, rhs = torch.zeros_like(rhs), problem.centred(rhs, free)
+    with progress("Differentiating", unit=" passes") as bar:
+        on_free_rows = problem.with_only(free)
+        for b, rows, single in _each(on_free_rows):
+            own = rhs[b : b + 1, rows]
+            if agreed(problem, own.abs().max() > 0):
+                step[b, rows] = _refined(IterativeSystem(single, max_iter, bar), own, single.active, tol)[0]
+    return step.where(rhs.isfinite().all(1, keepdim=True), torch.nan)

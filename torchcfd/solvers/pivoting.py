@@ -1,0 +1,70 @@
+"""Block pivoting: solve on the free rows, then move every row that breaks a condition."""
+
+import torch
+from torch import Tensor
+
+from torchcfd.solvers.problem import Problem
+from torchcfd.solvers.search import Enough, Search, agreed
+
+# An iterative solve stops once its error is this small beside the violations that the next round will mend.
+_FORCING = 0.1
+_PATIENCE = 2
+
+
+def _violations(problem: Problem, masses: Tensor, gradient: Tensor, free: Tensor) -> tuple[Tensor, Tensor]:
+    """Return how far free rows lie outside their bounds, and the slopes that call for a move."""
+    slopes = gradient - problem.mean(gradient, free)
+    outside = (masses - torch.minimum(masses.clamp(min=0), problem.upper)) * free
+    on_bound = torch.where(masses > 0, slopes.clamp(min=0), slopes.clamp(max=0))
+    return outside, torch.where(free, slopes, on_bound * problem.active)
+
+
+def _stopping_rule(search: Search, masses: Tensor, gradient: Tensor, free: Tensor) -> Enough:
+    def enough(step: Tensor, change: Tensor, error: Tensor, diagonal: Tensor) -> Tensor:
+        outside, slopes = _violations(search.problem, masses + step, gradient + change, free)
+        to_mend = (outside.square() * diagonal + (slopes * ~free).square() / diagonal).sum(1)
+        return (error <= _FORCING * to_mend) | (
+            search.problem.relative(slopes * free, masses) <= search.tol / 2
+        )
+
+    return enough
+
+
+def pivot(search: Search, masses: Tensor, rounds: int) -> None:
+    """Run up to `rounds` rounds, taking the rows that `masses` has on a bound as the first guess.
+
+    Moving every violator at once is quickest, but can cycle. When it stops making progress, rows are
+    released only from feasible points, which settles nearly all the rest.
+    """
+    problem, coupling = search.problem, search.problem.coupling
+    free, gradient = problem.free(masses), None
+    fewest = torch.full_like(problem.group[:, :1], masses.shape[1] + 1)
+    patience = torch.full_like(fewest, _PATIENCE)
+    for _ in range(rounds):
+        if search.over:
+            break
+        moved = torch.where(free, masses, torch.minimum(masses.clamp(min=0), problem.upper))
+        moved += free * coupling.spread((1 - coupling.sum(moved)) / coupling.sum(free).clamp(min=1))
+        gradient = (
+            search.gradient(moved) if gradient is None else gradient + search.system.product(moved - masses)
+        )
+        step, change = search.system.newton(
+            -gradient, free, None, _stopping_rule(search, moved, gradient, free)
+        )
+        masses, gradient = moved + step, gradient + change
+        outside, slopes = _violations(problem, masses, gradient, free)
+        feasible = (outside == 0).all(1)
+        settled = agreed(problem, search.open & feasible & (problem.relative(slopes, masses) <= search.tol))
+        if settled.any():
+            checked, exact = search.offer(masses, settled)
+            masses = torch.where(settled[:, None], checked, masses)
+            gradient = torch.where(settled[:, None], exact, gradient)
+        release = (
+            ~free & (slopes.abs() > 4e-15 * problem.scale[:, None]) & ((patience > 0) | feasible[:, None])
+        )
+        swap = agreed(problem, (outside != 0) | release)
+        free, count = free ^ swap, swap.sum(1, keepdim=True)
+        patience = patience - ((count >= fewest) & (count > 0)).long()
+        fewest = torch.where(count > 0, torch.minimum(fewest, count), fewest)
+    if search.open.any():
+        search.offer(masses)

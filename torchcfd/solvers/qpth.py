@@ -1,0 +1,84 @@
+"""``solver="qpth"``: qpth's batched interior-point method, checked and finished by pivoting.
+
+qpth reports no failure, stops for a whole batch at once, and leaves no weight exactly at zero. Its own
+backward pass is off by up to 1e-2 for that reason, so the gradient is taken at the finished solution.
+"""
+
+import importlib
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from torchcfd.solvers import dense
+from torchcfd.solvers.interior_point import minimise
+from torchcfd.solvers.problem import Iterate, Problem
+from torchcfd.solvers.search import Search
+
+TOLERANCE, MAX_ITER, MATRICES = 1e-6, 300, 16
+_ROUNDS = 10
+_SAFE_BATCHED_LU = 128  # larger ones crash in MKL once torch.set_num_threads has been called
+
+adjoint = dense.adjoint
+
+
+def library() -> Any:
+    try:
+        return importlib.import_module("qpth.qp")
+    except ImportError as error:
+        raise ImportError(
+            "solver='qpth' needs the qpth package. Install it with `pip install qpth` (it requires NumPy 1), "
+            "or use solver='active_set'."
+        ) from error
+
+
+def _guess(problem: Problem, matrix: Tensor, max_iter: int) -> Tensor:
+    """Solve for n times the masses, which qpth's absolute tolerances suit."""
+    members, (batch, n) = problem.coupling.member, problem.group.shape
+    groups, scale = members.shape[1], problem.scale[:, None]
+    # One more variable per group carries the sum of a group that a problem lacks. Like the rows that take
+    # no part, it is pulled to one, clear of its bound.
+    lacking = members.sum(2) == 0
+    used = torch.nn.functional.pad(problem.active, (0, groups))
+    identity = torch.eye(n + groups, dtype=matrix.dtype, device=matrix.device).expand(batch, -1, -1)
+    quadratic = identity.clone()
+    quadratic[:, :n, :n] = (
+        dense.hessian(problem, matrix.clone(), problem.ridge, problem.group) / scale[..., None]
+    )
+    linear = n * problem.centred(problem.centre - problem.embedding, problem.active) / scale
+    linear = torch.nn.functional.pad(linear, (0, groups)).where(used, -1.0)
+    equalities = torch.cat([members, torch.diag_embed(lacking)], 2)
+    inequalities, limits = -identity, torch.zeros_like(linear)
+    if problem.upper.isfinite().any():
+        upper = torch.nn.functional.pad(n * problem.upper.clamp(max=2), (0, groups)).where(used, 2.0)
+        inequalities, limits = torch.cat([inequalities, identity], 1), torch.cat([limits, upper], 1)
+    arguments = (
+        quadratic,
+        linear,
+        inequalities,
+        limits,
+        equalities,
+        torch.where(lacking, 1, n).to(linear.dtype),
+    )
+
+    size = 1 if matrix.device.type == "cpu" and limits.shape[1] > _SAFE_BATCHED_LU + groups else batch
+    solver, found = library().QPFunction(verbose=-1, maxIter=min(max_iter, 20), check_Q_spd=False), []
+    for part in zip(*(each.split(size) for each in arguments), strict=True):
+        try:
+            with torch.device("cpu"):  # qpth makes its tensors on the CPU, and moves them
+                found.append(solver(*part))
+        except (RuntimeError, TypeError):  # a singular system: pivoting starts afresh
+            found.append(torch.full_like(part[1], torch.nan))
+    masses = (torch.cat(found)[:, :n] / n).where(problem.active, 0.0)
+    near = 1e-6 * problem.start
+    return problem.repair(
+        torch.where(masses > problem.upper - near, problem.upper, masses.masked_fill(masses < near, 0))
+    )
+
+
+def solve(problem: Problem, tol: float, max_iter: int) -> Iterate:
+    found = []
+    for _, part in problem.chunks():
+        system = dense.DenseSystem(part)
+        found.append(minimise(Search(system, tol, max_iter), _guess(part, system.matrix, max_iter), _ROUNDS))
+    return Iterate(*map(torch.cat, zip(*found, strict=True)))

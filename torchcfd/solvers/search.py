@@ -1,0 +1,72 @@
+"""What the iterative methods share: a linear system to work on, and the best answer so far."""
+
+import math
+from collections.abc import Callable
+from typing import Protocol
+
+import torch
+from torch import Tensor
+
+from torchcfd.solvers.problem import Iterate, Problem
+
+# Given a step, H times it, its squared error in the energy norm, and H's diagonal part: may the solve stop?
+Enough = Callable[[Tensor, Tensor, Tensor, Tensor], Tensor]
+
+
+class System(Protocol):
+    """Products and linear solves with a problem's H. `work` counts them, in the solver's own unit."""
+
+    problem: Problem
+    work: int
+
+    def product(self, values: Tensor, exact: bool = False) -> Tensor:
+        """H times (B, n) values. Unless `exact`, it may run in float32."""
+
+    def newton(
+        self, rhs: Tensor, free: Tensor, barrier: Tensor | None, enough: Enough
+    ) -> tuple[Tensor, Tensor]:
+        """Return d and H d, where d minimises dᵀ(H + diag(barrier)) d / 2 − rhsᵀd.
+
+        d is zero off the `free` rows, and sums to zero in each group. A direct method ignores `enough`.
+        """
+
+
+def agreed(problem: Problem, decision: Tensor) -> Tensor:
+    """Take the first rank's decision, so that rounding cannot send the ranks different ways."""
+    return decision if problem.gram.ranks is None else problem.gram.ranks.first(decision)
+
+
+class Search:
+    """Keeps, for each problem, the first converged masses that it is offered, or else the lowest."""
+
+    def __init__(self, system: System, tol: float, max_iter: int) -> None:
+        self.system, self.problem, self.tol, self.max_iter = system, system.problem, tol, max_iter
+        start = self.problem.start
+        self.best = Iterate(start, torch.zeros_like(start), torch.zeros_like(self.problem.group[:, 0]))
+        self.lowest = torch.full_like(self.problem.scale, math.inf)
+        self.open = torch.ones_like(self.problem.scale, dtype=torch.bool)
+
+    @property
+    def over(self) -> bool:
+        return self.system.work >= self.max_iter or not self.open.any()
+
+    def gradient(self, masses: Tensor, exact: bool = False) -> Tensor:
+        return self.system.product(masses, exact) - self.problem.embedding
+
+    def offer(self, masses: Tensor, problems: Tensor | None = None) -> tuple[Tensor, Tensor]:
+        """Judge masses for the chosen problems. Return them made feasible, and their exact gradient."""
+        problem = self.problem
+        masses = agreed(problem, problem.repair(masses))
+        gradient = self.gradient(masses, exact=True)
+        judged = self.open if problems is None else self.open & problems
+        converged = agreed(problem, judged & (problem.residual(masses, gradient) <= self.tol))
+        value = problem.value(masses, gradient)
+        better = agreed(problem, converged | (judged & ~(value >= self.lowest)))
+        self.best = Iterate(
+            torch.where(better[:, None], masses, self.best.masses),
+            torch.where(better[:, None], gradient, self.best.gradient),
+            torch.where(self.open, min(self.system.work, self.max_iter), self.best.iterations),
+        )
+        self.lowest = torch.where(better, value, self.lowest)
+        self.open = self.open & ~converged
+        return masses, gradient
