@@ -13,7 +13,7 @@ from torchcfd.kernels import Kernel
 from torchcfd.nn import CFDWeights
 from torchcfd.tuning._groups import Group
 
-_PROBLEMS = 16  # for each group and step. Each gives one gap, so many small ones teach more than a large one.
+_PROBLEMS = 48  # for each group and step. Each gives one gap, so many small ones teach more than a large one.
 _TILT = 1.0
 _FIRST_RATIO = 0.1
 _LEAST_RATIO = 1e-3

@@ -2,34 +2,26 @@
 
 import math
 from collections.abc import Sequence
-from numbers import Real
 from typing import Any
 
 import torch
 from torch import Tensor
 
-from torchcfd.inference._checks import (
-    as_count,
-    as_labels,
-    as_real_tensor,
-    as_seed,
-    check_choice,
-    check_not_negative,
-)
-from torchcfd.kernels import Kernel, Rescaled, as_kernel
+from torchcfd.inference._checks import as_count, as_seed, check_choice
+from torchcfd.kernels import Kernel, Rescaled
 from torchcfd.kernels.sampling import seeded
 from torchcfd.nn import CFDWeights
 from torchcfd.tuning._groups import LEAST_ROWS, read_groups
 from torchcfd.tuning._held_out import HeldOut
+from torchcfd.tuning._inputs import check_method, check_range, read_kernels, read_names, read_rows, weighted_groups
 from torchcfd.tuning._kernels import has_parameters, importance, trainable, with_untuned_share
 from torchcfd.tuning._likelihood import Likelihood
 from torchcfd.tuning._result import Tuning
 from torchcfd.tuning._training import free_parameters, scoring_batches, train
 
 _STEPS = {"likelihood": 80, "held_out": 200}
-_BATCH_SIZE = {"likelihood": 256, "held_out": 64}
+_BATCH_SIZE = {"likelihood": 256, "held_out": 32}
 _RIDGES = 0.002, 1.0
-F32=True
 _DESCRIBED_ROWS = 1024
 _OPTIONS = ("estimand", "focal", "three_way", "max_weight", "solver", "backend", "tol", "max_iter", "rank")
 
@@ -89,7 +81,7 @@ def tune(
     steps : int, optional
         Steps of Adam. By default 80 for the likelihood, and 200 for the held-out error or an encoder.
     batch_size : int, optional
-        Rows of each group in a step's likelihood (256), or in each held-out problem (64).
+        Rows of each group in a step's likelihood (256), or in each held-out problem (32).
     learning_rate : float
         For encoders, frequencies and other free parameters. Scales, bandwidths and the ridge have their own.
     validation : float, optional
@@ -116,22 +108,22 @@ def tune(
     ('x0', torch.Size([300]))
     """
     method = CFDWeights() if method is None else method
-    _check_method(method)
+    check_method(method)
     check_choice("objective", objective, tuple(_STEPS))
     check_choice("learn_scales", learn_scales, (None, True, False))
     check_choice("learn_ridge", learn_ridge, (True, False))
-    _check_range("untuned_share", untuned_share, 1)
-    _check_range("learning_rate", learning_rate, math.inf)
-    _check_range("validation", 0 if validation is None else validation, 0.5)
+    check_range("untuned_share", untuned_share, 1)
+    check_range("learning_rate", learning_rate, math.inf)
+    check_range("validation", 0 if validation is None else validation, 0.5)
     steps = None if steps is None else as_count("steps", steps, 1)
     batch_size = _BATCH_SIZE[objective] if batch_size is None else as_count("batch_size", batch_size, LEAST_ROWS)
     seed, backend = as_seed(seed), method.backend
-    candidates = _candidates(method.kernel if kernels is None else kernels)
+    candidates = read_kernels(method.kernel if kernels is None else kernels)
     with torch.inference_mode(False), torch.enable_grad(), seeded(seed):  # seeded for an encoder's dropout
-        x, z, y = _read(x, z, y, treatment, sample_weight)
-        columns = _names("column_names", column_names, "x", x.shape[1])
-        outcomes = _names("outcome_names", outcome_names, "y", y.shape[1] - (treatment is not None))
-        weighted, terms = _weighted_groups(method, z.unique().tolist())
+        x, z, y = read_rows(x, z, y, treatment, sample_weight)
+        columns = read_names("column_names", column_names, "x", x.shape[1])
+        outcomes = read_names("outcome_names", outcome_names, "y", y.shape[1] - (treatment is not None))
+        weighted, terms = weighted_groups(method, z.unique().tolist())
         groups = read_groups(x, z, y, weighted)
         generator = torch.Generator().manual_seed(seed)
         some_rows = x[torch.randperm(len(x), generator=generator, device="cpu")[:_DESCRIBED_ROWS].to(x.device)]
@@ -181,80 +173,3 @@ def tune(
         steps=best.steps,
         seed=seed,
     )
-
-
-def _check_method(method: Any) -> None:
-    if not isinstance(method, CFDWeights):
-        raise TypeError(f"method must be a CFDWeights layer, such as CFDWeights('gaussian'); got {method!r}.")
-    if method.distributed:
-        raise ValueError("tune needs the whole sample in one process. Give method distributed=False.")
-
-
-def _check_range(name: str, value: Any, limit: float) -> None:
-    if isinstance(value, bool) or not isinstance(value, Real) or not 0 <= float(value) < limit:
-        raise ValueError(f"{name} must be a number of at least 0 and below {limit}; got {value!r}.")
-
-
-def _candidates(kernels: Any) -> dict[str, Kernel]:
-    """Name each kernel after its class, with a number where several share one."""
-    listed = list(kernels) if isinstance(kernels, list | tuple) else [kernels]
-    if not listed:
-        raise ValueError("kernels is empty. Give at least one, such as ['energy', 'gaussian'].")
-    modules = [as_kernel(each) for each in listed]
-    names = [type(each).__name__.lower() for each in modules]
-    return {
-        name if names.count(name) == 1 else f"{name} {names[: place + 1].count(name)}": module
-        for place, (name, module) in enumerate(zip(names, modules, strict=True))
-    }
-
-
-def _read(x: Any, z: Any, y: Any, treatment: Any, sample_weight: Any) -> tuple[Tensor, Tensor, Tensor]:
-    """Return the rows of positive sampling weight, with the treatment as the last outcome."""
-    x = as_real_tensor("x", x).detach()
-    if x.ndim != 2 or 0 in x.shape:
-        raise ValueError(f"x must have shape (rows, columns), with at least one of each; got {tuple(x.shape)}.")
-
-    def per_row(name: str, value: Any, several: bool = False) -> Tensor:
-        values = as_real_tensor(name, value, x.device).detach()
-        matrix = values[:, None] if values.ndim == 1 else values
-        if matrix.ndim != 2 or len(matrix) != len(x) or not 1 <= matrix.shape[1] <= (math.inf if several else 1):
-            raise ValueError(
-                f"{name} needs one {'row' if several else 'value'} for each row of x, of shape "
-                f"{tuple(x.shape)}; got shape {tuple(values.shape)}."
-            )
-        return matrix
-
-    z, y = as_labels(per_row("z", z)[:, 0]), per_row("y", y, several=True).double()
-    if treatment is not None:
-        y = torch.cat([y, per_row("treatment", treatment).double()], 1)
-    kept = torch.ones_like(z, dtype=torch.bool)
-    if sample_weight is not None:
-        sample_weight = per_row("sample_weight", sample_weight)[:, 0]
-        check_not_negative("sample_weight", sample_weight)
-        kept = sample_weight > 0
-        if not kept.any():
-            raise ValueError("sample_weight is zero on every row.")
-    x = x[kept].double()
-    return (x.float() if F32 else x), z[kept], y[kept]
-
-
-def _names(argument: str, names: Sequence[str] | None, stem: str, count: int) -> list[str]:
-    if names is None:
-        return [stem] if count == 1 else [f"{stem}{place}" for place in range(count)]
-    listed = [names] if isinstance(names, str) else [str(name) for name in names]
-    if len(listed) != count:
-        raise ValueError(f"{argument} needs one name for each of {stem}'s {count} column(s); got {len(listed)}.")
-    return listed
-
-
-def _weighted_groups(method: CFDWeights, labels: list[int]) -> tuple[list[int], int]:
-    """Return the labels of the groups that are weighted, and in how many CFD terms each appears."""
-    if method.estimand == "ate":
-        return labels, len(labels) if method.three_way else 1
-    if len(labels) < 2 or (method.focal not in labels if method.focal is not None else len(labels) > 2):
-        raise ValueError(
-            f"estimand={method.estimand!r} needs a focal group and another one, but z has the labels "
-            f"{labels} and focal={method.focal!r}."
-        )
-    focal = labels[-1 if method.estimand == "att" else 0] if method.focal is None else method.focal
-    return [label for label in labels if label != focal], 1

@@ -1,0 +1,45 @@
+"""The nonlinear design of examples/learned_encoder.py: a fixed kernel against learned ones.
+
+    python benchmarks/tuning_nonlinear.py [--seeds 30]
+
+1,000 rows and 30 columns, of which three confound. Finished runs are kept, so a second call resumes.
+"""
+
+import time
+
+from _records import RESULTS, Records, mean_and_error, print_table
+from _tuning import command_line, example, rmse_and_error
+
+import torchcfd
+
+DESIGN = example("learned_encoder")
+FIRST_SEED = 1000  # the example's own seeds are not scored
+LAYERS = {
+    "fixed": lambda x, z, y, seed: torchcfd.CFDWeights(),
+    "scales-likelihood": lambda x, z, y, seed: torchcfd.tune(x, z, y, seed=seed).method,
+    "scales-held-out": lambda x, z, y, seed: torchcfd.tune(x, z, y, objective="held_out", seed=seed).method,
+    "encoder-held-out": lambda x, z, y, seed: DESIGN.learn(x, z, y, seed).method,
+}
+
+
+def measure(method, run):
+    x, z, y = DESIGN.simulate(1000, FIRST_SEED + run)
+    start = time.process_time()
+    weights = LAYERS[method](x, z, y, run)(x, z)
+    return {"error": DESIGN.error(weights, z, y), "seconds": time.process_time() - start}
+
+
+def main():
+    parser = command_line(__doc__, LAYERS)
+    parser.add_argument("--seeds", type=int, default=30)
+    arguments = parser.parse_args()
+    records, table = Records(RESULTS / "tuning_nonlinear.jsonl"), []
+    for method in arguments.methods:
+        runs = records.runs((method,), arguments.seeds, measure)
+        figures = {"RMSE": rmse_and_error(runs.error), "bias": mean_and_error(runs.error, 3)}
+        table.append({"kernel": method, **figures, "CPU seconds": f"{runs.seconds.mean():.1f}"})
+    print_table(table)
+
+
+if __name__ == "__main__":
+    main()
