@@ -26,14 +26,26 @@ class Records:
     def get(self, key, measure):
         """Return the record of `key`, calling `measure(*key)` if there is none yet."""
         if key not in self.known:
-            self.known[key] = measure(*key)
-            with self.path.open("a") as file:
-                file.write(json.dumps([key, self.known[key]]) + "\n")
+            self._keep(key, measure(*key))
         return self.known[key]
+
+    def _keep(self, key, value):
+        self.known[key] = value
+        with self.path.open("a") as file:
+            file.write(json.dumps([key, value]) + "\n")
 
     def runs(self, cell, count, measure):
         """Return runs 0 to count - 1 of a cell of a simulation, as a table."""
         return pd.DataFrame([self.get((*cell, run), measure) for run in range(count)])
+
+    def batched_runs(self, cell, count, measure, batch):
+        """The same, where `measure(*cell, runs)` returns the records of up to `batch` runs at once."""
+        missing = [run for run in range(count) if (*cell, run) not in self.known]
+        for first in range(0, len(missing), batch):
+            runs = missing[first : first + batch]
+            for run, value in zip(runs, measure(*cell, runs), strict=True):
+                self._keep((*cell, run), value)
+        return self.runs(cell, count, measure)
 
 
 def reference_data(name):

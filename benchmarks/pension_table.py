@@ -8,14 +8,30 @@ Reads pension401k.csv from the folder TORCHCFD_DATA. Finished rows are kept, so 
 
 import argparse
 import functools
-import time
+import warnings
 
-import numpy as np
 import torch
+from _intervals import PARAMETRIC, ridge_option, weighting
 from _records import RESULTS, Records, print_table, reference_data
+
+import torchcfd
 
 COVARIATES = ["age", "inc", "fsize", "educ", "db", "marr", "twoearn", "pira", "hown"]
 LEARNERS = ["ddml-lasso", "ddml-forest", "ddml-tree", "ddml-boosting"]
+# The paper's estimate and interval: subsampling for the kernels, the bootstrap for IPW and CBPS.
+PUBLISHED = {
+    "gaussian": (11927, 7153, 17140),
+    "laplacian": (12486, 8984, 16625),
+    "student": (12828, 7813, 17641),
+    "matern": (12307, 7613, 17234),
+    "energy": (12619, 9399, 16802),
+    "ipw": (444, -12648, 9684),
+    "cbps": (5769, -631, 12024),
+    "ddml-lasso": (12802, 8999, 16606),
+    "ddml-forest": (11792, 8649, 14936),
+    "ddml-tree": (12214, 8856, 15573),
+    "ddml-boosting": (11861, 8687, 15035),
+}
 
 
 def learners(name):
@@ -55,4 +71,93 @@ def ddml(data, name):
     splits = [StratifiedKFold(5, shuffle=True, random_state=repeat) for repeat in range(3)]
     model.set_sample_splitting([list(split.split(data, data["e401"])) for split in splits])
     model.fit()
-    return float(model.coef[0]), model.confint().to_numpy()[0].tolist()
+    return {"estimate": float(model.coef[0]), "interval": model.confint().to_numpy()[0].tolist()}
+
+
+def tensors(data):
+    """The covariates scaled to [0, 1], then eligibility, the outcome and participation."""
+    x = data[COVARIATES]
+    parts = (x - x.min()) / (x.max() - x.min()), data["e401"], data["net_tfa"], data["p401"]
+    return [torch.tensor(part.to_numpy()) for part in parts]
+
+
+def solve(data, method, ridge, balanced):
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", torchcfd.ConvergenceWarning)  # marked in the table
+        solution = weighting(method, ridge).solve(tensors(data)[0], torch.tensor(data[balanced].to_numpy()))
+    return {"weights": solution.weights.tolist(), "converged": bool(solution.converged)}
+
+
+def weighted(data, records, method, ridge, balanced, inference, model=None):
+    """The LATE from weights that balance the groups of the column `balanced`."""
+    x, eligible, assets, takes_part = tensors(data)
+    solved = records.get((method, ridge, balanced), functools.partial(solve, data))
+    effect = torchcfd.estimate_effect(
+        x,
+        eligible,
+        assets,
+        treatment=takes_part,
+        method=weighting(method, ridge),
+        weights=torch.tensor(solved["weights"], dtype=torch.float64),
+        inference=inference,
+        outcome_model=model,
+        seed=0,
+    )
+    return {"estimate": effect.estimate, "interval": effect.interval, "converged": solved["converged"]}
+
+
+def shown(estimate, interval=None, converged=True):
+    ends = "" if interval is None else f" ({interval[0]:,.0f} to {interval[1]:,.0f})"
+    return f"{estimate:,.0f}{ends}" + ("" if converged else ", not converged")
+
+
+def main():
+    parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawTextHelpFormatter)
+    parser.add_argument("--methods", nargs="+", choices=list(PUBLISHED), default=list(PUBLISHED))
+    parser.add_argument("--ridge", type=ridge_option, default=0.01, help="'paper' or a number")
+    parser.add_argument(
+        "--inference",
+        nargs="*",
+        choices=["subsampling", "bootstrap", "influence"],
+        default=["subsampling", "influence"],
+        help="for the kernels; the bootstrap solves the whole sample 500 times",
+    )
+    parser.add_argument("--on-participation", action="store_true", help="also balance p401 in place of e401")
+    parser.add_argument("--records", default=RESULTS / "pension.jsonl")
+    options = parser.parse_args()
+    data = reference_data("pension401k.csv")
+    if data is None:
+        parser.error("set TORCHCFD_DATA to the folder that holds pension401k.csv")
+
+    records = Records(options.records)
+    measure, rows = functools.partial(weighted, data, records), []
+    for method in options.methods:
+        if method in LEARNERS:
+            found = {"DDML": records.get((method,), functools.partial(ddml, data))}
+        elif method in PARAMETRIC:
+            found = {"bootstrap": records.get((method, None, "e401", "bootstrap"), measure)}
+        else:
+            cell = method, options.ridge
+            found = {
+                kind or "none": records.get((*cell, "e401", kind), measure)
+                for kind in options.inference or [None]
+            }
+            if "influence" in found:
+                found["influence, augmented"] = records.get((*cell, "e401", "influence", "kernel"), measure)
+            if options.on_participation:
+                found["none, p401 balanced"] = records.get((*cell, "p401", None), measure)
+        estimate, *interval = PUBLISHED[method]
+        for kind, record in found.items():
+            rows.append(
+                {
+                    "method": method,
+                    "interval": kind,
+                    "LATE": shown(**record),
+                    "paper": shown(estimate, interval),
+                }
+            )
+    print_table(rows)
+
+
+if __name__ == "__main__":
+    main()

@@ -131,7 +131,9 @@ def weighted_effect(
         )
     baseline = 0 if reference is None else find_label("reference", reference, labels)
     with torch.autocast(weights.device.type, enabled=False):
-        effects = contrast_matrix(len(labels), baseline, values) @ (masses @ values)
+        # Centred, so that a large offset does not cost single precision its digits.
+        centred = values - (masses[..., :1, :] @ values).detach()
+        effects = contrast_matrix(len(labels), baseline, values) @ (masses @ centred)
     if treatment is not None:
         first_stage = effects[..., -1:]
         if bool((first_stage.abs() <= 16 * torch.finfo(working).eps * treatment.abs().max()).any()):

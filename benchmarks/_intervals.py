@@ -1,0 +1,64 @@
+"""What the benchmarks of estimates and intervals share."""
+
+import math
+import warnings
+
+import numpy as np
+from _records import mean_and_error
+
+import torchcfd
+
+KERNELS = ["gaussian", "laplacian", "student", "matern", "energy"]
+PARAMETRIC = ["ipw", "cbps"]
+DESIGNS = ["linear", "nonlinear"]
+
+
+def ridge_option(text):
+    return text if text == "paper" else float(text)
+
+
+def weighting(method, ridge):
+    """The layer behind a row of the paper's tables. Its IPW is the Horvitz-Thompson form."""
+    from torchcfd.study._comparisons import CBPS, IPW
+
+    if method in PARAMETRIC:
+        return IPW(normalized=False) if method == "ipw" else CBPS()
+    return torchcfd.CFDWeights(method, ridge=ridge)
+
+
+def sample_of(design, n, run, strength=1.0):
+    """Every method sees the same samples, and no two cells share one."""
+    seed = int(np.random.SeedSequence([DESIGNS.index(design), n, run]).generate_state(1)[0])
+    return torchcfd.simulate(n, design, strength=strength, seed=seed)
+
+
+def interval_record(truth, *data, **options):
+    """Estimate one effect, and return its error, its interval around the truth, and whether it warned."""
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always")
+        effect = torchcfd.estimate_effect(*data, **options)
+    return {
+        "error": effect.estimate - truth,
+        "lower": effect.interval[0] - truth,
+        "upper": effect.interval[1] - truth,
+        "failed": effect.failed_draws / max(1, effect.draws),
+        "warned": any(issubclass(each.category, torchcfd.BalanceWarning) for each in caught),
+    }
+
+
+def covered(runs):
+    return (runs["lower"] <= 0) & (runs["upper"] >= 0)
+
+
+def coverage_cells(runs):
+    return {
+        "runs": len(runs),
+        "coverage, %": mean_and_error(100 * covered(runs)),
+        "length": mean_and_error(runs["upper"] - runs["lower"], 2),
+    }
+
+
+def spread_and_error(values):
+    """Format a standard deviation with its Monte Carlo error, which allows for heavy tails."""
+    spread, squares = np.std(values, ddof=1), (values - np.mean(values)) ** 2
+    return f"{spread:.1f} ± {np.std(squares, ddof=1) / (2 * spread * math.sqrt(len(values))):.1f}"

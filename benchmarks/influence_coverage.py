@@ -1,0 +1,94 @@
+"""Coverage of the influence interval for energy weights: the paper's design, poor overlap, and IHDP.
+
+    python benchmarks/influence_coverage.py
+    python benchmarks/influence_coverage.py --studies overlap --runs 100
+
+IHDP is read from the folder TORCHCFD_DATA. Finished runs are kept, so a second call resumes.
+"""
+
+import argparse
+import functools
+import itertools
+
+import torch
+from _intervals import DESIGNS, coverage_cells, covered, interval_record, sample_of
+from _records import RESULTS, Records, mean_and_error, print_table, reference_data
+
+STUDIES = ["design", "overlap", "ihdp"]
+# The kind of interval, and the outcome model.
+PLAIN, AUGMENTED, SUBSAMPLING = ("influence", None), ("influence", "kernel"), ("subsampling", None)
+
+
+def simulated(inference, model, design, n, strength, run):
+    data = sample_of(design, n, run, strength)
+    options = {"treatment": data.treatment, "inference": inference, "outcome_model": model, "seed": run}
+    return interval_record(data.late, data.x, data.z, data.y, **options)
+
+
+@functools.cache
+def ihdp_tables():
+    covariates, outcomes = reference_data("ihdp_x.csv"), reference_data("ihdp_outcomes.csv")
+    if covariates is None or outcomes is None:
+        raise SystemExit("Set TORCHCFD_DATA to the folder that holds ihdp_x.csv and ihdp_outcomes.csv.")
+    covariates = covariates.set_index("unit")
+    return covariates / covariates.std(), outcomes
+
+
+def ihdp(inference, model, fixed, run):
+    """All replications share their units, so the truth is the mean effect over those units."""
+    covariates, outcomes = ihdp_tables()
+    rows = outcomes[outcomes["rep"] == run + 1]
+    x, z, y = (torch.tensor(part.to_numpy()) for part in (covariates.loc[rows["unit"]], rows["t"], rows["y"]))
+    truth = (rows["mu1"] - rows["mu0"]).mean()
+    # As a fixed target, the units add no sampling error: the interval is for the same mean as the truth.
+    options = {"target": x, "fixed_target": True} if fixed else {}
+    return interval_record(truth, x, z, y, inference=inference, outcome_model=model, seed=run, **options)
+
+
+def row(kind, runs):
+    quiet = runs[~runs["warned"]]
+    return {
+        "interval": kind[0] + (", augmented" if kind[1] else ""),
+        **coverage_cells(runs),
+        "exact length": f"{2 * runs['error'].abs().quantile(0.95):.2f}",
+        "bias": mean_and_error(runs["error"], 2),
+        "warned, %": f"{100 * runs['warned'].mean():.0f}",
+        "coverage if not warned, %": f"{100 * covered(quiet).mean():.0f}" if len(quiet) >= 20 else "",
+    }
+
+
+def main():
+    parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawTextHelpFormatter)
+    parser.add_argument("--studies", nargs="+", choices=STUDIES, default=STUDIES)
+    parser.add_argument("--sizes", nargs="+", type=int, default=[400, 1600], help="for the paper's design")
+    parser.add_argument("--strengths", nargs="+", type=float, default=[3.0, 6.0], help="for poor overlap")
+    parser.add_argument("--runs", type=int, default=200, help="IHDP has at most 100")
+    parser.add_argument("--subsampling", action="store_true", help="show it beside the influence interval")
+    parser.add_argument("--records", default=RESULTS / "influence.jsonl")
+    options = parser.parse_args()
+
+    records = Records(options.records)
+    kinds = [PLAIN, AUGMENTED] + [SUBSAMPLING] * options.subsampling
+    cells = {
+        "design": itertools.product(DESIGNS, options.sizes, [1.0], kinds),
+        "overlap": itertools.product(DESIGNS, [400], options.strengths, kinds),
+    }
+    for study in options.studies:
+        if study == "ihdp":
+            rows = [
+                {"units": "fixed" if fixed else "sampled"}
+                | row(kind, records.runs((*kind, fixed), min(options.runs, 100), ihdp))
+                for fixed, kind in itertools.product([False, True], kinds)
+            ]
+        else:
+            rows = [
+                {"design": design, "n": n, "strength": f"{strength:g}"}
+                | row(kind, records.runs((*kind, design, n, strength), options.runs, simulated))
+                for design, n, strength, kind in cells[study]
+            ]
+        print(f"{study}\n")
+        print_table(rows)
+
+
+if __name__ == "__main__":
+    main()
