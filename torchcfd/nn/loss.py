@@ -31,6 +31,7 @@ class CFDLoss(nn.Module):
 
     Examples
     --------
+    >>> import torch
     >>> CFDLoss()(torch.tensor([[0.0], [2.0], [1.0]]), torch.tensor([0, 0, 1]))
     tensor(1.)
     """

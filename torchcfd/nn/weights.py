@@ -76,7 +76,7 @@ class CFDWeights(nn.Module):
         ``"auto"`` is dense up to 2,000 rows and matrix-free beyond. Only ``"low_rank"`` approximates.
     backend : {"auto", "native", "keops", "torch"}
     tol : float, optional
-        The residual to reach. By default 1e-6 for the dense solvers and 1e-4 for the others.
+        The residual to reach. By default 1e-6 for the dense solvers and 1e-3 for the others.
     max_iter : int, optional
         By default 300 factorisations for the dense solvers, and 3,000 passes for the others.
     rank : int, optional
@@ -86,6 +86,7 @@ class CFDWeights(nn.Module):
 
     Examples
     --------
+    >>> import torch
     >>> x = torch.tensor([[0.0], [1.0], [1.0], [0.0], [0.0], [1.0]])
     >>> z = torch.tensor([0, 0, 0, 1, 1, 1])
     >>> CFDWeights(ridge=1e-6)(x, z)
@@ -204,6 +205,7 @@ def cfd_weights(
 
     Examples
     --------
+    >>> import torch
     >>> x = torch.tensor([[0.0], [1.0], [2.0], [1.0]])
     >>> cfd_weights(x, torch.tensor([0, 0, 0, 1]), estimand="att", max_weight=2.0)
     tensor([0.5000, 2.0000, 0.5000, 1.0000])

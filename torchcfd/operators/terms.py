@@ -6,6 +6,7 @@ from collections.abc import Callable, Iterator, Sequence
 import torch
 from torch import Tensor
 
+from torchcfd._ops import named
 from torchcfd.kernels.formulas import evaluate, is_custom
 from torchcfd.operators import tiled
 from torchcfd.operators.backends import Backend
@@ -21,6 +22,7 @@ class Term:
 
     def __init__(self, formula: str, x: Tensor, y: Tensor | None, parameters: Sequence[Tensor] = ()) -> None:
         self.formula, self.x, self.y, self.parameters = formula, x, y, list(parameters)
+        self._kernel = named(formula) if is_custom(formula) else None  # its name lasts only while it lives
 
     @property
     def columns(self) -> Tensor:

@@ -90,7 +90,7 @@ class DenseSystem:
     def __init__(self, problem: Problem, work: int = 0) -> None:
         self.problem, self.work, self.matrix = problem, work, problem.gram.matrix()
 
-    def product(self, values: Tensor, exact: bool = False) -> Tensor:
+    def product(self, values: Tensor) -> Tensor:
         coupling = self.problem.coupling
         return coupling.pick(self.matrix @ coupling.mix(values)) + self.problem.ridge * values
 

@@ -19,7 +19,7 @@ class _Path:
     def __init__(self, search: Search) -> None:
         self.search, self.problem = search, search.problem
         problem = self.problem
-        self.masses, self.gradient = problem.start, search.gradient(problem.start, exact=True)
+        self.masses, self.gradient = problem.start, search.gradient(problem.start)
         self.bounded = torch.stack([problem.active, problem.active & problem.upper.isfinite()])
         self.count = self.bounded.sum((0, 2)).clamp(min=1)[:, None]
         self.slacks = torch.stack([self.masses, problem.upper - self.masses]).where(self.bounded, 1.0)
@@ -72,7 +72,7 @@ def minimise(search: Search, masses: Tensor, rounds: int) -> Iterate:
             if search.over or not far.any():
                 break
             path.advance(far)
-        path.gradient = search.offer(path.masses)[1]
+        path.gradient = search.offer(path.masses)
         if not search.over:
             pivot(search, path.rounded(), _POLISHING_ROUNDS)
         if search.over:

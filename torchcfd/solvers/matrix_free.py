@@ -19,9 +19,10 @@ from torchcfd.solvers.preconditioner import Preconditioner
 from torchcfd.solvers.problem import Iterate, Problem
 from torchcfd.solvers.search import Enough, Search, agreed
 
-TOLERANCE, MAX_ITER, MATRICES = 1e-4, 3000, 0
+TOLERANCE, MAX_ITER, MATRICES = 1e-3, 3000, 0
 _ROUNDS = 60
 _SINGLE_PRECISION_ROWS = 1000
+_DRIFT = 1e-4
 
 
 def _is_factored(problem: Problem) -> bool:
@@ -50,11 +51,18 @@ class IterativeSystem:
         self.problem, self.max_iter, self.bar, self.work = problem, max_iter, bar, 0
         self.quick, self.preconditioner = _in_single_precision(problem), Preconditioner(problem)
 
-    def product(self, values: Tensor, exact: bool = False) -> Tensor:
+    def _count(self) -> None:
         self.work += 1
         self.bar.update()
-        if exact or self.quick is None:
-            return self.problem.product(values)
+
+    def product(self, values: Tensor) -> Tensor:
+        self._count()
+        return self.problem.product(values)
+
+    def _quick_product(self, values: Tensor) -> Tensor:
+        if self.quick is None:
+            return self.product(values)
+        self._count()
         coupling, size = self.problem.coupling, values.abs().max().clamp(min=1e-300)
         columns = self.quick.product(coupling.mix(values / size).float())
         return coupling.pick(columns) * size + self.problem.ridge * values
@@ -66,8 +74,15 @@ class IterativeSystem:
         self.preconditioner.update(free, barrier)
         step, change, direction = torch.zeros_like(rhs), torch.zeros_like(rhs), torch.zeros_like(rhs)
         residual, previous = problem.centred(rhs, free), torch.ones_like(problem.scale)
-        first = self.work
+        first, peak = self.work, torch.zeros_like(previous)
         while self.work < self.max_iter:
+            if self.quick is not None and barrier is None:
+                # Replace the residual before float32's errors come to dominate it. The direction stays.
+                size = residual.norm(dim=1)
+                if agreed(problem, size < _DRIFT * peak):
+                    change, peak = self.product(step), size
+                    residual = problem.centred(rhs - change, free)
+                peak = torch.maximum(peak, size)
             guess = self.preconditioner(residual)
             error = (guess * residual).sum(1)
             done = ~(error > 0) | (
@@ -76,7 +91,7 @@ class IterativeSystem:
             if agreed(problem, done):
                 break
             direction, previous = guess + error / previous * direction, error
-            image = self.product(direction)
+            image = self._quick_product(direction)
             pushed = image if barrier is None else image + barrier * direction
             pushed = problem.centred(pushed, free)
             curvature = (direction * pushed).sum(1)
@@ -125,7 +140,7 @@ def _refined(system: IterativeSystem, rhs: Tensor, free: Tensor, tol: float) -> 
 
     for _ in range(10):
         total = total + system.newton(remaining, free, None, enough)[0]
-        remaining = rhs - system.product(total, exact=True)
+        remaining = rhs - system.product(total)
         error = error_of(remaining, total)
         if agreed(problem, ~(error > tol)):
             return total

@@ -7,7 +7,7 @@ from torchcfd.solvers.problem import Problem
 from torchcfd.solvers.search import Enough, Search, agreed
 
 # An iterative solve stops once its error is this small beside the violations that the next round will mend.
-_FORCING = 0.1
+_FORCING = 0.5
 _PATIENCE = 2
 
 
@@ -20,12 +20,11 @@ def _violations(problem: Problem, masses: Tensor, gradient: Tensor, free: Tensor
 
 
 def _stopping_rule(search: Search, masses: Tensor, gradient: Tensor, free: Tensor) -> Enough:
-    def enough(step: Tensor, change: Tensor, error: Tensor, diagonal: Tensor) -> Tensor:
+    def enough(step: Tensor, change: Tensor, _error: Tensor, diagonal: Tensor) -> Tensor:
         outside, slopes = _violations(search.problem, masses + step, gradient + change, free)
-        to_mend = (outside.square() * diagonal + (slopes * ~free).square() / diagonal).sum(1)
-        return (error <= _FORCING * to_mend) | (
-            search.problem.relative(slopes * free, masses) <= search.tol / 2
-        )
+        unsolved, to_mend = slopes * free, torch.where(free, outside * diagonal, slopes)
+        converged = search.problem.relative(unsolved, masses + step) <= 0.8 * search.tol
+        return converged | (unsolved.norm(dim=1) <= _FORCING * to_mend.norm(dim=1))
 
     return enough
 
@@ -37,7 +36,7 @@ def pivot(search: Search, masses: Tensor, rounds: int) -> None:
     released only from feasible points, which settles nearly all the rest.
     """
     problem, coupling = search.problem, search.problem.coupling
-    free, gradient = problem.free(masses), None
+    free = problem.free(masses)
     fewest = torch.full_like(problem.group[:, :1], masses.shape[1] + 1)
     patience = torch.full_like(fewest, _PATIENCE)
     for _ in range(rounds):
@@ -45,9 +44,7 @@ def pivot(search: Search, masses: Tensor, rounds: int) -> None:
             break
         moved = torch.where(free, masses, torch.minimum(masses.clamp(min=0), problem.upper))
         moved += free * coupling.spread((1 - coupling.sum(moved)) / coupling.sum(free).clamp(min=1))
-        gradient = (
-            search.gradient(moved) if gradient is None else gradient + search.system.product(moved - masses)
-        )
+        gradient = search.gradient(moved)
         step, change = search.system.newton(
             -gradient, free, None, _stopping_rule(search, moved, gradient, free)
         )
@@ -56,9 +53,7 @@ def pivot(search: Search, masses: Tensor, rounds: int) -> None:
         feasible = (outside == 0).all(1)
         settled = agreed(problem, search.open & feasible & (problem.relative(slopes, masses) <= search.tol))
         if settled.any():
-            checked, exact = search.offer(masses, settled)
-            masses = torch.where(settled[:, None], checked, masses)
-            gradient = torch.where(settled[:, None], exact, gradient)
+            search.offer(masses, settled)
         release = (
             ~free & (slopes.abs() > 4e-15 * problem.scale[:, None]) & ((patience > 0) | feasible[:, None])
         )

@@ -15,7 +15,7 @@ _FACTOR_ENTRIES = 10**8  # per process
 def _rank_for(problem: Problem) -> int:
     """Applying the factor costs n r and a pass n², so the rank that pays grows with n."""
     n, ranks = problem.group.shape[1], problem.gram.ranks
-    rank = 4 * math.sqrt(n)
+    rank = 7 * math.sqrt(n)
     if problem.ridge.min() < 1e-3 * problem.scale:
         rank = max(2 * rank, 512)
     return int(max(64, min(rank, 2048, _FACTOR_ENTRIES * (1 if ranks is None else ranks.size) / n)))

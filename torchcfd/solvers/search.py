@@ -19,8 +19,8 @@ class System(Protocol):
     problem: Problem
     work: int
 
-    def product(self, values: Tensor, exact: bool = False) -> Tensor:
-        """H times (B, n) values. Unless `exact`, it may run in float32."""
+    def product(self, values: Tensor) -> Tensor:
+        """H times (B, n) values, in float64."""
 
     def newton(
         self, rhs: Tensor, free: Tensor, barrier: Tensor | None, enough: Enough
@@ -50,14 +50,14 @@ class Search:
     def over(self) -> bool:
         return self.system.work >= self.max_iter or not self.open.any()
 
-    def gradient(self, masses: Tensor, exact: bool = False) -> Tensor:
-        return self.system.product(masses, exact) - self.problem.embedding
+    def gradient(self, masses: Tensor) -> Tensor:
+        return self.system.product(masses) - self.problem.embedding
 
-    def offer(self, masses: Tensor, problems: Tensor | None = None) -> tuple[Tensor, Tensor]:
-        """Judge masses for the chosen problems. Return them made feasible, and their exact gradient."""
+    def offer(self, masses: Tensor, problems: Tensor | None = None) -> Tensor:
+        """Judge masses for the chosen problems, once made feasible. Return their gradient."""
         problem = self.problem
         masses = agreed(problem, problem.repair(masses))
-        gradient = self.gradient(masses, exact=True)
+        gradient = self.gradient(masses)
         judged = self.open if problems is None else self.open & problems
         converged = agreed(problem, judged & (problem.residual(masses, gradient) <= self.tol))
         value = problem.value(masses, gradient)
@@ -69,4 +69,4 @@ class Search:
         )
         self.lowest = torch.where(better, value, self.lowest)
         self.open = self.open & ~converged
-        return masses, gradient
+        return gradient
