@@ -6,7 +6,7 @@ import polars as pl
 import pytest
 import torch
 from pytest import approx
-from torchcfd.nn import cfd_weights
+from scipy.spatial.distance import cdist
 
 from tests.study.tables import (
     COVARIATES,
@@ -18,7 +18,8 @@ from tests.study.tables import (
     prose,
     weights_of,
 )
-from torchcfd import BalanceWarning
+from torchcfd import BalanceWarning, estimate_effect
+from torchcfd.nn import cfd_weights
 
 
 @pytest.fixture
@@ -90,7 +91,10 @@ def test_the_target_is_encoded_and_scaled_as_the_data(data, target):
 def test_the_treated_as_a_target_give_the_att(data, method):
     treated, controls = data[data.treated == 1], data[data.treated == 0]
     options = {"covariates": ["age", "married"], "scale": None, "method": method}
-    fit = fit_of(controls, treatment=None, target=treated, **options)
+    # The ridge is relative to the mean distance among the rows of `data`, which are now fewer.
+    spreads = [cdist(*[part[["age", "married"]]] * 2).mean() for part in (data, controls)]
+    ridge = 0.01 * spreads[0] / spreads[1] if method == "cfd" else None
+    fit = fit_of(controls, treatment=None, target=treated, ridge=ridge, **options)
     att = fit_of(data, estimand="att", **options)
     assert_same(fit.weights, att.weights[controls.index])
     assert treated.y.mean() - estimate(fit) == approx(estimate(att))
@@ -100,10 +104,16 @@ def test_the_treated_as_a_target_give_the_att(data, method):
 
 @pytest.mark.parametrize("inference", ["influence", "bootstrap"])
 def test_effect_in_a_weighted_target(data, target, inference):
-    fit = fit_of(data, target=target, target_weight="s")
-    effect = fit.effect("y", inference, seed=0, **({"draws": 50} if inference == "bootstrap" else {}))
+    names = ["age", "married"]
+    fit = fit_of(data, names, scale=None, target=target, target_weight="s")
+    effect = fit.effect("y", inference, seed=0, draws=50)
     assert effect.estimate == approx((fit.weights * data.y).groupby(data.treated).mean().diff()[1])
-    assert effect.interval[0] < 2 < effect.interval[1]
+    parts = data[names], data.treated, data.y, target[names], target.s
+    x, z, y, rows, masses = (torch.tensor(part.to_numpy(float)) for part in parts)
+    expected = estimate_effect(
+        x, z, y, target=rows, target_weight=masses, inference=inference, seed=0, draws=50
+    )
+    assert effect.interval == approx(expected.interval)
 
 
 def test_what_no_weights_can_match_is_reported(data, target):

@@ -3,6 +3,7 @@
 import numpy as np
 import pandas as pd
 import polars as pl
+import pyarrow as pa
 import pytest
 from pytest import approx
 
@@ -34,9 +35,20 @@ def test_codings_give_the_same_weights_and_effect(data, coding, estimand):
     assert estimate(fit) == approx(estimate(expected))
 
 
-def test_polars_enum_is_ordered(data):
-    labels = pl.Series(np.where(data.treated, "drug", "placebo"), dtype=pl.Enum(["placebo", "drug"]))
-    fit = fit_of(pl.from_pandas(data).with_columns(treated=labels))
+@pytest.mark.parametrize("step", [1, -1])
+@pytest.mark.parametrize(
+    "convert",
+    [
+        lambda d: d,
+        lambda d: pl.from_pandas(d).cast({"treated": pl.Enum(["placebo", "drug"])}),
+        pa.Table.from_pandas,
+        lambda d: pa.Table.from_pandas(d).to_pandas(types_mapper=pd.ArrowDtype),
+        lambda d: {name: d[name].array for name in d},
+    ],
+)
+def test_the_declared_order_holds_whichever_level_comes_first(data, convert, step):
+    data = data.sort_values("treated", ignore_index=True)[::step]
+    fit = fit_of(convert(data.assign(treated=CODINGS["ordered against the alphabet"](data.treated))))
     assert estimate(fit) == approx(estimate(fit_of(data)))
     assert "Treated: treated = drug (the later category)" in prose(fit)
 

@@ -147,13 +147,24 @@ def _from_series(blank: Column, values: Any) -> Column:
     column = _from_objects(blank, series.to_list())
     if dtype not in (nw.Categorical, nw.Enum) or column.kind == "time":
         return column
-    if not nw.is_ordered_categorical(series):
-        return replace(column.as_category(), ordered=not column.has_levels or column.ordered)
     column = column.as_category()
-    order = [_trim(v) if isinstance(v, str) else v for v in series.cat.get_categories().to_list()]
+    if (declared := _declared_order(values)) is None:
+        return column
+    order = [_trim(v) if isinstance(v, str) else v for v in declared]
     order = [v if v in column.levels else _label(v) for v in order]
     levels = tuple(level for level in dict.fromkeys(order) if level in column.levels)
     return replace(recode(column, levels), ordered=True)
+
+
+def _declared_order(values: Any) -> list[Any] | None:
+    """Return the categories of an ordered categorical. Each library keeps them in a place of its own."""
+    dtype = values.dtype if hasattr(values, "dtype") else values.type
+    if type(dtype).__name__ == "Enum" or (hasattr(dtype, "categories") and getattr(dtype, "ordered", False)):
+        return list(dtype.categories)
+    if not getattr(getattr(dtype, "pyarrow_dtype", dtype), "ordered", False):
+        return None
+    arrow = values.array.__arrow_array__() if hasattr(dtype, "pyarrow_dtype") else values
+    return arrow.combine_chunks().dictionary.to_pylist()
 
 
 def recode(column: Column, levels: tuple[Any, ...]) -> Column:

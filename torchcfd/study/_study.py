@@ -64,7 +64,7 @@ class Study:
             given = [values for _, values in outcome.items()]
         elif hasattr(outcome, "get_columns"):
             given = outcome.get_columns()
-        elif is_pandas(outcome, "Index") or isinstance(outcome, list | tuple) and self._are_names(outcome):
+        elif is_pandas(outcome, "Index") or isinstance(outcome, list | tuple) and self._are_several(outcome):
             given = list(outcome)
         elif len(getattr(outcome, "shape", ())) == 2:
             given = list(outcome.T)
@@ -78,11 +78,14 @@ class Study:
             names = [f"{name} {j}" for j, name in enumerate(names)]
         return names, np.stack([column.complete_numbers() for column in columns], 1)
 
-    def _are_names(self, items: Any) -> bool:
+    def _are_several(self, items: Any) -> bool:
+        """Tell a list of outcomes, by name or by value, from the values of one."""
         table = self.sample.table
         if isinstance(items, tuple) and all(map(is_name, items)) and items in table.names:
             return False  # one name with several levels
-        return len(items) != table.rows and all(map(is_name, items)) or all(isinstance(i, str) for i in items)
+        if len(items) == table.rows:
+            return all(isinstance(item, str) for item in items)
+        return all(is_name(item) or np.shape(item) == (table.rows,) for item in items)
 
 
 def read_study(
