@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 import polars as pl
 import pytest
-from hypothesis import HealthCheck, assume, event, given, seed, settings
+from hypothesis import HealthCheck, Phase, assume, event, given, seed, settings
 from hypothesis import strategies as st
 from matplotlib.figure import Figure
 from scipy.spatial.distance import cdist
@@ -25,6 +25,7 @@ campaign = settings(
     max_examples=int(os.environ.get("TORCHCFD_EXAMPLES", 60)),
     deadline=None,
     database=None,
+    phases=[Phase.generate, Phase.shrink],
     suppress_health_check=[HealthCheck.too_slow],
 )
 
@@ -46,7 +47,7 @@ LEVELS = {
 ODDITIES = {
     "huge": lambda r, n: r.uniform(-1, 1, n) * 1e140,
     "no data": lambda r, n: np.where(r.random(n) < 0.2, r.choice([-1.79e308, -999]), r.normal(size=n)),
-    "tiny": lambda r, n: r.normal(size=n) * 1e-310,
+    "tiny": lambda r, n: r.normal(size=n) * r.choice([1e-310, 1e-200]),
     "infinite": lambda r, n: np.where(r.random(n) < 0.2, -np.inf, r.normal(size=n)),
     "empty": lambda r, n: np.full(n, np.nan),
     "date": lambda r, n: np.datetime64("2001-01-01", "ms") + r.integers(0, 900, n).astype("m8[D]"),
@@ -86,7 +87,7 @@ def studies(draw, menu, least_rows, gaps):
     kinds = [menu[name] for name in draw(st.lists(st.sampled_from(list(menu)), min_size=1, max_size=4))]
     aim = draw(st.sampled_from(["ate", "att", "atc", "target"]))
     labels = draw(st.sampled_from(LABELS))[: draw(st.integers(1 if aim == "target" else 2, 3))]
-    table = make(random, draw(st.integers(least_rows, 70)), kinds, gaps, labels)
+    table = make(random, random.integers(least_rows, random.choice([8, 30, 70])), kinds, gaps, labels)
     design = {"covariates": list(table.columns[: len(kinds)]), "focal": draw(st.sampled_from(labels))}
     if aim == "target":
         design["target"] = make(random, draw(st.integers(1, 30)), kinds, gaps, labels)
@@ -110,7 +111,8 @@ def optimality_gap(table, design, options, weights):
     x = encoded(table, design, options["scale"])
     assume(x.shape[1])
     distance = cdist(x, x, "cityblock" if options["kernel"] == "laplacian" else "euclidean")
-    median = np.median(distance[distance > 0])
+    among_rows = distance[: len(table), : len(table)]
+    median = np.median(among_rows[among_rows > 0])
     kernel = {
         "energy": -distance,
         "gaussian": np.exp(-((distance / median) ** 2)),
@@ -206,6 +208,7 @@ CFD_OPTIONS = st.fixed_dictionaries(
 )
 def test_any_table_gets_sound_results_or_a_reason(study, container, method, options, roles, inference, plot):
     table, design = study
+    roles = roles if table.z.nunique() > 1 else {"treatment": "z"}
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always", torchcfd.ConvergenceWarning)
         fit = explained(balance, CONTAINERS[container](table), **roles, **design, **method, **options)

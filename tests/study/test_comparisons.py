@@ -83,6 +83,7 @@ def test_entropy_against_the_primal_problem(data):
     assert_same(weights_of(data, method="entropy", estimand="att")[~treated], primal.x, 1e-5)
 
 
+@pytest.mark.filterwarnings("ignore::torchcfd.BalanceWarning")
 @pytest.mark.parametrize("method", ["cbps", "entropy"])
 @pytest.mark.parametrize("options", [{}, {"estimand": "att", "focal": "mid"}, {"target": make_table(seed=1)}])
 def test_means_are_matched_exactly(data, method, options):

@@ -38,6 +38,14 @@ def test_squared_cfd_is_the_energy_distance(data, method):
         assert fit.squared_cfd()["to the target"][stage] == approx(first + second)
 
 
+@pytest.mark.filterwarnings("ignore::torchcfd.BalanceWarning")
+def test_the_reported_cfd_is_the_one_that_was_minimised(data):
+    fit = fit_of(
+        data, treatment=None, target=make_table(seed=1).assign(age=60), kernel="gaussian", ridge=1e-9
+    )
+    assert fit.squared_cfd()["to the target"][1] == approx(fit.solution.objective.item(), rel=1e-6)
+
+
 def test_notebook_shows_names_as_typed(data):
     name = "<b>pay_$ in $ & café"
     fit = fit_of(data.rename(columns={"income": name, "treated": "<i>"}), ["age", name], "<i>")

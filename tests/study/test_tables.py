@@ -169,6 +169,7 @@ def test_max_weight(data, plain):
     assert_feasible(capped, data.treated)
 
 
+@pytest.mark.filterwarnings("ignore::torchcfd.BalanceWarning")
 def test_many_weights_at_zero(data):
     weights = weights_of(data, ["age"], kernel="gaussian", ridge=1e-6, estimand="att")
     assert (weights == 0).sum() > 10

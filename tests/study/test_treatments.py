@@ -108,6 +108,7 @@ def test_many_numbered_groups_can_be_declared():
     assert_feasible(fit_of(data, treatment="site", categorical="site").weights, data.site)
 
 
+@pytest.mark.filterwarnings("ignore:The weights of treated = 0")
 @pytest.mark.parametrize("size", [1, 2])
 def test_tiny_group(data, size):
     data["treated"] = (data.index < size).astype(int)

@@ -124,7 +124,11 @@ def _checked(column: Column, declared: bool, missing: str) -> Column:
         check_categories(column, declared)
     if column.kind == "number":
         # Stata and GIS files mark a gap with about the largest float, on which any arithmetic overflows.
-        column = replace(column, values=np.where(np.abs(column.values) > 1e300, np.inf, column.values))
+        # Division by the smallest ones overflows too, and they are zero to rounding.
+        size = np.abs(column.values)
+        column = replace(
+            column, values=np.select([size > 1e300, size < 1e-300], [np.inf, 0.0], column.values)
+        )
         check_numbers(column)
     if missing == "raise":
         column.require_complete(

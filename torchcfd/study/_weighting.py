@@ -8,7 +8,8 @@ import torch
 from torch import Tensor
 
 from torchcfd.nn import CFDWeights
-from torchcfd.operators import gram
+from torchcfd.operators.binding import bind
+from torchcfd.operators.differentiable import multiply
 from torchcfd.solvers import Solution
 from torchcfd.study._scaling import rescale
 from torchcfd.study._study import Study
@@ -75,7 +76,10 @@ class Weighting:
         """
         points = self.x if self.target is None else torch.cat([self.x, self.target])
         signed = self.tensor(offsets)
-        products = gram(self.layer.kernel, points, backend=self.layer.backend) @ signed.flatten(0, 1).T
+        # As in the solve, the target's rows have no say in a median bandwidth.
+        own = torch.arange(len(points), device=points.device) < len(self.x)
+        gram, _ = bind(self.layer.kernel, points[None], self.layer.backend, own[None])
+        products = multiply(gram, signed.flatten(0, 1).T[None].contiguous())[0]
         padded = torch.nn.functional.pad(signed @ products.T.reshape(signed.shape).mT, (0, 1, 0, 1))
         inner = padded.cpu().numpy()
         return (inner[:, first, first] + inner[:, second, second] - 2 * inner[:, first, second]).clip(0)
