@@ -8,7 +8,6 @@ import pandas as pd
 import polars as pl
 import pytest
 import torch
-from torchcfd.nn import cfd_weights
 
 from tests.study.tables import (
     COVARIATES,
@@ -21,6 +20,7 @@ from tests.study.tables import (
     weights_of,
 )
 from torchcfd import BalanceWarning, kernels
+from torchcfd.nn import cfd_weights
 
 SCALES = ["standardize", "minmax", "mahalanobis"]
 
@@ -88,6 +88,8 @@ def test_a_boolean_is_one_column(data, plain, dtype):
         lambda age: age.astype(object),
         lambda age: age.map(decimal.Decimal),
         lambda age: pd.to_timedelta(age, "h"),
+        lambda age: pd.to_datetime(age, unit="m").dt.time,
+        lambda age: pd.to_datetime(age, unit="D").dt.to_period("D"),
         lambda age: pd.Timestamp("2020-03-01") + pd.to_timedelta(age, "D"),
         lambda age: (pd.Timestamp("2020-03-01", tz="UTC") + pd.to_timedelta(age, "D")).dt.tz_convert("CET"),
         lambda age: (pd.Timestamp("2020-03-01") + pd.to_timedelta(age, "D")).dt.date,
@@ -228,7 +230,7 @@ def test_levels_that_differ_in_case(data):
         fit_of(data.assign(region=data.region.where(data.index > 30, data.region.str.upper())), "region")
 
 
-@pytest.mark.parametrize("values", [lambda d: d.age * 1j, lambda d: [[1, 2]] * len(d)])
+@pytest.mark.parametrize("values", [lambda d: d.age * 1j, lambda d: [[1, 2], [3]] * (len(d) // 2)])
 def test_values_that_are_no_numbers(data, values):
     with pytest.raises(TypeError, match="covariate 'age' holds values of type"):
         fit_of(data.assign(age=values))

@@ -10,6 +10,7 @@ from pytest import approx
 from scipy.spatial.distance import cdist
 
 from tests.study.tables import COVARIATES, METHODS, assert_same, estimate, fit_of, make_table, prose
+from torchcfd import BalanceWarning
 from torchcfd.inference import estimate_effect
 
 
@@ -52,6 +53,13 @@ def test_notebook_shows_names_as_typed(data):
     for page in (fit._repr_html_(), fit.balance_table()._repr_html_()):
         assert "<table>" in page and "mathjax_ignore" in page
         assert "<b>" not in page and "<i>" not in page and name in html.unescape(page)
+
+
+def test_doubtful_outcomes(data):
+    with pytest.warns(BalanceWarning, match="outcome 'y' is among the covariates"):
+        estimate(fit_of(data, ["age", "y"]))
+    with pytest.warns(BalanceWarning, match="outcome 'y' is -999 in 5 rows"):
+        estimate(fit_of(data), data.y.mask(data.index < 5, -999))
 
 
 def test_forms_of_outcome(data):

@@ -53,6 +53,22 @@ def test_a_matrix_in_a_dict(data, plain):
     assert list(fit.balance_table()["covariate"]) == ["x[0]", "x[1]", "x[2]"]
 
 
+@pytest.mark.parametrize(
+    "convert",
+    [
+        lambda d: d,
+        lambda d: d.assign(x=d.x.map(list)),
+        lambda d: {"z": d.z, "x": d.x[::-1]},
+        pl.from_pandas,
+        lambda d: pl.from_pandas(d).cast({"x": pl.Array(pl.Float64, 3)}),
+        pa.Table.from_pandas,
+    ],
+)
+def test_a_column_of_vectors(data, plain, convert):
+    table = pd.DataFrame({"z": data.treated, "x": list(data[COVARIATES].to_numpy())})
+    assert_same(balance(convert(table), "z", "x").weights, plain)
+
+
 def test_masked_entries_are_missing(data):
     age = np.ma.masked_greater(data.age.to_numpy(), 55)
     with pytest.raises(ValueError, match=f"'age' has {age.mask.sum()} missing"):
@@ -80,6 +96,7 @@ def test_series_are_matched_by_index(data):
     shuffled = data.sample(frac=1, random_state=0)
     expected, fit = fit_of(data, sample_weight="s"), fit_of(data, sample_weight=shuffled.s)
     assert_same(fit.weights, expected.weights)
+    assert_same(weights_of(data, sample_weight=shuffled[["s"]]), expected.weights)
     assert estimate(fit, shuffled.y) == approx(estimate(expected))
     with pytest.raises(ValueError, match="another index"):
         estimate(fit, data.y.set_axis(data.index + 1))
@@ -144,6 +161,8 @@ def test_unused_columns_may_hold_anything(data, plain):
             "3 rows and 'age' has 2",
         ),
         (lambda d: fit_of(pd.DataFrame({"Report": [1], "Unnamed: 1": [2]})), ValueError, "above its header"),
+        (lambda d: fit_of(d, [pl.col("age")]), TypeError, "not expressions"),
+        (lambda d: fit_of(d, "age", target={"age": 40.0}), ValueError, "'age' holds one float"),
         (lambda d: fit_of("study.csv"), TypeError, "Read the file with pandas"),
         (lambda d: fit_of(d.to_numpy()), TypeError, "got ndarray"),
         (lambda d: fit_of(d, scale="standardise"), ValueError, "Did you mean 'standardize'"),
@@ -198,7 +217,7 @@ def test_dense_solver_refuses_a_huge_table():
 def test_a_dict_needs_no_table_library():
     script = (
         "import sys, torchcfd; fit = torchcfd.balance({'z': [0, 1] * 20, 'x': range(40)}, 'z', 'x');"
-        "str(fit), str(fit.balance_table()), fit.effect('x', inference=None);"
+        "str(fit), str(fit.balance_table()), fit.effect(range(40), inference=None);"
         "print(*{'pandas', 'polars', 'narwhals', 'matplotlib', 'scipy', 'sklearn'} & set(sys.modules))"
     )
     done = subprocess.run([sys.executable, "-c", script], capture_output=True, text=True, check=True)

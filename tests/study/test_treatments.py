@@ -81,6 +81,11 @@ def test_focal_holds_whatever_its_sort_order(data, labels, estimand, method):
     assert_same(fit.balance_table()["difference_after"], expected.balance_table()["difference_after"])
 
 
+def test_focal_in_single_precision(data):
+    fit = fit_of(data.assign(treated=(0.2 - 0.1 * data.treated).astype("float32")), focal=0.1)
+    assert estimate(fit) == approx(estimate(fit_of(data)))
+
+
 def test_unknown_focal(data):
     with pytest.raises(ValueError, match="focal='hihg' is not a level.*Did you mean 'high'"):
         fit_of(data, treatment="arm", estimand="att", focal="hihg")

@@ -97,6 +97,8 @@ def as_array(values: Any) -> Any:
         return np.asarray(values) if isinstance(values, np.matrix) else values
     if type(values).__module__.startswith("pandas") and not hasattr(values, "iloc"):
         return np.asarray(values) if values.ndim != 1 else _Positional(values)
+    if hasattr(values, "iloc") and values.shape[1:] == (1,):
+        return values.iloc[:, 0]  # with its index
     if hasattr(values, "columns") or hasattr(values, "to_pylist"):
         return np.asarray(values)
     if hasattr(values, "dtype") and hasattr(values, "to_list"):
@@ -107,6 +109,21 @@ def as_array(values: Any) -> Any:
         return np.fromiter(values, dtype=object)
     # NumPy would turn the NaN, or the numbers, in a list of strings into text.
     return np.asarray(values, dtype=object) if array.dtype.kind in "US" else array
+
+
+def as_matrix(values: Any) -> np.ndarray | None:
+    """Return a column of vectors of one length, such as embeddings, as (rows, length); otherwise None."""
+    if isinstance(values, np.ndarray) and values.ndim != 1:
+        return values if values.ndim == 2 else None
+    values = values.series if isinstance(values, _Positional) else values
+    if hasattr(values, "to_pylist"):
+        values = values.to_numpy()
+    try:
+        return (
+            np.array([np.asarray(row) for row in values], float) if np.ndim(next(iter(values))) == 1 else None
+        )
+    except (TypeError, ValueError):  # ragged, or not numbers: reading it as one column says so
+        return None
 
 
 class _Positional:
@@ -224,6 +241,10 @@ def _clean(blank: Column, item: Any) -> Any:
         return bool(item)
     if isinstance(item, numbers.Real | decimal.Decimal):
         return None if item != item else float(item)
+    if type(item).__name__ == "Period":
+        item = item.start_time
+    if isinstance(item, datetime.time):
+        item = datetime.datetime.combine(_EPOCH, item)
     if isinstance(item, datetime.datetime):
         return item.replace(tzinfo=None) - (item.utcoffset() or 0 * _DAY) - _EPOCH
     if isinstance(item, datetime.date):
@@ -232,7 +253,7 @@ def _clean(blank: Column, item: Any) -> Any:
         return item
     if isinstance(item, numbers.Complex | tuple | frozenset | torch.Tensor):
         raise _unusable(blank, item)
-    return str(item)  # intervals from pandas.cut, periods, members of an enum
+    return str(item)  # intervals from pandas.cut, members of an enum
 
 
 def _unusable(column: Column, item: Any) -> TypeError:

@@ -1,6 +1,7 @@
 """The paper's comparison methods, with the batched `solve` of `CFDWeights`, so that they can be resampled."""
 
 import math
+import numbers
 from dataclasses import dataclass
 from typing import ClassVar, NamedTuple
 
@@ -38,7 +39,7 @@ class Comparison:
     def __post_init__(self) -> None:
         if self.estimand not in ("ate", "att", "atc"):
             raise ValueError(f"estimand must be 'ate', 'att' or 'atc', got {self.estimand!r}.")
-        if not (isinstance(self.tol, int | float) and 0 < self.tol < math.inf):
+        if not (isinstance(self.tol, numbers.Real) and 0 < self.tol < math.inf):
             raise ValueError(f"tol must be a positive number, got {self.tol!r}.")
         if not (hasattr(self.max_iter, "__index__") and self.max_iter >= 1):
             raise ValueError(f"max_iter must be a positive integer, got {self.max_iter!r}.")

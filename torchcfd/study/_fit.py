@@ -8,6 +8,7 @@ from typing import Any
 
 import numpy as np
 
+from torchcfd._warnings import warn
 from torchcfd.inference import Effect, estimate_effect
 from torchcfd.solvers import Solution
 from torchcfd.study import _plots
@@ -127,6 +128,12 @@ class BalanceFit(Report):
                 ("draws", "sizes", "folds", "fixed_target", "distributed"),
             )
         names, values = study.outcomes(outcome, "outcome")
+        balanced = [name for name in study.covariates if str(name) in names]
+        if balanced and len(study.groups) > 1:
+            warn(
+                f"The outcome {balanced[0]!r} is among the covariates, so the weights balance its effect "
+                "away. Remove it from covariates, unless this is a check of balance."
+            )
         taken = study.took_treatment()
         return estimate_effect(
             weighting.x,
@@ -197,7 +204,9 @@ class BalanceFit(Report):
         -------
         BalanceTable
         """
-        names = [name for name in name_list(extra, "extra") if name not in self._study.covariates]
+        names = [
+            name for name in dict.fromkeys(name_list(extra, "extra")) if name not in self._study.covariates
+        ]
         features = with_products(self._study.features + self._encode(names), powers, interactions)
         return balance_table(
             self._study,

@@ -1,5 +1,6 @@
 """Which rows form which group, and which group is treated."""
 
+import math
 from dataclasses import dataclass
 from typing import Any
 
@@ -69,6 +70,10 @@ class Groups:
             return None
         if label in self.labels:
             return self.labels.index(label)
+        if isinstance(label, float):  # a float32 column holds 0.1 only to seven digits
+            near = [isinstance(own, float) and math.isclose(own, label, rel_tol=1e-7) for own in self.labels]
+            if sum(near) == 1:
+                return near.index(True)
         return self.labels.index(str(label).strip()) if str(label).strip() in self.labels else None
 
     def code(self, label: Any, argument: str) -> int:

@@ -39,7 +39,7 @@ def love(
         raise ValueError(f"No covariate has a {statistic} to plot. Binary covariates have no variance ratio.")
     with np.errstate(divide="ignore"):
         size_before, size_after = (np.abs(np.log(v)) if ratios else v for v in (before, after))
-    title = f"Balance: {table.comparison}"
+    title = f"Balance: {table.comparison.replace(' minus ', ' over ' if ratios else ' against ', 1)}"
     if top is not None and as_count("top", top, 1) < len(shown):
         title += f"\n{top} least balanced of {len(shown)}"
         shown = shown[np.argsort(-np.fmax(size_before, size_after)[shown], kind="stable")[:top]]
@@ -139,9 +139,9 @@ def distribution(
 def _edges(points: np.ndarray, bins: Any, effective_rows: float) -> np.ndarray:
     if bins is not None:
         return np.histogram_bin_edges(points, bins)
-    bins = int(np.clip(2 * effective_rows ** (1 / 3), 8, 40))
+    bins = int(np.clip(2 * effective_rows ** (1 / 3), 12, 40))
     if (points == points.round()).all():  # bins that held unequal counts of whole numbers would ripple
-        step = np.ceil((np.ptp(points) + 1) / bins)
+        step = 1 if np.ptp(points) < 25 else np.ceil((np.ptp(points) + 1) / bins)
         return np.arange(points[0] - 0.5, points[-1] + step, step)
     return np.histogram_bin_edges(points, bins)
 

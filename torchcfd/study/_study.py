@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from torchcfd.study._covariates import Feature, Sample, encode
+from torchcfd.study._disguises import check_numbers
 from torchcfd.study._display import listing
 from torchcfd.study._groups import Groups, Roles
 from torchcfd.study._table import Table, is_name, is_pandas, name_list
@@ -73,6 +74,9 @@ class Study:
         if outcome is None or not given:
             raise ValueError(f"Name the {role}: a column or a list of columns. Got {outcome!r}.")
         columns = [table.named_or_given(one, role).take(self.sample.kept) for one in given]
+        for column in columns:
+            if column.kind == "number":
+                check_numbers(column)
         names = [str(column.name) for column in columns]
         if len(set(names)) < len(names):
             names = [f"{name} {j}" for j, name in enumerate(names)]

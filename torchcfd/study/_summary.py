@@ -66,8 +66,8 @@ def _design(study: Study, weights: np.ndarray) -> list[str]:
     elif focal is None:
         lines = [f"Each group of {column} is weighted toward the whole sample."]
     else:
-        who = groups.describe(1 - focal) if len(groups) == 2 else "every other group"
-        lines = [f"Of {column}, {who} is weighted toward {groups.describe(focal)}."]
+        who = f"The group {groups.describe(1 - focal)}" if len(groups) == 2 else "Every other group"
+        lines = [f"{who} is weighted toward {groups.describe(focal)}."]
     if study.uptake is None:
         lines += _treated(groups, study.roles)
     else:

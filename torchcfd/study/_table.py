@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from torchcfd.study._columns import Column, as_array, read_column
+from torchcfd.study._columns import Column, as_array, as_matrix, read_column
 from torchcfd.study._display import listing
 
 
@@ -32,6 +32,8 @@ def name_list(names: Any, argument: str) -> list[Hashable]:
         raise TypeError(f"{argument} must be a column name or a list of them, got {names!r}.")
     listed = sorted(names, key=str) if isinstance(names, set | frozenset) else list(names)
     for name in listed:
+        if type(name).__name__ in ("Expr", "Selector"):
+            raise TypeError(f"{argument} takes the names of columns, not expressions such as {name}.")
         if not isinstance(name, Hashable) or is_pandas(names, "DataFrame"):
             raise TypeError(
                 f"{argument} takes the names of columns, not their values: got a {type(names).__name__} of "
@@ -74,6 +76,11 @@ class Table:
                 f"The columns of {self.argument} differ in length: {first!r} has {lengths[first]} rows and "
                 f"{odd!r} has {lengths[odd]}. Give every column one value per row."
             )
+        if self.names and not lengths:
+            raise ValueError(
+                f"{self.argument} needs an array of values for each column, but {self.names[0]!r} holds one "
+                f"{type(data[self.names[0]]).__name__}. Give the rows themselves, and no summary of them."
+            )
         self.rows = max(lengths.values(), default=0)
         series = [values for values in self._data.values() if is_pandas(values, "Series")]
         self.index = series[0].index if series else None
@@ -86,7 +93,7 @@ class Table:
             frame = frame.collect()
         if not isinstance(frame, nw.DataFrame):
             is_path = isinstance(data, str | os.PathLike)
-            remedy = "Read the file with pandas or polars" if is_path else "Name its columns in one of those"
+            remedy = "Read the file with pandas or polars" if is_path else "Put its rows in one of those"
             raise TypeError(
                 f"{self.argument} must be a pandas or polars DataFrame or a dict of arrays, got "
                 f"{type(data).__name__}. {remedy} first."
@@ -129,12 +136,13 @@ class Table:
         return self._read(self._data[name], name, role)
 
     def columns(self, name: Hashable, role: str) -> list[Column]:
-        """Read one column, or each column of a matrix in a dict."""
+        """Read one column, or each column of a matrix in a dict or of a column of vectors."""
         self.check_name(name, role)
-        values = self._data[name]
-        if isinstance(values, np.ndarray) and values.ndim == 2 and values.shape[1] > 1:
-            return [self._read(values[:, j], f"{name}[{j}]", role) for j in range(values.shape[1])]
-        return [self._read(values, name, role)]
+        values = self._aligned(self._data[name], f"The {role} {name!r}")
+        matrix = as_matrix(values)
+        if matrix is None or matrix.shape[1] < 2:
+            return [self._read(values if matrix is None else matrix, name, role)]
+        return [self._read(matrix[:, j], f"{name}[{j}]", role) for j in range(matrix.shape[1])]
 
     def named_or_given(self, value: Any, role: str) -> Column:
         """Read a column by its name, or from values with one for each row."""
@@ -144,20 +152,25 @@ class Table:
         return self._read(as_array(value), role if name in (None, "") else name, role)
 
     def _read(self, values: Any, name: Hashable, role: str) -> Column:
+        subject = f"The {role}" if name == role else f"The {role} {name!r}"
         shape = tuple(np.shape(values) if not hasattr(values, "to_pylist") else [len(values)])
         if shape not in ((self.rows,), (self.rows, 1)):
             raise ValueError(
-                f"The {role} {name!r} has shape {shape}, but {self.argument} has {self.rows} rows. "
+                f"{subject} has shape {shape}, but {self.argument} has {self.rows} rows. "
                 "Give one value per row."
             )
-        if is_pandas(values, "Series") and self.index is not None and not values.index.equals(self.index):
-            if not (values.index.is_unique and self.index.is_unique and self.index.isin(values.index).all()):
-                raise ValueError(
-                    f"The {role} {name!r} has another index than {self.argument}, so its rows cannot be "
-                    "matched. Align it, or pass its .to_numpy() to match by position."
-                )
-            values = values.reindex(self.index)
-        return read_column(values[:, 0] if len(shape) == 2 else values, name, role)
+        return read_column(values[:, 0] if len(shape) == 2 else self._aligned(values, subject), name, role)
+
+    def _aligned(self, values: Any, subject: str) -> Any:
+        """Put a pandas Series in the order of the table's index."""
+        if not is_pandas(values, "Series") or self.index is None or values.index.equals(self.index):
+            return values
+        if not (values.index.is_unique and self.index.is_unique and self.index.isin(values.index).all()):
+            raise ValueError(
+                f"{subject} has another index than {self.argument}, so its rows cannot be matched. Align it, "
+                "or pass its .to_numpy() to match by position."
+            )
+        return values.reindex(self.index)
 
     def series(self, values: np.ndarray, name: str) -> Any:
         """Return a copy of `values` as the kind of column that the user's table holds."""
