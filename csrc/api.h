@@ -37,6 +37,26 @@ struct GramKernels {
     bool (*matrix)(const Pairs<T>&, T* out, Run);
     // out (batch, n, width) = the gradient in x of sum(u * (K v)), for u (batch, n, columns).
     bool (*gradient)(const Pairs<T>&, const T* u, const T* v, Index columns, T* out, Run);
+    // out (batch, 2, 2) = the two middle pairs of counted rows, by the non-zero entries of a (batch, n, n)
+    // array of negated distances. Zeros if there are none.
+    bool (*middle_pairs)(const T* negated, const bool* counted, Index batch, Index n, Index* out, Run);
+};
+
+// A matrix L (n, rank) whose rows start `stride` entries apart.
+template <class T>
+struct Factor {
+    Index n, rank, stride;
+    const T* data;
+};
+
+template <class T>
+struct FactorKernels {
+    // out (columns, rank) = v' L, for v (n, columns).
+    bool (*project)(const Factor<T>&, const double* v, Index columns, double* out, Run);
+    // out (n, columns) = L c', for c (columns, rank).
+    bool (*expand)(const Factor<T>&, const double* c, Index columns, double* out, Run);
+    // out (rank, rank) = the weighted sum of the outer products of `count` chosen rows.
+    bool (*moments)(const Factor<T>&, const Index* rows, const double* weights, Index count, double* out, Run);
 };
 
 // A batch of matrices H[i][j] = c * (gram[i][j] - centre[i] - centre[j]) + (i == j) * diagonal[i], where c
@@ -65,6 +85,10 @@ struct Kernels {
     const char* name;
     GramKernels<float> f32;
     GramKernels<double> f64;
+    FactorKernels<float> factor32;
+    FactorKernels<double> factor64;
+    // Overwrites x with the solution of U y = x, or of U' y = x, for an upper triangular U.
+    void (*substitute)(const double* upper, Index size, bool transposed, double* x);
     QuadraticKernels quadratic;
     // Runs `steps` rounds of independent float32 multiply-adds per thread; returns the operations done.
     double (*fma_burst)(Index steps, Run);

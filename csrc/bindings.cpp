@@ -103,12 +103,66 @@ void bind_gram(nb::class_<Kernels>& binding, GramKernels<T> Kernels::*gram) {
         },
         nb::arg("family"), nb::arg("degree"), EXACT("x"), EXACT("y"), EXACT("u"), EXACT("v"), EXACT("out"),
         nb::arg("threads"));
+    binding.def(
+        "middle_pairs",
+        [gram](const Kernels& self, In negated, Array<const bool, 2> counted, Array<Index, 3> out, int threads) {
+            const Index batch = counted.shape(0), n = counted.shape(1);
+            expect_shape(negated, {batch, n, n});
+            expect_shape(out, {batch, 2, 2});
+            run_without_gil(threads, [&](Run run) {
+                return (self.*gram).middle_pairs(negated.data(), counted.data(), batch, n, out.data(), run);
+            });
+        },
+        EXACT("negated"), EXACT("counted"), EXACT("out"), nb::arg("threads"));
 }
 
 using Matrices = Array<const double, 3>;
 using Rows = Array<const double, 2>;
 using Numbers = Array<const double, 1>;
 using Groups = Array<const Index, 2>;
+
+// The factor is the first `rank` columns of the array.
+template <class T>
+Factor<T> factor_of(const Array<const T, 2>& array, size_t rank) {
+    if (rank > array.shape(1)) throw nb::value_error("the factor has too few columns");
+    return {Index(array.shape(0)), Index(rank), Index(array.shape(1)), array.data()};
+}
+
+template <class T>
+void bind_factor(nb::class_<Kernels>& binding, FactorKernels<T> Kernels::*kernels) {
+    using In = Array<const T, 2>;
+    using Out = Array<double, 2>;
+    binding.def(
+        "project",
+        [kernels](const Kernels& self, In array, Rows v, Out out, int threads) {
+            const Factor<T> f = factor_of(array, out.shape(1));
+            expect_shape(v, {f.n, Index(out.shape(0))});
+            run_without_gil(threads, [&](Run run) { return (self.*kernels).project(f, v.data(), v.shape(1), out.data(), run); });
+        },
+        EXACT("factor"), EXACT("v"), EXACT("out"), nb::arg("threads"));
+    binding.def(
+        "expand",
+        [kernels](const Kernels& self, In array, Rows c, Out out, int threads) {
+            const Factor<T> f = factor_of(array, c.shape(1));
+            expect_shape(out, {f.n, Index(c.shape(0))});
+            run_without_gil(threads, [&](Run run) { return (self.*kernels).expand(f, c.data(), c.shape(0), out.data(), run); });
+        },
+        EXACT("factor"), EXACT("c"), EXACT("out"), nb::arg("threads"));
+    binding.def(
+        "moments",
+        [kernels](const Kernels& self, In array, Array<const Index, 1> rows, Numbers weights, Out out, int threads) {
+            const Factor<T> f = factor_of(array, out.shape(0));
+            const Index count = rows.shape(0);
+            expect_shape(weights, {count});
+            expect_shape(out, {f.rank, f.rank});
+            for (Index i = 0; i < count; ++i)
+                if (rows.data()[i] < 0 || rows.data()[i] >= f.n) throw nb::value_error("a row is out of range");
+            run_without_gil(threads, [&](Run run) {
+                return (self.*kernels).moments(f, rows.data(), weights.data(), count, out.data(), run);
+            });
+        },
+        EXACT("factor"), EXACT("rows"), EXACT("weights"), EXACT("out"), nb::arg("threads"));
+}
 
 Quadratics quadratics_of(Matrices gram, Rows centre, Rows diagonal, Groups group, Numbers within, double between,
                          Numbers scale) {
@@ -164,6 +218,16 @@ NB_MODULE(_native, module) {
     });
     bind_gram<float>(binding, &Kernels::f32);
     bind_gram<double>(binding, &Kernels::f64);
+    bind_factor<float>(binding, &Kernels::factor32);
+    bind_factor<double>(binding, &Kernels::factor64);
+    binding.def(
+        "substitute",
+        [](const Kernels& self, Rows upper, bool transposed, Array<double, 1> x, int) {
+            const Index size = x.shape(0);
+            expect_shape(upper, {size, size});
+            self.substitute(upper.data(), size, transposed, x.data());
+        },
+        EXACT("upper"), nb::arg("transposed"), EXACT("x"), nb::arg("threads"));
     bind_quadratic(binding);
     module.def("supported", [] {
         nb::list builds;

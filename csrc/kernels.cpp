@@ -1,5 +1,7 @@
 // One build of every kernel. CMake compiles this file once per instruction set.
+#include "factor.h"
 #include "gram.h"
+#include "median.h"
 #include "quadratic.h"
 
 #define TORCHCFD_QUOTE(name) #name
@@ -24,8 +26,11 @@ static double fma_burst(Index steps, Run run) {
 
 extern const Kernels kernels = {
     TORCHCFD_NAME(TORCHCFD_ISA),
-    {product<float>, matrix<float>, gradient<float>},
-    {product<double>, matrix<double>, gradient<double>},
+    {product<float>, matrix<float>, gradient<float>, middle_pairs<float>},
+    {product<double>, matrix<double>, gradient<double>, middle_pairs<double>},
+    {project<float>, expand<float>, moments<float>},
+    {project<double>, expand<double>, moments<double>},
+    substitute,
     {pivot, newton},
     fma_burst,
 };

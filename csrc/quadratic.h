@@ -2,7 +2,7 @@
 #pragma once
 
 #include "cholesky.h"
-#include "parallel.h"
+#include "factor.h"
 
 namespace torchcfd::TORCHCFD_ISA {
 
@@ -62,7 +62,7 @@ public:
                 if (next == Status::free) {
                     next = a[i] < 0 ? Status::at_zero : (a[i] > upper[i] ? Status::at_upper : next);
                 } else if (next != Status::absent && release) {
-                    const double slope = dot(hessian_ + i * n_, a) + linear[i] - multiplier_[group_[i]];
+                    const double slope = dot(hessian_ + i * n_, a, n_) + linear[i] - multiplier_[group_[i]];
                     if ((next == Status::at_zero ? -slope : slope) > 4e-15 * scale_) next = Status::free;
                 }
                 violators += next != status_[i];
@@ -76,15 +76,6 @@ public:
     }
 
 private:
-    double dot(const double* row, const double* a) const {
-        Vec<double> sum{};
-        Index j = 0;
-        for (; j + lanes<double> <= n_; j += lanes<double>) sum += load(row + j) * load(a + j);
-        double total = sum_lanes<double>(sum);
-        for (; j < n_; ++j) total += row[j] * a[j];
-        return total;
-    }
-
     void fix_bound_rows(const double* linear, const double* upper, double* a) {
         clear(sums_, groups_);
         for (Index i = 0; i < n_; ++i) {

@@ -11,23 +11,30 @@ import torch
 from torch import Tensor
 
 from torchcfd._ops import operator
+from torchcfd.operators import native
 from torchcfd.operators.backends import BACKENDS
 
-_WHOLE_ROWS = 1024  # up to here a problem's distances are held at once
+_WHOLE_ROWS = 1024  # up to here a problem's distances are held at once; twice that in C++
 _PAIRS = 2**26  # all pairs up to 11,585 rows; beyond that, this many
 _SAMPLE = 2**16
 _TILE = 2**20
+_NEGATED = {1: "manhattan", 2: "energy"}  # the formula that gives minus each distance
 
 
 def _distances(x: Tensor, y: Tensor, order: int, backend: str) -> Tensor:
-    return BACKENDS[backend].matrix("energy" if order == 2 else "manhattan", (), x, y).neg_()
+    return BACKENDS[backend].matrix(_NEGATED[order], (), x, y).neg_()
 
 
 def _of_small(x: Tensor, counted: Tensor, order: int, backend: str) -> Tensor:
     n = x.shape[1]
+    size = max(1, (2 * _TILE if x.device.type == "cpu" else 64 * _TILE) // n**2)
+    if backend == "native":
+        out = x.new_empty((len(x), 2, 2), dtype=torch.int64)
+        for points, keep, part in zip(x.split(size), counted.split(size), out.split(size), strict=True):
+            native.call("middle_pairs", native.matrix(_NEGATED[order], (), points, points), keep, part)
+        return out
     rows, columns = torch.triu_indices(n, n, 1, device=x.device)
     found = []
-    size = max(1, (_TILE if x.device.type == "cpu" else 64 * _TILE) // n**2)
     for points, keep in zip(x.split(size), counted.split(size), strict=True):
         distances = _distances(points, points, order, backend).mul_(keep[:, None]).mul_(keep[:, :, None])
         distances = distances.flatten(1).index_select(1, rows * n + columns)
@@ -105,7 +112,7 @@ def median_pairs(x: Tensor, counted: Tensor, order: int, backend: str) -> Tensor
     """Return (B, 2, 2) row numbers. Where all rows are equal, they are zeros."""
     if x.shape[1] < 2:
         return x.new_zeros((len(x), 2, 2), dtype=torch.int64)
-    if x.shape[1] <= _WHOLE_ROWS:
+    if x.shape[1] <= _WHOLE_ROWS * (2 if backend == "native" else 1):
         return _of_small(x, counted, order, backend)
     found = []
     for points, keep in zip(x, counted, strict=True):

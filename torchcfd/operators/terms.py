@@ -8,8 +8,9 @@ from torch import Tensor
 
 from torchcfd._ops import named
 from torchcfd.kernels.formulas import evaluate, is_custom
-from torchcfd.operators import tiled
+from torchcfd.operators import native, tiled
 from torchcfd.operators.backends import Backend
+from torchcfd.operators.factors import expand, project
 
 Gradients = list[Tensor | None]
 
@@ -142,31 +143,13 @@ class FeatureTerm(Term):
         return torch.cat(squares, 1)
 
     def product(self, backend: Backend, v: Tensor) -> Tensor:
-        factor = self.x[..., :-1]
-        return expand(factor, project(factor, v)) + self.x[..., -1:] * v
+        factor, natively = self.x[..., :-1], backend is native
+        return expand(factor, project(factor, v, natively), natively) + self.x[..., -1:] * v
 
     def gradient(self, backend: Backend, u: Tensor, v: Tensor, wanted: Sequence[bool]) -> Gradients:
-        factor = self.x[..., :-1]
-        in_factor = u @ project(factor, v).mT + v @ project(factor, u).mT
+        factor, natively = self.x[..., :-1], backend is native
+        in_factor = u @ project(factor, v, natively).mT + v @ project(factor, u, natively).mT
         return [torch.cat([in_factor, (u * v).sum(2, keepdim=True)], 2).to(self.x.dtype), None]
-
-
-def _piece_rows(factor: Tensor) -> int:
-    return max(1, factor.shape[1] if factor.dtype == torch.float64 else 2**18 // max(1, factor.shape[2]))
-
-
-def project(factor: Tensor, v: Tensor) -> Tensor:
-    """Lᵀ v in float64, for L (B, n, r) and v (B, n, k)."""
-    rows = _piece_rows(factor)
-    total = v.new_zeros(len(v), v.shape[2], factor.shape[2])
-    for piece, part in zip(factor.split(rows, 1), v.split(rows, 1), strict=True):
-        total.baddbmm_(part.mT, piece.double())
-    return total.mT
-
-
-def expand(factor: Tensor, coefficients: Tensor) -> Tensor:
-    """L c in float64, for c (B, r, k)."""
-    return torch.cat([piece.double() @ coefficients for piece in factor.split(_piece_rows(factor), 1)], 1)
 
 
 def make_term(formula: str, x: Tensor, y: Tensor | None, parameters: Sequence[Tensor] = ()) -> Term:

@@ -7,7 +7,7 @@ from torchcfd.solvers.problem import Problem
 from torchcfd.solvers.search import Enough, Search, agreed
 
 # An iterative solve stops once its error is this small beside the violations that the next round will mend.
-_FORCING = 0.5
+_FORCING = 0.6
 _PATIENCE = 2
 
 

@@ -5,63 +5,54 @@ import math
 import torch
 from torch import Tensor
 
+from torchcfd.operators import factors
 from torchcfd.operators.low_rank import pivoted_cholesky
-from torchcfd.operators.terms import FeatureTerm, expand, project
+from torchcfd.operators.terms import FeatureTerm
 from torchcfd.solvers.problem import Problem
 
-_FACTOR_ENTRIES = 10**8  # per process
+_FACTOR_BYTES = 9 * 10**8  # per process, while the factor is held twice
 
 
-def _rank_for(problem: Problem) -> int:
-    """Applying the factor costs n r and a pass n², so the rank that pays grows with n."""
-    n, ranks = problem.group.shape[1], problem.gram.ranks
-    rank = 7 * math.sqrt(n)
-    if problem.ridge.min() < 1e-3 * problem.scale:
-        rank = max(2 * rank, 512)
-    return int(max(64, min(rank, 2048, _FACTOR_ENTRIES * (1 if ranks is None else ranks.size) / n)))
-
-
-def _solve(root: Tensor, rhs: Tensor) -> Tensor:
-    """Stored inverses would be quicker, but under a small ridge they lose twice the digits."""
-    return torch.linalg.solve_triangular(
-        root.mT, torch.linalg.solve_triangular(root, rhs, upper=False), upper=True
-    )
+def _factor(problem: Problem) -> tuple[Tensor, Tensor]:
+    """Return this rank's rows of L, (1, rows, r), and the diagonal that L Lᵀ leaves, (1, n)."""
+    term, ranks = problem.gram.terms[0], problem.gram.ranks
+    if isinstance(term, FeatureTerm):
+        return term.x[..., :-1], term.x[..., -1]
+    n, ridge = problem.group.shape[1], problem.ridge.min()
+    # Applying the factor costs n r and a pass n², so the rank that pays grows with n.
+    rank, dtype = 7 * math.sqrt(n), torch.float32
+    if ridge < 1e-3 * problem.scale:
+        rank, dtype = 2 * rank, torch.float64
+    affordable = _FACTOR_BYTES * (1 if ranks is None else ranks.size) / (n * (8 + dtype.itemsize))
+    rank = max(64, min(rank, 2048 / math.sqrt(max(1, problem.coupling.count / 4)), affordable))
+    columns, remainder, _ = pivoted_cholesky(problem.gram, problem.centre, int(rank), float(ridge) * n / 100)
+    return columns.new_empty(columns.shape, dtype=dtype).copy_(columns), remainder
 
 
 class Preconditioner:
     """Inverts C ∘ (L Lᵀ) + D on the free rows, among vectors whose groups sum to zero.
 
-    C couples the groups: C = c I − τ 11ᵀ, so C⁻¹ = (I + τ 11ᵀ) / c. By Woodbury's identity the work is
-    then one r × r factorisation per group, and one more that ties them together. Under several ranks, each
-    holds its own rows of L.
+    C couples the groups: C = c I − τ 11ᵀ, so C⁻¹ = (I + τ 11ᵀ) / c. Woodbury's identity leaves a matrix
+    of r × r blocks, one per pair of groups, in which all those off the diagonal are τ I / c. Its Cholesky
+    factor has one root and one repeated block per group. Stored inverses would be quicker to apply, but
+    under a small ridge they lose twice the digits.
     """
 
     def __init__(self, problem: Problem) -> None:
         self.problem, self.ranks = problem, problem.gram.ranks
-        n, term = problem.group.shape[1], problem.gram.terms[0]
-        if isinstance(term, FeatureTerm):
-            self.factor, remainder = term.x[..., :-1], term.x[..., -1]
-        else:
-            enough = float(problem.ridge.min()) * n / 100
-            self.factor, remainder, _ = pivoted_cholesky(
-                problem.gram, problem.centre, _rank_for(problem), enough
-            )
+        self.natively = problem.gram.backend == "native"
+        self.factor, remainder = _factor(problem)
+        n, rank = problem.group.shape[1], self.factor.shape[2]
         self.sizes = [n] if self.ranks is None else self.ranks.even_sizes(n)
         self.own = slice(0, n) if self.ranks is None else self.ranks.own(self.sizes)
         self.diagonal = problem.within[:, None] * remainder + problem.ridge
         self.weights = torch.zeros_like(self.diagonal)  # D⁻¹ on the free rows, and zero elsewhere
-        rank = self.factor.shape[2]
-        self.moments = self.diagonal.new_zeros(problem.coupling.count, rank, rank)  # Lᵀ D⁻¹ L for each group
-        self.means = self.diagonal.new_zeros(problem.coupling.count, rank)  # Lᵀ D⁻¹ 1
+        self.moments = self.diagonal.new_zeros(problem.coupling.count, rank, rank)  # each group's Lᵀ D⁻¹ L
 
-    def _accumulate(self, weights: Tensor) -> None:
-        factor, weights, group = self.factor[0], weights[0, self.own], self.problem.group[0, self.own]
-        for label, (moments, means) in enumerate(zip(self.moments, self.means, strict=True)):
-            for rows in ((group == label) & (weights != 0)).nonzero()[:, 0].split(2048):
-                block = factor.T.index_select(1, rows) if factor.stride(0) == 1 else factor[rows].double().T
-                weighted = block * weights[rows]
-                moments.addmm_(weighted, block.T)
-                means += weighted.sum(1)
+    def _loads(self, values: Tensor) -> Tensor:
+        """Lᵀ times each group's values, (G, r)."""
+        loads = factors.project(self.factor, self.problem.coupling.split(values)[:, self.own], self.natively)
+        return (loads if self.ranks is None else self.ranks.sum(loads))[0].T
 
     def update(self, free: Tensor, barrier: Tensor | None) -> None:
         problem = self.problem
@@ -69,25 +60,36 @@ class Preconditioner:
         change = weights - self.weights
         if 2 * change.count_nonzero() >= free.sum():
             self.moments.zero_()
-            self.means.zero_()
             change = weights
-        self._accumulate(change)
         self.weights, self.totals = weights, problem.coupling.sum(weights).clamp(min=1e-300)
-        moments, means = (
-            each if self.ranks is None else self.ranks.sum(each) for each in (self.moments, self.means)
-        )
+        if self.factor.shape[2] == 0:
+            return
+        for total, member in zip(self.moments, problem.coupling.member[0], strict=True):
+            total += factors.moments(self.factor[0], (member * change[0])[self.own], self.natively)
+        moments = self.moments if self.ranks is None else self.ranks.sum(self.moments)
         c = problem.within - problem.between
-        inner = torch.baddbmm(moments, (means / self.totals.T)[:, :, None], means[:, None], alpha=-1)
-        diagonal = inner.diagonal(dim1=1, dim2=2)
-        diagonal.add_(1 / c + 1e-13 * moments.diagonal(dim1=1, dim2=2))  # the second term outweighs rounding
-        self.roots = torch.linalg.cholesky_ex(inner)[0]
-        self.tie = None
-        if problem.between:
-            identity = torch.eye(inner.shape[1], dtype=inner.dtype, device=inner.device)
-            inverse_roots = torch.linalg.solve_triangular(self.roots, identity, upper=False).flatten(0, 1)
-            tie = inverse_roots.T @ inverse_roots
-            tie.diagonal().add_(c / -problem.between)
-            self.tie = torch.linalg.cholesky_ex(tie)[0]
+        tie = torch.diag((-problem.between / c).expand(moments.shape[1]))
+        self.roots, self.links = [], []
+        for second, first, total in zip(moments, self._loads(weights), self.totals[0], strict=True):
+            inner = (second + tie).addr_(first, first / total, alpha=-1)
+            inner.diagonal().add_(1 / c + 1e-13 * second.diagonal())  # the second term outweighs rounding
+            self.roots.append(torch.linalg.cholesky_ex(inner)[0])
+            if problem.between and len(self.roots) < len(moments):
+                self.links.append(torch.linalg.solve_triangular(self.roots[-1], tie, upper=False))
+                tie.addmm_(self.links[-1].T, self.links[-1], alpha=-1)
+
+    def _solve(self, loads: Tensor) -> Tensor:
+        solved, carried = torch.empty_like(loads), torch.zeros_like(loads[0])
+        for g, root in enumerate(self.roots):
+            solved[g] = factors.substitute(root, loads[g] - carried, False, self.natively)
+            if g < len(self.links):
+                carried.addmv_(self.links[g].T, solved[g])
+        carried.zero_()
+        for g, root in reversed(list(enumerate(self.roots))):
+            rest = solved[g] - self.links[g] @ carried if g < len(self.links) else solved[g]
+            solved[g] = factors.substitute(root, rest, True, self.natively)
+            carried += solved[g]
+        return solved
 
     def _divide(self, values: Tensor) -> Tensor:
         """D⁻¹, projected so that each group sums to zero."""
@@ -95,14 +97,9 @@ class Preconditioner:
         return self.weights * (values - coupling.spread(coupling.sum(self.weights * values) / self.totals))
 
     def __call__(self, residual: Tensor) -> Tensor:
-        coupling, first = self.problem.coupling, self._divide(residual)
+        first = self._divide(residual)
         if self.factor.shape[2] == 0:
             return first
-        loads = project(self.factor, coupling.split(first)[:, self.own])
-        loads = loads if self.ranks is None else self.ranks.sum(loads)
-        solved = _solve(self.roots, loads.permute(2, 1, 0))  # (G, r, 1)
-        if self.tie is not None:
-            solved = solved - _solve(self.roots, _solve(self.tie, solved.sum(0)))
-        explained = expand(self.factor, solved.permute(2, 1, 0))
+        explained = factors.expand(self.factor, self._solve(self._loads(first)).T[None], self.natively)
         explained = explained if self.ranks is None else self.ranks.gather(explained, 1, self.sizes)
-        return self._divide(residual - coupling.pick(explained))
+        return self._divide(residual - self.problem.coupling.pick(explained))

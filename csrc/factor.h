@@ -1,0 +1,142 @@
+// Products with a tall factor that may be stored in float, summed in double.
+//
+// BLAS has no mixed precision, and is slow on so few columns.
+#pragma once
+
+#include "parallel.h"
+
+namespace torchcfd::TORCHCFD_ISA {
+
+constexpr Index factor_rows = 128;  // the rows of one task
+
+template <class T>
+TORCHCFD_INLINE Vec<double> load_widened(const T* from) {
+    if constexpr (sizeof(T) == 8) return load(from);
+#if defined(__AVX512F__)
+    else return _mm512_maskz_cvtps_pd(0xFF, _mm256_loadu_ps(from));
+#elif defined(__AVX2__)
+    else return _mm256_cvtps_pd(_mm_loadu_ps(from));
+#else
+    else return Vec<double>{from[0], from[1]};
+#endif
+}
+
+// Gives each worker `size` zeros to add to, and leaves their total with the first.
+template <class Body>
+bool add_up(const Scratch<double>& sums, Index size, Index tasks, int workers, Run run, const Body& body) {
+    for (int worker = 0; worker < workers; ++worker) clear(sums[worker], size);
+    if (!deal(tasks, workers, run, body)) return false;
+    for (int worker = 1; worker < workers; ++worker)
+        for (Index i = 0; i < size; ++i) sums[0][i] += sums[worker][i];
+    return true;
+}
+
+template <class T>
+bool project(const Factor<T>& f, const double* v, Index columns, double* out, Run run) {
+    const Index tasks = blocks(f.n, factor_rows), rank = f.rank;
+    const int workers = workers_for(run, tasks, double(f.n) * rank);
+    const Scratch<double> sums(workers, columns * rank);
+    const bool finished = add_up(sums, columns * rank, tasks, workers, run, [&](Index task, int worker) {
+        const Index last = smaller(f.n, (task + 1) * factor_rows);
+        for (Index i = task * factor_rows; i < last; i += 4) {
+            for (Index k = 0; k < columns; ++k) {
+                const T* row[4];
+                double weight[4], *__restrict sum = sums[worker] + k * rank;
+                for (int r = 0; r < 4; ++r) {
+                    row[r] = f.data + smaller(i + r, last - 1) * f.stride;
+                    weight[r] = i + r < last ? v[(i + r) * columns + k] : 0;
+                }
+                Index j = 0;
+                for (; j + lanes<double> <= rank; j += lanes<double>) {
+                    Vec<double> total = load(sum + j);
+                    TORCHCFD_UNROLL for (int r = 0; r < 4; ++r) total += load_widened(row[r] + j) * weight[r];
+                    store(sum + j, total);
+                }
+                for (; j < rank; ++j)
+                    for (int r = 0; r < 4; ++r) sum[j] += row[r][j] * weight[r];
+            }
+        }
+    });
+    for (Index i = 0; i < columns * rank; ++i) out[i] = sums[0][i];
+    return finished;
+}
+
+template <class T>
+TORCHCFD_INLINE double dot(const T* row, const double* other, Index size) {
+    constexpr Index step = lanes<double>;
+    Vec<double> sum[4] = {};
+    Index j = 0;
+    for (; j + 4 * step <= size; j += 4 * step) {
+        TORCHCFD_UNROLL for (int c = 0; c < 4; ++c) sum[c] += load_widened(row + j + c * step) * load(other + j + c * step);
+    }
+    for (; j + step <= size; j += step) sum[0] += load_widened(row + j) * load(other + j);
+    double total = sum_lanes<double>((sum[0] + sum[1]) + (sum[2] + sum[3]));
+    for (; j < size; ++j) total += row[j] * other[j];
+    return total;
+}
+
+template <class T>
+bool expand(const Factor<T>& f, const double* coefficients, Index columns, double* out, Run run) {
+    const Index tasks = blocks(f.n, factor_rows);
+    return deal(tasks, workers_for(run, tasks, double(f.n) * f.rank), run, [&](Index task, int) {
+        for (Index i = task * factor_rows; i < smaller(f.n, (task + 1) * factor_rows); ++i)
+            for (Index k = 0; k < columns; ++k)
+                out[i * columns + k] = dot(f.data + i * f.stride, coefficients + k * f.rank, f.rank);
+    });
+}
+
+// Rows are widened into bands of columns, and each register tile of the upper triangle sweeps two bands.
+template <class T>
+bool moments(const Factor<T>& f, const Index* rows, const double* weights, Index count, double* out, Run run) {
+    constexpr Index step = lanes<double>, band = 3 * step;
+    const Index tasks = blocks(count, factor_rows), rank = f.rank, padded = round_up(rank, band);
+    const int workers = workers_for(run, tasks, double(count) * rank * rank);
+    const Scratch<double> sums(workers, padded * padded), packed(workers, factor_rows * padded);
+    const Scratch<double> weighted(workers, factor_rows * band);
+    const bool finished = add_up(sums, padded * padded, tasks, workers, run, [&](Index task, int worker) {
+        const Index first = task * factor_rows, depth = smaller(factor_rows, count - first);
+        for (Index k = 0; k < depth; ++k) {
+            const T* row = f.data + rows[first + k] * f.stride;
+            for (Index j = 0; j < padded; j += band) {
+                double* to = packed[worker] + j * depth + k * band;
+                if (j + band <= rank) for (int c = 0; c < 3; ++c) store(to + c * step, load_widened(row + j + c * step));
+                else for (Index c = 0; c < band; ++c) to[c] = j + c < rank ? row[j + c] : 0;
+            }
+        }
+        for (Index j = 0; j < padded; j += band) {
+            for (Index k = 0; k < depth; ++k)
+                for (Index c = k * band; c < (k + 1) * band; ++c)
+                    weighted[worker][c] = packed[worker][j * depth + c] * weights[first + k];
+            for (Index i = 0; i < j + band; i += step) {
+                const double *left = packed[worker] + i / band * band * depth + i % band, *right = weighted[worker];
+                Vec<double> tile[step][3] = {};
+                for (Index k = 0; k < depth; ++k, left += band, right += band) {
+                    TORCHCFD_UNROLL for (int r = 0; r < step; ++r)
+                        TORCHCFD_UNROLL for (int c = 0; c < 3; ++c) tile[r][c] += load(right + c * step) * left[r];
+                }
+                double* to = sums[worker] + j * padded + i * band;
+                TORCHCFD_UNROLL for (int r = 0; r < step; ++r)
+                    TORCHCFD_UNROLL for (int c = 0; c < 3; ++c)
+                        store(to + r * band + c * step, load(to + r * band + c * step) + tile[r][c]);
+            }
+        }
+    });
+    for (Index i = 0; i < rank; ++i)
+        for (Index j = i; j < rank; ++j)
+            out[j * rank + i] = out[i * rank + j] = sums[0][j / band * band * padded + i * band + j % band];
+    return finished;
+}
+
+inline void substitute(const double* upper, Index size, bool transposed, double* x) {
+    if (!transposed) {
+        for (Index i = size - 1; i >= 0; --i)
+            x[i] = (x[i] - dot(upper + i * size + i + 1, x + i + 1, size - i - 1)) / upper[i * size + i];
+        return;
+    }
+    for (Index i = 0; i < size; ++i) {
+        const double *__restrict row = upper + i * size, solved = x[i] /= row[i];
+        for (Index j = i + 1; j < size; ++j) x[j] -= solved * row[j];
+    }
+}
+
+}  // namespace torchcfd::TORCHCFD_ISA

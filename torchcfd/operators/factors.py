@@ -1,0 +1,64 @@
+"""Products with a tall factor L, (B, n, r). It may be stored in float32; the sums are always float64."""
+
+import torch
+from torch import Tensor
+
+from torchcfd.operators import native
+
+
+def _piece_rows(factor: Tensor) -> int:
+    """How many rows to widen at a time."""
+    entries = 2**18 if factor.device.type == "cpu" else 2**25
+    return max(1, factor.shape[1] if factor.dtype == torch.float64 else entries // max(1, factor.shape[2]))
+
+
+def _whole_rows(factor: Tensor) -> Tensor:
+    """View one problem's factor with the entries between its rows included, which makes it contiguous."""
+    n, rank = factor.shape
+    if factor.stride() == (rank + 1, 1):  # a `FeatureTerm` keeps one more column
+        return factor.as_strided((n, rank + 1), (rank + 1, 1))
+    return factor
+
+
+def project(factor: Tensor, v: Tensor, natively: bool) -> Tensor:
+    """Lᵀ v, for v (B, n, k)."""
+    total = v.new_zeros(len(v), v.shape[2], factor.shape[2])
+    if natively:
+        for one, columns, out in zip(factor, v, total, strict=True):
+            native.call("project", _whole_rows(one), columns, out)
+    else:
+        rows = _piece_rows(factor)
+        for piece, part in zip(factor.split(rows, 1), v.split(rows, 1), strict=True):
+            total.baddbmm_(part.mT, piece.double())
+    return total.mT
+
+
+def expand(factor: Tensor, coefficients: Tensor, natively: bool) -> Tensor:
+    """L c, for c (B, r, k)."""
+    if not natively:
+        return torch.cat([piece.double() @ coefficients for piece in factor.split(_piece_rows(factor), 1)], 1)
+    product = coefficients.new_empty(*factor.shape[:2], coefficients.shape[2])
+    for one, columns, out in zip(factor, coefficients, product, strict=True):
+        native.call("expand", _whole_rows(one), columns.T, out)
+    return product
+
+
+def moments(factor: Tensor, weights: Tensor, natively: bool) -> Tensor:
+    """Lᵀ diag(weights) L for one problem: L (n, r) and weights (n,). Rows of zero weight cost nothing."""
+    rows, total = weights.nonzero()[:, 0], weights.new_zeros(factor.shape[1], factor.shape[1])
+    if natively:
+        native.call("moments", _whole_rows(factor), rows, weights[rows], total)
+    else:
+        for part in rows.split(2**11 if factor.device.type == "cpu" else 2**15):
+            block = factor[part].double()
+            total.addmm_(block.T, block * weights[part, None])
+    return total
+
+
+def substitute(root: Tensor, rhs: Tensor, transposed: bool, natively: bool) -> Tensor:
+    """Solve with a lower triangular matrix, or with its transpose, for one vector."""
+    if not natively:
+        return torch.linalg.solve_triangular(root.T if transposed else root, rhs[:, None], upper=transposed)[:, 0]
+    solution = rhs.clone(memory_format=torch.contiguous_format)
+    native.call("substitute", root.T, not transposed, solution)
+    return solution
