@@ -88,7 +88,8 @@ class Program:
         contrasts = list(self.members)
         if three_way and estimand == "ate":
             contrasts += [first - second for first, second in itertools.combinations(self.members, 2)]
-        self.variance = gram[0, 0] - s @ gram[:n, :n] @ s / s.sum() ** 2
+        self.peak = gram[0, 0]
+        self.variance = self.peak - s @ gram[:n, :n] @ s / s.sum() ** 2
         rho = self.size**2 / float(n) ** 4 if ridge == "paper" else np.full(n, ridge * self.variance)
         self.quadratic = sum(np.outer(each, each) * own for each in contrasts) + np.diag(rho[self.rows])
         self.linear = -(gram @ aim)[:n][self.rows]

@@ -64,7 +64,9 @@ def operator(
         torch.library.register_autograd(
             f"torchcfd::{name}", backward, setup_context=setup_context, lib=_LIBRARY
         )
-        return cast(Function, getattr(torch.ops.torchcfd, name).default)
+        overload = getattr(torch.ops.torchcfd, name).default
+        overload.implementation = kernel  # lets a dispatch mode look inside
+        return cast(Function, overload)
 
     return register
 

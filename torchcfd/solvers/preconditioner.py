@@ -23,6 +23,8 @@ def _factor(problem: Problem) -> tuple[Tensor, Tensor]:
     rank, dtype = 7 * math.sqrt(n), torch.float32
     if ridge < 1e-3 * problem.scale:
         rank, dtype = 2 * rank, torch.float64
+    if not 1e-30 < problem.scale < 1e30:
+        dtype = torch.float64
     affordable = _FACTOR_BYTES * (1 if ranks is None else ranks.size) / (n * (8 + dtype.itemsize))
     rank = max(64, min(rank, 2048 / math.sqrt(max(1, problem.coupling.count / 4)), affordable))
     columns, remainder, _ = pivoted_cholesky(problem.gram, problem.centre, int(rank), float(ridge) * n / 100)

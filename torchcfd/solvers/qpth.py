@@ -35,22 +35,22 @@ def library() -> Any:
 def _guess(problem: Problem, matrix: Tensor, max_iter: int) -> Tensor:
     """Solve for n times the masses, which qpth's absolute tolerances suit."""
     members, (batch, n) = problem.coupling.member, problem.group.shape
-    groups, scale = members.shape[1], problem.scale[:, None]
-    # One more variable per group carries the sum of a group that a problem lacks. Like the rows that take
-    # no part, it is pulled to one, clear of its bound.
+    spare, scale = members.shape[1] + 1, problem.scale[:, None]
+    # Two spare variables carry the sum of a group that a problem lacks: qpth's line search gives NaN on one
+    # that cannot move. Like the rows that take no part, they are pulled to one, clear of their bound.
     lacking = members.sum(2) == 0
-    used = torch.nn.functional.pad(problem.active, (0, groups))
-    identity = torch.eye(n + groups, dtype=matrix.dtype, device=matrix.device).expand(batch, -1, -1)
+    used = torch.nn.functional.pad(problem.active, (0, spare))
+    identity = torch.eye(n + spare, dtype=matrix.dtype, device=matrix.device).expand(batch, -1, -1)
     quadratic = identity.clone()
     quadratic[:, :n, :n] = (
         dense.hessian(problem, matrix.clone(), problem.ridge, problem.group) / scale[..., None]
     )
     linear = n * problem.centred(problem.centre - problem.embedding, problem.active) / scale
-    linear = torch.nn.functional.pad(linear, (0, groups)).where(used, -1.0)
-    equalities = torch.cat([members, torch.diag_embed(lacking)], 2)
+    linear = torch.nn.functional.pad(linear, (0, spare)).where(used, -1.0)
+    equalities = torch.cat([members, torch.diag_embed(lacking), lacking[..., None]], 2)
     inequalities, limits = -identity, torch.zeros_like(linear)
     if problem.upper.isfinite().any():
-        upper = torch.nn.functional.pad(n * problem.upper.clamp(max=2), (0, groups)).where(used, 2.0)
+        upper = torch.nn.functional.pad(n * problem.upper.clamp(max=2), (0, spare)).where(used, 2.0)
         inequalities, limits = torch.cat([inequalities, identity], 1), torch.cat([limits, upper], 1)
     arguments = (
         quadratic,
@@ -61,7 +61,7 @@ def _guess(problem: Problem, matrix: Tensor, max_iter: int) -> Tensor:
         torch.where(lacking, 1, n).to(linear.dtype),
     )
 
-    size = 1 if matrix.device.type == "cpu" and limits.shape[1] > _SAFE_BATCHED_LU + groups else batch
+    size = 1 if matrix.device.type == "cpu" and limits.shape[1] > _SAFE_BATCHED_LU + spare else batch
     solver, found = library().QPFunction(verbose=-1, maxIter=min(max_iter, 20), check_Q_spd=False), []
     for part in zip(*(each.split(size) for each in arguments), strict=True):
         try:

@@ -1,0 +1,188 @@
+// Every build that this processor runs, against plain loops, at sizes around each tile's edge.
+// CMake's TORCHCFD_SANITIZED_TESTS builds this under AddressSanitizer and UBSan.
+#include <algorithm>
+#include <cmath>
+#include <cstdio>
+#include <cstdlib>
+#include <memory>
+#include <random>
+#include <vector>
+
+#include "api.h"
+
+using namespace torchcfd;
+
+namespace {
+
+std::mt19937 generator(0);
+const char* build_name;
+long checks = 0;
+
+void expect_near(double found, double expected, double tolerance, const char* what, Index n) {
+    ++checks;
+    if (std::abs(found - expected) <= tolerance) return;
+    std::printf("%s, %s, n = %ld: found %.17g, expected %.17g\n", build_name, what, long(n), found, expected);
+    std::exit(1);
+}
+
+template <class T>
+std::vector<T> random_values(Index size) {
+    std::vector<T> values(size);
+    for (T& value : values) value = T(std::uniform_real_distribution<double>(-1, 1)(generator));
+    return values;
+}
+
+double kernel(Family family, const std::vector<double>& x, const std::vector<double>& y) {
+    const auto matern = [](double u) { return (1 + u + u * u / 3) * std::exp(-u); };
+    double squares = 0, l1 = 0, inner = 0, product = 1;
+    for (size_t k = 0; k < x.size(); ++k) {
+        const double gap = std::abs(x[k] - y[k]);
+        squares += gap * gap, l1 += gap, inner += x[k] * y[k], product *= matern(gap);
+    }
+    const double values[] = {-std::sqrt(squares), std::exp(-squares), std::exp(-l1), matern(std::sqrt(squares)),
+                             product, std::cos(inner), -l1};
+    return values[int(family)];
+}
+
+// With m = 0, x is on both sides.
+template <class T>
+void check_gram(const GramKernels<T>& kernels, Family family, Index batch, Index n, Index m, Index width, Run run) {
+    const Index columns = 1 + n % 3;
+    const std::vector<T> x = random_values<T>(batch * n * width), other = random_values<T>(batch * m * width);
+    const T* y = m ? other.data() : x.data();
+    m = m ? m : n;
+    const std::vector<T> u = random_values<T>(batch * n * columns), v = random_values<T>(batch * m * columns);
+    std::vector<T> matrix(batch * n * m), product(u.size()), gradient(x.size());
+    const Pairs<T> pairs{family, 2, batch, n, m, width, x.data(), y};
+    kernels.matrix(pairs, matrix.data(), run);
+    kernels.product(pairs, v.data(), columns, product.data(), run);
+    kernels.gradient(pairs, u.data(), v.data(), columns, gradient.data(), run);
+    const double tolerance = (sizeof(T) == 4 ? 2e-6 : 1e-14) * width, step = 1e-9;
+    for (Index row = 0; row < batch * n; ++row) {
+        const Index first = row / n * m, k = row % width;
+        const std::vector<double> point(&x[row * width], &x[row * width] + width);
+        std::vector<double> ahead = point, behind = point, sums(columns);
+        ahead[k] += step, behind[k] -= step;
+        double slope = 0;
+        for (Index j = 0; j < m; ++j) {
+            const std::vector<double> against(y + (first + j) * width, y + (first + j + 1) * width);
+            const double value = kernel(family, point, against);
+            const double change = (kernel(family, ahead, against) - kernel(family, behind, against)) / (2 * step);
+            expect_near(matrix[row * m + j], value, tolerance, "matrix", n);
+            for (Index c = 0; c < columns; ++c) {
+                sums[c] += value * v[(first + j) * columns + c];
+                slope += change * u[row * columns + c] * v[(first + j) * columns + c];
+            }
+        }
+        for (Index c = 0; c < columns; ++c) expect_near(product[row * columns + c], sums[c], m * tolerance, "product", n);
+        expect_near(gradient[row * width + k], slope, 1e-5 * m * width, "gradient", n);
+    }
+}
+
+template <class T>
+void check_median(const GramKernels<T>& kernels, Index n, int levels, Run run) {
+    std::vector<T> negated(n * n), sorted;
+    const auto counted = std::make_unique<bool[]>(n);
+    for (Index i = 0; i < n; ++i) counted[i] = i % 7 != 3;
+    for (Index i = 0; i < n; ++i) {
+        for (Index j = 0; j < i; ++j) {
+            const T value = negated[i * n + j] = negated[j * n + i] = -T(generator() % levels);
+            if (value < 0 && counted[i] && counted[j]) sorted.push_back(value);
+        }
+    }
+    std::sort(sorted.begin(), sorted.end());
+    Index out[4];
+    kernels.middle_pairs(negated.data(), counted.get(), 1, n, out, run);
+    for (size_t side = 0; side < 2; ++side) {
+        const T expected = sorted.empty() ? 0 : sorted[(sorted.size() - 1 + side) / 2];
+        expect_near(negated[out[2 * side] * n + out[2 * side + 1]], expected, 0, "median", n);
+    }
+}
+
+template <class T>
+void check_factor(const FactorKernels<T>& kernels, Index n, Index rank, Run run) {
+    const Index stride = rank + n % 2;
+    const std::vector<T> data = random_values<T>(n * stride);
+    const std::vector<double> v = random_values<double>(n), c = random_values<double>(rank);
+    std::vector<double> projected(rank), expanded(n), moments(rank * rank);
+    std::vector<Index> rows(n);
+    for (Index i = 0; i < n; ++i) rows[i] = n - 1 - i;
+    const Factor<T> factor{n, rank, stride, data.data()};
+    kernels.project(factor, v.data(), 1, projected.data(), run);
+    kernels.expand(factor, c.data(), 1, expanded.data(), run);
+    kernels.moments(factor, rows.data(), v.data(), n, moments.data(), run);
+    for (Index i = 0; i < n; ++i) {
+        for (Index j = 0; j < rank; ++j) {
+            projected[j] -= v[i] * data[i * stride + j];
+            expanded[i] -= c[j] * data[i * stride + j];
+            for (Index k = 0; k < rank; ++k)
+                moments[j * rank + k] -= v[i] * data[rows[i] * stride + j] * data[rows[i] * stride + k];
+        }
+    }
+    for (const auto* errors : {&projected, &expanded, &moments})
+        for (const double error : *errors) expect_near(error, 0, 1e-12, "factor", n);
+}
+
+void check_substitution(const Kernels& kernels, Index n, bool transposed) {
+    std::vector<double> upper = random_values<double>(n * n), rhs = random_values<double>(n), x = rhs;
+    for (Index i = 0; i < n; ++i) upper[i * n + i] += n + 1;
+    kernels.substitute(upper.data(), n, transposed, x.data());
+    for (Index i = 0; i < n; ++i)
+        for (Index j = i; j < n; ++j) rhs[transposed ? j : i] -= upper[i * n + j] * x[transposed ? i : j];
+    for (const double error : rhs) expect_near(error, 0, 1e-13, "substitution", n);
+}
+
+// Checks the optimality conditions. The last row takes no part.
+void check_quadratic(const Kernels& kernels, Index n, Index groups, Run run) {
+    const std::vector<double> x = random_values<double>(n), linear = random_values<double>(n);
+    std::vector<double> gram(n * n), centre(n, 0.1), diagonal(n, n), upper(n, 3.0 * groups / n), a(n), d(n);
+    std::vector<Index> group(n, -1);
+    for (Index i = 0; i + 1 < n; ++i) group[i] = i % groups;
+    for (Index i = 0; i < n * n; ++i) gram[i] = std::exp(-std::abs(x[i / n] - x[i % n]));
+    const double within = groups, scale = 1;
+    const Quadratics q{1, n, groups, gram.data(), centre.data(), diagonal.data(), group.data(), &within, -1, &scale};
+    Index rounds;
+    kernels.quadratic.pivot(q, linear.data(), upper.data(), 40, a.data(), &rounds, run);
+    kernels.quadratic.newton(q, linear.data(), d.data(), run);
+    for (const bool bounded : {true, false}) {
+        const std::vector<double>& found = bounded ? a : d;
+        for (Index g = 0; g < groups; ++g) {
+            double sum = 0, can_fall = -1e9, can_rise = 1e9;  // the steepest slopes of rows that may move so
+            for (Index i = g; i + 1 < n; i += groups) {
+                double slope = n * found[i] + (bounded ? linear[i] : -linear[i]);
+                for (Index j = 0; j < n; ++j) slope += (group[j] == g ? within : -1) * gram[i * n + j] * found[j];
+                if (!bounded || a[i] > 0) can_fall = std::max(can_fall, slope);
+                if (!bounded || a[i] < upper[i]) can_rise = std::min(can_rise, slope);
+                if (bounded) expect_near(a[i], upper[i] / 2, upper[i] / 2, "bounds", n);
+                sum += found[i];
+            }
+            expect_near(sum, bounded, 1e-12, "sums", n);
+            expect_near(std::max(can_fall - can_rise, 0.0), 0, 1e-11, "optimality", n);
+        }
+    }
+}
+
+}  // namespace
+
+int main() {
+    for (int position = 0; const Kernels* kernels = supported_kernels(position); ++position) {
+        build_name = kernels->name;
+        for (const Index n : {1, 2, 3, 7, 8, 9, 23, 25, 31, 33, 63, 64, 65, 129, 257}) {
+            const Run run{1 + int(n % 3)};
+            for (int family = 0; family < 7; ++family) {
+                for (const Index m : {Index(0), 1 + n * 5 % 67}) {
+                    const Index batch = n < 10 ? 13 : 1 + (n < 70), width = n < 40 ? 1 + n * 7 % 37 : 1 + n % 4;
+                    check_gram(kernels->f32, Family(family), batch, n, m, width, run);
+                    check_gram(kernels->f64, Family(family), batch, n, m, width, run);
+                }
+            }
+            for (const int levels : {1, 3, 100000}) check_median(kernels->f32, n, levels, run), check_median(kernels->f64, n, levels, run);
+            for (const Index rank : {1, 7, 24, 49}) check_factor(kernels->factor32, n, rank, run), check_factor(kernels->factor64, n, rank, run);
+            check_substitution(*kernels, n, false), check_substitution(*kernels, n, true);
+            for (Index groups = 1; groups <= 3 && 2 * groups < n; ++groups) check_quadratic(*kernels, n, groups, run);
+        }
+        std::printf("%s passed\n", build_name);
+    }
+    std::printf("%ld checks\n", checks);
+    return checks == 0;
+}

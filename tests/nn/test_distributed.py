@@ -1,0 +1,89 @@
+import pytest
+import torch
+import torch.distributed as dist
+
+from tests.ranks import run_on_two_ranks
+from tests.reference import relative_error, sample
+from torchcfd import CFDLoss, CFDWeights, kernels
+
+CASES = {
+    "dense": (60, 23, {}),
+    "sharded": (1100, 700, {"solver": "matrix_free", "tol": 1e-9}),
+    "sharded, tiled, ATT": (
+        90,
+        20,
+        {"solver": "matrix_free", "tol": 1e-9, "estimand": "att", "backend": "torch"},
+    ),
+    "low rank": (90, 50, {"solver": "low_rank", "rank": 20, "tol": 1e-9}),
+    "an empty shard": (40, 0, {"max_weight": 2}),
+}
+
+
+class Model(torch.nn.Module):
+    def __init__(self, **options):
+        super().__init__()
+        torch.manual_seed(0)
+        self.encoder = torch.nn.Linear(3, 2, bias=False)
+        ridge = torch.nn.Parameter(torch.tensor(0.02))
+        self.layer = CFDWeights(kernels.Laplacian(learnable=True), ridge=ridge, **options)
+        self.loss = CFDLoss(kernels.Gaussian(learnable=True), distributed=options.get("distributed", False))
+        self.double()
+
+    def forward(self, x, z):
+        embedding = self.encoder(x)
+        found = self.layer.solve(embedding, z, x[:, 2].abs() + 0.5)
+        shared = 50 * self.loss(embedding, z, found.weights) + 50 * found.objective
+        return found.weights, (found.weights * x[:, 1].square()).sum(), shared
+
+
+def gradients(model):
+    return torch.cat([each.grad.flatten() for each in model.parameters()])
+
+
+def on_each_rank():
+    rank, results = dist.get_rank(), {}
+    for name, (n, cut, options) in CASES.items():
+        x, z = (each.tensor_split([cut])[rank] for each in sample(n))
+        model = torch.nn.parallel.DistributedDataParallel(Model(distributed=True, **options))
+        weights, own, shared = model(x, z)
+        (own + shared).backward()
+        results[name] = weights.detach(), gradients(model)
+    x, z = sample(20, seed=rank)
+    results["target"] = CFDWeights(distributed=True, solver="matrix_free", tol=1e-9)(
+        x, z, target=x[: 5 + rank] + 1
+    )
+    bad = {"NaN": (x * torch.nan, z), "one value per row": (x, z[1:]), "disagree on width": (x[:, :2], z)}
+    for cause, arguments in bad.items():
+        with pytest.raises(ValueError, match=cause) as caught:
+            CFDWeights(distributed=True)(*(arguments if rank else (x, z)))
+        results[cause] = str(caught.value)
+    return results
+
+
+@pytest.fixture(scope="module")
+def ranks():
+    return run_on_two_ranks(on_each_rank)
+
+
+@pytest.mark.parametrize("name", CASES)
+def test_two_ranks_match_one_process(ranks, name):
+    n, _, options = CASES[name]
+    model = Model(**options)
+    weights, own, shared = model(*sample(n))
+    (own / 2 + shared).backward()  # the mean of the ranks' losses
+    assert relative_error(torch.cat([each[name][0] for each in ranks]), weights) < 1e-7
+    for each in ranks:
+        assert each[name][1].tolist() == pytest.approx(gradients(model).tolist(), rel=1e-6)
+
+
+def test_a_target_is_sharded_too(ranks):
+    (x, z), (more, more_z) = sample(20, seed=0), sample(20, seed=1)
+    expected = CFDWeights()(
+        torch.cat([x, more]), torch.cat([z, more_z]), target=torch.cat([x[:5], more[:6]]) + 1
+    )
+    assert relative_error(torch.cat([each["target"] for each in ranks]), expected) < 1e-7
+
+
+def test_bad_input_on_one_rank_is_an_error_on_both(ranks):
+    assert ranks[0]["NaN"] == ranks[1]["NaN"]
+    assert ranks[0]["one value per row"].startswith("Rank 1 failed")

@@ -1,0 +1,205 @@
+import sys
+
+import pytest
+import torch
+
+import torchcfd
+from tests.data import read
+from tests.reference import KERNELS, Program, reference_weights, relative_error, sample
+from torchcfd import CFDWeights, ConvergenceWarning, kernels
+from torchcfd.solvers import active_set, choice, matrix_free
+
+ACCURACY = {"active_set": 1e-6, "qpth": 1e-6, "matrix_free": 1e-3}
+
+
+def assert_feasible(weights, z):
+    assert weights.min() >= 0
+    for label in z.unique():
+        assert weights[z == label].mean().item() == pytest.approx(1, abs=1e-12)
+
+
+@pytest.mark.parametrize("kernel", KERNELS)
+def test_default_settings_agree_with_piqp(kernel, solver, device):
+    x, z = sample(250, 4)
+    expected, objective = reference_weights(x, z, kernel)
+    found = CFDWeights(kernel, solver=solver).solve(x.to(device), z.to(device))
+    assert (found.solver, bool(found.converged), found.weights.device.type) == (solver, True, device)
+    assert relative_error(found.weights, expected) < ACCURACY[solver]
+    assert relative_error(found.weights, expected) < found.residual + 1e-8
+    assert found.objective.item() == pytest.approx(objective, rel=1e-5)
+    assert_feasible(found.weights.cpu(), z)
+
+
+def test_single_precision_passes_agree_with_piqp():
+    x, z = sample(1100, 6)
+    expected = reference_weights(x, z, "laplacian")[0]
+    for tol in (1e-3, 1e-7):
+        assert (
+            relative_error(torchcfd.cfd_weights(x, z, "laplacian", solver="matrix_free", tol=tol), expected)
+            < tol
+        )
+
+
+SAMPLING, TARGET = sample(90, 1, seed=3)[0][:, 0].abs() + 0.1, sample(35, seed=4)[0] + 0.5
+
+
+@pytest.mark.parametrize("backend", ["auto", "torch"])
+@pytest.mark.parametrize(
+    ("groups", "settings", "arguments"),
+    [
+        (2, {"three_way": False}, {}),
+        (2, {"estimand": "att"}, {}),
+        (2, {"estimand": "atc", "max_weight": 3}, {"sample_weight": SAMPLING}),
+        (2, {"ridge": "paper"}, {}),
+        (4, {"max_weight": 1.5}, {}),
+        (3, {"estimand": "att", "focal": 1}, {}),
+        (3, {}, {"sample_weight": SAMPLING}),
+        (1, {}, {"target": TARGET}),
+        (2, {}, {"target": TARGET, "target_weight": SAMPLING[:35], "sample_weight": SAMPLING}),
+    ],
+)
+def test_every_form_of_problem(groups, settings, arguments, solver, backend, device):
+    x, z = sample(90, groups=groups)
+    expected, objective = reference_weights(x, z, "laplacian", **settings, **arguments)
+    layer = CFDWeights("laplacian", solver=solver, backend=backend, tol=1e-7, **settings)
+    found = layer.solve(
+        x.to(device), z.to(device), **{name: each.to(device) for name, each in arguments.items()}
+    )
+    assert relative_error(found.weights, expected) < 1e-6
+    assert found.objective.item() == pytest.approx(objective, rel=1e-8)
+
+
+@pytest.mark.parametrize("max_weight", [None, 2.0])
+def test_the_safeguard_alone_finds_the_optimum(max_weight, monkeypatch):
+    monkeypatch.setattr(active_set, "_ROUNDS", 0)
+    monkeypatch.setattr(matrix_free, "_ROUNDS", 0)
+    x, z = sample(120, groups=3)
+    expected = reference_weights(x, z, "gaussian", ridge=1e-4, max_weight=max_weight)[0]
+    for solver in ("active_set", "matrix_free"):
+        found = torchcfd.cfd_weights(
+            x, z, "gaussian", ridge=1e-4, max_weight=max_weight, solver=solver, backend="torch"
+        )
+        assert relative_error(found, expected) < ACCURACY[solver]
+
+
+@pytest.mark.parametrize("ridge", [0, 1e-9, 1e-6, 1e-4, 1, 1e6])
+@pytest.mark.parametrize("kernel", ["energy", "gaussian"])
+def test_no_ridge_makes_a_solver_fail(kernel, ridge, solver):
+    x, z = sample(120, 2)
+    program = Program(x, z, kernel, ridge=ridge)
+    found = torchcfd.cfd_weights(x, z, kernel, ridge=ridge, solver=solver)
+    assert_feasible(found, z)
+    assert program.objective(found) < program.objective(program.solve()) + 1e-6 * program.objective(
+        torch.ones(120)
+    )
+
+
+def test_the_papers_ridge_with_a_smooth_kernel_on_real_rows(solver):
+    table = read("pension401k.csv").sample(400 if solver == "qpth" else 700, random_state=0)
+    x = table.drop(columns=["e401", "p401", "net_tfa"])
+    x, z = torch.tensor(((x - x.min()) / (x.max() - x.min())).to_numpy()), torch.tensor(table.e401.to_numpy())
+    program = Program(x, z, "gaussian", ridge="paper")
+    found = torchcfd.cfd_weights(x, z, "gaussian", ridge="paper", solver=solver)
+    assert_feasible(found, z)
+    unweighted = program.objective(torch.ones(len(z)))
+    assert program.objective(found) < program.objective(program.solve()) + 1e-6 * unweighted
+
+
+def test_too_few_iterations_warn_and_stay_feasible(solver):
+    x, z = sample(200)
+    with pytest.warns(ConvergenceWarning, match=r"residual is \d.*ridge.*max_iter"):
+        found = CFDWeights("gaussian", ridge=1e-6, solver=solver, max_iter=1).solve(x, z)
+    assert not found.converged
+    assert found.residual > 1e-3
+    assert_feasible(found.weights, z)
+
+
+def test_an_indefinite_kernel_is_not_passed_off_as_solved(solver):
+    class Bump(kernels.Kernel):
+        def formula(self, pairs):
+            return (-pairs.squared_distance() * pairs.squared_distance() * pairs.squared_distance()).exp()
+
+    x, z = sample(100)
+    with pytest.warns(ConvergenceWarning, match="positive definite"):
+        assert_feasible(torchcfd.cfd_weights(x, z, Bump(), solver=solver), z)
+
+
+@pytest.mark.parametrize("max_weight", [1, 1 + 1e-6, 1.01, 2])
+def test_tight_bounds(max_weight, solver):
+    x, z = sample(60)
+    found = torchcfd.cfd_weights(x + 3 * z[:, None], z, max_weight=max_weight, solver=solver)
+    assert found.max() <= max_weight
+    assert_feasible(found, z)
+    assert relative_error(found, reference_weights(x + 3 * z[:, None], z, max_weight=max_weight)[0]) < 1e-3
+
+
+def test_a_resample_gives_duplicates_equal_weights(solver):
+    x, z = sample(50)
+    rows = torch.randint(50, (120,), generator=torch.Generator().manual_seed(0))
+    found = torchcfd.cfd_weights(x[rows], z[rows], solver=solver)
+    assert ((found[:, None] - found).abs() * (rows[:, None] == rows)).max() < 10 * ACCURACY[solver]
+
+
+@pytest.mark.qpth
+def test_qpth_survives_the_batched_lu_crash(two_threads):
+    x, z = sample(256, batch=(3,))
+    assert relative_error(torchcfd.cfd_weights(x, z, solver="qpth"), torchcfd.cfd_weights(x, z)) < 1e-6
+
+
+@pytest.mark.qpth
+def test_qpth_does_the_work_and_pivoting_only_finishes():
+    x, z = sample(60, groups=3, batch=(4,))
+    z[0] = z[0].clamp(max=1)
+    mask = torch.arange(60) < torch.tensor([[60], [50], [40], [60]])
+    by_qpth, by_pivoting = (
+        CFDWeights("gaussian", solver=name).solve(x, z, mask=mask) for name in ("qpth", "auto")
+    )
+    assert by_qpth.iterations.max() <= 2 < by_pivoting.iterations.min()
+
+
+def test_a_missing_qpth_says_how_to_install_it(monkeypatch):
+    monkeypatch.setitem(sys.modules, "qpth.qp", None)
+    with pytest.raises(ImportError, match="pip install qpth"):
+        torchcfd.cfd_weights(*sample(10), solver="qpth")
+
+
+@pytest.mark.qpth
+def test_what_auto_picks():
+    cases = [(2000, "cpu"), (2001, "cpu"), (2000, "cuda"), (2001, "cuda")]
+    found = [choice.choose_solver("auto", rows, torch.device(name)) for rows, name in cases]
+    assert found == ["active_set", "matrix_free", "qpth", "matrix_free"]
+
+
+def test_a_dense_solver_refuses_what_cannot_fit():
+    with pytest.raises(MemoryError, match=r"GB of memory for 1,000,000 rows.*matrix_free"):
+        torchcfd.cfd_weights(torch.zeros(10**6, 1), torch.arange(10**6) % 2, solver="active_set")
+
+
+def test_no_square_array_is_made():
+    from torch.utils._python_dispatch import TorchDispatchMode
+
+    from torchcfd.solvers import implicit
+
+    largest = [0]
+
+    class Watch(TorchDispatchMode):
+        def __torch_dispatch__(self, function, types, args=(), kwargs=None):
+            out = function(*args, **(kwargs or {}))
+            largest[0] = max(largest[0], out.numel() if isinstance(out, torch.Tensor) else 0)
+            return out
+
+    class Watched:
+        TOLERANCE, MAX_ITER, MATRICES = 1e-3, 1000, 0
+        solve, adjoint = (
+            staticmethod(lambda *a, f=f: watch(f, *a)) for f in (matrix_free.solve, matrix_free.adjoint)
+        )
+
+    def watch(function, *args):
+        with Watch():
+            return function(*args)
+
+    x, z = sample(3000)
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setitem(implicit.SOLVERS, "matrix_free", Watched)
+        torchcfd.cfd_weights(x.requires_grad_(), z).square().sum().backward()
+    assert 3000 * 64 < largest[0] < 3000**2 / 5
