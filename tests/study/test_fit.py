@@ -55,6 +55,7 @@ def test_notebook_shows_names_as_typed(data):
         assert "<b>" not in page and "<i>" not in page and name in html.unescape(page)
 
 
+@pytest.mark.filterwarnings("ignore:The weights of")
 def test_doubtful_outcomes(data):
     with pytest.warns(BalanceWarning, match="outcome 'y' is among the covariates"):
         estimate(fit_of(data, ["age", "y"]))

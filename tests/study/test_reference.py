@@ -45,6 +45,10 @@ def test_pension_ipw(normalized, late):
     assert estimate(pension_fit(method="ipw", normalized=normalized), "net_tfa") == approx(late, abs=0.005)
 
 
+def test_pension_cbps():
+    assert estimate(pension_fit(method="cbps"), "net_tfa") == approx(5769, abs=0.5)
+
+
 @pytest.mark.parametrize(
     ("options", "bandwidth", "sizes", "largest", "effect"),
     [

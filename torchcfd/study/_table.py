@@ -103,7 +103,7 @@ class Table:
         self._polars = frame.implementation.is_polars()
 
     def check_name(self, name: Any, role: str) -> None:
-        if not isinstance(name, Hashable) or np.ndim(name) > 0 and not isinstance(name, tuple):
+        if not isinstance(name, Hashable) or getattr(name, "ndim", 0) > 0:
             raise TypeError(
                 f"The {role} must be the name of a column of {self.argument}, got a {type(name).__name__}."
             )

@@ -58,7 +58,7 @@ class Weighting:
         return torch.tensor(values, dtype=torch.float64, device=self.x.device)
 
     @property
-    def arguments(self) -> dict[str, Tensor]:
+    def arguments(self) -> dict[str, Any]:
         """The optional tensors that are present, by the names that solving and estimating give them."""
         names = ("sample_weight", "target", "target_weight")
         return {name: getattr(self, name) for name in names if getattr(self, name) is not None}
