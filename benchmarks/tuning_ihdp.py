@@ -22,7 +22,9 @@ def weight_table(covariates, replications, methods, count):
         data, truth = covariates.join(rows[["t", "y"]]), (rows.mu1 - rows.mu0).mean()
         fit = torchcfd.balance(data, "t", list(covariates), seed=run, **OPTIONS[method])
         models = {"weights alone": None, "augmented": "kernel"}
-        return {name: fit.effect("y", None, outcome_model=each).estimate - truth for name, each in models.items()}
+        return {
+            name: fit.effect("y", None, outcome_model=each).estimate - truth for name, each in models.items()
+        }
 
     records = Records(RESULTS / "tuning_ihdp.jsonl")
     for method in methods:

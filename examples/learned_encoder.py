@@ -18,6 +18,7 @@ from torchcfd import kernels
 
 COLUMNS = 30
 EFFECT = 1.0
+STEPS = 100
 
 
 def simulate(rows, seed):
@@ -28,11 +29,13 @@ def simulate(rows, seed):
     return x, z, confounder + EFFECT * z + 0.5 * torch.randn(rows, generator=random)
 
 
-def learn(x, z, y, seed, **options):
+def learn(x, z, y, seed, steps=STEPS):
     torch.manual_seed(seed)
     encoder = nn.Sequential(nn.Linear(x.shape[1], 32), nn.SiLU(), nn.Linear(32, 4))
-    start = torchcfd.CFDWeights(kernels.Encoded("energy", encoder))
-    return torchcfd.tune(x, z, y, method=start, objective="held_out", learn_scales=True, seed=seed, **options)
+    # The first summand lets the scales learn from the first step, while the encoder is still random.
+    kernel = kernels.Sum("energy", kernels.Encoded("energy", encoder), learnable=True)
+    options = {"objective": "held_out", "learn_scales": True, "steps": steps, "seed": seed}
+    return torchcfd.tune(x, z, y, kernels=kernel, **options)
 
 
 def error(weights, z, y):
@@ -43,7 +46,7 @@ def main(quick=False):
     errors = {"unweighted": [], "fixed kernel": [], "learned": []}
     for seed in range(1 if quick else 5):
         x, z, y = simulate(1000, seed)
-        tuning = learn(x, z, y, seed, steps=100 if quick else None)
+        tuning = learn(x, z, y, seed, steps=40 if quick else STEPS)
         errors["unweighted"].append(error(torch.ones_like(y), z, y))
         errors["fixed kernel"].append(error(torchcfd.cfd_weights(x, z), z, y))
         errors["learned"].append(error(tuning.method(x, z), z, y))

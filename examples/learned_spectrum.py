@@ -4,7 +4,7 @@
 
 Treatment and outcome both follow a cycle in the first of four columns. The named densities put nearly all
 their mass at lower frequencies, so their weights leave the cycle unbalanced. A normal density with a learned
-centre and spread finds it.
+centre and spread moves its mass up in that column, and to zero in the others.
 """
 
 import argparse
@@ -35,8 +35,8 @@ class Density(nn.Module):
 
     def __init__(self):
         super().__init__()
-        self.centre = nn.Parameter(torch.full((COLUMNS,), 0.1))  # zero is a stationary point
-        self.log_spread = nn.Parameter(torch.zeros(COLUMNS))
+        self.centre = nn.Parameter(torch.full((COLUMNS,), 0.5))  # zero is a stationary point
+        self.log_spread = nn.Parameter(torch.full((COLUMNS,), 0.7))  # start broad: gradients are local
 
     def forward(self):
         return Independent(Normal(self.centre, self.log_spread.exp()), 1)
@@ -46,23 +46,24 @@ def main(quick=False):
     errors = {"gaussian": [], "energy": [], "learned": []}
     for seed in range(1 if quick else 10):
         x, z, y = simulate(600, seed)
-        start = torchcfd.CFDWeights(kernels.Spectral(Density(), num_frequencies=128, bandwidth=1.0))
-        tuning = torchcfd.tune(x, z, y, method=start, learning_rate=0.2, steps=100, seed=seed)
+        start = kernels.Spectral(Density(), num_frequencies=256, bandwidth=1.0)
+        options = {"learning_rate": 0.2, "steps": 60 if quick else 150, "batch_size": 128}
+        tuning = torchcfd.tune(x, z, y, kernels=start, seed=seed, **options)
         layers = torchcfd.CFDWeights("gaussian"), torchcfd.CFDWeights("energy"), tuning.method
         for values, layer in zip(errors.values(), layers, strict=True):
             values.append(torchcfd.estimate_effect(x, z, y, method=layer, inference=None).estimate - EFFECT)
 
-    centre = tuning.kernel.density.centre[0].abs()
-    print(f"The cycle's frequency is {FREQUENCY}, and the last density is centred at {centre:.2f}.")
+    typical = ", ".join(f"{each:.2f}" for each in tuning.kernel.frequencies(COLUMNS).abs().mean(0))
+    print(f"The cycle's frequency is {FREQUENCY}. The last density's mean frequencies are {typical}.")
     print("Root mean squared error of the ATE")
     rmse = {name: float(torch.tensor(values).square().mean().sqrt()) for name, values in errors.items()}
     for name, value in rmse.items():
         print(f"  {name:<10}{value:.3f}")
 
     figure, (spectrum, scatter) = plt.subplots(1, 2, figsize=(9, 3.5), layout="constrained")
-    for label, kernel in ("before", start.kernel), ("learned", tuning.kernel):
+    for label, kernel in ("before", start), ("learned", tuning.kernel):
         drawn = kernel.frequencies(COLUMNS)[:, 0].detach().abs()
-        spectrum.hist(drawn, bins=40, range=(0, 8), density=True, alpha=0.6, label=label)
+        spectrum.hist(drawn, bins=40, range=(0, 10), density=True, alpha=0.6, label=label)
     spectrum.axvline(FREQUENCY, color="black", linestyle=":", label="the cycle")
     spectrum.set(xlabel="frequency along the first column", ylabel="density")
     spectrum.legend()
@@ -75,5 +76,5 @@ def main(quick=False):
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
-    parser.add_argument("--quick", action="store_true", help="one sample")
+    parser.add_argument("--quick", action="store_true", help="one sample and a short training")
     main(parser.parse_args().quick)

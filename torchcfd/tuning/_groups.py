@@ -10,7 +10,7 @@ LEAST_ROWS = 10
 
 @dataclass(frozen=True, eq=False)
 class Group:
-    """One group's rows, and those of the outcomes that vary in it."""
+    """One group's rows in random order, and those of the outcomes that vary in it."""
 
     x: Tensor  # (n, d)
     y: Tensor  # (n, k) float64
@@ -18,25 +18,36 @@ class Group:
     def __len__(self) -> int:
         return len(self.x)
 
-    def take(self, rows: Tensor) -> "Group":
-        rows = rows.to(self.x.device)
+    def take(self, rows: Tensor | slice) -> "Group":
         return Group(self.x[rows], self.y[rows])
 
     def draw(self, size: int, generator: torch.Generator) -> "Group":
         """Return up to `size` rows, without replacement."""
         if len(self) <= size:
             return self
-        return self.take(torch.randperm(len(self), generator=generator, device="cpu")[:size])
+        return self.take(self.random_rows(1, size, generator)[0])
 
-    def split(self, share: float, generator: torch.Generator) -> tuple["Group", "Group"]:
-        """Return the rest, and a random `share` of the rows."""
-        order = torch.randperm(len(self), generator=generator, device="cpu")
-        count = min(int(share * len(self)), len(self) // 2)
-        return self.take(order[count:]), self.take(order[:count])
+    def random_rows(self, batches: int, size: int, generator: torch.Generator) -> Tensor:
+        """Return (batches, size) row numbers, distinct within a batch, at a cost that is free of n.
+
+        The rows, taken as a ring, are cut into `size` arcs from a random start, and each arc gives one.
+        """
+        edges = torch.arange(size + 1, device="cpu") * len(self) // size
+        draws = torch.randint(2**62, (batches, size + 1), generator=generator, device="cpu")
+        rows = draws[:, :1] + edges[:-1] + draws[:, 1:] % edges.diff()
+        return (rows % len(self)).to(self.x.device)
+
+    def split(self, share: float) -> tuple["Group", "Group"]:
+        """Return the rest, and a `share` of the rows."""
+        count = int(share * len(self))
+        return self.take(slice(count, None)), self.take(slice(count))
 
 
 def read_groups(x: Tensor, z: Tensor, y: Tensor, labels: list[int]) -> list[Group]:
-    """Centre the outcomes in each group, and give each outcome a pooled variance of one."""
+    """Centre the outcomes in each group, and give each outcome a pooled variance of one.
+
+    The rows must be in random order.
+    """
     members = [rows for rows in (z == label for label in labels) if int(rows.sum()) >= LEAST_ROWS]
     if not members:
         largest = max(int((z == label).sum()) for label in labels)

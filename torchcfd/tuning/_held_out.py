@@ -12,11 +12,11 @@ from torch import Tensor, nn
 from torchcfd.kernels import Kernel
 from torchcfd.nn import CFDWeights
 from torchcfd.tuning._groups import Group
+from torchcfd.tuning._likelihood import LEAST_RATIO
 
-_PROBLEMS = 48  # for each group and step. Each gives one gap, so many small ones teach more than a large one.
+_PROBLEMS = 48  # a group and step. Each gives one gap, so many small ones teach more than a few large ones.
 _TILT = 1.0
 _FIRST_RATIO = 0.1
-_LEAST_RATIO = 1e-3
 
 
 def random_tilt(x: Tensor, generator: torch.Generator) -> Tensor:
@@ -41,13 +41,13 @@ class HeldOut(nn.Module):
         self.log_ratio = nn.Parameter(groups[0].y.new_tensor(math.log(_FIRST_RATIO)))
 
     def forward(self, kernel: Kernel, generator: torch.Generator) -> Tensor:
-        ridge = _LEAST_RATIO + self.log_ratio.exp() if self.ratio is None else self.ratio
+        ridge = LEAST_RATIO + self.log_ratio.exp() if self.ratio is None else max(self.ratio, LEAST_RATIO)
         layer = CFDWeights(kernel, ridge=ridge, backend=self.backend)
         gaps = []
         for group in self.groups:
             size = min(self.batch_size, len(group))
-            rows = [torch.randperm(len(group), generator=generator, device="cpu") for _ in range(_PROBLEMS)]
-            batch, weighted = group.take(torch.stack([each[:size] for each in rows])), size - max(2, size // 4)
+            batch = group.take(group.random_rows(_PROBLEMS, size, generator))
+            weighted = size - max(2, size // 4)
             x, target = batch.x[:, :weighted], batch.x[:, weighted:]
             tilt = random_tilt(target, generator)
             one_group = torch.zeros(weighted, dtype=torch.long, device=x.device)
@@ -57,4 +57,4 @@ class HeldOut(nn.Module):
         return torch.cat(gaps).mean()
 
     def noise_ratio(self) -> float:
-        return _LEAST_RATIO + math.exp(self.log_ratio.item())
+        return LEAST_RATIO + math.exp(self.log_ratio.item())

@@ -10,7 +10,7 @@ from torch import Tensor
 
 from torchcfd._checks import working_dtype
 from torchcfd.inference._checks import as_labels, as_real_tensor, check_not_negative
-from torchcfd.kernels import Kernel, as_kernel
+from torchcfd.kernels import Energy, Kernel, as_kernel
 from torchcfd.nn import CFDWeights
 
 
@@ -26,8 +26,12 @@ def check_range(name: str, value: Any, limit: float) -> None:
         raise ValueError(f"{name} must be a number of at least 0 and below {limit}; got {value!r}.")
 
 
-def read_kernels(kernels: Any) -> dict[str, Kernel]:
+def read_kernels(kernels: Any, given: Kernel, learns_scales: bool) -> dict[str, Kernel]:
     """Name each kernel after its class, with a number where several share one."""
+    if kernels is None:
+        # No one density suits all outcomes. The ℓ1 one is much the better where columns act additively.
+        is_default = type(given) is Energy and given.bandwidth is None
+        kernels = [given, "laplacian"] if is_default and learns_scales else given
     listed = list(kernels) if isinstance(kernels, list | tuple) else [kernels]
     if not listed:
         raise ValueError("kernels is empty. Give at least one, such as ['energy', 'gaussian'].")
@@ -43,12 +47,18 @@ def read_rows(x: Any, z: Any, y: Any, treatment: Any, sample_weight: Any) -> tup
     """Return the rows of positive sampling weight, with the treatment as the last outcome."""
     x = as_real_tensor("x", x).detach()
     if x.ndim != 2 or 0 in x.shape:
-        raise ValueError(f"x must have shape (rows, columns), with at least one of each; got {tuple(x.shape)}.")
+        raise ValueError(
+            f"x must have shape (rows, columns), with at least one of each; got {tuple(x.shape)}."
+        )
 
     def per_row(name: str, value: Any, several: bool = False) -> Tensor:
         values = as_real_tensor(name, value, x.device).detach()
         matrix = values[:, None] if values.ndim == 1 else values
-        if matrix.ndim != 2 or len(matrix) != len(x) or not 1 <= matrix.shape[1] <= (math.inf if several else 1):
+        if (
+            matrix.ndim != 2
+            or len(matrix) != len(x)
+            or not 1 <= matrix.shape[1] <= (math.inf if several else 1)
+        ):
             raise ValueError(
                 f"{name} needs one {'row' if several else 'value'} for each row of x, of shape "
                 f"{tuple(x.shape)}; got shape {tuple(values.shape)}."
@@ -73,7 +83,9 @@ def read_names(argument: str, names: Sequence[str] | None, stem: str, count: int
         return [stem] if count == 1 else [f"{stem}{place}" for place in range(count)]
     listed = [names] if isinstance(names, str) else [str(name) for name in names]
     if len(listed) != count:
-        raise ValueError(f"{argument} needs one name for each of {stem}'s {count} column(s); got {len(listed)}.")
+        raise ValueError(
+            f"{argument} needs one name for each of {stem}'s {count} column(s); got {len(listed)}."
+        )
     return listed
 
 

@@ -5,7 +5,7 @@ import copy
 import torch
 from torch import Tensor
 
-from torchcfd.kernels import Energy, Kernel, Rescaled, Sum
+from torchcfd.kernels import Encoded, Energy, Kernel, Rescaled, Sum
 from torchcfd.operators import gram
 
 _PAIRS_PER_BLOCK = 32
@@ -15,13 +15,27 @@ def has_parameters(kernel: Kernel) -> bool:
     return any(parameter.requires_grad for parameter in kernel.parameters())
 
 
+def is_plain(kernel: Kernel) -> bool:
+    """Whether the kernel treats all columns alike, and says nothing about their units."""
+    return kernel.bandwidth is None and not list(kernel.children()) and not has_parameters(kernel)
+
+
+def _copy(kernel: Kernel, x: Tensor) -> Kernel:
+    if any(buffer.requires_grad for buffer in kernel.buffers()):
+        raise ValueError(
+            "The kernel holds a tensor that requires a gradient but is not a Parameter, so tune cannot "
+            "learn it. Detach it, or build the kernel with learnable=True."
+        )
+    return copy.deepcopy(kernel).to(x.device)
+
+
 def trainable(kernel: Kernel, x: Tensor, learn_scales: bool) -> Kernel:
     """Return a copy of the kernel to train; with `learn_scales`, behind one scale for each column."""
-    kernel = copy.deepcopy(kernel).to(x.device)
+    kernel = _copy(kernel, x)
     if not learn_scales:
         return kernel
     scales = torch.ones_like(x[0], dtype=torch.float64)
-    if kernel.bandwidth is None and not list(kernel.children()):  # the user has said nothing about units
+    if is_plain(kernel):
         spread = x.double().std(0)
         scales = torch.where(spread > 0, 1 / spread, scales)
         if kernel.median_distance is not None:  # the median cancels the scales' common factor
@@ -36,12 +50,16 @@ def spread_of(kernel: Kernel, x: Tensor, backend: str) -> float:
     return float(matrix.diagonal().mean() - (matrix @ torch.ones_like(x[:, 0])).mean() / len(x))
 
 
-def with_untuned_share(tuned: Kernel, given: Kernel, share: float, x: Tensor, backend: str) -> Kernel:
-    """Mix in a kernel that sees every column, so that it makes up `share` of v."""
-    # An encoder as it was initialised may be blind to a confounder too.
-    untuned = Energy() if has_parameters(given) else copy.deepcopy(given).to(x.device)
-    if share == 0:
-        return tuned
+def untuned_kernel(given: Kernel, x: Tensor) -> Kernel:
+    """Return a kernel that sees every column. An encoder, even as it was initialised, may be blind to one."""
+    encodes = any(isinstance(module, Encoded) for module in given.modules())
+    return Energy() if encodes or has_parameters(given) else _copy(given, x)
+
+
+def mixture(tuned: Kernel, untuned: Kernel, share: float, x: Tensor, backend: str) -> Kernel:
+    """Add the two kernels, so that the untuned one makes up `share` of v."""
+    if share in (0, 1):
+        return untuned if share else tuned
     spreads = spread_of(tuned, x, backend), spread_of(untuned, x, backend)
     if min(spreads) <= 0:  # all rows are equal, or an encoder has collapsed
         return untuned
@@ -60,8 +78,10 @@ def importance(
     found = {}
     block = min(_PAIRS_PER_BLOCK, len(x))
     blocks = x[: min(len(x), 256) // block * block].reshape(-1, block, x.shape[1])
-    for name in dict.fromkeys(names):
-        columns = torch.tensor([each == name for each in names], device=x.device)
+    codes = {name: code for code, name in enumerate(dict.fromkeys(names))}
+    owners = torch.tensor([codes[name] for name in names], device=x.device)
+    for name, code in codes.items():
+        columns = owners == code
         if scales is not None:
             found[name] = float((x[:, columns] * scales[columns]).var(0).sum())
             continue

@@ -23,6 +23,10 @@ def normalized_gram(kernel: Kernel, x: Tensor, backend: str) -> Tensor:
     """Return the doubly centred Gram matrix, divided by v so that its diagonal has mean one."""
     matrix = gram(kernel, x, backend=backend).to_dense().double()
     means = matrix.mean(0)
+    if not means.isfinite().all():
+        raise ValueError(
+            "The kernel gives NaN or infinite values. Check its formula or encoder, and lower learning_rate."
+        )
     spread = matrix.diagonal().mean() - means.mean()
     return (matrix - (means - means.mean()) - means[:, None]) / spread.clamp_min(_TINY)
 

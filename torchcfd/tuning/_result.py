@@ -30,11 +30,12 @@ class Tuning:
         Each covariate's share of the learned distance between rows, the largest first. It says what
         predicts the outcome, and is no measure of confounding.
     explained : dict of str to float
-        For each kernel tried, the share of the outcomes' variance inside groups that a leave-one-out
-        regression with it explains. Unless rows were held out, the kernel has seen them, so it is optimistic.
+        For each kernel tried and for "untuned", the share of the outcomes' variance inside groups that a
+        leave-one-out regression explains. Unless rows were held out, a tuned kernel's is optimistic.
     chosen : str
         The key of `kernel` in `explained`.
     untuned_share : float
+        One if the learned kernel predicted worse than the untuned one, and `method` does not use it.
     objective : str
     outcomes : tuple of str
     history : tuple of float
@@ -49,9 +50,9 @@ class Tuning:
     >>> import torch
     >>> from torchcfd.tuning import tune
     >>> x = torch.rand(100, 3, generator=torch.Generator().manual_seed(0))
-    >>> tuning = tune(x, torch.arange(100) % 2, x[:, 2].square(), steps=20, seed=0)
+    >>> tuning = tune(x, torch.arange(100) % 2, x[:, 2].square(), kernels="matern", steps=20, seed=0)
     >>> int(tuning.scales.argmax()), tuning.chosen
-    (2, 'energy')
+    (2, 'matern')
     """
 
     method: CFDWeights
@@ -76,7 +77,9 @@ class Tuning:
             f"ridge {ridge}, {self.untuned_share:.0%} left untuned.",
             f"Variance explained inside groups: {explained}.",
         ]
-        if self.explained[self.chosen] < _LITTLE:
+        if self.untuned_share == 1:
+            lines.append("The learned kernel predicts worse than the untuned one, so it is not used.")
+        elif self.explained[self.chosen] < _LITTLE:
             lines.append("The covariates barely predict the outcome, so the shares below are mostly chance.")
         ranked = list(self.importance.items())
         shown = [(name, share) for name, share in ranked[:_SHOWN] if share >= 0.005 or len(ranked) <= _SHOWN]

@@ -18,6 +18,9 @@ _LOG_RATE = 0.2  # for logarithms of scales, bandwidths, mixture weights and the
 _PRIOR_SPREAD = 1.5  # of such a logarithm around its first value
 _SCORED_ROWS = 256
 _CHECK_EVERY = 10
+# Held-out scores are noisy, and flatten before the scales have settled. So a later step is preferred unless
+# it loses this share of the most variance explained.
+_NEAR_BEST = 0.02
 
 
 @dataclass(frozen=True, eq=False)
@@ -46,14 +49,12 @@ def free_parameters(kernel: Kernel) -> list[Tensor]:
     return [each for each in kernel.parameters() if each.requires_grad and id(each) not in known]
 
 
-def scoring_batches(
-    groups: list[Group], held: list[Group], generator: torch.Generator
-) -> list[tuple[Group, int]]:
+def scoring_batches(groups: list[Group], held: list[Group]) -> list[tuple[Group, int]]:
     """Rows on which kernels are compared: the held rows if there are any, and others to predict from."""
     batches = []
     for group, own in zip(groups, held, strict=True):
-        own = own.draw(_SCORED_ROWS, generator)
-        rest = group.draw(2 * _SCORED_ROWS - len(own), generator)
+        own = own.take(slice(_SCORED_ROWS))
+        rest = group.take(slice(2 * _SCORED_ROWS - len(own)))
         batch = Group(torch.cat([own.x, rest.x]), torch.cat([own.y, rest.y]))
         batches.append((batch, len(own) or len(batch)))
     return batches
@@ -75,22 +76,28 @@ def train(
     parameters = [*logs, *objective.parameters()], free_parameters(kernel)
     optimizer = torch.optim.Adam([{"params": each} for each in parameters], betas=(0.8, 0.95))
     prior = 0.5 / _PRIOR_SPREAD**2 / sum(group.y.numel() for group in objective.groups)
+    in_training = [module for module in kernel.modules() if module.training]  # a frozen part may not be
     history: list[float] = []
+    least = math.inf
     best = math.inf, 0, math.nan, kernel.state_dict()
     with progress("Tuning", steps, "step") as bar:
         for step in range(1, steps + 1):
             for rate, settings in zip(rates, optimizer.param_groups, strict=True):
                 settings["lr"] = rate * (1 + math.cos(math.pi * (step - 1) / steps)) / 2
             optimizer.zero_grad()
-            loss = objective(kernel.train(), generator)
+            for module in in_training:
+                module.training = True
+            loss = objective(kernel, generator)
             penalty = sum((now - start).square().sum() for now, start in zip(logs, starts, strict=True))
-            (loss + prior * penalty).backward()
-            _check_gradients(kernel, step)
-            optimizer.step()
+            if loss.requires_grad:  # among several kernels, one may have nothing to learn
+                (loss + prior * penalty).backward()
+                _check_gradients(kernel, step)
+                optimizer.step()
             history.append(loss.item())
             if step == steps or (stop_early and step % _CHECK_EVERY == 0):
                 score = unexplained_share(kernel.eval(), scored, objective.backend)
-                if score < best[0]:
+                least = min(least, score)
+                if score <= least + _NEAR_BEST * max(1 - least, 0):
                     best = score, step, objective.noise_ratio(), copy.deepcopy(kernel.state_dict())
             bar.update()
     score, step, ratio, state = best

@@ -2,7 +2,6 @@
 
 import math
 from collections.abc import Sequence
-from typing import Any
 
 import torch
 from torch import Tensor
@@ -13,14 +12,25 @@ from torchcfd.kernels.sampling import seeded
 from torchcfd.nn import CFDWeights
 from torchcfd.tuning._groups import LEAST_ROWS, read_groups
 from torchcfd.tuning._held_out import HeldOut
-from torchcfd.tuning._inputs import check_method, check_range, read_kernels, read_names, read_rows, weighted_groups
-from torchcfd.tuning._kernels import has_parameters, importance, trainable, with_untuned_share
-from torchcfd.tuning._likelihood import Likelihood
+from torchcfd.tuning._inputs import (
+    check_method,
+    check_range,
+    read_kernels,
+    read_names,
+    read_rows,
+    weighted_groups,
+)
+from torchcfd.tuning._kernels import has_parameters, importance, is_plain, mixture, trainable, untuned_kernel
+from torchcfd.tuning._likelihood import Likelihood, unexplained_share
 from torchcfd.tuning._result import Tuning
 from torchcfd.tuning._training import free_parameters, scoring_batches, train
 
-_STEPS = {"likelihood": 80, "held_out": 200}
+_STEPS = 80
+_EXACT_STEPS = 40  # where a batch holds every row, so that the gradient has no noise
+_FLEXIBLE_STEPS = 200
+_VALIDATION = 0.2
 _BATCH_SIZE = {"likelihood": 256, "held_out": 32}
+_CLEARLY_WORSE = 0.01  # in the share of variance explained
 _RIDGES = 0.002, 1.0
 _DESCRIBED_ROWS = 1024
 _OPTIONS = ("estimand", "focal", "three_way", "max_weight", "solver", "backend", "tol", "max_iter", "rank")
@@ -65,7 +75,8 @@ def tune(
         The likelihood of a Gaussian process with this kernel; or the error of weighted means on held-out
         rows, differentiated through `CFDWeights`, which assumes no model but is slower and noisier.
     kernels : str, Kernel or a sequence of them, optional
-        Tune each in place of the method's kernel, and keep the one that predicts the outcome best.
+        Tune each in place of the method's kernel, and keep the one that predicts the outcome best. By
+        default the method's own; if that is the plain energy kernel, the Laplacian is tried too.
     treatment : Tensor, shape (n,), optional
         The treatment received, if `z` is an instrument. It is learned from as a further outcome.
     sample_weight : Tensor, shape (n,), optional
@@ -77,9 +88,11 @@ def tune(
         False keeps the method's ridge.
     untuned_share : float
         The share of the final kernel that is left untuned, so that no confounder can vanish. It is the
-        method's kernel, or the energy kernel on `x` if that has parameters.
+        method's kernel, or the energy kernel on `x` if that has parameters or an encoder. Unless the share
+        is zero, a learned kernel that predicts worse than the untuned one is dropped, with its ridge.
     steps : int, optional
-        Steps of Adam. By default 80 for the likelihood, and 200 for the held-out error or an encoder.
+        Steps of Adam. By default 80; 40 if the likelihood sees every row at each step; 200 with free
+        parameters such as an encoder's.
     batch_size : int, optional
         Rows of each group in a step's likelihood (256), or in each held-out problem (32).
     learning_rate : float
@@ -109,54 +122,71 @@ def tune(
     """
     method = CFDWeights() if method is None else method
     check_method(method)
-    check_choice("objective", objective, tuple(_STEPS))
+    check_choice("objective", objective, tuple(_BATCH_SIZE))
     check_choice("learn_scales", learn_scales, (None, True, False))
     check_choice("learn_ridge", learn_ridge, (True, False))
     check_range("untuned_share", untuned_share, 1)
     check_range("learning_rate", learning_rate, math.inf)
     check_range("validation", 0 if validation is None else validation, 0.5)
     steps = None if steps is None else as_count("steps", steps, 1)
-    batch_size = _BATCH_SIZE[objective] if batch_size is None else as_count("batch_size", batch_size, LEAST_ROWS)
+    size = _BATCH_SIZE[objective] if batch_size is None else as_count("batch_size", batch_size, LEAST_ROWS)
     seed, backend = as_seed(seed), method.backend
-    candidates = read_kernels(method.kernel if kernels is None else kernels)
+    candidates = read_kernels(kernels, method.kernel, learn_scales is not False)
+    scaled = {name: not has_parameters(each) for name, each in candidates.items()}
+    scaled = scaled if learn_scales is None else dict.fromkeys(candidates, learn_scales)
+    if not (
+        learn_ridge
+        or any(scaled.values())
+        or any(map(has_parameters, candidates.values()))
+        or len(candidates) > 1
+    ):
+        raise ValueError(
+            "There is nothing to learn: the kernel has no parameters, and learn_scales and learn_ridge "
+            "are False."
+        )
+    ridge = method.ridge.detach().abs().item() if isinstance(method.ridge, Tensor) else method.ridge
+
     with torch.inference_mode(False), torch.enable_grad(), seeded(seed):  # seeded for an encoder's dropout
+        generator = torch.Generator().manual_seed(seed)
         x, z, y = read_rows(x, z, y, treatment, sample_weight)
+        order = torch.randperm(len(x), generator=generator, device="cpu").to(x.device)
+        x, z, y = x[order], z[order], y[order]
         columns = read_names("column_names", column_names, "x", x.shape[1])
         outcomes = read_names("outcome_names", outcome_names, "y", y.shape[1] - (treatment is not None))
         weighted, terms = weighted_groups(method, z.unique().tolist())
-        groups = read_groups(x, z, y, weighted)
-        generator = torch.Generator().manual_seed(seed)
-        some_rows = x[torch.randperm(len(x), generator=generator, device="cpu")[:_DESCRIBED_ROWS].to(x.device)]
-
-        scaled = {name: not has_parameters(each) if learn_scales is None else learn_scales for name, each in candidates.items()}
-        copies = {name: trainable(each, x, scaled[name]) for name, each in candidates.items()}
-        if not learn_ridge and len(copies) == 1 and not any(map(has_parameters, copies.values())):
-            raise ValueError("There is nothing to learn: the kernel has no parameters, and learn_scales and learn_ridge are False.")
-        flexible = any(free_parameters(each) for each in copies.values())
-        validation = 0.2 * flexible if validation is None else validation
-        steps = steps or _STEPS["held_out" if flexible else objective]
-        parts = [group.split(validation, generator) for group in groups]
-        groups, held = [part[0] for part in parts], [part[1] for part in parts]
-        scored = scoring_batches(groups, held, generator)
-        ridge: Any = method.ridge if isinstance(method.ridge, str) else float(torch.as_tensor(method.ridge).detach())
         fixed_ratio = None if learn_ridge or isinstance(ridge, str) else ridge / terms
 
-        trained = {}
+        copies = {name: trainable(each, x, scaled[name]) for name, each in candidates.items()}
+        flexible = any(free_parameters(each) for each in copies.values())
+        validation = _VALIDATION * flexible if validation is None else validation
+        parts = [group.split(validation) for group in read_groups(x, z, y, weighted)]
+        groups, held = [part[0] for part in parts], [part[1] for part in parts]
+        exact = objective == "likelihood" and all(len(group) <= size for group in groups)
+        steps = steps or (_FLEXIBLE_STEPS if flexible else _EXACT_STEPS if exact else _STEPS)
+        scored = scoring_batches(groups, held)
+
+        trained, first_state = {}, generator.get_state()
         for name, kernel in copies.items():
             loss = (
-                Likelihood(groups, batch_size, backend)
+                Likelihood(groups, size, backend)
                 if objective == "likelihood"
-                else HeldOut(groups, batch_size, backend, fixed_ratio)
+                else HeldOut(groups, size, backend, fixed_ratio)
             )
-            generator.manual_seed(seed + 1)  # every kernel sees the same mini-batches
+            generator.set_state(first_state)  # every kernel sees the same mini-batches
             trained[name] = train(kernel, loss, scored, steps, learning_rate, validation > 0, generator)
         chosen = min(trained, key=lambda name: trained[name].unexplained)
         best = trained[chosen]
-        if learn_ridge:
+        untuned = untuned_kernel(method.kernel, x)
+        explained = {name: 1 - each.unexplained for name, each in trained.items()}
+        explained["untuned"] = 1 - unexplained_share(untuned, scored, backend)
+        if untuned_share > 0 and explained["untuned"] > explained[chosen] + _CLEARLY_WORSE:
+            untuned_share = 1.0  # a failed training takes the signal for noise, so its ridge is dropped too
+        elif learn_ridge:  # v grows by the untuned share, and each CFD term that holds a group adds its noise
             ridge = min(max(terms * best.noise_ratio * (1 - untuned_share), _RIDGES[0]), _RIDGES[1])
         scales = best.kernel.scales if scaled[chosen] and isinstance(best.kernel, Rescaled) else None
-        mixed = with_untuned_share(best.kernel, method.kernel, untuned_share, some_rows, backend)
-        by_scales = None if has_parameters(candidates[chosen]) else scales
+        some_rows = x[:_DESCRIBED_ROWS]
+        mixed = mixture(best.kernel, untuned, untuned_share, some_rows, backend)
+        by_scales = scales if is_plain(candidates[chosen]) else None
         shares = importance(best.kernel, by_scales, some_rows, columns, backend)
     return Tuning(
         method=CFDWeights(mixed, ridge=ridge, **{name: getattr(method, name) for name in _OPTIONS}).eval(),
@@ -164,7 +194,7 @@ def tune(
         ridge=ridge,
         scales=scales,
         importance=shares,
-        explained={name: 1 - each.unexplained for name, each in trained.items()},
+        explained=explained,
         chosen=chosen,
         untuned_share=float(untuned_share),
         objective=objective,
