@@ -136,7 +136,7 @@ class Findings:
         self.error(values < 0, name + " holds {} negative values. Weights must be zero or more.")
 
     def before(self, tensor: Tensor) -> Tensor:
-        """Report, and return `tensor` unchanged. Using the result keeps a compiler from dropping the checks."""
+        """Report, and return `tensor` unchanged. Using it keeps a compiler from dropping the checks."""
         if not self.counts:
             return tensor
         return tensor + report_findings(torch.stack(self.counts), "\n".join(self.messages))

@@ -37,7 +37,7 @@ class Ranks:
         return total
 
     def first(self, tensor: Tensor) -> Tensor:
-        """Return the first rank's tensor. Decisions go through this, so that rounding cannot split the ranks."""
+        """Return the first rank's tensor. Decisions go through this, so rounding cannot split the ranks."""
         shared = tensor.to(torch.uint8 if tensor.dtype == torch.bool else tensor.dtype).contiguous().clone()
         source = 0 if self.group is None else dist.get_global_rank(self.group, 0)
         dist.broadcast(shared, source, group=self.group)

@@ -56,7 +56,7 @@ class Sum(Kernel):
 
 
 class Rescaled(Kernel):
-    """A kernel on columns that are first multiplied by `scales`. A median bandwidth follows the scaled columns.
+    """A kernel on columns multiplied by `scales`. A median bandwidth follows the scaled columns.
 
     Parameters
     ----------

@@ -25,7 +25,7 @@ class Spectral(Kernel):
     num_frequencies : int, optional
         L. The kernel's error falls as 1/√L. By default 4,096.
     bandwidth, learnable
-        As for `Kernel`. The frequencies are in units of 1/γ, so pass ``bandwidth=1.0`` to use them as they are.
+        As for `Kernel`. The frequencies are in units of 1/γ, so ``bandwidth=1.0`` uses them as they are.
     learn_frequencies : bool
         Make the frequencies a parameter.
     seed : int

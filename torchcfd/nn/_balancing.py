@@ -33,7 +33,7 @@ def _focal_rows(z: Tensor, groups: Groups, settings: Settings, findings: Finding
     if settings.focal is not None:
         return (z == settings.focal) & (groups.label >= 0)
     findings.error(
-        groups.count > 2,
+        groups.number > 2,
         f"With more than two groups, estimand={settings.estimand!r} needs focal=, a label of z.",
     )
     return groups.label == (1 if settings.estimand == "att" else 0)
@@ -57,12 +57,12 @@ def _aim(rows: Rows, groups: Groups, settings: Settings, findings: Findings) -> 
         return (
             torch.cat([torch.zeros_like(groups.weight), _normalised(masses)], 1),
             weighted,
-            groups.count < 1,
+            groups.number < 1,
         )
     if settings.estimand == "ate":
-        return _normalised(groups.weight), weighted, groups.count < 2
+        return _normalised(groups.weight), weighted, groups.number < 2
     focal = _focal_rows(rows.z, groups, settings, findings)
-    return _normalised(groups.weight * focal), weighted & ~focal, (groups.count < 2) | ~focal.any(1)
+    return _normalised(groups.weight * focal), weighted & ~focal, (groups.number < 2) | ~focal.any(1)
 
 
 class _Sizes(NamedTuple):

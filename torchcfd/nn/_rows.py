@@ -56,7 +56,7 @@ def check_shapes(
 
 class Groups(NamedTuple):
     label: Tensor  # (B, n): counted from zero in each problem, in the order of z; −1 for masked rows
-    count: Tensor  # (B,)
+    number: Tensor  # (B,)
     weight: Tensor  # (B, n): zero for masked rows
     masses: Tensor  # (B, n): the weights, divided by their group's total
 

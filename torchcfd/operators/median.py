@@ -93,7 +93,7 @@ def _of_large(x: Tensor, order: int, backend: str) -> Tensor:
         ends = sample[position[middle - reach : middle + reach + 1 : 2 * reach]]
     # Ties with an end of the bracket can be half of all pairs, so they are counted and not collected.
     slack = 64 * torch.finfo(x.dtype).eps
-    total, under, inside, pairs = 0, 0, [], []
+    total, under, inside, pairs = rows.new_zeros(()), rows.new_zeros(()), [], []
     for first, strip in _strips(x, math.ceil(n / blocks), order, backend):
         nonzero, over_low = strip.count_nonzero(), strip > low * (1 + slack)
         total, under = total + nonzero, under + nonzero - over_low.count_nonzero()
@@ -103,7 +103,7 @@ def _of_large(x: Tensor, order: int, backend: str) -> Tensor:
     if total == 0:
         return rows.new_zeros(2, 2)
     ranked = torch.cat([ends[:1], torch.cat(pairs)[torch.cat(inside).argsort()], ends[1:]])
-    wanted = torch.stack([(total - 1) // 2, total // 2]) - under + 1  # type: ignore[list-item]
+    wanted = torch.stack([(total - 1) // 2, total // 2]) - under + 1
     return rows[ranked[wanted.clamp(0, len(ranked) - 1)]]
 
 

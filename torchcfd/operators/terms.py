@@ -86,7 +86,7 @@ def with_one(points: Tensor) -> Tensor:
 
 
 class SpectralTerm(Term):
-    """Φ(x) Φ(y)ᵀ / L, with Φ = cos⟨x, t⟩ on `with_one` points and `with_phases` frequencies. Φ is never stored."""
+    """Φ(x) Φ(y)ᵀ / L, with Φ = cos⟨x, t⟩ on `with_one` points and `with_phases` frequencies, not stored."""
 
     def _waves(self) -> tuple[Tensor, float]:
         waves = self.parameters[0]

@@ -96,8 +96,8 @@ def pull_back(
     totals = [torch.zeros_like(tensor) for tensor in (x, *parameters)]
     for b, i, j in tiles(formula, x, y):
 
-        def tile(rows: Tensor, *values: Tensor, columns: Tensor = y[b, j].detach()) -> Tensor:
-            return evaluate(formula, DensePairs(rows, columns), values)
+        def tile(rows: Tensor, *values: Tensor, columns: Tensor = y[b, j]) -> Tensor:
+            return evaluate(formula, DensePairs(rows, columns.detach()), values)
 
         parts = differentiate(tile, (x[b, i], *parameters), cotangent(b, i, j))
         for total, part in zip((totals[0][b, i], *totals[1:]), parts, strict=True):

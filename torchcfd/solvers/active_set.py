@@ -1,4 +1,4 @@
-"""``solver="active_set"``: block pivoting on stored matrices. On a CPU it runs in C++, a problem per thread."""
+"""``solver="active_set"``: block pivoting on stored matrices. In C++ on a CPU, a problem per thread."""
 
 import torch
 

@@ -27,8 +27,8 @@ def check_memory(solver: str, rows: int, matrices: int, device: torch.device) ->
         available = 2**35
     if needed > available:
         raise MemoryError(
-            f"solver={solver!r} needs about {needed / 1e9:,.0f} GB of memory for {rows:,} rows, and this device "
-            f"has {available / 1e9:,.0f} GB. Use solver='matrix_free', which stores no n × n matrix."
+            f"solver={solver!r} needs about {needed / 1e9:,.0f} GB of memory for {rows:,} rows, and this "
+            f"device has {available / 1e9:,.0f} GB. Use solver='matrix_free', which stores no matrix."
         )
 
 

@@ -55,10 +55,10 @@ def _keep(ctx: Any, inputs: tuple[Any, ...], output: Outputs) -> None:
 
 def _backward(ctx: Any, in_masses: Tensor | None, in_value: Tensor | None, *_: Any) -> tuple[Any, ...]:
     tensors, wanted, (masses, gradient, *data) = restore(ctx)
+    wanted.append(ctx.needs_input_grad[4])
     *in_tensors, in_embedding, in_ridge, in_upper = optimal_masses_backward(
-        ctx.description, tensors, [*wanted, ctx.needs_input_grad[4]], data, masses, gradient, in_masses, in_value,
-        *ctx.settings,
-    )  # fmt: skip
+        ctx.description, tensors, wanted, data, masses, gradient, in_masses, in_value, *ctx.settings
+    )
     return (
         None,
         in_tensors,

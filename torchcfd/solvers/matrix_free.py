@@ -30,7 +30,7 @@ def _is_factored(problem: Problem) -> bool:
 
 
 def _in_single_precision(problem: Problem) -> Operator | None:
-    """The Gram operator in float32, if its rounding is small beside the ridge. Answers are checked in float64."""
+    """The Gram operator in float32, if its rounding is small beside the ridge."""
     n = problem.group.shape[1]
     if n < _SINGLE_PRECISION_ROWS or _is_factored(problem):
         return None
@@ -147,8 +147,8 @@ def _refined(system: IterativeSystem, rhs: Tensor, free: Tensor, tol: float) -> 
         if system.work >= system.max_iter:
             break
     warn(
-        f"The gradient's linear solve stopped after {system.work} passes with residual {error.item():.1e}, above "
-        f"tol={tol:g}. Raise ridge or max_iter.",
+        f"The gradient's linear solve stopped after {system.work} passes with residual "
+        f"{error.item():.1e}, above tol={tol:g}. Raise ridge or max_iter.",
         ConvergenceWarning,
     )
     return total

@@ -35,23 +35,21 @@ def library() -> Any:
 def _guess(problem: Problem, matrix: Tensor, max_iter: int) -> Tensor:
     """Solve for n times the masses, which qpth's absolute tolerances suit."""
     members, (batch, n) = problem.coupling.member, problem.group.shape
-    spare, scale = members.shape[1] + 1, problem.scale[:, None]
-    # Two spare variables carry the sum of a group that a problem lacks: qpth's line search gives NaN on one
-    # that cannot move. Like the rows that take no part, they are pulled to one, clear of their bound.
+    groups, scale = members.shape[1], problem.scale[:, None]
+    # One spare variable per group carries the sum of a group that a problem lacks. qpth's line search gives
+    # NaN on a slack that stops moving, so spares have no bound, and absent rows are pushed to zero.
     lacking = members.sum(2) == 0
-    used = torch.nn.functional.pad(problem.active, (0, spare))
-    identity = torch.eye(n + spare, dtype=matrix.dtype, device=matrix.device).expand(batch, -1, -1)
+    identity = torch.eye(n + groups, dtype=matrix.dtype, device=matrix.device).expand(batch, -1, -1)
     quadratic = identity.clone()
-    quadratic[:, :n, :n] = (
-        dense.hessian(problem, matrix.clone(), problem.ridge, problem.group) / scale[..., None]
-    )
+    hessian = dense.hessian(problem, matrix.clone(), problem.ridge, problem.group)
+    quadratic[:, :n, :n] = hessian / scale[..., None]
     linear = n * problem.centred(problem.centre - problem.embedding, problem.active) / scale
-    linear = torch.nn.functional.pad(linear, (0, spare)).where(used, -1.0)
-    equalities = torch.cat([members, torch.diag_embed(lacking), lacking[..., None]], 2)
-    inequalities, limits = -identity, torch.zeros_like(linear)
+    linear = torch.nn.functional.pad(linear.where(problem.active, 1.0), (0, groups))
+    equalities = torch.cat([members, torch.diag_embed(lacking)], 2)
+    inequalities, limits = -identity[:, :n], torch.zeros_like(problem.upper)
     if problem.upper.isfinite().any():
-        upper = torch.nn.functional.pad(n * problem.upper.clamp(max=2), (0, spare)).where(used, 2.0)
-        inequalities, limits = torch.cat([inequalities, identity], 1), torch.cat([limits, upper], 1)
+        upper = (n * problem.upper.clamp(max=2)).where(problem.active, 2.0)
+        inequalities, limits = torch.cat([inequalities, identity[:, :n]], 1), torch.cat([limits, upper], 1)
     arguments = (
         quadratic,
         linear,
@@ -61,7 +59,7 @@ def _guess(problem: Problem, matrix: Tensor, max_iter: int) -> Tensor:
         torch.where(lacking, 1, n).to(linear.dtype),
     )
 
-    size = 1 if matrix.device.type == "cpu" and limits.shape[1] > _SAFE_BATCHED_LU + spare else batch
+    size = 1 if matrix.device.type == "cpu" and limits.shape[1] > _SAFE_BATCHED_LU else batch
     solver, found = library().QPFunction(verbose=-1, maxIter=min(max_iter, 20), check_Q_spd=False), []
     for part in zip(*(each.split(size) for each in arguments), strict=True):
         try:
