@@ -1,0 +1,40 @@
+"""Programs are written against these names. To record new ones: python -m tests.release.test_signatures"""
+
+import dataclasses
+import inspect
+from pathlib import Path
+
+import torchcfd
+
+RECORD = Path(__file__).with_name("signatures.txt")
+
+
+def signature(function):
+    found = inspect.signature(function)
+    bare = [each.replace(annotation=each.empty) for each in found.parameters.values() if each.name != "self"]
+    return str(inspect.Signature(bare))
+
+
+def public_interface():
+    for module in (torchcfd, torchcfd.kernels):
+        for name in sorted(set(module.__all__) - {"kernels"}):
+            thing, path = getattr(module, name), f"{module.__name__}.{name}"
+            if not inspect.isclass(thing):
+                yield path + signature(thing)
+                continue
+            # Users build modules. The other classes are results, which they only read.
+            yield path + (signature(thing.__init__) if hasattr(thing, "state_dict") else "")
+            members = dict(vars(thing))
+            if dataclasses.is_dataclass(thing):
+                members |= dict.fromkeys(field.name for field in dataclasses.fields(thing))
+            for member, value in sorted(members.items()):
+                if not member.startswith("_") and member != "extra_repr":
+                    yield f"{path}.{member}" + (signature(value) if inspect.isfunction(value) else "")
+
+
+def test_the_public_interface_is_as_recorded():
+    assert list(public_interface()) == RECORD.read_text().splitlines()
+
+
+if __name__ == "__main__":
+    RECORD.write_text("\n".join(public_interface()) + "\n")
