@@ -98,6 +98,7 @@ class Program:
 
     def objective(self, weights):
         a = (np.asarray(weights, float) / self.size)[self.rows]
+        a = a / (self.members @ a @ self.members)  # rounding to float32 leaves the constraints
         return a @ self.quadratic @ a + 2 * self.linear @ a + self.constant
 
     def solve(self):

@@ -22,6 +22,13 @@ def test_products(kernel, device):
     suite.check_product(kernel, "keops", torch.float64, device)
 
 
+def test_a_single_row():
+    x = sample(5)[0].requires_grad_()
+    found = torchcfd.gram("energy", x, x[:1].detach() + 1, backend="keops") @ torch.ones(1)
+    assert relative_error(found, -(x - x[0] - 1).norm(dim=1)) < 1e-12
+    assert torch.autograd.grad(found.sum(), x)[0].norm(dim=1).tolist() == pytest.approx([1] * 5)
+
+
 def test_single_precision(device):
     suite.check_product("energy", "keops", torch.float32, device)
 
@@ -72,19 +79,21 @@ def test_the_generated_cuda_compiles(formula, monkeypatch, tmp_path):
     """This goes through KeOps' private code generator. It checks neither launches nor values."""
     assert keops.missing("cpu") is None
     import keopscore
+
+    monkeypatch.setattr(keopscore.cuda_config, "get_cuda_version", lambda *_, **__: 13000)
     from keopscore.binders.LinkCompile import LinkCompile
     from keopscore.binders.nvrtc.Gpu_link_compile import Gpu_link_compile
     from keopscore.mapreduce.gpu import GpuReduc1D, GpuReduc1D_ranges
 
-    monkeypatch.setattr(keopscore.cuda_config, "get_cuda_version", lambda *_, **__: 13000)
     monkeypatch.setattr(Gpu_link_compile, "__init__", LinkCompile.__init__)
     x, y, v = torch.zeros(4, 3), torch.zeros(5, 3), torch.zeros(5, 2)
     lazy = keops.summands(formula, (), x, y, v).sum(1, call=False)
     product = lazy.callfun.formula
-    position = [variable.shape[0] for variable in lazy.variables].index(4)
-    gradient = f"Grad_WithSavedForward({product}, Var({position},3,0), Var(3,2,0), Var(4,2,0))"
+    # The formula's floats are variables too.
+    count, position = len(lazy.variables), [len(variable) for variable in lazy.variables].index(len(x))
+    gradient = f"Grad_WithSavedForward({product}, Var({position},3,0), Var({count},2,0), Var({count + 1},2,0))"
     source = ""
-    for reduction, arguments in ((product, 3), (gradient, 5)):
+    for reduction, arguments in ((product, count), (gradient, count + 2)):
         for scheme, dtype in ((GpuReduc1D, "float"), (GpuReduc1D_ranges, "double")):
             generator = scheme(reduction, [], arguments, dtype, dtype, "block_sum", 1, 1, 0, 0, 1, 0)
             generator.get_code()

@@ -88,7 +88,11 @@ def summands(formula: str, parameters: Sequence[Tensor], x: Tensor, y: Tensor, v
 
 
 def product(formula: str, parameters: Sequence[Tensor], x: Tensor, y: Tensor, v: Tensor) -> Tensor:
+    if min(x.shape[1], y.shape[1]) < 2:  # KeOps would take a single row for a constant
+        return tiled.product(formula, parameters, x, y, v)
     shape = (*x.shape[:2], v.shape[2])
+    # KeOps refuses subclasses of Tensor, such as Parameter.
+    x, y, v, *parameters = (each.as_subclass(Tensor) for each in (x, y, v, *parameters))
     if len(x) == 1:  # without a batch dimension KeOps uses a quicker scheme
         x, y, v = x[0], y[0], v[0]
     # Left to itself, KeOps follows its own GPU detection and not the tensors' device.
@@ -103,6 +107,9 @@ def product(formula: str, parameters: Sequence[Tensor], x: Tensor, y: Tensor, v:
 def gradient(
     formula: str, parameters: Sequence[Tensor], x: Tensor, y: Tensor, u: Tensor, v: Tensor
 ) -> list[Tensor]:
+    if min(x.shape[1], y.shape[1]) < 2:
+        return tiled.gradient(formula, parameters, x, y, u, v)
+
     def apply(rows: Tensor, *values: Tensor) -> Tensor:
         return product(formula, values, rows, y.detach(), v.detach())
 
