@@ -37,14 +37,16 @@ bool project(const Factor<T>& f, const double* v, Index columns, double* out, Ru
     const int workers = workers_for(run, tasks, double(f.n) * rank);
     const Scratch<double> sums(workers, columns * rank);
     const bool finished = add_up(sums, columns * rank, tasks, workers, run, [&](Index task, int worker) {
-        const Index last = smaller(f.n, (task + 1) * factor_rows);
-        for (Index i = task * factor_rows; i < last; i += 4) {
-            for (Index k = 0; k < columns; ++k) {
+        for (Index k = 0; k < columns; ++k) {
+            Index rows[factor_rows], count = 0;  // a column that belongs to one group is mostly zeros
+            for (Index i = task * factor_rows; i < smaller(f.n, (task + 1) * factor_rows); ++i)
+                count += v[(rows[count] = i) * columns + k] != 0;
+            for (Index i = 0; i < count; i += 4) {
                 const T* row[4];
                 double weight[4], *__restrict sum = sums[worker] + k * rank;
                 for (int r = 0; r < 4; ++r) {
-                    row[r] = f.data + smaller(i + r, last - 1) * f.stride;
-                    weight[r] = i + r < last ? v[(i + r) * columns + k] : 0;
+                    row[r] = f.data + rows[smaller(i + r, count - 1)] * f.stride;
+                    weight[r] = i + r < count ? v[rows[i + r] * columns + k] : 0;
                 }
                 Index j = 0;
                 for (; j + lanes<double> <= rank; j += lanes<double>) {

@@ -91,7 +91,9 @@ def test_the_generated_cuda_compiles(formula, monkeypatch, tmp_path):
     product = lazy.callfun.formula
     # The formula's floats are variables too.
     count, position = len(lazy.variables), [len(variable) for variable in lazy.variables].index(len(x))
-    gradient = f"Grad_WithSavedForward({product}, Var({position},3,0), Var({count},2,0), Var({count + 1},2,0))"
+    gradient = (
+        f"Grad_WithSavedForward({product}, Var({position},3,0), Var({count},2,0), Var({count + 1},2,0))"
+    )
     source = ""
     for reduction, arguments in ((product, count), (gradient, count + 2)):
         for scheme, dtype in ((GpuReduc1D, "float"), (GpuReduc1D_ranges, "double")):

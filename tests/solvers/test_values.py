@@ -40,6 +40,14 @@ def test_single_precision_passes_agree_with_piqp():
         )
 
 
+def test_poor_overlap_where_most_weights_are_zero():
+    x, z = sample(1300, groups=13)
+    x, z = x + 2 * (z == 12)[:, None], z == 12
+    expected = torchcfd.cfd_weights(x, z, estimand="att")
+    assert (expected == 0).sum() > 1000
+    assert relative_error(torchcfd.cfd_weights(x, z, estimand="att", solver="matrix_free"), expected) < 1e-3
+
+
 SAMPLING, TARGET = sample(90, 1, seed=3)[0][:, 0].abs() + 0.1, sample(35, seed=4)[0] + 0.5
 
 

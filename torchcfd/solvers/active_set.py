@@ -1,5 +1,7 @@
 """``solver="active_set"``: block pivoting on stored matrices. In C++ on a CPU, a problem per thread."""
 
+import operator
+
 import torch
 
 from torchcfd.operators import native
@@ -17,12 +19,12 @@ adjoint = dense.adjoint
 def _pivot_natively(problem: Problem, rounds: int) -> Iterate:
     masses, used = problem.start.new_empty(problem.start.shape), problem.group.new_empty(len(problem.group))
     (batch, n), linear = masses.shape, problem.centre - problem.embedding
-    size = torch.get_num_threads() * max(1, 2**20 // n**2)
+    size = torch.get_num_threads() * max(1, 2**18 // n**2)  # so that the matrices stay in cache
     for first in range(0, batch, size):
         at = slice(first, first + size)
-        part = problem if size >= batch else problem.select(at)
-        arguments = dense.native_arguments(part, part.gram.matrix(), part.ridge, part.group)
-        native.call("pivot", *arguments, linear[at], part.upper, rounds, masses[at], used[at])
+        matrix = problem.gram.map_points(operator.itemgetter(at)).matrix()
+        arguments = dense.native_arguments(problem, matrix, problem.ridge, problem.group, at)
+        native.call("pivot", *arguments, linear[at], problem.upper[at], rounds, masses[at], used[at])
     masses = problem.repair(masses)
     return Iterate(masses, problem.product(masses) - problem.embedding, used)
 

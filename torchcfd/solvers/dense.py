@@ -36,8 +36,19 @@ def runs_natively(problem: Problem) -> bool:
     return problem.gram.backend == "native" and problem.group.shape[1] <= _NATIVE_ROWS
 
 
-def native_arguments(problem: Problem, matrix: Tensor, diagonal: Tensor, group: Tensor) -> tuple[Any, ...]:
-    return matrix, problem.centre, diagonal, group, problem.within, problem.between, problem.scale
+def native_arguments(
+    problem: Problem, matrix: Tensor, diagonal: Tensor, group: Tensor, at: slice
+) -> tuple[Any, ...]:
+    """What the C++ solvers take, for the problems `at`, whose Gram matrices are `matrix`."""
+    return (
+        matrix,
+        problem.centre[at],
+        diagonal[at],
+        group[at],
+        problem.within[at],
+        problem.between,
+        problem.scale[at],
+    )
 
 
 def hessian(problem: Problem, matrix: Tensor, diagonal: Tensor, group: Tensor) -> Tensor:
@@ -75,7 +86,7 @@ def newton(problem: Problem, matrix: Tensor, rhs: Tensor, free: Tensor, diagonal
     group, rhs = torch.where(free, problem.group, -1), problem.centred(rhs, free)
     step = torch.zeros_like(rhs)
     if runs_natively(problem):
-        native.call("newton", *native_arguments(problem, matrix, diagonal, group), rhs, step)
+        native.call("newton", *native_arguments(problem, matrix, diagonal, group, slice(None)), rhs, step)
     elif len(rhs) > 1:
         step = _newton_in_torch(problem, matrix.clone(), diagonal, group, rhs)
     elif len(rows := free[0].nonzero()[:, 0]):

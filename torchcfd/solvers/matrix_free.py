@@ -14,14 +14,16 @@ from torchcfd._progress import progress
 from torchcfd._warnings import ConvergenceWarning, warn
 from torchcfd.operators.operator import Operator
 from torchcfd.operators.terms import FeatureTerm
+from torchcfd.solvers import dense
 from torchcfd.solvers.interior_point import minimise
 from torchcfd.solvers.preconditioner import Preconditioner
 from torchcfd.solvers.problem import Iterate, Problem
 from torchcfd.solvers.search import Enough, Search, agreed
 
 TOLERANCE, MAX_ITER, MATRICES = 1e-3, 3000, 0
-_ROUNDS = 60
+_ROUNDS = 100
 _SINGLE_PRECISION_ROWS = 1000
+_DIRECT_ROWS = 2000
 _DRIFT = 1e-4
 
 
@@ -51,26 +53,33 @@ class IterativeSystem:
         self.problem, self.max_iter, self.bar, self.work = problem, max_iter, bar, 0
         self.quick, self.preconditioner = _in_single_precision(problem), Preconditioner(problem)
 
-    def _count(self) -> None:
+    def _pass(self, gram: Operator, values: Tensor, dtype: torch.dtype) -> Tensor:
         self.work += 1
         self.bar.update()
+        coupling, size = self.problem.coupling, values.abs().max().clamp(min=1e-300)
+        columns, support = coupling.mix(values / size).to(dtype), values[0].nonzero()[:, 0]
+        # Under poor overlap most weights are zero. Skipping them then saves more than symmetry does.
+        if 0 < len(support) < 0.45 * values.shape[1] and not _is_factored(self.problem):
+            gram, columns = gram.block(slice(None), support).sharded(gram.ranks), columns[:, support]
+        return coupling.pick(gram.product(columns)) * size + self.problem.ridge * values
 
     def product(self, values: Tensor) -> Tensor:
-        self._count()
-        return self.problem.product(values)
+        return self._pass(self.problem.gram, values, torch.float64)
 
     def _quick_product(self, values: Tensor) -> Tensor:
-        if self.quick is None:
-            return self.product(values)
-        self._count()
-        coupling, size = self.problem.coupling, values.abs().max().clamp(min=1e-300)
-        columns = self.quick.product(coupling.mix(values / size).float())
-        return coupling.pick(columns) * size + self.problem.ridge * values
+        return self.product(values) if self.quick is None else self._pass(self.quick, values, torch.float32)
 
     def newton(
         self, rhs: Tensor, free: Tensor, barrier: Tensor | None, enough: Enough
     ) -> tuple[Tensor, Tensor]:
         problem = self.problem
+        # The preconditioner is spread over all the rows, so a few free ones are better solved directly.
+        few = 0 < free.sum() <= min(_DIRECT_ROWS, free.shape[1] // 4)
+        if few and barrier is None and not _is_factored(problem):
+            rows, step = free[0].nonzero()[:, 0], torch.zeros_like(rhs)
+            part = problem.on_rows(rows)
+            step[:, rows] = dense.newton(part, part.gram.matrix(), rhs[:, rows], part.active, part.ridge)
+            return step, self.product(step)
         self.preconditioner.update(free, barrier)
         step, change, direction = torch.zeros_like(rhs), torch.zeros_like(rhs), torch.zeros_like(rhs)
         residual, previous = problem.centred(rhs, free), torch.ones_like(problem.scale)

@@ -36,7 +36,7 @@ def pivot(search: Search, masses: Tensor, rounds: int) -> None:
     released only from feasible points, which settles nearly all the rest.
     """
     problem, coupling = search.problem, search.problem.coupling
-    free = problem.free(masses)
+    free = agreed(problem, problem.free(masses))
     fewest = torch.full_like(problem.group[:, :1], masses.shape[1] + 1)
     patience = torch.full_like(fewest, _PATIENCE)
     for _ in range(rounds):
