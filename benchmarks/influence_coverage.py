@@ -16,7 +16,11 @@ from _records import RESULTS, Records, mean_and_error, print_table, reference_da
 
 STUDIES = ["design", "overlap", "ihdp"]
 # The kind of interval, and the outcome model.
-PLAIN, AUGMENTED, SUBSAMPLING = ("influence", None), ("influence", "kernel"), ("subsampling", None)
+KINDS = {
+    "influence": ("influence", None),
+    "augmented": ("influence", "kernel"),
+    "subsampling": ("subsampling", None),
+}
 
 
 def simulated(inference, model, design, n, strength, run):
@@ -63,15 +67,16 @@ def main():
     parser.add_argument("--sizes", nargs="+", type=int, default=[400, 1600], help="for the paper's design")
     parser.add_argument("--strengths", nargs="+", type=float, default=[3.0, 6.0], help="for poor overlap")
     parser.add_argument("--runs", type=int, default=200, help="IHDP has at most 100")
-    parser.add_argument("--subsampling", action="store_true", help="show it beside the influence interval")
+    parser.add_argument("--kinds", nargs="+", choices=list(KINDS), default=["influence", "augmented"])
+    parser.add_argument("--designs", nargs="+", choices=DESIGNS, default=DESIGNS)
     parser.add_argument("--records", default=RESULTS / "influence.jsonl")
     options = parser.parse_args()
 
     records = Records(options.records)
-    kinds = [PLAIN, AUGMENTED] + [SUBSAMPLING] * options.subsampling
+    kinds = [KINDS[name] for name in options.kinds]
     cells = {
-        "design": itertools.product(DESIGNS, options.sizes, [1.0], kinds),
-        "overlap": itertools.product(DESIGNS, [400], options.strengths, kinds),
+        "design": itertools.product(options.designs, options.sizes, [1.0], kinds),
+        "overlap": itertools.product(options.designs, [400], options.strengths, kinds),
     }
     for study in options.studies:
         if study == "ihdp":

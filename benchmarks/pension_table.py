@@ -88,10 +88,18 @@ def solve(data, method, ridge, balanced):
     return {"weights": solution.weights.tolist(), "converged": bool(solution.converged)}
 
 
-def weighted(data, records, method, ridge, balanced, inference, model=None):
-    """The LATE from weights that balance the groups of the column `balanced`."""
+def on_participation(data, records, method, ridge):
+    """Weights that balance p401, in the ratio of e401's weighted sums, each divided by its group's size."""
+    _, eligible, assets, takes_part = (part.double() for part in tensors(data))
+    solved = records.get((method, ridge, "p401"), functools.partial(solve, data))
+    signed = eligible / eligible.sum() - (1 - eligible) / (1 - eligible).sum()
+    signed = signed * torch.tensor(solved["weights"], dtype=torch.float64)
+    return {"estimate": float(signed @ assets / (signed @ takes_part)), "converged": solved["converged"]}
+
+
+def weighted(data, records, method, ridge, inference, model=None):
     x, eligible, assets, takes_part = tensors(data)
-    solved = records.get((method, ridge, balanced), functools.partial(solve, data))
+    solved = records.get((method, ridge, "e401"), functools.partial(solve, data))
     effect = torchcfd.estimate_effect(
         x,
         eligible,
@@ -135,17 +143,16 @@ def main():
         if method in LEARNERS:
             found = {"DDML": records.get((method,), functools.partial(ddml, data))}
         elif method in PARAMETRIC:
-            found = {"bootstrap": records.get((method, None, "e401", "bootstrap"), measure)}
+            found = {"bootstrap": records.get((method, None, "bootstrap"), measure)}
         else:
             cell = method, options.ridge
             found = {
-                kind or "none": records.get((*cell, "e401", kind), measure)
-                for kind in options.inference or [None]
+                kind or "none": records.get((*cell, kind), measure) for kind in options.inference or [None]
             }
             if "influence" in found:
-                found["influence, augmented"] = records.get((*cell, "e401", "influence", "kernel"), measure)
+                found["influence, augmented"] = records.get((*cell, "influence", "kernel"), measure)
             if options.on_participation:
-                found["none, p401 balanced"] = records.get((*cell, "p401", None), measure)
+                found["none, p401 balanced"] = on_participation(data, records, *cell)
         estimate, *interval = PUBLISHED[method]
         for kind, record in found.items():
             rows.append(

@@ -133,6 +133,17 @@ def test_sizes_at_which_most_draws_fail_are_not_used():
         estimate_effect(*data, sizes=3, **options)
 
 
+@pytest.mark.filterwarnings("error")
+def test_confounding_that_small_draws_cannot_balance_warns():
+    x, z, y = confounded(400, 0)
+    noise, options = randomised(400, 1)[0], {"sizes": 25, "seed": 0}
+    x = torch.cat([x, noise, noise.flip(0), noise.roll(7, 0)], 1)
+    with pytest.warns(BalanceWarning, match="confounding that so few rows cannot balance"):
+        estimate_effect(x, z, y + 10 * x[:, 0], **options)
+    for unconfounded in (randomised(400, 2)[0][:, 0], torch.full((400,), 3.0), torch.zeros(400)):
+        estimate_effect(x, z, unconfounded, **options)
+
+
 def test_unconverged_draws_are_reported_once():
     with pytest.warns(ConvergenceWarning, match="60 of 60 draws") as caught:
         effect = estimate_effect(

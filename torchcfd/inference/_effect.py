@@ -174,7 +174,8 @@ class Effect:
     def _notes(self) -> list[str]:
         if not self.draws:
             return []
-        sizes = "" if self.path is None else f" of {self.path.sizes[0]} to {self.path.sizes[-1]} rows"
+        ends = [] if self.path is None else sorted({self.path.sizes[0], self.path.sizes[-1]})
+        sizes = f" of {' to '.join(map(str, ends))} rows" if ends else ""
         unconverged = f", {self.unconverged_draws:,} did not converge" if self.unconverged_draws else ""
         return [f"{self.draws:,} draws{sizes}, {self.failed_draws:,} failed{unconverged}; seed {self.seed}."]
 

@@ -76,8 +76,9 @@ def estimate_effect(
         The label that the other groups are compared with. By default the smallest; but the focal
         group for the ATC, and otherwise, of two groups, the one that is not focal.
     inference : {"subsampling", "bootstrap", "influence", None}
-        Subsampling is conservative. The bootstrap is too short for rough kernels such as energy.
-        The influence interval needs no further solve, and relies on good balance.
+        Subsampling is conservative in the paper's designs, but undercovers under strong confounding.
+        The bootstrap is too short for rough kernels such as energy. The influence interval needs no
+        further solve, and allows for the imbalance that regressions of the outcome can detect.
     outcome_model : "kernel" or a scikit-learn regressor, optional
         Augment the weights with out-of-sample regressions of the outcome. Draws keep them fixed.
     folds : int
@@ -104,8 +105,9 @@ def estimate_effect(
     Warns
     -----
     BalanceWarning
-        If the instrument is weak, more than 5% of the draws fail, an interval rests on fewer than ten
-        effective rows in a group, or the imbalance left outweighs an influence interval's sampling error.
+        If the instrument is weak, more than 5% of the draws fail, the subsamples are far off centre, an
+        interval rests on fewer than ten effective rows in a group, or the imbalance left outweighs an
+        influence interval's sampling error.
 
     Examples
     --------

@@ -45,7 +45,8 @@ def influence_interval(
     _check_shifts(sample, outcomes, shifts, errors, differences[:, -1:])
     errors = (errors.square() + (shifts.square() - (_ABSORBED_SHIFT * errors).square()).clamp(min=0)).sqrt()
     margin = NormalDist().inv_cdf((1 + level) / 2) * errors
-    return Uncertainty(*(figures.cpu().numpy() for figures in (estimate - margin, estimate + margin, errors)))
+    lower, upper, std_error = torch.stack([estimate - margin, estimate + margin, errors]).cpu().numpy()
+    return Uncertainty(lower, upper, std_error)
 
 
 @torch.no_grad()

@@ -21,6 +21,7 @@ from torchcfd.inference._spread import together
 LEAST_DRAWS = 20
 _BATCH_NUMBERS = 2**23  # in the data and the Gram matrices of one batch of draws: 64 MB
 _TOLERATED_SHARE = 0.05
+_TOLERATED_DRIFT = 0.35  # of the draws' median from the estimate, in their standard deviations
 _NEIGHBOURS = 2
 _SOLVED, _UNCONVERGED, _LACKS_GROUP, _UNDEFINED = range(4)
 
@@ -47,10 +48,12 @@ class Resampler:
         def chosen(values: np.ndarray) -> np.ndarray:
             return np.take_along_axis(values, best[None], 0)[0]
 
+        spread = self._spread(effects)
+        self._check_drift(chosen(np.nanmedian(effects, axis=1)) - estimate, chosen(spread))
         return Uncertainty(
             chosen(lower),
             chosen(upper),
-            chosen(shrink * self._spread(effects)),
+            chosen(shrink * spread),
             size=grid[best],
             path=SizePath(grid, lower, upper),
             **_report(status, status[usable][np.unique(best)]),
@@ -68,6 +71,20 @@ class Resampler:
         # A ratio's draws have no finite variance, so its spread is read from their quantiles.
         lower, upper = _tails(effects, 0.95)
         return (upper - lower) / (2 * NormalDist().inv_cdf(0.975))
+
+    def _check_drift(self, drift: np.ndarray, spread: np.ndarray) -> None:
+        """Warn if small draws are off centre: they cannot balance what the whole sample can."""
+        rounding = (
+            1e-9 * self.estimator.sample.values[:, : drift.shape[1]].detach().abs().amax(0).cpu().numpy()
+        )
+        worst = np.max(np.abs(drift) / (spread + rounding + np.finfo(float).tiny))
+        median_error = math.sqrt(math.pi / 2 / self.draws)
+        if worst > _TOLERATED_DRIFT + 3 * median_error:
+            warn(
+                f"The subsamples' estimates centre {worst:.1f} of their standard deviations away from the "
+                "estimate, a sign of confounding that so few rows cannot balance. The interval may "
+                "undercover. Use inference='influence', with outcome_model='kernel'."
+            )
 
     def _usable_sizes(self, status: np.ndarray) -> np.ndarray:
         usable = (status <= _UNCONVERGED).sum(1) >= self.draws / 2
