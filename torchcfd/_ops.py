@@ -6,6 +6,7 @@ eager users seconds and a hundred megabytes, so this uses the registration calls
 
 import contextlib
 import sys
+import typing
 import weakref
 from collections.abc import Callable, Iterator
 from typing import Any, TypeVar, cast
@@ -38,6 +39,13 @@ def _refuse_second_derivative(ctx: Any, *gradients: Any) -> None:
     )
 
 
+def _schema(function: Callable[..., Any]) -> str:
+    for name, kind in function.__annotations__.items():
+        if typing.get_origin(kind) is list:  # torch 2.6 knows only the older spelling
+            function.__annotations__[name] = typing.List[typing.get_args(kind)]  # type: ignore[misc]  # noqa: UP006
+    return torch.library.infer_schema(function, mutates_args=())
+
+
 def operator(
     *,
     fake: Callable[..., Any],
@@ -58,7 +66,7 @@ def operator(
                 stack.enter_context(torch.no_grad())
                 return run(*args)
 
-        _LIBRARY.define(name + torch.library.infer_schema(function, mutates_args=()))
+        _LIBRARY.define(name + _schema(function))
         _LIBRARY.impl(name, kernel, "CompositeExplicitAutograd")
         torch.library.register_fake(f"torchcfd::{name}", fake, lib=_LIBRARY)
         torch.library.register_autograd(
