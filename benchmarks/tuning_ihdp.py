@@ -2,9 +2,10 @@
 
     python benchmarks/tuning_ihdp.py [--replications 100] [--networks 100]
 
-Reads ihdp_x.csv and ihdp_outcomes.csv from the folder TORCHCFD_DATA. The weights use their defaults on all 747
-rows. The network has the settings of examples/counterfactual_regression.py, and is scored on the usual test
-rows. Finished replications are kept, so a second call resumes.
+Reads ihdp_x.csv and ihdp_outcomes.csv from the folder TORCHCFD_DATA. The weights use all 747 rows, and
+default settings but for the kernel of "tuned-matern", which predicts the observed outcomes a little better.
+The network has the settings of examples/counterfactual_regression.py, and is scored on the usual test rows.
+Finished replications are kept, so a second call resumes.
 """
 
 import torch
@@ -13,7 +14,12 @@ from _tuning import command_line, example, required_data
 
 import torchcfd
 
-OPTIONS = {"ipw": {"method": "ipw"}, "fixed": {}, "tuned": {"tune_on": "y"}}
+OPTIONS = {
+    "ipw": {"method": "ipw"},
+    "fixed": {},
+    "tuned": {"tune_on": "y"},
+    "tuned-matern": {"tune_on": "y", "tune_kernels": "matern"},
+}
 
 
 def weight_table(covariates, replications, methods, count):
@@ -53,6 +59,7 @@ def network_table(covariates, replications, count):
             "√PEHE out of sample": mean_and_error(errors[name], 3),
             "median": f"{errors[name].median():.3f}",
             "less the first row, paired": mean_and_error(errors[name] - errors.iloc[:, 0], 3),
+            "beats the first row in": f"{(errors[name] < errors.iloc[:, 0]).sum()} of {count}",
         }
 
 

@@ -5,7 +5,6 @@
 1,000 rows and 30 columns, of which three confound. Finished runs are kept, so a second call resumes.
 """
 
-import functools
 import time
 
 from _records import RESULTS, Records, mean_and_error, print_table
@@ -17,14 +16,13 @@ DESIGN = example("learned_encoder")
 FIRST_SEED = 1000  # the example's own seeds are not scored
 
 
-def energy_scales(x, z, y, seed, objective):
-    return torchcfd.tune(x, z, y, kernels="energy", objective=objective, seed=seed).method
+def energy_scales(x, z, y, seed):
+    return torchcfd.tune(x, z, y, kernels="energy", objective="held_out", seed=seed).method
 
 
 LAYERS = {
     "fixed": lambda x, z, y, seed: torchcfd.CFDWeights(),
-    "scales-likelihood": functools.partial(energy_scales, objective="likelihood"),
-    "scales-held-out": functools.partial(energy_scales, objective="held_out"),
+    "scales-held-out": energy_scales,
     "encoder-held-out": lambda x, z, y, seed: DESIGN.learn(x, z, y, seed).method,
 }
 

@@ -51,9 +51,7 @@ def main(quick=False):
     weights, batched_seconds = timed(lambda: layer(x, z, mask=mask))
     looped, looped_seconds = timed(one_by_one)
     z, y, mask, effects = z.cpu(), y.cpu(), mask.cpu(), effects.cpu()
-    print(
-        f"{len(x)} studies on {device}: {batched_seconds:.2f} s in one call, {looped_seconds:.2f} s in a loop."
-    )
+    print(f"{len(x)} studies on {device}: one call {batched_seconds:.2f} s, a loop {looped_seconds:.2f} s.")
     print(f"The two sets of weights differ by at most {(weights[mask] - looped).abs().max():.1e}.")
 
     estimates = {"unweighted": difference(mask.float(), z, y), "weighted": difference(weights, z, y)}

@@ -63,7 +63,7 @@ def write_tickets(rows, random):
 
 
 def main(quick=False):
-    rows, repeats = (300, 1) if quick else (1000, 10)
+    rows, repeats = (300, 1) if quick else (1000, 5)
     random = np.random.default_rng(0)
     tickets, gravity = write_tickets(rows, random)
     print("A ticket:", tickets[0])

@@ -182,7 +182,7 @@ def test_no_step_sees_more_rows_of_a_larger_sample(objective):
     def rows_encoded(rows):
         seen, kernel = [], encoded()
         kernel.encoder.register_forward_hook(lambda module, inputs, output: seen.append(len(output)))
-        quick(*confounded(rows), kernels=kernel, objective=objective, steps=2)
+        quick(*confounded(rows), kernels=kernel, objective=objective, steps=2, untuned_share=0)
         return seen
 
     assert rows_encoded(10_000) == rows_encoded(200_000)

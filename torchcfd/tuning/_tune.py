@@ -31,7 +31,7 @@ _FLEXIBLE_STEPS = 200
 _VALIDATION = 0.2
 _BATCH_SIZE = {"likelihood": 256, "held_out": 32}
 _CLEARLY_WORSE = 0.01  # in the share of variance explained
-_RIDGES = 0.002, 1.0
+_RIDGES = 0.002, 1.0  # a smaller one is slow to solve, and a larger one disarms the untuned share
 _DESCRIBED_ROWS = 1024
 _OPTIONS = ("estimand", "focal", "three_way", "max_weight", "solver", "backend", "tol", "max_iter", "rank")
 
@@ -109,6 +109,10 @@ def tune(
     -------
     Tuning
 
+    Notes
+    -----
+    Tune once and keep the result: choosing among seeds or settings by the estimate voids its interval.
+
     Examples
     --------
     >>> import torch
@@ -134,12 +138,8 @@ def tune(
     candidates = read_kernels(kernels, method.kernel, learn_scales is not False)
     scaled = {name: not has_parameters(each) for name, each in candidates.items()}
     scaled = scaled if learn_scales is None else dict.fromkeys(candidates, learn_scales)
-    if not (
-        learn_ridge
-        or any(scaled.values())
-        or any(map(has_parameters, candidates.values()))
-        or len(candidates) > 1
-    ):
+    learns_kernel = any(scaled.values()) or any(map(has_parameters, candidates.values()))
+    if not (learns_kernel or learn_ridge or len(candidates) > 1):
         raise ValueError(
             "There is nothing to learn: the kernel has no parameters, and learn_scales and learn_ridge "
             "are False."
