@@ -55,6 +55,24 @@ public:
         }
     }
 
+    // Sets x (order) to column `position` of inverse(U').
+    void inverse_column(Index position, double* x) const {
+        for (Index r = 0; r < order; ++r) x[r] = r == position;
+        for (Index first = position / step * step; first < order; first += step) {
+            const double* block = &at(first, first);
+            for (Index r = 0; r < step; ++r) {
+                x[first + r] /= block[r * band + r];
+                for (Index c = r + 1; c < step; ++c) x[first + c] -= block[r * band + c] * x[first + r];
+            }
+            for (Index column = first + step; column < order; column += step) {
+                const double* rows = &at(first, column);
+                Vec<double> rest = load(x + column);
+                TORCHCFD_UNROLL for (int r = 0; r < step; ++r) rest -= load(rows + r * band) * x[first + r];
+                store(x + column, rest);
+            }
+        }
+    }
+
 private:
     void subtract_rows_above(Index first, Index column) const {
         double* target = &at(first, column);

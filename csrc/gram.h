@@ -51,7 +51,7 @@ public:
     bool into(T* out) const {
         const Index size = pairs_.n * columns_;
         if (pairs_.batch >= 4 * workers_ && strips_ <= 64) {
-            return deal(pairs_.batch, workers_, run_, [&](Index b, int worker) {
+            return share_out(pairs_.batch, workers_, run_, [&](Index b, int worker) {
                 clear(totals_[worker], strips_ * strip_rows * columns_);
                 for (Index s = 0; s < strips_; ++s) strip(b, s * strip_rows, worker);
                 collect(worker, worker + 1, out + b * size);
@@ -155,7 +155,7 @@ bool matrix(const Pairs<T>& pairs, T* out, Run run) {
     const Panels<T> y_panels(pairs.y, pairs.batch, m, width);
     const int workers = workers_for(run, pairs.batch * strips, operations(pairs));
     return with_formula(pairs, [&](auto formula) {
-        return deal(pairs.batch * strips, workers, run, [&](Index task, int) {
+        return share_out(pairs.batch * strips, workers, run, [&](Index task, int) {
             const Index b = task / strips, first = task % strips * strip_rows;
             for (Index p = 0; p < y_panels.count; ++p) {
                 const Index count = smaller(panel_size<T>, m - p * panel_size<T>);
@@ -214,7 +214,7 @@ bool gradient(const Pairs<T>& pairs, const T* u, const T* v, Index columns, T* o
     const Scratch<Vec<T>> sums(workers, width * tile_vectors);
     const Scratch<double> totals(workers, width * panel);
     return with_formula(pairs, [&](auto formula) {
-        return deal(pairs.batch * x_panels.count, workers, run, [&](Index task, int worker) {
+        return share_out(pairs.batch * x_panels.count, workers, run, [&](Index task, int worker) {
             const Index b = task / x_panels.count, p = task % x_panels.count;
             double* total = totals[worker];
             clear(total, width * panel);

@@ -37,10 +37,9 @@ inline int workers_for(Run run, Index tasks, double operations) {
     return operations < 2e5 || tasks < 2 ? 1 : static_cast<int>(smaller(run.threads, tasks));
 }
 
-// Calls body(task, worker) for every task. Tasks are dealt in a fixed order, back and forth, which evens
-// out triangular work and makes sums that a worker keeps come out the same in every run.
-template <class Body>
-bool deal(Index tasks, int workers, Run run, const Body& body) {
+// Has each worker call body(task, worker) on next(worker, turn), until that is past the last task.
+template <class Next, class Body>
+bool run_tasks(Index tasks, int workers, Run run, const Next& next, const Body& body) {
     bool stop = false;
 #pragma omp parallel for schedule(static, 1) num_threads(workers) if (workers > 1)
     for (int worker = 0; worker < workers; ++worker) {
@@ -48,13 +47,27 @@ bool deal(Index tasks, int workers, Run run, const Body& body) {
 #ifdef _OPENMP
         polls = polls && omp_get_thread_num() == 0;
 #endif
-        for (Index turn = 0; turn * workers < tasks && !__atomic_load_n(&stop, __ATOMIC_RELAXED); ++turn) {
-            const Index task = turn * workers + (turn % 2 ? workers - 1 - worker : worker);
-            if (task < tasks) body(task, worker);
+        for (Index turn = 0, task; (task = next(worker, turn)) < tasks && !__atomic_load_n(&stop, __ATOMIC_RELAXED); ++turn) {
+            body(task, worker);
             if (polls && run.interrupted()) __atomic_store_n(&stop, true, __ATOMIC_RELAXED);
         }
     }
     return !stop;
+}
+
+// Tasks are dealt in a fixed order, back and forth, which evens out triangular work and makes sums that
+// a worker keeps come out the same in every run.
+template <class Body>
+bool deal(Index tasks, int workers, Run run, const Body& body) {
+    const auto next = [&](int worker, Index turn) { return turn * workers + (turn % 2 ? workers - 1 - worker : worker); };
+    return run_tasks(tasks, workers, run, next, body);
+}
+
+// For tasks of uneven length whose results do not depend on the worker: each goes to the first that is idle.
+template <class Body>
+bool share_out(Index tasks, int workers, Run run, const Body& body) {
+    Index taken = 0;
+    return run_tasks(tasks, workers, run, [&](int, Index) { return __atomic_fetch_add(&taken, 1, __ATOMIC_RELAXED); }, body);
 }
 
 }  // namespace torchcfd::TORCHCFD_ISA

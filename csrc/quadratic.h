@@ -11,16 +11,19 @@ enum class Status : char { free, at_zero, at_upper, absent };
 // One problem at a time, in one worker's scratch memory.
 class Quadratic {
 public:
+    static constexpr Index max_pinned = 40;
+
     static Index doubles_needed(const Quadratics& q) {
-        return round_up(Cholesky::storage(q.n, q.groups + 1), 8) + q.n * q.n + 2 * round_up(q.n, 8) +
-               (q.groups + 3) * (q.groups + 1);
+        const Index constraints = q.groups + max_pinned;
+        return round_up(Cholesky::storage(q.n, q.groups + 1), 8) + q.n * q.n + (constraints + 3) * round_up(q.n, 8) +
+               (constraints + 2) * (constraints + 1);
     }
 
     Quadratic(const Quadratics& q, Index b, double* doubles, Index* free_rows, Status* status)
-        : n_(q.n), groups_(q.groups), group_(q.group + b * q.n), scale_(q.scale[b]), factor_(doubles),
-          hessian_(factor_ + round_up(Cholesky::storage(n_, groups_ + 1), 8)), rhs_(hessian_ + n_ * n_),
-          solution_(rhs_ + round_up(n_, 8)), schur_(solution_ + round_up(n_, 8)),
-          sums_(schur_ + (groups_ + 1) * (groups_ + 1)), multiplier_(sums_ + groups_ + 1), free_(free_rows),
+        : n_(q.n), stride_(round_up(n_, 8)), groups_(q.groups), most_(groups_ + max_pinned), group_(q.group + b * n_),
+          scale_(q.scale[b]), factor_(doubles), rhs_(factor_ + round_up(Cholesky::storage(n_, groups_ + 1), 8)),
+          solution_(rhs_ + stride_), halves_(solution_ + stride_), hessian_(halves_ + (most_ + 1) * stride_),
+          schur_(hessian_ + n_ * n_), sums_(schur_ + most_ * (most_ + 1)), multiplier_(sums_ + most_), free_(free_rows),
           status_(status) {
         const double *__restrict centre = q.centre + b * n_, within = q.within[b], between = q.between, scale = scale_;
         const Index* __restrict group = group_;
@@ -35,6 +38,7 @@ public:
                 row[j] = (same ? within : between) * (gram[j] - centre[i] - centre[j]) + (same ? scale : 0.0);
             }
             row[i] += q.diagonal[b * n + i];
+            well_conditioned_ &= q.diagonal[b * n + i] > 1e-5 * scale;
         }
     }
 
@@ -52,8 +56,10 @@ public:
         Index fewest = n_ + 1, patience = 2, round = 0;
         while (round < max_rounds) {
             ++round;
-            fix_bound_rows(linear, upper, a);
-            if (!solve_free_rows(a)) break;
+            if (!solve_by_pinning(upper, a)) {
+                fix_bound_rows(linear, upper, a);
+                if (!solve_free_rows(a)) break;
+            }
             Index outside = 0, violators = 0;
             for (Index i = 0; i < n_; ++i) outside += status_[i] == Status::free && (a[i] < 0 || a[i] > upper[i]);
             const bool release = patience > 0 || outside == 0;
@@ -92,20 +98,54 @@ private:
 
     // Solves H x = rhs + multiplier[group] on the free rows, with each group's x adding up to its sum.
     bool solve_free_rows(double* x) {
-        Index size = 0;
+        size_ = 0;
         for (Index i = 0; i < n_; ++i)
-            if (status_[i] == Status::free) free_[size++] = i;
-        const Cholesky cholesky(factor_, size, groups_ + 1);
-        gather(cholesky, size);
+            if (status_[i] == Status::free) free_[size_++] = i;
+        const Cholesky cholesky(factor_, size_, groups_ + 1);
+        gather(cholesky, size_);
         if (!cholesky.factor()) return false;
-        solve_multipliers(cholesky, size);
-        for (Index r = 0; r < cholesky.order; ++r) {
-            solution_[r] = cholesky.at(r, cholesky.order + groups_);
-            for (Index g = 0; g < groups_; ++g) solution_[r] += cholesky.at(r, cholesky.order + g) * multiplier_[g];
-        }
-        cholesky.back_substitute(solution_);
-        for (Index r = 0; r < size; ++r) x[free_[r]] = solution_[r];
+        for (Index r = 0; r < cholesky.order; ++r)
+            for (Index g = 0; g <= groups_; ++g) half(g < groups_ ? g : most_)[r] = cholesky.at(r, cholesky.order + g);
+        solve_constrained(cholesky, groups_, x);
         return true;
+    }
+
+    // If only a few rows have left the factored set, and none has joined it, they become constraints.
+    // Each costs a substitution, where factoring again would cost as much as the first round.
+    bool solve_by_pinning(const double* upper, double* a) {
+        Index pinned = 0, free = 0;
+        for (Index i = 0; i < n_; ++i) free += status_[i] == Status::free;
+        for (Index r = 0; r < size_; ++r) pinned += status_[free_[r]] != Status::free;
+        if (!well_conditioned_ || pinned == 0 || pinned > smaller(max_pinned, size_ / 6) || free + pinned != size_) return false;
+        for (Index g = 0; g < groups_; ++g) {  // a group with no free row would make the constraints dependent
+            Index factored = 0, left = 0;
+            for (Index r = 0; r < size_; ++r)
+                if (group_[free_[r]] == g) ++factored, left += status_[free_[r]] == Status::free;
+            if (factored && !left) return false;
+        }
+        const Cholesky cholesky(factor_, size_, groups_ + 1);
+        Index count = groups_;
+        for (Index r = 0; r < size_; ++r) {
+            if (status_[free_[r]] == Status::free) continue;
+            cholesky.inverse_column(r, half(count));
+            sums_[count++] = status_[free_[r]] == Status::at_upper ? upper[free_[r]] : 0;
+        }
+        solve_constrained(cholesky, count, a);
+        for (Index r = 0, c = groups_; r < size_; ++r)
+            if (status_[free_[r]] != Status::free) a[free_[r]] = sums_[c++];
+        return true;
+    }
+
+    // inverse(U') times a constraint's row; the last is inverse(U') times the right-hand side.
+    double* half(Index constraint) const { return halves_ + constraint * stride_; }
+
+    void solve_constrained(const Cholesky& cholesky, Index count, double* x) {
+        solve_multipliers(count);
+        for (Index r = 0; r < cholesky.order; ++r) solution_[r] = half(most_)[r];
+        for (Index c = 0; c < count; ++c)
+            for (Index r = 0; r < cholesky.order; ++r) solution_[r] += half(c)[r] * multiplier_[c];
+        cholesky.back_substitute(solution_);
+        for (Index r = 0; r < size_; ++r) x[free_[r]] = solution_[r];
     }
 
     // Fills in [H | group indicators | rhs], on the free rows.
@@ -129,32 +169,30 @@ private:
     }
 
     // Gauss-Jordan on the Schur complement. A group with no free row gets a multiplier of zero.
-    void solve_multipliers(const Cholesky& cholesky, Index size) {
-        const Index stride = groups_ + 1;
-        for (Index g = 0; g < groups_; ++g) {
-            for (Index h = 0; h <= groups_; ++h) {
-                const double *left = &cholesky.at(0, cholesky.order + g), *right = &cholesky.at(0, cholesky.order + h);
-                double sum = 0;
-                for (Index r = 0; r < size; ++r) sum += left[r * Cholesky::band] * right[r * Cholesky::band];
-                schur_[g * stride + h] = h < groups_ ? sum : sums_[g] - sum;
-            }
+    void solve_multipliers(Index count) {
+        const Index stride = count + 1;
+        for (Index g = 0; g < count; ++g) {
+            for (Index h = 0; h <= g; ++h) schur_[g * stride + h] = schur_[h * stride + g] = dot(half(g), half(h), size_);
+            schur_[g * stride + count] = sums_[g] - dot(half(g), half(most_), size_);
         }
-        for (Index g = 0; g < groups_; ++g) {
-            for (Index other = 0; other < groups_ && schur_[g * stride + g] > 0; ++other) {
+        for (Index g = 0; g < count; ++g) {
+            for (Index other = 0; other < count && schur_[g * stride + g] > 0; ++other) {
                 const double ratio = other == g ? 0 : schur_[other * stride + g] / schur_[g * stride + g];
-                for (Index h = g; h <= groups_; ++h) schur_[other * stride + h] -= ratio * schur_[g * stride + h];
+                for (Index h = g; h <= count; ++h) schur_[other * stride + h] -= ratio * schur_[g * stride + h];
             }
         }
-        for (Index g = 0; g < groups_; ++g)
-            multiplier_[g] = schur_[g * stride + g] > 0 ? schur_[g * stride + groups_] / schur_[g * stride + g] : 0;
+        for (Index g = 0; g < count; ++g)
+            multiplier_[g] = schur_[g * stride + g] > 0 ? schur_[g * stride + count] / schur_[g * stride + g] : 0;
     }
 
-    const Index n_, groups_;
+    const Index n_, stride_, groups_, most_;
     const Index* group_;
     const double scale_;
-    double *factor_, *hessian_, *rhs_, *solution_, *schur_, *sums_, *multiplier_;
+    double *factor_, *rhs_, *solution_, *halves_, *hessian_, *schur_, *sums_, *multiplier_;
     Index* free_;
     Status* status_;
+    Index size_ = 0;  // of the factored set, whose rows are in free_
+    bool well_conditioned_ = true;
 };
 
 template <class Job>
@@ -163,7 +201,7 @@ bool each_quadratic(const Quadratics& q, Run run, const Job& job) {
     const Scratch<double> doubles(workers, Quadratic::doubles_needed(q));
     const Scratch<Index> free_rows(workers, q.n);
     const Scratch<Status> status(workers, q.n);
-    return deal(q.batch, workers, run, [&](Index b, int worker) {
+    return share_out(q.batch, workers, run, [&](Index b, int worker) {
         Quadratic problem(q, b, doubles[worker], free_rows[worker], status[worker]);
         job(problem, b, b * q.n);
     });

@@ -84,8 +84,8 @@ def _sizes(
     findings.error(
         variance < -1e-9 * scale, "The kernel is not positive definite: it grows with the distance."
     )
-    counted = (pool > 0)[..., None]
-    differ = (x.masked_fill(~counted, -math.inf).amax(1) > x.masked_fill(~counted, math.inf).amin(1)).any(1)
+    one_row = x.gather(1, pool.argmax(1)[:, None, None].expand(-1, 1, x.shape[2]))
+    differ = ((x - one_row).abs().sum(2) * pool).sum(1) > 0
     alone = (pool.square() * diagonal).sum(1)
     for offending, problem in (
         (variance <= 1e-6 * scale, "large for x that all rows look alike"),
