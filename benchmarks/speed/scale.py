@@ -5,7 +5,7 @@ import torch
 import torchcfd
 from benchmarks._records import print_table
 from benchmarks.speed import jobs, layer, peers
-from benchmarks.speed.measure import duration, in_fresh_process, pension, timed
+from benchmarks.speed.measure import duration, error, in_fresh_process, pension, timed
 
 PEERS = {"OSQP": peers.by_osqp, "PIQP": peers.by_piqp, "qpth": peers.by_qpth}
 
@@ -65,29 +65,28 @@ def low_rank(options):
         rows.append(row | {"MB in all": f"{total:.0f}", "approximation error": f"{missed:.3f}"})
     print_table(rows)
 
-    data, rows = torchcfd.simulate(1000 if options.quick else 50_000, seed=0, device=options.device), []
-    fitted = {name: torchcfd.cfd_weights(data.x, data.z, solver=name) for name in ("matrix_free", "low_rank")}
-    effect = torchcfd.estimate_effect(
-        data.x,
-        data.z,
-        data.y,
-        weights=fitted["matrix_free"],
-        treatment=data.treatment,
-        inference="influence",
-        seed=0,
+    n, seeds = (1000, 1) if options.quick else (50_000, 6)
+    print_table([_beside_exact(n, seed, options.device) for seed in range(seeds)])
+
+
+def _beside_exact(n, seed, device):
+    data = torchcfd.simulate(n, seed=seed, device=device)
+    exact, approximate = (
+        torchcfd.cfd_weights(data.x, data.z, solver=name) for name in ("matrix_free", "low_rank")
     )
-    for name, weights in {"unweighted": torch.ones_like(data.y), **fitted}.items():
-        estimate = float(torchcfd.weighted_effect(data.y, data.z, weights, treatment=data.treatment))
-        gap = abs(estimate - effect.estimate) / effect.std_error
-        rows.append(
-            {
-                f"{len(data.x):,} rows": name,
-                "true imbalance": f"{torchcfd.CFDLoss()(data.x, data.z, weights):.2e}",
-                "LATE": f"{estimate:.4f}",
-                f"standard errors ({effect.std_error:.4f}) from exact": f"{gap:.2f}",
-            }
-        )
-    print_table(rows)
+    effect = torchcfd.estimate_effect(
+        data.x, data.z, data.y, weights=exact, treatment=data.treatment, inference="influence", seed=0
+    )
+    estimate = float(torchcfd.weighted_effect(data.y, data.z, approximate, treatment=data.treatment))
+    imbalances = [1e5 * torchcfd.CFDLoss()(data.x, data.z, weights) for weights in (None, exact, approximate)]
+    return {
+        "seed": seed,
+        "true imbalance × 10⁵: unweighted, exact, low rank": ", ".join(f"{each:.1f}" for each in imbalances),
+        "weights differ by": f"{error(approximate, exact):.2f}",
+        "exact LATE": f"{effect.estimate:.3f} ± {effect.std_error:.3f}",
+        "low-rank LATE": f"{estimate:.3f}",
+        "gap in standard errors": f"{abs(estimate - effect.estimate) / effect.std_error:.2f}",
+    }
 
 
 def _point(name, n, device):

@@ -32,6 +32,13 @@ def test_the_error_falls_with_the_rank_as_reported():
     assert errors[0] > errors[1] > errors[2]
 
 
+def test_weights_do_not_pile_up_on_the_landmarks():
+    x, z = sample(1500, 10)
+    exact, found = (torchcfd.cfd_weights(x, z, **each) for each in ({}, {"solver": "low_rank", "rank": 64}))
+    assert found.std() < exact.std()
+    assert found.max() < exact.max()
+
+
 def test_a_spectral_kernel_is_exact_at_twice_its_frequencies():
     x, z = sample(400)
     kernel = kernels.Spectral(torch.distributions.Normal(0.0, 3.0), 20)

@@ -114,7 +114,7 @@ def landmarks(description: str, tensors: list[Tensor], centre: Tensor, rank: int
 
 
 def approximate(gram: Operator, counted: Tensor, rank: int) -> tuple[Operator, Tensor]:
-    """Return a Nyström approximation with the exact diagonal, in time linear in n, and its (B,) error.
+    """Return a Nyström approximation with the exact trace, in time linear in n, and its (B,) error.
 
     The error is the share of the centred matrix's trace that the factor misses. Gradients are those of
     the approximation, with its landmark rows held fixed.
@@ -144,18 +144,23 @@ def approximate(gram: Operator, counted: Tensor, rank: int) -> tuple[Operator, T
     root = torch.linalg.cholesky_ex(inner + jitter * identity)[0]
     whiten = torch.linalg.solve_triangular(root, identity.expand_as(root), upper=False).mT
 
-    def features(part: slice) -> Tensor:
+    def features(part: slice) -> tuple[Tensor, Tensor]:
         factor = (entries(_against(gram, chosen, part)) - offset - centre[:, part, None]) @ whiten
-        remainder = diagonal[:, part] - factor.square().sum(2)
-        return torch.cat([factor, remainder.clamp(min=0)[..., None]], 2)
+        return factor, (factor.square().sum(2) * counted[:, part]).sum(1)
 
+    trace, rows_counted = (diagonal * counted).sum(1), counted.sum(1).clamp(min=1)
+    # The missing trace is spread evenly. Each row's own remainder would leave the landmarks and their
+    # neighbours with hardly any ridge, and the weights would pile up on them.
     if centre.requires_grad or torch.compiler.is_compiling():
-        stored = features(slice(None))
+        factor, explained = features(slice(None))
+        missed = (trace - explained).clamp(min=0)
+        stored = torch.cat([factor, (missed / rows_counted)[:, None, None].expand(-1, n, 1)], 2)
     else:
-        stored = centre.new_empty((batch, n, rank + 1), dtype=storage_dtype(n, rank))
+        stored, missed = centre.new_empty((batch, n, rank + 1), dtype=storage_dtype(n, rank)), trace.clone()
         height = max(1, 2**20 // (batch * rank))
         for first in range(0, n, height):
-            stored[:, first : first + height] = features(slice(first, first + height))
-    trace = (diagonal * counted).sum(1)
-    error = (stored[..., -1] * counted).sum(1) / torch.where(trace > 0, trace, 1.0)
+            stored[:, first : first + height, :-1], explained = features(slice(first, first + height))
+            missed -= explained
+        stored[..., -1] = (missed.clamp_(min=0) / rows_counted)[:, None]
+    error = missed / torch.where(trace > 0, trace, 1.0)
     return Operator([FeatureTerm("features", stored, None)], [None], gram.backend), error.detach()

@@ -137,10 +137,12 @@ class FeatureTerm(Term):
     """L Lᵀ + diag(e), stored as x = [L, e]. The features may be float32; sums are always float64."""
 
     def diagonal(self) -> Tensor:
-        squares = [
-            piece[..., :-1].double().square().sum(-1) + piece[..., -1] for piece in self.x.split(2**12, 1)
-        ]
-        return torch.cat(squares, 1)
+        # Filled in place: small results kept between the large temporaries would fragment the heap.
+        out = self.x[..., -1].to(torch.float64, copy=True)
+        height = self.x.shape[1] if self.x.requires_grad else 2**11
+        for first in range(0, self.x.shape[1], height):
+            out[:, first : first + height] += self.x[:, first : first + height, :-1].double().square().sum(-1)
+        return out
 
     def product(self, backend: Backend, v: Tensor) -> Tensor:
         factor, natively = self.x[..., :-1], backend is native
