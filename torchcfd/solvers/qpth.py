@@ -1,7 +1,7 @@
 """``solver="qpth"``: qpth's batched interior-point method, checked and finished by pivoting.
 
 qpth reports no failure, stops for a whole batch at once, and leaves no weight exactly at zero. Its own
-backward pass is off by up to 1e-2 for that reason, so the gradient is taken at the finished solution.
+backward pass inherits those errors, so the gradient is taken at the finished solution.
 """
 
 import importlib
