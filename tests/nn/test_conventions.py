@@ -12,6 +12,7 @@ import torchcfd
 from tests.operators.suite import RationalQuadratic
 from tests.reference import KERNELS, relative_error, sample
 from torchcfd import CFDLoss, CFDWeights, kernels
+from torchcfd.operators import native
 
 X, Z = sample(30)
 
@@ -134,13 +135,14 @@ def test_training_holds_on_to_nothing():
 
 
 def test_an_interrupt_stops_a_long_product():
-    x = torch.rand(10**6, 20, generator=torch.Generator().manual_seed(0))  # minutes of work
-    gram, timer = torchcfd.gram("energy", x), threading.Timer(0.5, signal.raise_signal, [signal.SIGINT])
-    before = signal.signal(signal.SIGINT, signal.default_int_handler)
+    x = torch.rand(1, 500_000, 20, generator=torch.Generator().manual_seed(0))  # a minute or so of work
+    out, timer = torch.zeros(1, 500_000, 1), threading.Timer(0.5, signal.raise_signal, [signal.SIGINT])
+    v, before = torch.ones_like(out), signal.signal(signal.SIGINT, signal.default_int_handler)
     timer.start()
     try:
         with pytest.raises(KeyboardInterrupt):
-            gram @ x[:, 0]
+            native.call("product", "energy", 0, x, x, v, out)
     finally:
         timer.cancel()
         signal.signal(signal.SIGINT, before)
+    assert not out.any()  # a finished product would have been written
