@@ -1,6 +1,6 @@
 """Any call gives feasible weights that agree with PIQP, a convergence warning, or a clear error.
 
-TORCHCFD_EXAMPLES=5000 makes this a long campaign.
+TORCHCFD_EXAMPLES=5000 makes this a long campaign, and TORCHCFD_SEED another one.
 """
 
 import importlib.util
@@ -15,6 +15,7 @@ from hypothesis import strategies as st
 import torchcfd
 from tests.reference import KERNELS, Program, kernel_matrix, median_bandwidth, relative_error
 
+SEED = int(os.environ.get("TORCHCFD_SEED", "0"))
 campaign = settings(
     max_examples=int(os.environ.get("TORCHCFD_EXAMPLES", "100")),
     deadline=None,
@@ -69,7 +70,7 @@ def problems(draw):
     return x[:n], torch.tensor(z), options
 
 
-@seed(0)
+@seed(SEED)
 @campaign
 @given(problems(), st.sampled_from(SOLVERS), st.sampled_from(["native", "torch"]))
 def test_weights(problem, solver, backend):
@@ -104,7 +105,7 @@ def test_weights(problem, solver, backend):
             )
 
 
-@seed(0)
+@seed(SEED)
 @campaign
 @given(
     st.data(),

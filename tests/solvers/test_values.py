@@ -141,6 +141,25 @@ def test_tight_bounds(max_weight, solver):
     assert relative_error(found, reference_weights(x + 3 * z[:, None], z, max_weight=max_weight)[0]) < 1e-3
 
 
+@pytest.mark.parametrize("backend", ["auto", "torch"])
+def test_an_optimum_with_every_weight_on_a_bound(solver, backend):
+    x = torch.tensor([-0.7037, -0.5357, -0.1321, 0.1049, 0.1257, 0.3616, 0.6404, 0.9471, 1.304]).double()[
+        :, None
+    ]
+    z, options = torch.arange(9) // 8, {"estimand": "att", "max_weight": 2}
+    expected = reference_weights(x, z, "matern", **options)[0]
+    assert set(expected[:8].round(decimals=6).tolist()) == {0, 2}
+    found = torchcfd.cfd_weights(x, z, "matern", solver=solver, backend=backend, **options)
+    assert relative_error(found, expected) < 1e-6
+
+
+def test_tiny_groups_do_not_loosen_the_tolerance_of_a_large_one():
+    x, z = sample(60, 1)[0], torch.arange(60).clamp(max=3)
+    options = {"ridge": 100, "three_way": False, "target": x[:1] + 0.5}
+    found = torchcfd.cfd_weights(x, z, solver="matrix_free", **options)
+    assert relative_error(found, reference_weights(x, z, **options)[0]) < 1e-3
+
+
 def test_a_resample_gives_duplicates_equal_weights(solver):
     x, z = sample(50)
     rows = torch.randint(50, (120,), generator=torch.Generator().manual_seed(0))

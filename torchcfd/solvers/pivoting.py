@@ -15,8 +15,25 @@ def _violations(problem: Problem, masses: Tensor, gradient: Tensor, free: Tensor
     """Return how far free rows lie outside their bounds, and the slopes that call for a move."""
     slopes = gradient - problem.mean(gradient, free)
     outside = (masses - torch.minimum(masses.clamp(min=0), problem.upper)) * free
+    outside = outside.masked_fill((outside > 0) & (outside < 1e-14 * masses), 0)  # a sum's rounding
     on_bound = torch.where(masses > 0, slopes.clamp(min=0), slopes.clamp(max=0))
     return outside, torch.where(free, slopes, on_bound * problem.active)
+
+
+def _with_marginal_rows(search: Search, masses: Tensor, free: Tensor) -> Tensor:
+    """Free one row in each group that has none: the best one to add mass to, or the worst that holds some.
+
+    Otherwise nothing fixes such a group's sum or its multiplier.
+    """
+    problem, coupling = search.problem, search.problem.coupling
+    stuck = (coupling.member > 0) & (coupling.sum(free) == 0)[..., None]  # (B, G, n)
+    if not stuck.any():
+        return free
+    gradient, short = search.gradient(masses), coupling.spread(coupling.sum(masses)) < 1 - 1e-13
+    candidates = stuck & torch.where(short, masses < problem.upper, masses > 0)[:, None]
+    best = torch.where(candidates, torch.where(short, -gradient, gradient)[:, None], -torch.inf).argmax(2)
+    chosen = torch.arange(masses.shape[1], device=masses.device) == best[..., None]
+    return agreed(problem, free | (chosen & candidates).any(1))
 
 
 def _stopping_rule(search: Search, masses: Tensor, gradient: Tensor, free: Tensor) -> Enough:
@@ -43,6 +60,7 @@ def pivot(search: Search, masses: Tensor, rounds: int) -> None:
         if search.over:
             break
         moved = torch.where(free, masses, torch.minimum(masses.clamp(min=0), problem.upper))
+        free = _with_marginal_rows(search, moved, free)
         moved += free * coupling.spread((1 - coupling.sum(moved)) / coupling.sum(free).clamp(min=1))
         gradient = search.gradient(moved)
         step, change = search.system.newton(

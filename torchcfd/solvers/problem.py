@@ -44,6 +44,12 @@ class Problem:
     def coupling(self) -> Coupling:
         return Coupling(self.group, self.within, self.between)
 
+    @cached_property
+    def _shares(self) -> Tensor:
+        """Each row's group's size, over the largest."""
+        sizes = self.coupling.sum(self.active)
+        return self.coupling.spread(sizes / sizes.amax(1, keepdim=True).clamp(min=1))
+
     @property
     def active(self) -> Tensor:
         return self.coupling.active
@@ -101,8 +107,9 @@ class Problem:
         )
 
     def relative(self, violations: Tensor, masses: Tensor) -> Tensor:
-        """By strong convexity, a bound on the masses' relative error."""
-        return violations.norm(dim=1) / (self.curvature * masses.norm(dim=1)).clamp(min=1e-300)
+        """By strong convexity, a bound on the relative error of the weights: masses times group sizes."""
+        size = (masses * self._shares).norm(dim=1)
+        return violations.norm(dim=1) / (self.curvature * size).clamp(min=1e-300)
 
     def residual(self, masses: Tensor, gradient: Tensor) -> Tensor:
         """The size of the projected gradient, for feasible masses."""
