@@ -18,9 +18,6 @@ class _Hidden:
     def update(self, count: int = 1) -> None:
         pass
 
-    def set_postfix_str(self, text: str, refresh: bool = True) -> None:
-        pass
-
 
 def progress(description: str, total: int | None = None, unit: str = "it") -> Any:
     """Return a tqdm bar to use as a context manager. It appears after a delay and clears itself."""
