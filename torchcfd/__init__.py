@@ -6,7 +6,7 @@ from torchcfd.inference import Effect, Simulation, estimate_effect, simulate, we
 from torchcfd.nn import CFDLoss, CFDWeights, cfd_weights
 from torchcfd.operators import Gram, characteristic_function, gram, squared_cfd
 from torchcfd.solvers import Solution
-from torchcfd.study import BalanceFit, BalanceTable, balance
+from torchcfd.study import BalanceFit, BalanceTable, Estimate, IndividualEffects, balance, estimate
 from torchcfd.tuning import Tuning, tune
 
 __version__ = "0.1.0"
@@ -19,14 +19,17 @@ __all__ = [
     "CFDWeights",
     "ConvergenceWarning",
     "Effect",
+    "Estimate",
     "FallbackWarning",
     "Gram",
+    "IndividualEffects",
     "Simulation",
     "Solution",
     "Tuning",
     "balance",
     "cfd_weights",
     "characteristic_function",
+    "estimate",
     "estimate_effect",
     "gram",
     "kernels",

@@ -1,4 +1,4 @@
-"""The estimators. Each takes a draw, its estimand and a seed, and returns an estimate and its 95% interval."""
+"""The estimators. Each takes a draw, its estimand and a seed, and gives an estimate and its 95% interval."""
 
 import functools
 
@@ -37,12 +37,17 @@ def double_ml(learners, draw, estimand, seed):
     else:  # penalised, so that they also serve the wide designs
         regressor, classifier = (
             pipeline.make_pipeline(preprocessing.StandardScaler(), model)
-            for model in (linear_model.LassoCV(cv=3, alphas=20), linear_model.LogisticRegressionCV(Cs=5, cv=3))
+            for model in (
+                linear_model.LassoCV(cv=3, alphas=20),
+                linear_model.LogisticRegressionCV(Cs=5, cv=3),
+            )
         )
     np.random.seed(seed)  # noqa: NPY002  (DoubleML draws its folds from the global stream)
     if draw.taken is None:
         data = doubleml.DoubleMLData.from_arrays(draw.x, draw.y, draw.z)
-        model = doubleml.DoubleMLIRM(data, regressor, classifier, score={"ate": "ATE", "att": "ATTE"}[estimand])
+        model = doubleml.DoubleMLIRM(
+            data, regressor, classifier, score={"ate": "ATE", "att": "ATTE"}[estimand]
+        )
     else:
         data = doubleml.DoubleMLData.from_arrays(draw.x, draw.y, draw.taken, draw.z)
         model = doubleml.DoubleMLIIVM(data, regressor, classifier, classifier)

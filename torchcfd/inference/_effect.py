@@ -68,6 +68,9 @@ class Effect:
         Failed draws lacked a group or had a zero denominator, and were left out. Unconverged ones were used.
     seed : int or None
         Repeats this result, also when none was given. None if nothing was random.
+    bias : float, ndarray or None
+        How far the imbalance that is left shifts the estimate, by a Gaussian process of the outcome. The
+        subsampling and the influence interval allow for it. None if it was not measured.
 
     Examples
     --------
@@ -95,6 +98,7 @@ class Effect:
     failed_draws: int = 0
     unconverged_draws: int = 0
     seed: int | None = None
+    bias: Any = None
 
     def to_dict(self) -> dict[str, list]:
         """Return the table as a dict of columns, with a row for each contrast and outcome."""
@@ -125,7 +129,7 @@ class Effect:
         if self.path is None:
             raise ValueError(
                 "The plot shows the interval against the subsample size, so it needs "
-                f"inference='subsampling'; this effect has inference={self.inference!r}."
+                f"inference='subsampling' or 'paper'; this effect has inference={self.inference!r}."
             )
         outcome = self.outcomes[0] if outcome is None else outcome
         contrast = self.contrasts[0] if contrast is None else contrast
@@ -155,8 +159,13 @@ class Effect:
 
     def _title(self) -> str:
         augmented = f", augmented by {self.outcome_model}" if self.outcome_model else ""
-        interval = f", with {100 * self.level:g}% {self.inference} interval" if self.inference else ""
-        return self.estimand + augmented + interval + ("s" if interval and np.size(self.estimate) > 1 else "")
+        if self.inference is None:
+            return self.estimand + augmented
+        kind, form = (
+            ("subsampling", ", in the paper's form") if self.inference == "paper" else (self.inference, "")
+        )
+        plural = "s" if np.size(self.estimate) > 1 else ""
+        return f"{self.estimand}{augmented}, with {100 * self.level:g}% {kind} interval{plural}{form}"
 
     def _cells(self) -> list[list[str]]:
         """The header and the rows. A row's figures have the decimals that its uncertainty calls for."""

@@ -1,27 +1,26 @@
 """From tensors to an effect with its interval."""
 
-import numbers
 from collections.abc import Iterable, Mapping, Sequence
 from typing import Any
 
-import numpy as np
-import torch
 from torch import Tensor
 
 from torchcfd._ranks import Ranks
-from torchcfd._warnings import warn
-from torchcfd.inference._checks import as_count, as_seed, check_choice
+from torchcfd.inference._bias import allow_for_bias, normal_interval, warn_of_bias
+from torchcfd.inference._checks import as_count, as_seed, check_choice, check_level
+from torchcfd.inference._corrected import OutcomeProcesses
 from torchcfd.inference._draws import check_sizes, subsample_sizes
-from torchcfd.inference._effect import Effect, Uncertainty
+from torchcfd.inference._effect import Effect
 from torchcfd.inference._estimators import Estimator
-from torchcfd.inference._influence import fixed_weight_error, influence_interval
+from torchcfd.inference._fields import effect_fields, plain
+from torchcfd.inference._influence import influence_errors
 from torchcfd.inference._outcome_models import check_outcome_model, cross_fit
+from torchcfd.inference._reliability import check_reliability, check_sample
 from torchcfd.inference._resampling import LEAST_DRAWS, Resampler
-from torchcfd.inference._sample import Sample, read_sample
+from torchcfd.inference._sample import read_sample
 from torchcfd.inference._spread import agree_on_seed, together
 
-_WEAK_F = 10
-_LEAST_EFFECTIVE_ROWS = 10
+_SUBSAMPLING = "subsampling", "paper"
 
 
 def estimate_effect(
@@ -75,12 +74,13 @@ def estimate_effect(
     reference : int, optional
         The label that the other groups are compared with. By default the smallest; but the focal
         group for the ATC, and otherwise, of two groups, the one that is not focal.
-    inference : {"subsampling", "bootstrap", "influence", None}
-        Subsampling is conservative in the paper's designs, but undercovers under strong confounding.
-        The bootstrap is too short for rough kernels such as energy. The influence interval needs no
-        further solve, and allows for the imbalance that regressions of the outcome can detect.
+    inference : {"subsampling", "influence", "bootstrap", "paper", None}
+        The first two allow for the bias that CFD weights leave, and the influence interval needs no further
+        solve. The bootstrap is too short for rough kernels such as energy. "paper" is subsampling as the
+        paper's authors ran it, which undercovers under strong confounding.
     outcome_model : "kernel" or a scikit-learn regressor, optional
-        Augment the weights with out-of-sample regressions of the outcome. Draws keep them fixed.
+        Augment the weights with out-of-sample regressions of the outcome. Draws keep them fixed. "kernel" is
+        the Gaussian process of `estimate`.
     folds : int
         For cross-fitting a scikit-learn regressor.
     level : float
@@ -105,9 +105,8 @@ def estimate_effect(
     Warns
     -----
     BalanceWarning
-        If the instrument is weak, more than 5% of the draws fail, the subsamples are far off centre, an
-        interval rests on fewer than ten effective rows in a group, or the imbalance left outweighs an
-        influence interval's sampling error.
+        If the instrument is weak, more than 5% of the draws fail, an interval rests on fewer than ten
+        effective rows in a group, or the imbalance left shifts the estimate by more than a standard error.
 
     Examples
     --------
@@ -143,9 +142,9 @@ def estimate_effect(
             group_names=group_names,
         )
         outcomes = _outcome_names(outcome_names, sample.outcomes)
-        _check_sample(sample, needs_spread=inference is not None or outcome_model is not None)
+        check_sample(sample, needs_spread=inference is not None or outcome_model is not None)
         grid = []
-        if inference == "subsampling":
+        if inference in _SUBSAMPLING:
             grid = subsample_sizes(sample) if sizes is None else check_sizes(sizes, len(sample.x))
     if ranks is not None:
         settings = seed, inference, level, draws, grid, folds, model_name, fixed_target
@@ -154,37 +153,46 @@ def estimate_effect(
     with together(ranks):
         if weights is None:
             weights = method.solve(**sample.problem()).weights.double()
-        predictions = None if outcome_model is None else cross_fit(outcome_model, sample, folds, used_seed)
-        estimator = Estimator(sample, predictions)
+        estimator, corrected = Estimator(sample, None), None
+        # A comparison method makes no claim to balance, and a user's learner does the correcting itself.
+        checked = outcome_model is None and hasattr(method, "kernel") and inference not in (None, "paper")
+        if checked or isinstance(outcome_model, str):
+            corrected = OutcomeProcesses.learn(sample, method).correct(
+                sample, estimator.masses(weights), False
+            )
+        if corrected is not None and outcome_model is not None:
+            estimator = Estimator(sample, corrected.predictions())
+        elif outcome_model is not None:
+            estimator = Estimator(sample, cross_fit(outcome_model, sample, folds, used_seed))
         differences = estimator.differences(weights)
         tensor = estimator.effects(differences)
-        estimate, weights, differences = tensor.detach(), weights.detach(), differences.detach()
-        if sample.instrumented:
-            _check_first_stage(estimator, weights, differences[:, -1])
-        if inference is not None:
-            _check_effective_rows(estimator, weights)
+        estimate, weights, first_stage = tensor.detach(), weights.detach(), differences.detach()[:, -1]
+        check_reliability(estimator, weights, first_stage, has_interval=inference is not None)
+        verdict = None
+        if corrected is not None and inference not in (None, "paper"):
+            verdict = corrected.judge(estimate, first_stage)
+            warn_of_bias(sample, outcomes, verdict, first_stage, allowed_for=inference != "bootstrap")
 
-    resampler = Resampler(estimator, method, draws, used_seed, ranks)
+    resampler, centre = Resampler(estimator, method, draws, used_seed, ranks), estimate.cpu().numpy()
     found = None
-    if inference == "subsampling":
-        found = resampler.subsampling(estimate.cpu().numpy(), grid, level)
+    if inference in _SUBSAMPLING:
+        reflect = inference == "subsampling"
+        found = resampler.subsampling(centre, grid, level, reflect=reflect, check_drift=verdict is None)
+        found = found if verdict is None else allow_for_bias(found, centre, verdict, level)
     elif inference == "bootstrap":
         found = resampler.bootstrap(level)
+    elif inference == "influence" and verdict is not None:
+        found = normal_interval(estimate, verdict.error, level, verdict.shift)
     elif inference == "influence":
-        found = influence_interval(estimator, weights, level, outcomes, balanced=hasattr(method, "kernel"))
-    random = inference in ("subsampling", "bootstrap") or model_name not in (None, "kernel ridge")
+        found = normal_interval(estimate, influence_errors(estimator, weights), level)
+    random = inference not in ("influence", None) or model_name not in (None, "kernel ridge")
     return Effect(
-        estimate=_plain(estimate.cpu().numpy()),
-        tensor=tensor.squeeze(),
-        estimand=_estimand(sample, method.estimand),
-        outcomes=outcomes,
-        contrasts=sample.contrast_names,
+        **effect_fields(sample, method.estimand, outcomes, tensor, first_stage, found),
         inference=inference,
         level=float(level),
         outcome_model=model_name,
-        first_stage=_plain(differences[:, -1].cpu().numpy()) if sample.instrumented else None,
         seed=used_seed if random else None,
-        **_interval_fields(found),
+        bias=None if verdict is None else plain(verdict.shift.cpu().numpy()),
     )
 
 
@@ -196,10 +204,9 @@ def _check_options(method: Any, inference: Any, level: Any, sizes: Any) -> None:
             "method shards its rows over the ranks, but an effect needs the whole sample on each. "
             "Give method distributed=False; distributed=True here shares out the draws."
         )
-    check_choice("inference", inference, ("subsampling", "bootstrap", "influence", None))
-    if not isinstance(level, numbers.Real) or not 0 < float(level) < 1:
-        raise ValueError(f"level must lie strictly between 0 and 1, such as 0.95; got {level!r}.")
-    if sizes is not None and inference != "subsampling":
+    check_choice("inference", inference, ("subsampling", "bootstrap", "influence", "paper", None))
+    check_level(level)
+    if sizes is not None and inference not in _SUBSAMPLING:
         raise ValueError(f"sizes applies only to inference='subsampling'; got inference={inference!r}.")
 
 
@@ -210,70 +217,3 @@ def _outcome_names(names: Sequence[str] | None, count: int) -> tuple[str, ...]:
     if len(names) != count:
         raise ValueError(f"outcome_names must have one name for each of y's {count} column(s); got {names}.")
     return tuple(map(str, names))
-
-
-def _check_sample(sample: Sample, *, needs_spread: bool) -> None:
-    last = sample.values[:, -1]
-    if sample.instrumented and bool((last == last[0]).all()):
-        raise ValueError(
-            f"The treatment is {last[0].item():g} on every row: the first stage is zero, and there is "
-            "no LATE."
-        )
-    if needs_spread and 1 in sample.counts:
-        raise ValueError(
-            f"Group {sample.names[sample.counts.index(1)]} has a single row, too few for an interval or an "
-            "outcome model. Use inference=None and outcome_model=None for the estimate alone."
-        )
-
-
-def _check_first_stage(estimator: Estimator, weights: Tensor, first_stage: Tensor) -> None:
-    errors = fixed_weight_error(estimator, weights)[:, -1].tolist()
-    for name, stage, error in zip(estimator.sample.contrast_names, first_stage.tolist(), errors, strict=True):
-        if abs(stage) <= estimator.least_first_stage:
-            raise ValueError(
-                f"The first stage ({name}) is zero: the instrument does not move the treatment, so "
-                "there is no LATE."
-            )
-        if stage**2 < _WEAK_F * error**2:
-            warn(
-                f"The instrument is weak: the first stage ({name}) is {stage:.3g} with standard error "
-                f"{error:.2g}, so F = {(stage / error) ** 2:.1f}, below {_WEAK_F}. The LATE and its "
-                "interval are unreliable."
-            )
-
-
-def _check_effective_rows(estimator: Estimator, weights: Tensor) -> None:
-    masses = estimator.masses(weights)
-    rows, group = torch.min(masses.sum(1).square() / masses.square().sum(1), 0)
-    if round(float(rows), 1) < _LEAST_EFFECTIVE_ROWS:
-        warn(
-            f"Group {estimator.sample.names[int(group)]} has an effective sample size of {float(rows):.1f}, "
-            "too small for a reliable interval. Check the overlap, or raise ridge."
-        )
-
-
-def _estimand(sample: Sample, estimand: str) -> str:
-    if sample.target is not None:
-        quantity = "LATE" if sample.instrumented else "Mean" if sample.groups == 1 else "ATE"
-        return f"{quantity} in the target"
-    if sample.instrumented:
-        return "LATE" if estimand == "ate" else f"LATE ({estimand.upper()} weights)"
-    return estimand.upper()
-
-
-def _plain(figures: np.ndarray) -> Any:
-    return figures.item() if figures.size == 1 else figures.squeeze().copy()
-
-
-def _interval_fields(found: Uncertainty | None) -> dict[str, Any]:
-    if found is None:
-        return {"interval": None, "std_error": None}
-    return {
-        "interval": (_plain(found.lower), _plain(found.upper)),
-        "std_error": _plain(found.std_error),
-        "subsample_size": None if found.size is None else _plain(found.size),
-        "path": found.path,
-        "draws": found.draws,
-        "failed_draws": found.failed_draws,
-        "unconverged_draws": found.unconverged_draws,
-    }

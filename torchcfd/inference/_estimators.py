@@ -19,7 +19,6 @@ class Predictions:
 
     rows: Tensor  # (n, G, K)
     target: Tensor  # (M, G, K) at the rows of a given target; otherwise the same as `rows`
-    in_sample: Tensor | None = None  # (n [+ M], G, K), by models that have seen the rows
 
     def residuals(self, values: Tensor, group: Tensor) -> Tensor:
         return values - self.rows[torch.arange(len(group), device=group.device), group]

@@ -1,31 +1,18 @@
-"""The influence interval: a variance from one solve and out-of-sample regressions."""
-
-from statistics import NormalDist
+"""The influence interval with the weights taken as fixed, or with a user's outcome model."""
 
 import torch
 from torch import Tensor
 
-from torchcfd._warnings import warn
-from torchcfd.inference._effect import Uncertainty
 from torchcfd.inference._estimators import Estimator, Predictions
-from torchcfd.inference._regression import kernel_predictions
 from torchcfd.inference._sample import Sample
-
-# Shifts from imbalance, in standard errors. Out-of-sample residuals hold the regressions' own error, which
-# leaves room for a small shift.
-_ABSORBED_SHIFT = 0.5
-_TOLERATED_SHIFT = 1.0
 
 
 @torch.no_grad()
-def influence_interval(
-    estimator: Estimator, weights: Tensor, level: float, outcomes: tuple[str, ...], *, balanced: bool
-) -> Uncertainty:
-    """Return the normal interval with variance Σ (c_i e_i + t_i (τ_i − τ̄))², widened for imbalance.
+def influence_errors(estimator: Estimator, weights: Tensor) -> Tensor:
+    """Return the standard errors, (C, outcomes), from the variance Σ (c_i e_i + t_i (τ_i − τ̄))².
 
     c are the signed masses, t the target's masses, e the residuals and τ the regressions' contrast.
-    The regressions may take variance away only if the estimate does not depend on what they predict:
-    either it is augmented by them, or the weights have `balanced` whole distributions.
+    Without an outcome model, the regressions are constants.
     """
     sample, masses = estimator.sample, estimator.masses(weights)
     differences = estimator.differences(weights)
@@ -33,20 +20,12 @@ def influence_interval(
     # From here on there is a column for each contrast and outcome.
     combination = _linearisation(sample, estimate, differences[:, -1])
     contrasts = sample.contrast.repeat_interleave(sample.outcomes, 0).T
-    values, shifts = sample.values @ combination, torch.zeros_like(estimate)
+    values = sample.values @ combination
     if (given := estimator.predictions) is not None:
         predictions = Predictions(given.rows @ combination, given.target @ combination)
-    elif balanced:
-        predictions = kernel_predictions(sample, values)
-        shifts = _shifts(sample, masses, contrasts, predictions).view_as(estimate)
     else:
         predictions = _constants(sample, masses, values)
-    errors = _standard_errors(sample, masses, contrasts, values, predictions).view_as(estimate)
-    _check_shifts(sample, outcomes, shifts, errors, differences[:, -1:])
-    errors = (errors.square() + (shifts.square() - (_ABSORBED_SHIFT * errors).square()).clamp(min=0)).sqrt()
-    margin = NormalDist().inv_cdf((1 + level) / 2) * errors
-    lower, upper, std_error = torch.stack([estimate - margin, estimate + margin, errors]).cpu().numpy()
-    return Uncertainty(lower, upper, std_error)
+    return _standard_errors(sample, masses, contrasts, values, predictions).view_as(estimate)
 
 
 @torch.no_grad()
@@ -89,28 +68,3 @@ def _standard_errors(
     if sample.target is None:
         return (of_rows + of_target).norm(dim=0)
     return (of_rows if sample.fixed_target else torch.cat([of_rows, of_target])).norm(dim=0)
-
-
-def _shifts(sample: Sample, masses: Tensor, contrasts: Tensor, predictions: Predictions) -> Tensor:
-    """The estimate's error if the fitted regressions were the truth, with no noise."""
-    fitted = predictions.in_sample
-    assert fitted is not None
-    share = sample.target_weight / sample.target_weight.sum()
-    weighted = torch.einsum("gn,ngk->gk", masses, fitted[: len(sample.x)])
-    return (contrasts * (weighted - torch.einsum("m,mgk->gk", share, fitted[-len(share) :]))).sum(0)
-
-
-def _check_shifts(
-    sample: Sample, outcomes: tuple[str, ...], shifts: Tensor, errors: Tensor, first_stage: Tensor
-) -> None:
-    rounding = 1e-9 * sample.values[:, : sample.outcomes].abs().amax(0)
-    rounding = rounding / first_stage.abs() if sample.instrumented else rounding
-    ratios = (shifts.abs() / (errors + rounding)).nan_to_num(0.0)
-    row, column = divmod(int(ratios.argmax()), len(outcomes))
-    if ratios[row, column] > _TOLERATED_SHIFT:
-        warn(
-            f"The imbalance left after weighting shifts the estimate for {outcomes[column]} "
-            f"({sample.contrast_names[row]}) by about {shifts[row, column]:.2g}, or "
-            f"{ratios[row, column]:.1f} times its sampling error. The interval is widened for it. "
-            "Check the overlap, and use outcome_model='kernel' to correct the estimate."
-        )

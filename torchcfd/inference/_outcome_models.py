@@ -1,4 +1,4 @@
-"""Cross-fitted outcome models for the augmented estimator."""
+"""A user's learner, cross-fitted for the augmented estimator."""
 
 import copy
 from typing import Any
@@ -8,7 +8,6 @@ import torch
 
 from torchcfd._progress import progress
 from torchcfd.inference._estimators import Predictions
-from torchcfd.inference._regression import kernel_predictions
 from torchcfd.inference._sample import Sample
 
 
@@ -33,8 +32,6 @@ def check_outcome_model(model: Any) -> str | None:
 @torch.no_grad()
 def cross_fit(model: Any, sample: Sample, folds: int, seed: int) -> Predictions:
     """Predict every column under every group, at each row by models that have not seen it."""
-    if isinstance(model, str):
-        return kernel_predictions(sample, sample.values)
     x, values = sample.x.double().cpu().numpy(), sample.values.cpu().numpy()
     group = sample.group.cpu().numpy()
     target = x[:0] if sample.target is None else sample.target.double().cpu().numpy()

@@ -34,7 +34,10 @@ class Resampler:
     seed: int
     ranks: Ranks | None
 
-    def subsampling(self, estimate: np.ndarray, sizes: list[int], level: float) -> Uncertainty:
+    def subsampling(
+        self, estimate: np.ndarray, sizes: list[int], level: float, *, reflect: bool, check_drift: bool
+    ) -> Uncertainty:
+        """Draws are more biased than the sample, so to `reflect` them moves the interval the right way."""
         n = len(self.estimator.sample.x)
         effects, status = self._solve(sizes, replace=False)
         usable = self._usable_sizes(status)
@@ -43,13 +46,16 @@ class Resampler:
         within_paper = sizes[-1] <= min(paper_sizes(n)[-1], 0.3 * n)
         shrink = np.sqrt(grid / (n if within_paper else n - grid))[:, None, None]
         lower, upper = estimate + shrink * (_tails(effects, level) - estimate)  # each (sizes, C, k)
+        if reflect:
+            lower, upper = 2 * estimate - upper, 2 * estimate - lower
         best = least_volatile(lower, upper)
 
         def chosen(values: np.ndarray) -> np.ndarray:
             return np.take_along_axis(values, best[None], 0)[0]
 
         spread = self._spread(effects)
-        self._check_drift(chosen(np.nanmedian(effects, axis=1)) - estimate, chosen(spread))
+        if check_drift:
+            self._check_drift(chosen(np.nanmedian(effects, axis=1)) - estimate, chosen(spread))
         return Uncertainty(
             chosen(lower),
             chosen(upper),
@@ -83,7 +89,7 @@ class Resampler:
             warn(
                 f"The subsamples' estimates centre {worst:.1f} of their standard deviations away from the "
                 "estimate, a sign of confounding that so few rows cannot balance. The interval may "
-                "undercover. Use inference='influence', with outcome_model='kernel'."
+                "undercover. Use torchcfd.estimate, which corrects for the imbalance that is left."
             )
 
     def _usable_sizes(self, status: np.ndarray) -> np.ndarray:

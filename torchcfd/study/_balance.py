@@ -12,7 +12,6 @@ from torchcfd.inference._checks import as_seed
 from torchcfd.kernels import Kernel
 from torchcfd.nn import CFDWeights
 from torchcfd.study._comparisons import COMPARISONS
-from torchcfd.study._diagnostics import warn_of_thin_groups
 from torchcfd.study._fit import BalanceFit
 from torchcfd.study._scaling import SCALES
 from torchcfd.study._study import read_study
@@ -61,7 +60,8 @@ def balance(
 ) -> BalanceFit:
     """Weight the rows of a table so that its groups have the same distribution of covariates.
 
-    No row is dropped. The table is not changed, and later changes to it do not reach the result.
+    It needs no outcome; for the most accurate effect on one, use `estimate`. No row is dropped. The table is
+    not changed, and later changes to it do not reach the result.
 
     Parameters
     ----------
@@ -131,10 +131,7 @@ def balance(
         raise ValueError(f"method={method!r} is written {_OTHER_NAMES[method]} here.")
     choose("method", method, ("cfd", *COMPARISONS))
     choose("scale", scale, SCALES)
-    choose("missing", missing, ("raise", "indicator"))
     choose("normalized", normalized, (True, False))
-    estimand = estimand.lower() if isinstance(estimand, str) else estimand
-    choose("estimand", estimand, ("ate", "att", "atc"))
     seed = None if seed is None else as_seed(seed)
     ridge = ridge.detach().clone() if isinstance(ridge, Tensor) else ridge
     options: dict[str, Any] = dict(
@@ -155,7 +152,7 @@ def balance(
         target_weight=target_weight,
     )
 
-    shared: dict[str, Any] = {"estimand": estimand, "focal": study.target_group}
+    shared: dict[str, Any] = {"estimand": study.estimand, "focal": study.target_group}
     shared |= {name: value for name, value in (("tol", tol), ("max_iter", max_iter)) if value is not None}
     own = {name: options[name] for name in _CFD_ONLY if options[name] is not None}
     layer = CFDWeights(copy.deepcopy(kernel), backend=backend, **own, **shared).to(device)
@@ -169,12 +166,7 @@ def balance(
         settings = {"objective": tune_objective, "kernels": tune_kernels, "learn_ridge": ridge is None}
         tuning = tune_weighting(study, weighting, tune_on, seed=seed, **settings)
         weighting = replace(weighting, method=tuning.method, layer=tuning.method)
-
-    solution = weighting.solve()
-    weights = solution.weights.cpu().numpy().copy()
-    warn_of_thin_groups(study, weights)
-    every_row = torch.from_numpy(study.sample.spread(weights)).to(device)
-    return BalanceFit(replace(solution, weights=every_row), tuning, study, weighting, weights, seed)
+    return BalanceFit._solved(study, weighting, tuning, seed)
 
 
 def _refuse_unused(method: str, options: dict[str, Any], normalized: bool, tuning_options: bool) -> None:

@@ -35,6 +35,7 @@ class Column:
     values: np.ndarray
     levels: tuple[Any, ...] = ()
     ordered: bool = False
+    others: tuple[Any, ...] = ()  # levels that only a second table has; their codes follow those of `levels`
 
     def __str__(self) -> str:
         return self.role if self.name == self.role else f"The {self.role} {self.name!r}"

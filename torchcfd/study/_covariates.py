@@ -72,8 +72,16 @@ class Sample:
         return everyone
 
     def columns(self, name: Hashable) -> list[Column]:
-        role = "covariate" if self.table.argument == "data" else "target's covariate"
-        return [column.take(self.kept) for column in self.table.columns(name, role)]
+        role = {"data": "covariate", "target": "target's covariate", "rows": "new rows' covariate"}
+        return [column.take(self.kept) for column in self.table.columns(name, role[self.table.argument])]
+
+    def paired_columns(self, other: "Sample", name: Hashable) -> list[tuple[Column, Column]]:
+        own, others = self.columns(name), other.columns(name)
+        if len(others) != len(own):
+            raise ValueError(
+                f"{name!r} has {len(own)} columns in data, but {len(others)} in {other.table.argument}."
+            )
+        return list(zip(own, others, strict=True))
 
 
 def encode(
@@ -85,13 +93,12 @@ def encode(
 ) -> list[Feature]:
     features = []
     for name in names:
-        columns = sample.columns(name)
-        others = [] if target is None else target.columns(name)
-        if others and len(others) != len(columns):
-            raise ValueError(f"{name!r} has {len(columns)} columns in data, but {len(others)} in target.")
-        for j, column in enumerate(columns):
-            parts = [_checked(part, name in categorical, missing) for part in (column, *others[j : j + 1])]
-            features += _features(_stack(*parts), len(sample))
+        for parts in zip(sample.columns(name)) if target is None else sample.paired_columns(target, name):
+            column, *other = (checked(part, name in categorical, missing) for part in parts)
+            if other:
+                column = stack(column, other[0], "target")
+                _warn_of_unmatched(column, len(sample))
+            features += features_of(column, len(sample))
     return features
 
 
@@ -117,10 +124,11 @@ def _product(name: str, factors: list[Feature]) -> Feature:
     return Feature(name, factors[0].source, values)
 
 
-def _checked(column: Column, declared: bool, missing: str) -> Column:
+def checked(column: Column, declared: bool, missing: str, inspect: bool = True) -> Column:
+    """Put NaN for all that is missing. To `inspect` a column is to look for suspicious values."""
     if declared:
         column = column.as_category()
-    if column.has_levels and column.role == "covariate":
+    if inspect and column.has_levels and column.role == "covariate":
         check_categories(column, declared)
     if column.kind == "number":
         # Stata and GIS files mark a gap with about the largest float, on which any arithmetic overflows.
@@ -129,7 +137,8 @@ def _checked(column: Column, declared: bool, missing: str) -> Column:
         column = replace(
             column, values=np.select([size > 1e300, size < 1e-300], [np.inf, 0.0], column.values)
         )
-        check_numbers(column)
+        if inspect:
+            check_numbers(column)
     if missing == "raise":
         column.require_complete(
             "Pass missing='indicator' to fill in the median and balance on a flag too, or drop those rows."
@@ -138,10 +147,8 @@ def _checked(column: Column, declared: bool, missing: str) -> Column:
     return replace(column, values=np.where(np.isfinite(column.values), column.values, np.nan))
 
 
-def _stack(column: Column, other: Column | None = None) -> Column:
-    """Put the target's values below the data's, with the same levels."""
-    if other is None:
-        return column
+def stack(column: Column, other: Column, argument: str) -> Column:
+    """Put another table's values below the data's, with the same levels."""
     if column.has_levels and not other.has_levels:
         other = other.as_category()
     elif other.has_levels and not column.has_levels and not any(isinstance(v, str) for v in other.levels):
@@ -149,19 +156,32 @@ def _stack(column: Column, other: Column | None = None) -> Column:
         other = replace(other, kind="number", values=lookup[np.nan_to_num(other.values, nan=-1).astype(int)])
     if np.isfinite(other.values).any() and _holds(column) != _holds(other):
         raise ValueError(
-            f"{column} holds {_holds(column)} in data, but {_holds(other)} in target. "
+            f"{column} holds {_holds(column)} in data, but {_holds(other)} in {argument}. "
             "Give it one type in both."
         )
     if column.has_levels:
         unseen = [level for level in other.levels if level not in set(column.levels)]
-        if unseen:
-            warn(
-                f"{column} has levels in target that data lacks, which no weights can match: "
-                f"{listing(unseen)}."
-            )
         # Those levels get no indicator, since it would be constant over the rows being weighted.
         other = recode(other, (*column.levels, *unseen))
+        column = replace(column, others=tuple(unseen))
     return replace(column, values=np.concatenate([column.values, other.values]))
+
+
+def _warn_of_unmatched(column: Column, rows: int) -> None:
+    if column.others:
+        warn(
+            f"{column} has levels in target that data lacks, which no weights can match: "
+            f"{listing(column.others)}."
+        )
+    present = ~np.isnan(column.values)
+    seen = column.values[:rows][present[:rows]]
+    if (
+        not column.has_levels
+        and len(seen)
+        and _is_constant(seen)
+        and not _is_constant(column.values[present])
+    ):
+        warn(f"{column} is {seen[0]:g} throughout data but not in target, so no weights can balance it.")
 
 
 def _holds(column: Column) -> str:
@@ -170,7 +190,7 @@ def _holds(column: Column) -> str:
     return "times" if column.kind == "time" else "numbers"
 
 
-def _features(column: Column, rows: int) -> list[Feature]:
+def features_of(column: Column, rows: int) -> list[Feature]:
     name, values, absent = column.name, column.values, np.isnan(column.values)
     if column.levels:
         features = [
@@ -184,11 +204,7 @@ def _features(column: Column, rows: int) -> list[Feature]:
             for code, level in enumerate(column.levels)
         ]
     else:
-        seen = values[:rows][~absent[:rows]]
-        constant = _is_constant(seen)
-        if constant and len(seen) and not _is_constant(values[~absent]):
-            warn(f"{column} is {seen[0]:g} throughout data but not in target, so no weights can balance it.")
-        features = [Feature(str(name), name, values, constant=constant)]
+        features = [Feature(str(name), name, values, constant=_is_constant(values[:rows][~absent[:rows]]))]
     if absent.any():
         constant = _is_constant(absent[:rows].astype(float))
         features.append(Feature(f"{name} (missing)", name, absent.astype(float), "(missing)", constant, True))

@@ -2,19 +2,19 @@
 
 import itertools
 from collections.abc import Hashable, Iterable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
 
 import numpy as np
+import torch
 
-from torchcfd._warnings import warn
 from torchcfd.inference import Effect, estimate_effect
 from torchcfd.solvers import Solution
 from torchcfd.study import _plots
 from torchcfd.study._balance_table import BalanceTable, balance_table
 from torchcfd.study._covariates import Feature, encode, with_products
-from torchcfd.study._diagnostics import effective_size
+from torchcfd.study._diagnostics import effective_size, warn_of_thin_groups
 from torchcfd.study._display import Grid, Report
 from torchcfd.study._study import Study
 from torchcfd.study._summary import summary
@@ -50,6 +50,14 @@ class BalanceFit(Report):
     _weighting: Weighting
     _weights: np.ndarray  # of the rows that count
     _seed: int | None
+
+    @classmethod
+    def _solved(cls, study: Study, weighting: Weighting, tuning: Any, seed: int | None) -> "BalanceFit":
+        solution = weighting.solve()
+        weights = solution.weights.cpu().numpy().copy()
+        warn_of_thin_groups(study, weights)
+        every_row = torch.from_numpy(study.sample.spread(weights)).to(weighting.x.device)
+        return cls(replace(solution, weights=every_row), tuning, study, weighting, weights, seed)
 
     @property
     def weights(self) -> Any:
@@ -97,13 +105,16 @@ class BalanceFit(Report):
         reference: Any = None,
         **options: Any,
     ) -> Effect:
-        """Estimate the effect on an outcome: the LATE if there is an instrument.
+        """Return the weighted difference in an outcome: the LATE if there is an instrument.
+
+        `torchcfd.estimate` is usually more accurate, since it learns from the outcome what to balance.
 
         Parameters
         ----------
         outcome : column name, list of names, or values of shape (n,) or (n, k)
             Names refer to the table as it was when it was balanced. A pandas Series is aligned by its index.
-        inference : {"subsampling", "bootstrap", "influence", None}
+        inference : {"subsampling", "influence", "bootstrap", "paper", None}
+            As for `estimate_effect`. The first two allow for the bias that CFD weights leave.
         outcome_model : "kernel" or a scikit-learn regressor, optional
             Augment the weights with regressions of the outcome.
         level : float
@@ -127,43 +138,17 @@ class BalanceFit(Report):
                 name,
                 ("draws", "sizes", "folds", "fixed_target", "distributed"),
             )
-        names, values = study.outcomes(outcome, "outcome")
-        balanced = [name for name in study.covariates if str(name) in names]
-        if balanced and len(study.groups) > 1:
-            warn(
-                f"The outcome {balanced[0]!r} is among the covariates, so the weights balance its effect "
-                "away. Remove it from covariates, unless this is a check of balance."
-            )
-        taken = study.took_treatment()
+        names, arguments = weighting.analysis(study, outcome, reference)
         return estimate_effect(
-            weighting.x,
-            weighting.z,
-            weighting.tensor(values),
-            method=weighting.method,
             weights=weighting.tensor(self._weights),
-            treatment=None if taken is None else weighting.tensor(taken),
-            reference=self._reference(reference),
             inference=inference,
             outcome_model=outcome_model,
             level=level,
             seed=self._seed if seed is None else seed,
             outcome_names=names,
-            group_names=dict(enumerate(study.groups.labels)),
-            **weighting.arguments,
+            **arguments,
             **options,
         )
-
-    def _reference(self, label: Any) -> int | None:
-        groups, roles = self._study.groups, self._study.roles
-        if label is not None:
-            return groups.code(label, "reference")
-        if len(groups) != 2:
-            return roles.focal if len(groups) > 2 else None
-        if roles.treated is not None:
-            return 1 - roles.treated
-        if self._study.uptake is None:
-            raise groups.needs_focal("The sign of the effect", "the treated group")
-        return 0  # the LATE is the same whichever way round the instrument is
 
     def balance_table(
         self,

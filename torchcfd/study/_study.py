@@ -10,7 +10,7 @@ from torchcfd.study._covariates import Feature, Sample, encode
 from torchcfd.study._disguises import check_numbers
 from torchcfd.study._display import listing
 from torchcfd.study._groups import Groups, Roles
-from torchcfd.study._table import Table, is_name, is_pandas, name_list
+from torchcfd.study._table import Table, choose, is_name, is_pandas, name_list
 
 
 @dataclass(frozen=True)
@@ -31,6 +31,11 @@ class Study:
     def target_group(self) -> int | None:
         """The group whose distribution the others are weighted toward, if there is one."""
         return None if self.estimand == "ate" else self.roles.focal
+
+    @property
+    def varying(self) -> list[Feature]:
+        """The features that are not constant; the first one, if all are."""
+        return [feature for feature in self.features if not feature.constant] or self.features[:1]
 
     def masses(self, weights: np.ndarray | None = None) -> np.ndarray:
         """Return each group's distribution and then the target's, (groups + 1, rows + target rows).
@@ -57,6 +62,19 @@ class Study:
         if roles.treated is None:
             raise groups.needs_focal("The sign of the effect", "the treated level")
         return (groups.codes == roles.treated).astype(float)
+
+    def reference(self, label: Any) -> int | None:
+        """The code of the group that the others are compared with."""
+        groups, roles = self.groups, self.roles
+        if label is not None:
+            return groups.code(label, "reference")
+        if len(groups) != 2:
+            return roles.focal if len(groups) > 2 else None
+        if roles.treated is not None:
+            return 1 - roles.treated
+        if self.uptake is None:
+            raise groups.needs_focal("The sign of the effect", "the treated group")
+        return 0  # the LATE is the same whichever way round the instrument is
 
     def outcomes(self, outcome: Any, role: str) -> tuple[list[str], np.ndarray]:
         """Read one outcome or several, by name or by value, as their names and (rows, outcomes) values."""
@@ -106,6 +124,9 @@ def read_study(
     target: Any,
     target_weight: Any,
 ) -> Study:
+    estimand = estimand.lower() if isinstance(estimand, str) else estimand
+    choose("estimand", estimand, ("ate", "att", "atc"))
+    choose("missing", missing, ("raise", "indicator"))
     table = Table(data)
     roles_by_name = {"treatment": treatment, "instrument": instrument}
     named = {role: name for role, name in roles_by_name.items() if name is not None}

@@ -7,12 +7,22 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torchcfd._warnings import warn
 from torchcfd.nn import CFDWeights
 from torchcfd.operators.binding import bind
 from torchcfd.operators.differentiable import multiply
 from torchcfd.solvers import Solution
+from torchcfd.study._covariates import Feature
 from torchcfd.study._scaling import rescale
 from torchcfd.study._study import Study
+
+
+def scaled_points(features: list[Feature], rows: int, scale: str | None) -> Tensor:
+    """The features side by side, filled in and scaled by their first `rows` rows."""
+    matrix = np.empty((len(features[0].values), len(features)))
+    for j, feature in enumerate(features):
+        matrix[:, j] = feature.filled(rows)
+    return rescale(torch.from_numpy(matrix), rows, scale)
 
 
 @dataclass(frozen=True)
@@ -37,11 +47,8 @@ class Weighting:
             return None if values is None else torch.tensor(values, device=device)
 
         rows = len(study.sample)
-        features = [f for f in study.features if keep_constant or not f.constant] or study.features[:1]
-        matrix = np.empty((len(features[0].values), len(features)))
-        for j, feature in enumerate(features):
-            matrix[:, j] = feature.filled(rows)
-        points = rescale(torch.from_numpy(matrix), rows, scale).to(device)
+        features = study.features if keep_constant else study.varying
+        points = scaled_points(features, rows, scale).to(device)
         return cls(
             method,
             layer,
@@ -62,6 +69,27 @@ class Weighting:
         """The optional tensors that are present, by the names that solving and estimating give them."""
         names = ("sample_weight", "target", "target_weight")
         return {name: getattr(self, name) for name in names if getattr(self, name) is not None}
+
+    def analysis(self, study: Study, outcome: Any, reference: Any) -> tuple[list[str], dict[str, Any]]:
+        """Read the outcomes. Return their names, and the sample as `estimate_effect` takes it."""
+        names, values = study.outcomes(outcome, "outcome")
+        balanced = [name for name in study.covariates if str(name) in names]
+        if balanced and len(study.groups) > 1:
+            warn(
+                f"The outcome {balanced[0]!r} is among the covariates, so the weights balance its effect "
+                "away. Remove it from covariates, unless this is a check of balance."
+            )
+        taken = study.took_treatment()
+        return names, {
+            "x": self.x,
+            "z": self.z,
+            "y": self.tensor(values),
+            "method": self.method,
+            "treatment": None if taken is None else self.tensor(taken),
+            "reference": study.reference(reference),
+            "group_names": dict(enumerate(study.groups.labels)),
+            **self.arguments,
+        }
 
     @torch.no_grad()
     def solve(self) -> Solution:

@@ -1,0 +1,1 @@
+"""Models of the outcome: one Gaussian process for all groups."""

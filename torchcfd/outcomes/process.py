@@ -1,0 +1,151 @@
+"""One Gaussian process for an outcome in all groups, and what it says about a set of weights.
+
+With masses a on the rows of group g and t on the target, the error of the weighted mean is ∫ f d(a − t)
+plus noise. The process estimates that integral, and the corrected mean is again linear in the outcomes, cᵀy.
+The variance of what is left of it is the squared CFD between c and t, in the process's covariance.
+"""
+
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from torchcfd.outcomes.basis import Basis
+from torchcfd.outcomes.covariance import ALL, Covariance, Given, Parameters, column_variances, pick, spread
+from torchcfd.outcomes.learning import learn
+from torchcfd.outcomes.systems import System, system_for
+
+_CHUNK = 1024
+_ROUNDING = 1e-13
+_TOLERANCE = 0.01  # of the residuals, and of a standard error
+_DESCRIBED_ROWS, _PROBED_ROWS = 1000, 200
+
+
+class Observed(NamedTuple):
+    """What the processes of a sample's outcomes share."""
+
+    points: Tensor  # (P, d): the n rows, and then any of a target
+    group: Tensor  # (n,)
+    groups: int
+    sample_weight: Tensor | None  # (n,)
+    backend: str
+    given: Given | None = None
+
+
+class Correction(NamedTuple):
+    """In the outcome's units."""
+
+    means: Tensor  # (G,): corrected, in the target
+    coefficients: Tensor  # (n, G): c for each group's mean
+    bias: Tensor  # (G, G): the covariance of the means' biases
+    fitted: Tensor  # (P, G)
+    residuals: Tensor  # (n,), leave-one-out
+    dual: Tensor  # (n,), from which `Process.predict` gives f elsewhere
+
+
+@dataclass(frozen=True, eq=False)
+class Process:
+    """A prior for (y − offsets[group]) / unit."""
+
+    basis: Basis
+    parameters: Parameters | None  # None if the outcome is constant inside every group
+    offsets: Tensor  # (G,)
+    unit: float
+
+    @classmethod
+    def learn(cls, observed: Observed, basis: Basis, y: Tensor, seed: int, size: float = 0.0) -> "Process":
+        """Differences in y that are rounding errors beside `size`, or beside y itself, count as none."""
+        group = observed.group
+        member = spread(torch.ones_like(y)[:, None], group, observed.groups)[..., 0]
+        shares = member if observed.sample_weight is None else member * observed.sample_weight[:, None]
+        offsets = y @ (shares / shares.sum(0))
+        centred = y - offsets[group]
+        reach = (centred.abs()[:, None] * member).amax(0)
+        live = reach > _ROUNDING * max(size, float(y.abs().max()))
+        if not live.any():
+            return cls(basis, None, offsets, 1.0)
+        unit = float(reach.max() * (centred[live[group]] / reach.max()).square().mean().sqrt())
+        inputs = basis(observed.points[: len(y)])
+        parameters = learn(inputs, group, centred / unit, live, observed.given, seed, observed.backend)
+        return cls(basis, parameters, offsets, unit)
+
+    def column_variances(self) -> Tensor:
+        """Each column's part in f, (d,), as a share of the outcome's variance inside the groups."""
+        if self.parameters is None:
+            return torch.zeros_like(self.basis.centre)
+        return column_variances(self.parameters, self.basis.curved) * (self.basis.factor > 0)
+
+    def _system(self, observed: Observed, points: Tensor, exact: bool) -> tuple[Covariance, System]:
+        assert self.parameters is not None
+        covariance = Covariance(self.parameters, self.basis(points), observed.given, observed.backend)
+        noise = self.parameters.noise[observed.group]
+        if observed.sample_weight is not None:  # a row that stands for many pulls the fit as many would
+            shares = spread(observed.sample_weight[:, None], observed.group, observed.groups)[..., 0]
+            noise = noise * (shares.sum(0) / (shares > 0).sum(0))[observed.group] / observed.sample_weight
+        return covariance, system_for(covariance, observed.group, noise, len(observed.points), exact)
+
+    def correct(
+        self, observed: Observed, y: Tensor, masses: Tensor, target: Tensor, exact: bool
+    ) -> Correction:
+        """Correct the groups' means under `masses` (n, G) toward the `target`'s masses (P,)."""
+        (n, groups), group = masses.shape, observed.group
+        if self.parameters is None:
+            zeros, no_bias = torch.zeros_like(y), y.new_zeros(groups, groups)
+            return Correction(
+                self.offsets, masses, no_bias, self.offsets.expand(len(target), -1), zeros, zeros
+            )
+        _, system = self._system(observed, observed.points, exact)
+        centred = (y - self.offsets[group]) / self.unit
+
+        def on_sites(values: Tensor) -> Tensor:
+            return torch.nn.functional.pad(spread(values, group, groups), (0, 0, 0, 0, 0, len(target) - n))
+
+        aim = torch.diag_embed(target[:, None].expand(-1, groups))  # (P, G, G)
+        gaps = pick(system.product(ALL, ALL, aim - on_sites(masses))[:n], group)
+        # The outcomes have a squared norm of n. The error of a correction is that of its group's mean.
+        sizes = torch.cat([y.new_full((1,), n), self.parameters.noise * masses.square().sum(0)])
+        solved = system.solve(torch.cat([centred[:, None], gaps], 1), _TOLERANCE**2 * sizes)
+        dual, coefficients = solved[:, 0], masses + solved[:, 1:]
+        left = on_sites(coefficients) - aim
+        images = system.product(ALL, ALL, torch.cat([on_sites(dual[:, None]), left], 2))
+        return Correction(
+            means=self.offsets + self.unit * (centred @ coefficients),
+            coefficients=coefficients,
+            bias=self.unit**2 * torch.einsum("psg,psh->gh", left, images[..., 1:]),
+            fitted=self.offsets + self.unit * images[..., 0],
+            residuals=self.unit * dual / system.precision,
+            dual=dual,
+        )
+
+    def predict(self, observed: Observed, dual: Tensor, x: Tensor, exact: bool) -> tuple[Tensor, Tensor]:
+        """The posterior of f in every group at x (m, d): its means (m, G) and covariances (m, G, G)."""
+        groups, first = observed.groups, len(observed.points)
+        if self.parameters is None:
+            return self.offsets.expand(len(x), -1), dual.new_zeros(len(x), groups, groups)
+        covariance, system = self._system(observed, torch.cat([observed.points, x]), exact)
+        masses = spread(dual[:, None], observed.group, groups)
+        means = system.product(slice(first, None), slice(len(dual)), masses)[..., 0]
+        chunks = torch.arange(first, first + len(x), device=x.device).split(_CHUNK)
+        left = torch.cat([covariance.at_points(points) - system.explained(points) for points in chunks])
+        return self.offsets + self.unit * means, self.unit**2 * left
+
+    def sensitivities(self, observed: Observed, y: Tensor, sets: list[Tensor]) -> Tensor:
+        """The mean squared change in the fitted f when each set of columns is taken from another row.
+
+        It is in units of the outcome's variance, from a fit to at most a thousand rows.
+        """
+        if self.parameters is None:
+            return y.new_zeros(len(sets))
+        rows = torch.randperm(len(y), generator=torch.Generator().manual_seed(0), device="cpu")
+        rows = rows[:_DESCRIBED_ROWS].to(y.device)
+        some = Observed(observed.points[rows], observed.group[rows], observed.groups, None, observed.backend)
+        probed = some.points[:_PROBED_ROWS]
+        varied = [probed.index_copy(1, columns, probed[:, columns].roll(1, 0)) for columns in sets]
+        _, system = self._system(some, torch.cat([some.points, probed, *varied]), True)
+        dual = system.solve(((y[rows] - self.offsets[some.group]) / self.unit)[:, None], y.new_zeros(1))
+        fitted = system.product(
+            slice(len(rows), None), slice(len(rows)), spread(dual, some.group, some.groups)
+        )
+        fitted = fitted.unflatten(0, (-1, len(probed)))
+        return (fitted[1:] - fitted[0]).square().mean((1, 2, 3))
