@@ -1,7 +1,7 @@
 """The paper's 401(k) table: five kernels with their intervals, IPW, CBPS, and DDML from doubleml.
 
     python benchmarks/pension_table.py
-    python benchmarks/pension_table.py --methods energy ddml-forest --inference subsampling
+    python benchmarks/pension_table.py --methods energy ddml-forest --inference paper
 
 Reads pension401k.csv from the folder TORCHCFD_DATA. Finished rows are kept, so a second call resumes.
 """
@@ -126,8 +126,8 @@ def main():
     parser.add_argument(
         "--inference",
         nargs="*",
-        choices=["subsampling", "bootstrap", "influence"],
-        default=["subsampling", "influence"],
+        choices=["paper", "subsampling", "bootstrap", "influence"],
+        default=["paper"],
         help="for the kernels; the bootstrap solves the whole sample 500 times",
     )
     parser.add_argument("--on-participation", action="store_true", help="also balance p401 in place of e401")

@@ -1,7 +1,7 @@
 """The paper's Table 1: bias and spread, and on request the coverage and length of intervals.
 
     python benchmarks/table1.py
-    python benchmarks/table1.py --methods energy --sizes 200 400 --runs 200 --inference subsampling bootstrap
+    python benchmarks/table1.py --methods energy --sizes 200 400 --runs 200 --inference paper bootstrap
 
 Finished runs are kept, so a second call resumes, and a larger --runs adds to them. The paper's figures are
 printed alongside if the folder TORCHCFD_DATA holds paper_table1.csv.
@@ -77,6 +77,7 @@ def spread_row(records, paper, cell, count):
 def coverage_row(records, paper, cell, count):
     inference, _, method, _, design, n = cell
     runs = records.runs(cell, count, interval)
+    inference = "subsampling" if inference == "paper" else inference  # the paper's name for it
     return coverage_cells(runs) | {
         "median length": f"{(runs['upper'] - runs['lower']).median():.2f}",
         "paper's coverage": published(paper, method, design, n, f"coverage_{inference}"),
@@ -92,7 +93,7 @@ def main():
     parser.add_argument("--sizes", nargs="+", type=int, default=[100, 200, 400, 800, 1600])
     parser.add_argument("--runs", type=int, default=500)
     parser.add_argument("--ridge", type=ridge_option, default="paper", help="'paper' or a number")
-    parser.add_argument("--inference", nargs="+", choices=["subsampling", "bootstrap", "influence"])
+    parser.add_argument("--inference", nargs="+", choices=["paper", "bootstrap", "subsampling", "influence"])
     parser.add_argument("--draws", type=int, default=500)
     parser.add_argument("--records", default=RESULTS / "table1.jsonl")
     options = parser.parse_args()

@@ -16,6 +16,7 @@ import torchcfd
 ROLES = ["net_tfa", "p401", "e401"]
 PAPER_COVARIATES = ["age", "inc", "fsize", "educ", "db", "marr", "twoearn", "pira", "hown"]
 COMPARISONS = {
+    "CFD, energy": {},
     "IPW, Horvitz-Thompson": {"method": "ipw", "normalized": False},
     "IPW, Hajek": {"method": "ipw"},
     "CBPS": {"method": "cbps"},
@@ -42,31 +43,28 @@ def paper_sample(path):
 def main(arguments=None):
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawTextHelpFormatter)
     parser.add_argument("csv", nargs="?", help="the paper's sample")
-    kernels = ["energy", "gaussian", "laplacian", "matern", "student"]
-    parser.add_argument("--kernel", default="energy", choices=kernels)
-    parser.add_argument("--inference", default="subsampling", choices=["subsampling", "influence"])
+    parser.add_argument(
+        "--compare", action="store_true", help="also weight by other methods, with no outcome"
+    )
     parser.add_argument("--plot", metavar="FILE", help="save a picture of the balance")
-    parser.add_argument("--quick", action="store_true", help="1,500 households and fewer draws")
+    parser.add_argument("--quick", action="store_true", help="1,500 households")
     options = parser.parse_args(arguments)
 
     data = paper_sample(options.csv) if options.csv else wooldridge_sample()
     if options.quick:
         data = data.sample(min(1500, len(data)), random_state=0)
     covariates = [name for name in data if name not in ROLES]
-    design = {"treatment": "p401", "instrument": "e401", "covariates": covariates, "scale": "minmax"}
+    design = {"treatment": "p401", "instrument": "e401", "covariates": covariates}
 
-    fit = torchcfd.balance(data, **design, kernel=options.kernel)
-    print(fit, fit.balance_table(), sep="\n\n", flush=True)
+    effect = torchcfd.estimate(data, outcome="net_tfa", **design)
+    print(effect, effect.fit.balance_table(), sep="\n\n", flush=True)
     if options.plot:
-        save_picture(fit, options.plot)
-
-    print("\nThe LATE in dollars by methods that model or balance only the means:")
-    for name, method in COMPARISONS.items():
-        effect = torchcfd.balance(data, **design, **method).effect("net_tfa", inference=None)
-        print(f"  {name:<22}{effect.estimate:>8,.0f}", flush=True)
-
-    print("\nBy CFD weights:", flush=True)
-    print(fit.effect("net_tfa", options.inference, draws=50 if options.quick else 500, seed=0))
+        save_picture(effect.fit, options.plot)
+    if options.compare:
+        print("\nThe LATE in dollars by weights alone, on covariates scaled as in the paper:")
+        for name, method in COMPARISONS.items():
+            fit = torchcfd.balance(data, **design, scale="minmax", **method)
+            print(f"  {name:<22}{fit.effect('net_tfa', inference=None).estimate:>8,.0f}", flush=True)
 
 
 def save_picture(fit, path):

@@ -19,9 +19,10 @@ def ours(draw, estimand, seed):
 
 
 def weights_alone(inference, draw, estimand, seed):
+    """Subsampling takes 100 draws at each size, in place of 500."""
     table, instrument = _table(draw)
     effect = torchcfd.balance(table, "taken", "x", instrument, estimand=estimand).effect(
-        "y", inference, seed=seed
+        "y", inference, draws=100, seed=seed
     )
     return effect.estimate, *effect.interval
 

@@ -14,13 +14,15 @@ import platform
 
 import torch
 
-from benchmarks.speed import jobs, layer, products, scale
+from benchmarks.speed import estimates, jobs, layer, products, scale
 from torchcfd.operators import native
 
 SECTIONS = {
     "gram": products.against_peers,
     "widths": products.across_widths,
     "job": jobs.whole_job,
+    "estimate": estimates.against_double_ml,
+    "estimate-scale": estimates.at_scale,
     "subsampling": jobs.subsampling,
     "layer": layer.against_qpth,
     "training": layer.training,

@@ -58,7 +58,7 @@ def subsampling(options):
     table, covariates = pension(1500 if options.quick else None)
     (x, z), draws = _tensors(table, covariates), 20 if options.quick else 500
     found = fit(table, covariates, device=options.device)
-    ours, _ = timed(lambda: found.effect("net_tfa", draws=draws, seed=0), 2)
+    ours, _ = timed(lambda: found.effect("net_tfa", "paper", draws=draws, seed=0), 2)
     by_size = [torch.tensor(draw_rows(len(x), size, draws, 0)) for size in paper_sizes(len(x))]
     tol = peers.loosest_tolerance(
         peers.by_osqp, [_with_exact(x[rows[0]], z[rows[0]], "energy") for rows in by_size]

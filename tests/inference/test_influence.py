@@ -5,7 +5,7 @@ from sklearn.linear_model import LinearRegression
 from sklearn.model_selection import LeaveOneOut, cross_val_predict
 
 from tests.inference.cases import Unweighted, confounded, randomised, welch_error
-from torchcfd import BalanceWarning
+from torchcfd import BalanceWarning, kernels
 from torchcfd.inference import estimate_effect, simulate
 from torchcfd.nn import CFDWeights
 
@@ -66,9 +66,26 @@ def test_imbalance_that_is_left_warns_and_widens_the_interval():
     with pytest.warns(BalanceWarning, match="imbalance left after weighting"):
         effect = estimate_effect(x, z, y, method=layer, inference="influence")
     assert effect.estimate - truth > 0.5
-    assert effect.interval[0] < truth
+    assert effect.interval[0] < truth and effect.bias == pytest.approx(effect.estimate - truth, abs=0.03)
+    with pytest.warns(BalanceWarning, match="Use torchcfd.estimate"):
+        assert estimate_effect(x, z, y, method=layer, inference="influence", level=0.6).interval[0] < truth
+    with pytest.warns(BalanceWarning, match="This interval does not allow for it"):
+        estimate_effect(x, z, y, method=layer, inference="bootstrap", draws=20)
     corrected = estimate_effect(x, z, y, method=layer, inference="influence", outcome_model="kernel")
     assert corrected.estimate == pytest.approx(truth, abs=0.05)
+
+
+def test_a_learned_kernel_takes_part_in_the_check():
+    class Wave(torch.nn.Module):
+        def forward(self, rows):
+            return (9 * rows.sum(1, keepdim=True)).sin()
+
+    x, z, noise = randomised(150, 0)
+    y = z + 3 * Wave()(x)[:, 0] + 0.1 * (noise - z)  # far too wavy for the process's own parts
+    layer = CFDWeights(kernels.Encoded("energy", Wave()))
+    effect = estimate_effect(x, z, y, method=layer, inference="influence")
+    blind = estimate_effect(x, z, y, weights=layer(x, z), inference="influence")
+    assert effect.interval[0] < 1 < effect.interval[1] and effect.std_error < blind.std_error / 4
 
 
 @pytest.mark.filterwarnings("error")

@@ -1,16 +1,14 @@
 import numpy as np
 import pytest
-import torch
 from sklearn.ensemble import RandomForestRegressor
-from sklearn.gaussian_process.kernels import Matern
 from sklearn.linear_model import LinearRegression, LogisticRegression
 from sklearn.neighbors import KNeighborsRegressor
 from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import StandardScaler
 
 from tests.inference.cases import Unweighted, confounded, randomised, welch_error
-from torchcfd import kernels
-from torchcfd.inference import _regression, estimate_effect
+from torchcfd.inference import estimate_effect
+from torchcfd.operators import native
 
 
 @pytest.mark.parametrize("estimand", ["ate", "att"])
@@ -61,38 +59,19 @@ def test_a_random_model_is_seeded_and_the_users_object_is_left_alone():
     assert model[-1].random_state is None and not hasattr(model[-1], "estimators_")
 
 
-def test_the_built_in_regression_is_kernel_ridge_with_leave_one_out_errors():
-    x, _, y = confounded(40, 0)
-    gram = Matern(3.0, nu=2.5)(x.numpy())
-
-    def predict(rows, ridge):
-        system = np.pad(gram[np.ix_(rows, rows)] + ridge * np.eye(len(rows)), (0, 1), constant_values=1)
-        system[-1, -1] = 0  # a free intercept
-        solved = np.linalg.solve(system, np.append(y[rows], 0))
-        return gram[:, rows] @ solved[:-1] + solved[-1]
-
-    rows = np.arange(30)
-    errors = {r: [y[i].item() - predict(np.delete(rows, i), r)[i] for i in rows] for r in _regression._RIDGES}
-    best = min(errors, key=lambda ridge: np.linalg.norm(errors[ridge]))
-    fit = _regression._ridge_regression(kernels.Matern(bandwidth=3.0), x, torch.arange(30), y[:30, None])
-    np.testing.assert_allclose(fit.errors[:, 0], errors[best], atol=1e-5)
-    np.testing.assert_allclose(fit.fitted[:, 0], predict(rows, best), atol=1e-5)
-
-
-def test_the_built_in_regression_forms_nothing_larger_than_its_bounds(monkeypatch):
-    shapes, to_dense = [], _regression.gram("energy", torch.ones(1, 1)).__class__.to_dense
+def test_the_built_in_regression_visits_no_more_pairs_than_a_multiple_of_the_rows(monkeypatch):
+    pairs, product = [], native.product
     monkeypatch.setattr(
-        "torchcfd.operators.Gram.to_dense", lambda gram: shapes.append(gram.shape) or to_dense(gram)
+        native,
+        "product",
+        lambda *given: pairs.append(given[2].shape[1] * given[3].shape[1]) or product(*given),
     )
-    monkeypatch.setattr(_regression, "_TRAINING_ROWS", 1500)
-    monkeypatch.setattr(_regression, "_LANDMARKS", 100)
     x, z, y = confounded(40_000, 0)
     effect = estimate_effect(x, z, y, method=Unweighted(), outcome_model="kernel", inference="influence")
-    assert set(shapes) == {(1500, 100)}
+    assert 0 < max(pairs) <= 40_000 * 1024
     assert effect.estimate == pytest.approx(1, abs=0.05)
-    assert effect.std_error == pytest.approx(
-        (2 / 40_000) ** 0.5, rel=0.05
-    )  # 1 from the effects, 4 × 0.25 noise
+    # 1 from the effects, and 4 × 0.25 from the noise
+    assert effect.std_error == pytest.approx((2 / 40_000) ** 0.5, rel=0.05)
 
 
 class PredictsNothing:

@@ -1,3 +1,5 @@
+import warnings
+
 import numpy as np
 import pytest
 import torch
@@ -34,6 +36,7 @@ def test_subsampling_is_the_papers_procedure(options, weighted):
         treatment=data.treatment,
         sample_weight=sample_weight,
         method=layer,
+        inference="paper",
         sizes=sizes,
         draws=20,
         level=0.9,
@@ -121,7 +124,7 @@ def test_failed_draws_are_counted_and_left_out():
     assert effect.failed_draws == 300 - len(kept)
     assert f"{lacking} lacked a group, {300 - len(kept) - lacking} had a zero" in str(caught[-1].message)
     ratios = [mean_difference(y[r], z[r]) / mean_difference(treatment[r], z[r]) for r in kept]
-    expected = effect.estimate + (20 / 300) ** 0.5 * (np.quantile(ratios, [0.025, 0.975]) - effect.estimate)
+    expected = effect.estimate - (20 / 300) ** 0.5 * (np.quantile(ratios, [0.975, 0.025]) - effect.estimate)
     np.testing.assert_allclose(effect.interval, expected)
 
 
@@ -136,12 +139,27 @@ def test_sizes_at_which_most_draws_fail_are_not_used():
 @pytest.mark.filterwarnings("error")
 def test_confounding_that_small_draws_cannot_balance_warns():
     x, z, y = confounded(400, 0)
-    noise, options = randomised(400, 1)[0], {"sizes": 25, "seed": 0}
+    noise, options = randomised(400, 1)[0], {"inference": "paper", "sizes": 25, "seed": 0}
     x = torch.cat([x, noise, noise.flip(0), noise.roll(7, 0)], 1)
     with pytest.warns(BalanceWarning, match="confounding that so few rows cannot balance"):
         estimate_effect(x, z, y + 10 * x[:, 0], **options)
     for unconfounded in (randomised(400, 2)[0][:, 0], torch.full((400,), 3.0), torch.zeros(400)):
         estimate_effect(x, z, unconfounded, **options)
+
+
+def test_subsampling_reflects_the_papers_interval_and_reaches_the_truth_under_bias():
+    x, z, y = confounded(300, 0, noise=0.1)
+    options = {"method": CFDWeights(ridge=30.0), "sizes": 30, "draws": 100, "seed": 0}
+    with pytest.warns(BalanceWarning, match="Use torchcfd.estimate"):
+        effect = estimate_effect(x, z, y, **options)
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", BalanceWarning)  # its draws may be off centre
+        paper = estimate_effect(x, z, y, inference="paper", **options)
+    truth = 1 + x[:, 0].mean().item()
+    assert effect.estimate == paper.estimate == pytest.approx(truth + effect.bias, abs=0.03)
+    np.testing.assert_allclose(effect.path.upper.item(), 2 * paper.estimate - paper.interval[0])
+    assert effect.interval[0] < truth - 0.1 and truth < paper.interval[0]
+    assert effect.interval[1] == effect.path.upper.item()
 
 
 def test_unconverged_draws_are_reported_once():

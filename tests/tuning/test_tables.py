@@ -93,3 +93,13 @@ def test_tuning_finds_the_columns_of_an_ihdp_response():
     slopes = np.linalg.lstsq(x.assign(one=1.0), rows.mu1, rcond=None)[0][:-1]
     fit = balance(x.join(rows[["t", "y"]]), "t", list(x), tune_on="y", tune_kernels="energy", seed=0)
     assert sum(fit.tuning.importance[name] for name in x.columns[np.abs(slopes) > 0.01]) > 0.8
+
+
+def test_the_process_is_chosen_where_it_predicts_best(data):
+    fit = tuned(data.assign(y=(data.a + data.b) ** 2 + data.offer), tune_kernels=None)
+    explained = fit.tuning.explained
+    assert list(explained) == ["energy", "laplacian", "process", "untuned"] and fit.tuning.chosen == "process"
+    assert 1 - explained["process"] < (1 - explained["energy"]) / 2
+    assert set(list(fit.tuning.importance)[:2]) == {"a", "b"} and len(fit.tuning.scales) == 7
+    assert fit.tuning.history[-1] < fit.tuning.history[0]
+    assert fit.effect("y", None).estimate == pytest.approx(1, abs=0.1)

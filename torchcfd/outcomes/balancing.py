@@ -1,14 +1,20 @@
-"""What the processes of some outcomes say about how to weight: which columns count, and the ridge."""
+"""What the outcomes' processes say about how to weight: which columns count, the kernel and the ridge."""
 
+import math
 from collections.abc import Sequence
 
 import torch
 from torch import Tensor
 
+from torchcfd.kernels import Gaussian, Kernel, Laplacian, Matern, Rescaled, Sum
+from torchcfd.outcomes.basis import Basis
 from torchcfd.outcomes.process import Process
 
-UNTUNED_SHARE = 0.1  # so that a confounder which the processes missed is still balanced
+_UNTUNED = 0.1  # of the distance, so that a confounder which the processes missed is still balanced
+_BOTH = 0.3  # for the columns that predict both the outcome and the group
 _RIDGES = 0.03, 1.0
+_WIDE = 0.1  # a kernel that barely falls over the data is nearly linear in the distance
+_NEGLIGIBLE = 0.002  # of an outcome's variance
 
 
 def column_shares(processes: Sequence[Process]) -> Tensor:
@@ -20,20 +26,68 @@ def column_shares(processes: Sequence[Process]) -> Tensor:
     return total / total.sum().clamp(min=1e-300)
 
 
-def balancing_scales(processes: Sequence[Process], untuned_share: float = UNTUNED_SHARE) -> Tensor:
-    """What to multiply the columns by, so that each has its share of the squared distance between rows."""
-    factor = processes[0].basis.factor
-    spread = torch.where(factor > 0, 1 / factor, 0.0).norm()
-    untuned = torch.where(spread > 0, 1 / spread, 1.0)
-    return torch.hypot(
-        ((1 - untuned_share) * column_shares(processes)).sqrt() * factor, untuned_share**0.5 * untuned
-    )
+def _selection(basis: Basis, points: Tensor, gaps: Tensor) -> Tensor:
+    """How far beyond chance each column's location, spread and skew differ under `gaps` (P, G), as χ²."""
+    columns, ranks = basis(points)
+    chance = gaps.square().sum(0)
+    gaps = gaps[:, chance > 1e-20] / chance[chance > 1e-20].sqrt()  # a focal group is its own target
+
+    def excess(features: Tensor) -> Tensor:
+        return ((features.T @ gaps).square() - 1).sum(1)
+
+    curves = sum(excess(math.sqrt(2) * (math.pi * frequency * ranks).cos()) for frequency in (2, 3))
+    return excess(columns).index_add(0, basis.curved, torch.as_tensor(curves)).clamp(min=0)
+
+
+def balancing_scales(processes: Sequence[Process], points: Tensor, gaps: Tensor) -> Tensor:
+    """What to multiply the columns by, so that each has its share of the squared distance between rows.
+
+    `gaps` (P, G) are each group's masses before weighting, less the target's. A process shrinks a weak
+    predictor, which costs most where it is also out of balance, so such columns get a share of their own.
+    """
+    basis, shares = processes[0].basis, column_shares(processes)
+    both = (shares * (_selection(basis, points, gaps) + 1e-9)).sqrt()
+    shares = (1 - _BOTH - _UNTUNED) * shares + _BOTH * both / both.sum().clamp(min=1e-300)
+    spread = torch.where(basis.factor > 0, 1 / basis.factor, 0.0).norm()
+    return torch.hypot(shares.sqrt() * basis.factor, torch.where(spread > 0, _UNTUNED**0.5 / spread, 1.0))
+
+
+def balancing_kernel(processes: Sequence[Process]) -> Kernel:
+    """The nearest thing to the processes' covariance that depends on x − x′ alone, as CFD weights need.
+
+    A wide Gaussian kernel stands for the linear part, and a wide ℓ1 Laplacian for the sum of curves.
+    """
+    overall, parts = column_shares(processes).sqrt() * processes[0].basis.factor, []
+    for process in processes:
+        if (parameters := process.parameters) is None:
+            continue
+        sizes, slopes = parameters.mixes.diagonal(dim1=1, dim2=2).mean(1), parameters.slopes
+        bends = torch.zeros_like(slopes).index_copy(0, process.basis.curved, parameters.bends.square().sum(1))
+        linear, curved = sizes[1] * slopes.square().sum(), sizes[2] * bends.sum()
+        relative = torch.where(overall > 0, process.basis.factor / overall, 0.0)
+        # Two standardised values differ by 2 in mean square, and by 1.13 in mean absolute value.
+        for variance, weight, kernel, scales in (
+            (linear, linear / (2 * _WIDE**2), Gaussian(1.0), _WIDE * slopes / slopes.norm()),
+            (curved, curved / (1.13 * _WIDE), Laplacian(1.0), _WIDE * bends / bends.sum()),
+            (sizes[3], sizes[3], Matern(2.5, math.sqrt(5)), parameters.scales[0]),
+            (sizes[4], sizes[4], Matern(0.5, 1.0), parameters.scales[1]),
+        ):
+            if variance > 0:
+                parts.append((float(variance), float(weight), Rescaled(kernel, scales * relative)))
+    least = min(_NEGLIGIBLE, max(part[0] for part in parts))
+    _, weights, kernels = zip(*(part for part in parts if part[0] >= least), strict=True)
+    return Rescaled(Sum(*kernels, weights=weights), overall).to(overall.device)
+
+
+def noise_ratio(processes: Sequence[Process], group: Tensor) -> float:
+    """The noise's variance over the signal's, for the outcome that is best predicted."""
+    noise = min((float(p.parameters.noise[group].mean()) for p in processes if p.parameters), default=1.0)
+    return noise / max(1 - noise, 1e-3)
 
 
 def balancing_ridge(processes: Sequence[Process], group: Tensor, terms: int) -> float:
-    """The noise over the signal, which is the ridge of least error, for a group in `terms` CFD terms.
+    """The ridge of least error, for a group that is in `terms` CFD terms.
 
-    The bounds keep the weights a safeguard: they act as if the signal were larger than a noisy outcome shows.
+    The upper bound keeps the weights a safeguard: they act as if a noisy outcome had more signal than shows.
     """
-    noise = min((float(p.parameters.noise[group].mean()) for p in processes if p.parameters), default=1.0)
-    return min(max(terms * noise / max(1 - noise, 1e-3), _RIDGES[0]), _RIDGES[1])
+    return min(max(terms * noise_ratio(processes, group), _RIDGES[0]), _RIDGES[1])

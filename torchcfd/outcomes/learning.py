@@ -79,8 +79,8 @@ class Layout:
         )
 
 
-def likelihood_pull(covariance: Covariance, noise: Tensor, member: Tensor, y: Tensor) -> Tensor:
-    """A number with the gradient of minus the log-likelihood, for one row at each of the points.
+def negative_log_likelihood(covariance: Covariance, noise: Tensor, member: Tensor, y: Tensor) -> Tensor:
+    """Minus the log-likelihood, up to a constant, for one row at each of the points.
 
     `member` (n, G) marks the rows' groups. The gradient in the matrix A is (A⁻¹ − A⁻¹yyᵀA⁻¹) / 2, and
     each part takes it from there, at a fraction of the cost of a backward pass through all of this.
@@ -98,12 +98,13 @@ def likelihood_pull(covariance: Covariance, noise: Tensor, member: Tensor, y: Te
             return noise.new_zeros(())
         inverse = torch.cholesky_inverse(root)
         dual = inverse @ y
+        value = dual @ y / 2 + root.diagonal().log().sum()
         slope = inverse.addr_(dual, dual, beta=0.5, alpha=-0.5).to(member.dtype).T  # in row order
         in_mixes = torch.stack([member.T @ (slope * matrix) @ member for matrix in matrices])
     pull = (in_mixes * covariance.mixes).sum() + (slope.diagonal() @ member).double() @ noise
     for part, matrix, mix in zip(covariance.parts[1:], matrices[1:], mixes[1:], strict=True):
         pull = pull + part.pull(mix.mul_(slope), matrix)
-    return pull
+    return value + (pull - pull.detach())
 
 
 def _canonical_order(columns: Tensor, y: Tensor) -> Tensor:
@@ -114,8 +115,11 @@ def _canonical_order(columns: Tensor, y: Tensor) -> Tensor:
 
 def learn(
     inputs: Inputs, group: Tensor, y: Tensor, live: Tensor, given: Given | None, seed: int, backend: str
-) -> Parameters:
-    """Maximise the posterior, for an outcome y (n,) with mean zero and variance one inside the groups."""
+) -> tuple[Parameters, tuple[float, ...]]:
+    """Maximise the posterior, for an outcome y (n,) with mean zero and variance one inside the groups.
+
+    Also return each step's loss, per row.
+    """
     # On a GPU, a user's TF32 setting would cost single-precision products most of their digits.
     dtype = torch.float32 if y.device.type == "cpu" else torch.float64
     rows = _canonical_order(inputs.columns, y)
@@ -134,7 +138,7 @@ def learn(
     ):
         layout = Layout(inputs, live.clone(), given is not None)
         vector = y.new_zeros(sum(layout.lengths))
-        mean, square = torch.zeros_like(vector), torch.zeros_like(vector)
+        mean, square, history = torch.zeros_like(vector), torch.zeros_like(vector), []
         for step in range(1, steps + 1):
             batch = rows
             if len(rows) > BATCH:
@@ -144,11 +148,14 @@ def learn(
             some = Inputs(*(each.to(dtype) for each in inputs.take(batch)))
             covariance = Covariance(parameters, some, None if given is None else given.take(batch), backend)
             member = (group[batch, None] == torch.arange(len(live), device=y.device)).to(dtype)
-            loss = likelihood_pull(covariance, parameters.noise, member, y[batch]) * (len(rows) / len(batch))
+            loss = negative_log_likelihood(covariance, parameters.noise, member, y[batch]) * (
+                len(rows) / len(batch)
+            )
             (gradient,) = torch.autograd.grad(loss + layout.penalty(vector), vector)
             # torch.optim would import the compiler, which takes longer than all the steps.
             mean, square = mean.lerp(gradient, 1 - _MOMENTUM), square.lerp(gradient.square(), 1 - _MEMORY)
             direction = mean / (1 - _MOMENTUM**step) / ((square / (1 - _MEMORY**step)).sqrt() + 1e-3)
             vector = vector.detach() - _RATE * min(1, 2 * (1 - (step - 1) / steps)) * direction
+            history.append(loss.detach() / len(rows))
             bar.update()
-        return layout.parameters(vector)
+        return layout.parameters(vector), tuple(torch.stack(history).tolist())

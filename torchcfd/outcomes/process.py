@@ -52,6 +52,7 @@ class Process:
     parameters: Parameters | None  # None if the outcome is constant inside every group
     offsets: Tensor  # (G,)
     unit: float
+    history: tuple[float, ...] = ()  # of the loss, as it was learned
 
     @classmethod
     def learn(cls, observed: Observed, basis: Basis, y: Tensor, seed: int, size: float = 0.0) -> "Process":
@@ -67,8 +68,10 @@ class Process:
             return cls(basis, None, offsets, 1.0)
         unit = float(reach.max() * (centred[live[group]] / reach.max()).square().mean().sqrt())
         inputs = basis(observed.points[: len(y)])
-        parameters = learn(inputs, group, centred / unit, live, observed.given, seed, observed.backend)
-        return cls(basis, parameters, offsets, unit)
+        parameters, history = learn(
+            inputs, group, centred / unit, live, observed.given, seed, observed.backend
+        )
+        return cls(basis, parameters, offsets, unit, history)
 
     def column_variances(self) -> Tensor:
         """Each column's part in f, (d,), as a share of the outcome's variance inside the groups."""
@@ -143,7 +146,8 @@ class Process:
         probed = some.points[:_PROBED_ROWS]
         varied = [probed.index_copy(1, columns, probed[:, columns].roll(1, 0)) for columns in sets]
         _, system = self._system(some, torch.cat([some.points, probed, *varied]), True)
-        dual = system.solve(((y[rows] - self.offsets[some.group]) / self.unit)[:, None], y.new_zeros(1))
+        centred = (y[rows] - self.offsets[some.group]) / self.unit
+        dual = system.solve(centred[:, None], y.new_full((1,), _TOLERANCE**2 * len(rows)))
         fitted = system.product(
             slice(len(rows), None), slice(len(rows)), spread(dual, some.group, some.groups)
         )

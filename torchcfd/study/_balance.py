@@ -99,7 +99,8 @@ def balance(
     tune_on : column name or list of them, optional
         Outcomes from which to learn the kernel's scales.
     tune_objective, tune_kernels
-        The `objective` and the `kernels` of `tune`.
+        The `objective` and the `kernels` of `tune`. With the default kernel and objective, "process" is tried
+        too, for one or two outcomes.
     seed : int, optional
         For tuning, and the default for `BalanceFit.effect`.
     device : torch.device or str

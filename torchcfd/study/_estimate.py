@@ -139,10 +139,11 @@ def estimate(
         check_sample(sample, needs_spread=True)
 
         models = OutcomeProcesses.learn(sample, untuned, seed)
-        ridge = balancing_ridge(
-            models.processes, sample.group, sample.groups if study.estimand == "ate" else 1
-        )
-        layer = CFDWeights(Rescaled("energy", balancing_scales(models.processes)), ridge=ridge, **options)
+        before = weighting.tensor(study.masses())
+        scales = balancing_scales(models.processes, models.observed.points, (before[:-1] - before[-1]).T)
+        terms = sample.groups if study.estimand == "ate" else 1
+        ridge = balancing_ridge(models.processes, sample.group, terms)
+        layer = CFDWeights(Rescaled("energy", scales), ridge=ridge, **options)
         fit = BalanceFit._solved(study, replace(weighting, method=layer, layer=layer), None, seed)
         weights, estimator = weighting.tensor(fit._weights), Estimator(sample, None)
         corrected = models.correct(sample, estimator.masses(weights), exact)

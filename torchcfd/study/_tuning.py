@@ -7,6 +7,9 @@ import numpy as np
 from torchcfd.study._study import Study
 from torchcfd.study._weighting import Weighting
 from torchcfd.tuning import Tuning, tune
+from torchcfd.tuning._inputs import PROCESS, default_kernels
+
+_MOST_PROCESSES = 2  # each outcome adds four terms to the kernel, and a pass takes as much longer
 
 
 def tune_weighting(study: Study, weighting: Weighting, tune_on: Any, **settings: Any) -> Tuning:
@@ -21,6 +24,13 @@ def tune_weighting(study: Study, weighting: Weighting, tune_on: Any, **settings:
     if study.uptake is not None:  # the LATE's denominator must be balanced as well as its numerator
         names = [*names, str(study.uptake[0].column.name)]
         outcomes = np.column_stack([outcomes, study.uptake[0].codes])
+    if (
+        settings["kernels"] is None
+        and settings["objective"] == "likelihood"
+        and len(names) <= _MOST_PROCESSES
+    ):
+        kernels = default_kernels(weighting.layer.kernel, True)
+        settings["kernels"] = [*kernels, PROCESS] if len(kernels) > 1 else None
     return tune(
         weighting.x,
         weighting.z,

@@ -13,6 +13,8 @@ from torchcfd.inference._checks import as_labels, as_real_tensor, check_not_nega
 from torchcfd.kernels import Energy, Kernel, as_kernel
 from torchcfd.nn import CFDWeights
 
+PROCESS = "process"
+
 
 def check_method(method: Any) -> None:
     if not isinstance(method, CFDWeights):
@@ -26,21 +28,24 @@ def check_range(name: str, value: Any, limit: float) -> None:
         raise ValueError(f"{name} must be a number of at least 0 and below {limit}; got {value!r}.")
 
 
-def read_kernels(kernels: Any, given: Kernel, learns_scales: bool) -> dict[str, Kernel]:
-    """Name each kernel after its class, with a number where several share one."""
-    if kernels is None:
-        # No one density suits all outcomes. The ℓ1 one is much the better where columns act additively.
-        is_default = type(given) is Energy and given.bandwidth is None
-        kernels = [given, "laplacian"] if is_default and learns_scales else given
+def default_kernels(given: Kernel, learns_scales: bool) -> list[Any]:
+    """No one density suits all outcomes. The ℓ1 one is much the better where columns act additively."""
+    is_default = type(given) is Energy and given.bandwidth is None
+    return [given, "laplacian"] if is_default and learns_scales else [given]
+
+
+def read_kernels(kernels: Any, given: Kernel, learns_scales: bool) -> tuple[dict[str, Kernel], bool]:
+    """Name each kernel after its class, with a number where several share one. Say if "process" is asked."""
+    kernels = default_kernels(given, learns_scales) if kernels is None else kernels
     listed = list(kernels) if isinstance(kernels, list | tuple) else [kernels]
     if not listed:
         raise ValueError("kernels is empty. Give at least one, such as ['energy', 'gaussian'].")
-    modules = [as_kernel(each) for each in listed]
+    modules = [as_kernel(each) for each in listed if each != PROCESS]
     names = [type(each).__name__.lower() for each in modules]
     return {
         name if names.count(name) == 1 else f"{name} {names[: place + 1].count(name)}": module
         for place, (name, module) in enumerate(zip(names, modules, strict=True))
-    }
+    }, PROCESS in listed
 
 
 def read_rows(x: Any, z: Any, y: Any, treatment: Any, sample_weight: Any) -> tuple[Tensor, Tensor, Tensor]:

@@ -13,6 +13,7 @@ from torchcfd.nn import CFDWeights
 from torchcfd.tuning._groups import LEAST_ROWS, read_groups
 from torchcfd.tuning._held_out import HeldOut
 from torchcfd.tuning._inputs import (
+    PROCESS,
     check_method,
     check_range,
     read_kernels,
@@ -22,6 +23,7 @@ from torchcfd.tuning._inputs import (
 )
 from torchcfd.tuning._kernels import has_parameters, importance, is_plain, mixture, trainable, untuned_kernel
 from torchcfd.tuning._likelihood import Likelihood, unexplained_share
+from torchcfd.tuning._process import train_process
 from torchcfd.tuning._result import Tuning
 from torchcfd.tuning._training import free_parameters, scoring_batches, train
 
@@ -77,6 +79,8 @@ def tune(
     kernels : str, Kernel or a sequence of them, optional
         Tune each in place of the method's kernel, and keep the one that predicts the outcome best. By
         default the method's own; if that is the plain energy kernel, the Laplacian is tried too.
+        "process" is the kernel of `estimate`'s Gaussian process, which is learned by its own likelihood and
+        settings, and on all rows.
     treatment : Tensor, shape (n,), optional
         The treatment received, if `z` is an instrument. It is learned from as a further outcome.
     sample_weight : Tensor, shape (n,), optional
@@ -135,10 +139,10 @@ def tune(
     steps = None if steps is None else as_count("steps", steps, 1)
     size = _BATCH_SIZE[objective] if batch_size is None else as_count("batch_size", batch_size, LEAST_ROWS)
     seed, backend = as_seed(seed), method.backend
-    candidates = read_kernels(kernels, method.kernel, learn_scales is not False)
+    candidates, with_process = read_kernels(kernels, method.kernel, learn_scales is not False)
     scaled = {name: not has_parameters(each) for name, each in candidates.items()}
     scaled = scaled if learn_scales is None else dict.fromkeys(candidates, learn_scales)
-    learns_kernel = any(scaled.values()) or any(map(has_parameters, candidates.values()))
+    learns_kernel = with_process or any(scaled.values()) or any(map(has_parameters, candidates.values()))
     if not (learns_kernel or learn_ridge or len(candidates) > 1):
         raise ValueError(
             "There is nothing to learn: the kernel has no parameters, and learn_scales and learn_ridge "
@@ -174,6 +178,8 @@ def tune(
             )
             generator.set_state(first_state)  # every kernel sees the same mini-batches
             trained[name] = train(kernel, loss, scored, steps, learning_rate, validation > 0, generator)
+        if with_process:
+            trained[PROCESS] = train_process(x, z, y, weighted, scored, seed, backend)
         chosen = min(trained, key=lambda name: trained[name].unexplained)
         best = trained[chosen]
         untuned = untuned_kernel(method.kernel, x)
@@ -183,10 +189,12 @@ def tune(
             untuned_share = 1.0  # a failed training takes the signal for noise, so its ridge is dropped too
         elif learn_ridge:  # v grows by the untuned share, and each CFD term that holds a group adds its noise
             ridge = min(max(terms * best.noise_ratio * (1 - untuned_share), _RIDGES[0]), _RIDGES[1])
-        scales = best.kernel.scales if scaled[chosen] and isinstance(best.kernel, Rescaled) else None
+        scales = (
+            best.kernel.scales if scaled.get(chosen, True) and isinstance(best.kernel, Rescaled) else None
+        )
         some_rows = x[:_DESCRIBED_ROWS]
         mixed = mixture(best.kernel, untuned, untuned_share, some_rows, backend)
-        by_scales = scales if is_plain(candidates[chosen]) else None
+        by_scales = scales if chosen == PROCESS or is_plain(candidates[chosen]) else None
         shares = importance(best.kernel, by_scales, some_rows, columns, backend)
     return Tuning(
         method=CFDWeights(mixed, ridge=ridge, **{name: getattr(method, name) for name in _OPTIONS}).eval(),

@@ -1,0 +1,57 @@
+"""`estimate`, from the table to the interval: beside DoubleML, and beside the weights alone."""
+
+import torch
+
+import torchcfd
+from benchmarks._records import print_table
+from benchmarks.speed.measure import duration, in_fresh_process, pension, timed
+
+
+def _double_ml(table, covariates):
+    """Default forests and five folds, on as many cores as we use. Nobody takes part without eligibility."""
+    import doubleml
+    from sklearn.ensemble import RandomForestClassifier, RandomForestRegressor
+
+    options = {"n_jobs": torch.get_num_threads(), "random_state": 0}
+    model = doubleml.DoubleMLIIVM(
+        doubleml.DoubleMLData(table, "net_tfa", "p401", covariates, "e401"),
+        RandomForestRegressor(**options),
+        RandomForestClassifier(**options),
+        RandomForestClassifier(**options),
+        subgroups={"always_takers": False, "never_takers": True},
+    )
+    return model.fit().coef[0]
+
+
+def against_double_ml(options):
+    table, covariates = pension(300 if options.quick else None)
+    ours, effect = timed(
+        lambda: torchcfd.estimate(table, "p401", "net_tfa", covariates, "e401", device=options.device), 2
+    )
+    theirs, late = timed(lambda: _double_ml(table, covariates), 2)
+    row = {"rows": f"{len(table):,}", "estimate": f"{duration(ours)} (LATE {effect.estimate:,.0f})"}
+    print_table([row | {"DoubleML": f"{duration(theirs)}, {theirs / ours:.1f}× (LATE {late:,.0f})"}])
+
+
+def _on_simulation(job, n, device):
+    data = torchcfd.simulate(n, seed=0)
+    table = {"x": data.x, "z": data.z, "took": data.treatment, "y": data.y}
+    if job == "balance":
+        seconds, fit = timed(lambda: torchcfd.balance(table, "took", "x", "z", device=device))
+        return seconds, f"{fit.effect('y', None).estimate:.3f}"
+    solver = "low_rank" if "low" in job else "auto"
+    seconds, effect = timed(
+        lambda: torchcfd.estimate(table, "took", "y", "x", "z", solver=solver, device=device)
+    )
+    return seconds, f"{effect.estimate:.3f} ± {effect.std_error:.3f}"
+
+
+def at_scale(options):
+    rows, first = [], None
+    for job in ("balance", "estimate", "estimate, low rank"):
+        n = 300 if options.quick else 100_000
+        (seconds, late), _, total = in_fresh_process(_on_simulation, job, n, options.device)
+        first = first or seconds
+        time = f"{duration(seconds)}, {seconds / first:.2f}×"
+        rows.append({"": job, "time": time, "MB in all": f"{total:.0f}", "LATE, which is 1": late})
+    print_table(rows)

@@ -1,0 +1,48 @@
+"""Results that a release pickled open whole, and still work."""
+
+import pickle
+
+import numpy as np
+import pytest
+import torch
+
+import torchcfd
+from tests.release.results import DRAWS, FOLDER, fits
+
+pytestmark = pytest.mark.filterwarnings("ignore::torchcfd.BalanceWarning")
+FITS = ["plain", "att", "instrument", "target", "groups", "sampled", "tuned", "ipw", "cbps", "entropy"]
+
+
+@pytest.fixture(scope="module")
+def first_release():
+    """Each object, with what it printed then."""
+    return pickle.loads((FOLDER / "0.1.0-results.pickle").read_bytes())
+
+
+def test_results_print_as_they_did(first_release):
+    for name, (result, printed) in first_release.items():
+        assert set(printed.split()) <= set(repr(result).split()), name
+
+
+@pytest.mark.parametrize("name", FITS)
+def test_a_stored_fit_gives_its_estimate_and_todays_intervals(first_release, name):
+    fit, then = first_release[f"fit: {name}"][0], first_release[f"subsampling: {name}"][0]
+    effect = fit.effect("y", "influence")
+    np.testing.assert_allclose(effect.estimate, then.estimate, rtol=1e-9)
+    assert np.all(effect.interval[0] < effect.estimate) and np.all(effect.estimate < effect.interval[1])
+    assert len(fit.balance_table()) == 5 and len(fit.weights) == 120
+
+
+def test_the_papers_interval_is_the_first_releases_default(first_release):
+    # Tuning has changed since, so there the stored fit stands in for a new one.
+    for name, fit in (fits() | {"tuned": first_release["fit: tuned"][0]}).items():
+        now, then = fit.effect("y", "paper", **DRAWS), first_release[f"subsampling: {name}"][0]
+        for figure in ("estimate", "interval", "std_error", "subsample_size"):
+            np.testing.assert_allclose(getattr(now, figure), getattr(then, figure), rtol=1e-7, err_msg=name)
+
+
+def test_stored_tunings_and_operators_compute(first_release):
+    x = first_release["simulation"][0].x
+    torch.testing.assert_close(first_release["gram"][0].to_dense(), torchcfd.gram("gaussian", x).to_dense())
+    weights = first_release["tuning"][0].method(x[:, :5], torch.arange(20) % 2)
+    assert weights.mean() == pytest.approx(1) and weights.std() > 0
