@@ -33,6 +33,7 @@ def test_a_stored_fit_gives_its_estimate_and_todays_intervals(first_release, nam
     assert len(fit.balance_table()) == 5 and len(fit.weights) == 120
 
 
+@pytest.mark.filterwarnings("ignore:The weights did not converge")  # CBPS, on a dozen rows
 def test_the_papers_interval_is_the_first_releases_default(first_release):
     # Tuning has changed since, so there the stored fit stands in for a new one.
     for name, fit in (fits() | {"tuned": first_release["fit: tuned"][0]}).items():

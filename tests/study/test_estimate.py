@@ -88,7 +88,7 @@ def test_the_same_call_gives_the_same_answer_and_touches_nothing(monkeypatch):
     assert torch.equal(state, torch.get_rng_state()) and data.equals(study(noise=1))
     assert 0 < abs(estimate(data, "t", "y", X, seed=1).estimate - first.estimate) < 0.3 * first.std_error
     shuffled = pl.from_pandas(data.sample(frac=1, random_state=0))
-    assert_same(figures(estimate(shuffled, "t", "y", X[::-1])), figures(first), 1e-4)
+    assert_same(figures(estimate(shuffled, "t", "y", X[::-1])), figures(first), 1e-6)
 
 
 def test_units_offsets_labels_and_a_constant_column_do_not_matter(effect):
@@ -96,7 +96,7 @@ def test_units_offsets_labels_and_a_constant_column_do_not_matter(effect):
     other = data.assign(a=1e7 * data.a + 3, b=1e-5 * data.b, y=1e6 * (data.y + 7 * data.t - 50), same=4.0)
     other["t"] = np.where(data.t, "drug", "placebo")
     found = estimate(other, "t", "y", [*X, "same"], focal="drug")
-    assert_same(figures(found) / 1e6 - 7, figures(effect), 1e-4)
+    assert_same(figures(found) / 1e6 - 7, figures(effect), 1e-6)
 
 
 def test_several_groups_and_outcomes():

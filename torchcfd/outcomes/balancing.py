@@ -8,10 +8,11 @@ from torch import Tensor
 
 from torchcfd.kernels import Gaussian, Kernel, Laplacian, Matern, Rescaled, Sum
 from torchcfd.outcomes.basis import Basis
-from torchcfd.outcomes.process import Process
+from torchcfd.outcomes.process import Observed, Process
 
 _UNTUNED = 0.1  # of the distance, so that a confounder which the processes missed is still balanced
 _BOTH = 0.3  # for the columns that predict both the outcome and the group
+_PROBED = 30
 _RIDGES = 0.03, 1.0
 _WIDE = 0.1  # a kernel that barely falls over the data is nearly linear in the distance
 _NEGLIGIBLE = 0.002  # of an outcome's variance
@@ -26,6 +27,24 @@ def column_shares(processes: Sequence[Process]) -> Tensor:
     return total / total.sum().clamp(min=1e-300)
 
 
+def covariate_importance(
+    processes: Sequence[Process], observed: Observed, outcomes: Tensor, names: Sequence[str]
+) -> dict[str, float]:
+    """Each name's share in the fits to `outcomes` (K, n), the largest first. Columns may share a name.
+
+    Only the names with most of the prior variance are probed, and the others get no share.
+    """
+    prior = dict.fromkeys(names, 0.0)
+    for name, share in zip(names, column_shares(processes).tolist(), strict=True):
+        prior[name] += share
+    probed = sorted(prior, key=lambda name: -prior[name])[:_PROBED]
+    sets = [observed.group.new_tensor([j for j, each in enumerate(names) if each == name]) for name in probed]
+    pairs = zip(processes, outcomes, strict=False)
+    sizes = torch.stack([process.sensitivities(observed, y, sets) for process, y in pairs]).sum(0)
+    shares = dict(zip(probed, (sizes / sizes.sum()).nan_to_num().tolist(), strict=True))
+    return dict(sorted((dict.fromkeys(names, 0.0) | shares).items(), key=lambda item: -item[1]))
+
+
 def _selection(basis: Basis, points: Tensor, gaps: Tensor) -> Tensor:
     """How far beyond chance each column's location, spread and skew differ under `gaps` (P, G), as χ²."""
     columns, ranks = basis(points)
@@ -35,8 +54,8 @@ def _selection(basis: Basis, points: Tensor, gaps: Tensor) -> Tensor:
     def excess(features: Tensor) -> Tensor:
         return ((features.T @ gaps).square() - 1).sum(1)
 
-    curves = sum(excess(math.sqrt(2) * (math.pi * frequency * ranks).cos()) for frequency in (2, 3))
-    return excess(columns).index_add(0, basis.curved, torch.as_tensor(curves)).clamp(min=0)
+    spread, skew = (excess(math.sqrt(2) * (math.pi * frequency * ranks).cos()) for frequency in (2, 3))
+    return excess(columns).index_add(0, basis.curved, spread + skew).clamp(min=0)
 
 
 def balancing_scales(processes: Sequence[Process], points: Tensor, gaps: Tensor) -> Tensor:

@@ -164,13 +164,11 @@ class Given:
 
 
 class Covariance:
-    """The covariance among the sites of some points, in the dtype of `inputs`."""
+    """The covariance among the sites of some points."""
 
     def __init__(self, parameters: Parameters, inputs: Inputs, given: Given | None, backend: str) -> None:
         columns, ranks = inputs
-        slopes, bends, scales = (
-            each.to(columns.dtype) for each in (parameters.slopes, parameters.bends, parameters.scales)
-        )
+        slopes, bends, scales = parameters.slopes, parameters.bends, parameters.scales
         backend = choose_backend(backend, columns.device.type, columns.shape[1], False)
         frequencies = math.pi * torch.arange(1, WAVES + 1, dtype=ranks.dtype, device=ranks.device)
 

@@ -9,6 +9,7 @@ from torch import Tensor
 from torchcfd._progress import progress
 from torchcfd.outcomes.basis import Inputs
 from torchcfd.outcomes.covariance import ALL, WAVES, Covariance, Given, Parameters
+from torchcfd.outcomes.systems import cholesky
 
 BATCH = 400
 _STEPS = 70
@@ -85,24 +86,21 @@ def negative_log_likelihood(covariance: Covariance, noise: Tensor, member: Tenso
     `member` (n, G) marks the rows' groups. The gradient in the matrix A is (A⁻¹ − A⁻¹yyᵀA⁻¹) / 2, and
     each part takes it from there, at a fraction of the cost of a backward pass through all of this.
     """
+    parts = covariance.parts[1:]  # the constant has nothing to learn
     with torch.no_grad():
-        matrices = [part.matrix(ALL, ALL).to(member.dtype) for part in covariance.parts]
-        mixes = [member @ mix @ member.T for mix in covariance.mixes.to(member.dtype)]
-        total = torch.zeros_like(matrices[0])
+        group, matrices = member.argmax(1), [part.matrix(ALL, ALL) for part in parts]
+        total, *mixes = (side.index_select(0, group) for side in covariance.mixes @ member.T)
         for matrix, mix in zip(matrices, mixes, strict=True):
             total.addcmul_(matrix, mix)
-        total = total.double()
-        total.diagonal().mul_(1 + 64 * torch.finfo(member.dtype).eps).add_(member.double() @ noise)
-        root, failed = torch.linalg.cholesky_ex(total)
-        if failed:  # only rounding, under an outcome with no noise. The prior then pulls the sizes back.
-            return noise.new_zeros(())
-        inverse = torch.cholesky_inverse(root)
+        total.diagonal().mul_(1 + 1e-12).add_(noise[group])
+        root = cholesky(total.T)  # it is symmetric, and in column order it needs no copy
+        inverse = torch.cholesky_inverse(root).T
         dual = inverse @ y
         value = dual @ y / 2 + root.diagonal().log().sum()
-        slope = inverse.addr_(dual, dual, beta=0.5, alpha=-0.5).to(member.dtype).T  # in row order
-        in_mixes = torch.stack([member.T @ (slope * matrix) @ member for matrix in matrices])
-    pull = (in_mixes * covariance.mixes).sum() + (slope.diagonal() @ member).double() @ noise
-    for part, matrix, mix in zip(covariance.parts[1:], matrices[1:], mixes[1:], strict=True):
+        slope = inverse.addr_(dual, dual, beta=0.5, alpha=-0.5)
+        in_mixes = torch.stack([member.T @ torch.mul(slope, each, out=total) @ member for each in matrices])
+    pull = (in_mixes * covariance.mixes[1:]).sum() + slope.diagonal() @ member @ noise
+    for part, matrix, mix in zip(parts, matrices, mixes, strict=True):
         pull = pull + part.pull(mix.mul_(slope), matrix)
     return value + (pull - pull.detach())
 
@@ -120,8 +118,6 @@ def learn(
 
     Also return each step's loss, per row.
     """
-    # On a GPU, a user's TF32 setting would cost single-precision products most of their digits.
-    dtype = torch.float32 if y.device.type == "cpu" else torch.float64
     rows = _canonical_order(inputs.columns, y)
     rows = rows[live[group[rows]]]
     # Half of a batch is shared equally among the groups, so that a rare one is learned too.
@@ -133,7 +129,6 @@ def learn(
     with (
         torch.inference_mode(False),
         torch.enable_grad(),
-        torch.autocast(y.device.type, enabled=False),
         progress("Learning the outcome", steps, "step") as bar,
     ):
         layout = Layout(inputs, live.clone(), given is not None)
@@ -145,9 +140,9 @@ def learn(
                 keys = torch.rand(len(rows), generator=generator, dtype=chances.dtype, device="cpu").log()
                 batch = rows[(keys / chances).topk(BATCH).indices.to(rows.device)]
             parameters = layout.parameters(vector.requires_grad_())
-            some = Inputs(*(each.to(dtype) for each in inputs.take(batch)))
+            some = inputs.take(batch)
             covariance = Covariance(parameters, some, None if given is None else given.take(batch), backend)
-            member = (group[batch, None] == torch.arange(len(live), device=y.device)).to(dtype)
+            member = (group[batch, None] == torch.arange(len(live), device=y.device)).double()
             loss = negative_log_likelihood(covariance, parameters.noise, member, y[batch]) * (
                 len(rows) / len(batch)
             )

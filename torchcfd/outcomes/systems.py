@@ -40,7 +40,7 @@ def _every_group(points: Tensor, groups: int) -> Sites:
     )
 
 
-def _cholesky(matrix: Tensor) -> Tensor:
+def cholesky(matrix: Tensor) -> Tensor:
     root, failed = torch.linalg.cholesky_ex(matrix)
     if failed.any():
         raise ValueError(
@@ -56,7 +56,7 @@ class Dense:
         self.covariance, self.rows, self.product = covariance, rows, covariance.product
         matrix = covariance.matrix(rows, rows)
         matrix.diagonal().mul_(1 + 1e-12).add_(noise)
-        self.inverse = torch.cholesky_inverse(_cholesky(matrix))
+        self.inverse = torch.cholesky_inverse(cholesky(matrix))
         self.precision = self.inverse.diagonal()
 
     def solve(self, rhs: Tensor, enough: Tensor) -> Tensor:
@@ -105,11 +105,11 @@ class LowRank:
                 features, real = self._features(at), self.real[at]
                 blocks = self._exact_blocks(at).mul_(real[:, None] & real[..., None])
                 blocks.diagonal(dim1=1, dim2=2).mul_(1 + 1e-6).add_(noise[self.blocks[at]])
-                self.inverses[at] = torch.cholesky_inverse(_cholesky(blocks - features @ features.mT))
+                self.inverses[at] = torch.cholesky_inverse(cholesky(blocks - features @ features.mT))
                 inner.addmm_(features.flatten(0, 1).T, (self.inverses[at] @ features).flatten(0, 1))
                 bar.update()
             # Woodbury: A⁻¹ = D⁻¹ − D⁻¹ L (I + Lᵀ D⁻¹ L)⁻¹ Lᵀ D⁻¹.
-            self.root = _cholesky(inner)
+            self.root = cholesky(inner)
             for at in chunks:
                 halves = self._halved((self.inverses[at] @ self._features(at)).flatten(0, 1))
                 diagonal[at] = self.inverses[at].diagonal(dim1=1, dim2=2) - halves.square().sum(1).view(

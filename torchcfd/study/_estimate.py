@@ -18,7 +18,7 @@ from torchcfd.inference._reliability import check_reliability, check_sample
 from torchcfd.inference._sample import Sample, read_sample
 from torchcfd.kernels import Rescaled
 from torchcfd.nn import CFDWeights
-from torchcfd.outcomes.balancing import balancing_ridge, balancing_scales, column_shares
+from torchcfd.outcomes.balancing import balancing_ridge, balancing_scales, covariate_importance
 from torchcfd.study._estimated import Estimate, OutcomeFit
 from torchcfd.study._fit import BalanceFit
 from torchcfd.study._scaling import SCALES
@@ -27,7 +27,6 @@ from torchcfd.study._table import choose
 from torchcfd.study._weighting import Weighting
 
 _FEW_DEGREES = 6
-_PROBED_COVARIATES = 30
 
 
 def estimate(
@@ -168,7 +167,9 @@ def estimate(
         seed=seed,
         fit=fit,
         means=dict(zip(study.groups.labels, map(plain, group_means), strict=True)),
-        importance=_importance(weighting.sources, models, sample),
+        importance=covariate_importance(
+            models.processes[: sample.outcomes], models.observed, models.columns(sample), weighting.sources
+        ),
         explained=plain(_explained(corrected).cpu().numpy()),
         doubts=tuple(doubts),
         _outcomes=OutcomeFit(
@@ -204,21 +205,6 @@ def _explained(corrected: Corrected) -> Tensor:
     centred = sample.values[:, outcomes] - _raw_means(sample)[sample.group]
     missed = (corrected.residuals[:, outcomes].norm(dim=0) / centred.norm(dim=0)).square()
     return (1 - missed).nan_to_num(0.0).clamp(min=0)
-
-
-def _importance(sources: list[str], models: OutcomeProcesses, sample: Sample) -> dict[str, float]:
-    """Probe the fit in the covariates that have most of its prior variance. The others get no share."""
-    processes, shares = models.processes[: sample.outcomes], dict.fromkeys(sources, 0.0)
-    for source, share in zip(sources, column_shares(processes).tolist(), strict=True):
-        shares[source] += share
-    probed = sorted(shares, key=lambda name: -shares[name])[:_PROBED_COVARIATES]
-    sets = [sample.group.new_tensor([j for j, each in enumerate(sources) if each == name]) for name in probed]
-    pairs = zip(processes, models.columns(sample), strict=False)
-    sizes = torch.stack([process.sensitivities(models.observed, y, sets) for process, y in pairs]).sum(0)
-    found = dict.fromkeys(sources, 0.0) | dict(
-        zip(probed, (sizes / sizes.sum()).nan_to_num().tolist(), strict=True)
-    )
-    return dict(sorted(found.items(), key=lambda item: -item[1]))
 
 
 def _warn_of_thin_evidence(sample: Sample, outcomes: list[str], verdict: Verdict) -> None:

@@ -3,7 +3,7 @@
 import torch
 from torch import Tensor
 
-from torchcfd.outcomes.balancing import balancing_kernel, noise_ratio
+from torchcfd.outcomes.balancing import balancing_kernel, covariate_importance, noise_ratio
 from torchcfd.outcomes.basis import Basis
 from torchcfd.outcomes.process import Observed, Process
 from torchcfd.tuning._groups import Group
@@ -16,16 +16,18 @@ def train_process(
     x: Tensor,
     z: Tensor,
     y: Tensor,
-    labels: list[int],
+    names: list[str],
     scored: list[tuple[Group, int]],
     seed: int,
     backend: str,
 ) -> Trained:
-    """Learn from the rows whose groups are among `labels`, all at once."""
-    rows = torch.isin(z, z.new_tensor(labels))
-    present, group = z[rows].unique(return_inverse=True)
-    observed, basis = Observed(x[rows].double(), group, len(present), None, backend), Basis.of(x[rows])
-    processes = [Process.learn(observed, basis, column, seed) for column in y[rows].T]
+    """Learn from all of these rows at once. `names` are those of the columns."""
+    present, group = z.unique(return_inverse=True)
+    observed, basis = Observed(x.double(), group, len(present), None, backend), Basis.of(x)
+    processes = [Process.learn(observed, basis, column, seed) for column in y.T]
     kernel, history = balancing_kernel(processes), max((each.history for each in processes), key=len)
-    score = unexplained_share(kernel, scored, backend)
-    return Trained(kernel, noise_ratio(processes, group), score, history, len(history))
+    score, importance = (
+        unexplained_share(kernel, scored, backend),
+        covariate_importance(processes, observed, y.T, names),
+    )
+    return Trained(kernel, noise_ratio(processes, group), score, history, len(history), importance)

@@ -30,6 +30,7 @@ class Trained:
     unexplained: float
     history: tuple[float, ...]
     steps: int  # at which the kernel was taken
+    importance: dict[str, float] | None = None  # if the kernel's own distances do not tell it
 
 
 def logarithms(kernel: Kernel) -> list[Tensor]:

@@ -179,7 +179,8 @@ def tune(
             generator.set_state(first_state)  # every kernel sees the same mini-batches
             trained[name] = train(kernel, loss, scored, steps, learning_rate, validation > 0, generator)
         if with_process:
-            trained[PROCESS] = train_process(x, z, y, weighted, scored, seed, backend)
+            rows = torch.isin(z, z.new_tensor(weighted))
+            trained[PROCESS] = train_process(x[rows], z[rows], y[rows], columns, scored, seed, backend)
         chosen = min(trained, key=lambda name: trained[name].unexplained)
         best = trained[chosen]
         untuned = untuned_kernel(method.kernel, x)
@@ -194,8 +195,8 @@ def tune(
         )
         some_rows = x[:_DESCRIBED_ROWS]
         mixed = mixture(best.kernel, untuned, untuned_share, some_rows, backend)
-        by_scales = scales if chosen == PROCESS or is_plain(candidates[chosen]) else None
-        shares = importance(best.kernel, by_scales, some_rows, columns, backend)
+        by_scales = scales if chosen in candidates and is_plain(candidates[chosen]) else None
+        shares = best.importance or importance(best.kernel, by_scales, some_rows, columns, backend)
     return Tuning(
         method=CFDWeights(mixed, ridge=ridge, **{name: getattr(method, name) for name in _OPTIONS}).eval(),
         kernel=best.kernel,
