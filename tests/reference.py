@@ -47,6 +47,53 @@ def kernel_matrix(x, y, kernel, bandwidth, nu=2.5):
     return matern_function(np.abs(x[:, None] - y[None]) / bandwidth, nu).prod(2)
 
 
+def unexplained_variance(features, s, z):
+    """The relative variance of s that is left when each row's log s is predicted from the other rows."""
+    same = z[:, None] == z
+    within, relative = np.eye(len(s)) - same / same.sum(1), s * same.sum(1) / (same @ s)
+    features = within @ features
+    squares = np.square(features).sum(0)
+    damping = np.diag(1e-6 * squares + 1e-12 * squares.max() + 1e-300)
+    rest = within - features @ np.linalg.solve(features.T @ features + damping, features.T)
+    ratios = np.exp((rest @ np.log(relative.clip(1e-6)) / rest.diagonal().clip(1e-9)).clip(-14, 14))
+    return min(np.var(ratios / ratios.mean()), np.var(relative))
+
+
+def damped(gram, x, z, s):
+    """The kernel under sampling weights as in docs/method.md, and what is added to the ridge."""
+    n, pool, centred = len(x), s / s.sum(), x - x.mean(0)
+    centred = centred / (np.abs(centred).max() or 1)
+    radius, side = np.square(centred).sum(1), centred @ np.log(np.arange(2, 2 + x.shape[1]))
+    keys = np.c_[radius / (radius.max() or 1), side].astype(np.float32)
+    distinct = np.unique(keys, axis=0, return_index=True)[1]
+    count = min(len(distinct), 32 + int(2 * n**0.5), 128)
+    rows = distinct[(2 * np.arange(count) + 1) * len(distinct) // (2 * count)]
+    centring = np.eye(len(gram)) - np.isin(np.arange(len(gram)), rows) / count
+    around = centring @ gram @ centring.T
+    inner = around[np.ix_(rows, rows)]
+    size = inner.diagonal().mean() + 1e-6 * abs(
+        gram[rows[0], rows].mean() - gram[np.ix_(rows, rows)].mean() / 2
+    )
+    root = np.linalg.cholesky(inner + (1e-6 * size or 1) * np.eye(count))
+    features = np.linalg.solve(root, around[rows]).T
+    mean = pool @ features[:n]
+    variance, features = max(pool @ around.diagonal()[:n] - mean @ mean, 1e-300), features - mean
+    u = min(unexplained_variance(each, s, z) for each in (features[:n], centred))
+    q = max(n * u, 1) ** 0.5
+    kept = 1 / (1 + 10 * (q - 1) ** 2 / q)
+
+    _, roots, directions = np.linalg.svd(
+        np.sqrt(pool / variance)[:, None] * features[:n], full_matrices=False
+    )
+    shares = np.square(roots)
+    first, tenth = np.interp([n / (2 * q), n / 10], np.arange(count + 1), np.r_[shares, 0])
+    last = max(min(first, max(0.1 * shares @ shares, tenth)), 1e-9)
+    ridge = 0.3 * max(1 - np.sum(shares / (1 + (last / shares.clip(1e-30)) ** 4)), 0) + 0.01
+    cut = last * max((n * last / ridge) ** 0.25 - 1, 1e-3)
+    smooth = features @ directions.T * (shares / (shares + cut)) ** 2
+    return kept * gram + (1 - kept) * smooth @ smooth.T, (1 - kept) * ridge * variance
+
+
 class Program:
     """The objective as a sum of squared distances between linear images of the masses."""
 
@@ -84,13 +131,16 @@ class Program:
         self.base = s / np.array([s[z == label].sum() for label in z])
         self.rows = np.isin(z, labels)
         self.members = np.array([z[self.rows] == label for label in labels], float)
+        self.peak = gram[0, 0]
+        self.variance = self.peak - s @ gram[:n, :n] @ s / s.sum() ** 2
+        rho = self.size**2 / float(n) ** 4 if ridge == "paper" else np.full(n, ridge * self.variance)
+        if sample_weight is not None:
+            gram, added = damped(gram, x, z, s)
+            rho = (rho + added) / (self.base * self.size)
         own = gram[:n, :n][np.ix_(self.rows, self.rows)]
         contrasts = list(self.members)
         if three_way and estimand == "ate":
             contrasts += [first - second for first, second in itertools.combinations(self.members, 2)]
-        self.peak = gram[0, 0]
-        self.variance = self.peak - s @ gram[:n, :n] @ s / s.sum() ** 2
-        rho = self.size**2 / float(n) ** 4 if ridge == "paper" else np.full(n, ridge * self.variance)
         self.quadratic = sum(np.outer(each, each) * own for each in contrasts) + np.diag(rho[self.rows])
         self.linear = -(gram @ aim)[:n][self.rows]
         self.constant = len(labels) * aim @ gram @ aim

@@ -7,18 +7,17 @@ from torch import Tensor
 
 from torchcfd._ops import operator
 from torchcfd._warnings import warn
+from torchcfd.checks.arrays import as_numbers, refuse_sparse
 
 
 def as_tensor(value: Any, name: str, like: Tensor | None = None) -> Tensor:
     """Convert arrays and lists, and refuse a tensor on another device than `like`."""
     if not isinstance(value, Tensor):
-        try:
-            value = torch.tensor(value, device=None if like is None else like.device)
-        except (TypeError, ValueError, RuntimeError) as error:
-            raise TypeError(
-                f"{name} must be a tensor of numbers, but got {type(value).__name__}. "
-                "For a table, use torchcfd.balance."
-            ) from error
+        # Lists take torch's default dtype, as they would anywhere else in a network.
+        array, listed = as_numbers(value, name), isinstance(value, list | tuple)
+        dtype = torch.get_default_dtype() if listed and array.dtype.kind == "f" else None
+        value = torch.as_tensor(array, dtype=dtype, device=None if like is None else like.device)
+    refuse_sparse(value, name)
     if value.is_complex():
         raise TypeError(f"{name} must be real, but has dtype {value.dtype}.")
     if like is not None and value.device != like.device:
@@ -28,6 +27,11 @@ def as_tensor(value: Any, name: str, like: Tensor | None = None) -> Tensor:
 
 def as_points(value: Any, name: str, like: Tensor | None = None, allow_empty: bool = False) -> Tensor:
     """Return floating-point points of shape (..., n, d), as wide as `like`."""
+    if torch._C._are_functorch_transforms_active():
+        raise RuntimeError(
+            "torchcfd does not run under torch.func. In place of vmap, give x leading batch dimensions; in "
+            "place of grad or jacrev, call torch.autograd.grad or torch.autograd.functional.jacobian."
+        )
     points = as_tensor(value, name, like)
     shape = tuple(points.shape)
     if points.ndim < 2:

@@ -13,6 +13,7 @@ from torchcfd.inference._effect import Uncertainty
 from torchcfd.inference._sample import Sample
 
 _TOLERATED_SHIFT = 1.0  # in standard errors
+_TOLERATED_IMBALANCE = 0.25  # in standard deviations
 
 
 def _around(estimate: Tensor, margin: Tensor, error: Tensor) -> Uncertainty:
@@ -81,4 +82,21 @@ def warn_of_bias(
             f"({sample.contrast_names[row]}) by about {verdict.shift[row, column]:.2g}, or "
             f"{ratios[row, column]:.1f} times its sampling error. {interval}. Use torchcfd.estimate, which "
             "corrects the estimate; on tensors, use outcome_model='kernel'."
+        )
+
+
+@torch.no_grad()
+def warn_of_imbalance(sample: Sample, masses: Tensor, columns: list[str]) -> None:
+    """For an interval with no allowance for bias: a difference in a mean that is large, and no chance."""
+    points, masses = sample.points.double(), masses / masses.sum(1, keepdim=True)
+    gaps = sample.contrast @ torch.nn.functional.pad(masses, (0, len(points) - len(sample.x)))
+    gaps = gaps - sample.target_masses if sample.groups == 1 else gaps
+    spread, mean = torch.std_mean(points, 0)
+    sizes = (gaps @ (points - mean) / spread).abs().nan_to_num(0.0, 0.0)
+    sizes = sizes * (sizes > 4.5 * gaps.norm(dim=1, keepdim=True))
+    if sizes.max() > _TOLERATED_IMBALANCE:
+        warn(
+            f"After weighting, the means of {columns[int(sizes.amax(0).argmax())]} still differ by "
+            f"{sizes.max():.2f} standard deviations, and this interval does not allow for that imbalance. "
+            "Use torchcfd.estimate, or CFD weights with inference='influence'."
         )

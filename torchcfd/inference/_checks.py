@@ -5,18 +5,17 @@ import secrets
 from collections.abc import Sequence
 from typing import Any
 
-import numpy as np
 import torch
 from torch import Tensor
+
+from torchcfd.checks.arrays import as_numbers, refuse_sparse
 
 
 def as_real_tensor(name: str, value: Any, device: torch.device | None = None) -> Tensor:
     """Return finite real numbers as a tensor. A tensor must be on `device`; anything else is put there."""
     if not isinstance(value, Tensor):
-        array = np.array(value, order="C")
-        if array.dtype.kind not in "biuf":
-            raise TypeError(f"{name} must hold numbers; got values of type {array.dtype}. Encode them first.")
-        value = torch.as_tensor(array, device=device or "cpu")
+        value = torch.as_tensor(as_numbers(value, name), device=device or "cpu")
+    refuse_sparse(value, name)
     if device is not None and value.device != device:
         raise ValueError(
             f"{name} is on {value.device}, but the other tensors are on {device}. Move it there."

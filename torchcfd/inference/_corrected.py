@@ -54,8 +54,8 @@ class OutcomeProcesses:
     @torch.no_grad()
     def learn(cls, sample: Sample, method: Any, seed: int = 0) -> "OutcomeProcesses":
         """A kernel of `method` that was learned or put together becomes a part of the covariance."""
-        x, values = sample.x.detach().double(), sample.values.detach()
-        points = x if sample.target is None else torch.cat([x, sample.target.detach().double()])
+        points, values = sample.points.detach().double(), sample.values.detach()
+        x = points[: len(values)]
         kernel, backend, given = getattr(method, "kernel", None), getattr(method, "backend", "auto"), None
         if isinstance(kernel, Kernel) and [*kernel.children(), *kernel.parameters()]:
             given = Given.of(kernel, points, len(x), backend)
@@ -78,9 +78,7 @@ class OutcomeProcesses:
     @torch.no_grad()
     def correct(self, sample: Sample, masses: Tensor, exact: bool) -> "Corrected":
         """Correct the means under `masses` (G, n). Unless `exact`, the time is linear in the rows."""
-        share = sample.target_weight.detach() / sample.target_weight.detach().sum()
-        target = torch.nn.functional.pad(share, (len(self.observed.points) - len(share), 0))
-        columns = self.columns(sample)
+        target, columns = sample.target_masses, self.columns(sample)
         found = [
             process.correct(self.observed, columns[k], masses.detach().T, target, self.is_exact(k, exact))
             for k, process in enumerate(self.processes)

@@ -6,21 +6,15 @@ from typing import Any
 from torch import Tensor
 
 from torchcfd._ranks import Ranks
-from torchcfd.inference._bias import allow_for_bias, normal_interval, warn_of_bias
-from torchcfd.inference._checks import as_count, as_seed, check_choice, check_level
-from torchcfd.inference._corrected import OutcomeProcesses
-from torchcfd.inference._draws import check_sizes, subsample_sizes
+from torchcfd.checks.arrays import headers
+from torchcfd.inference._analysis import Names, Request, analyse
 from torchcfd.inference._effect import Effect
-from torchcfd.inference._estimators import Estimator
-from torchcfd.inference._fields import effect_fields, plain
-from torchcfd.inference._influence import influence_errors
-from torchcfd.inference._outcome_models import check_outcome_model, cross_fit
-from torchcfd.inference._reliability import check_reliability, check_sample
-from torchcfd.inference._resampling import LEAST_DRAWS, Resampler
-from torchcfd.inference._sample import read_sample
-from torchcfd.inference._spread import agree_on_seed, together
-
-_SUBSAMPLING = "subsampling", "paper"
+from torchcfd.inference._inspection import inspect_sample, resampled_method
+from torchcfd.inference._outcome_models import Named
+from torchcfd.inference._reliability import check_sample
+from torchcfd.inference._sample import Sample, read_sample
+from torchcfd.inference._spread import together
+from torchcfd.nn import CFDWeights
 
 
 def estimate_effect(
@@ -60,7 +54,8 @@ def estimate_effect(
     method : CFDWeights, optional
         Holds the kernel, the estimand and the solver's options. By default ``CFDWeights()``.
     weights : Tensor, shape (n,), optional
-        The weights that `method` gives on this sample, to save solving for them again.
+        The weights that `method` gives on this sample, to save solving for them again. An interval that
+        resamples checks that, and holds any other weights fixed, with a warning.
     treatment : Tensor, shape (n,), optional
         The treatment received. The effect is then the LATE.
     sample_weight : Tensor, shape (n,), optional
@@ -78,11 +73,11 @@ def estimate_effect(
         The first two allow for the bias that CFD weights leave, and the influence interval needs no further
         solve. The bootstrap is too short for rough kernels such as energy. "paper" is subsampling as the
         paper's authors ran it, which undercovers under strong confounding.
-    outcome_model : "kernel" or a scikit-learn regressor, optional
+    outcome_model : "kernel" or a scikit-learn learner, optional
         Augment the weights with out-of-sample regressions of the outcome. Draws keep them fixed. "kernel" is
-        the Gaussian process of `estimate`.
+        the Gaussian process of `estimate`. A classifier's probabilities are used.
     folds : int
-        For cross-fitting a scikit-learn regressor.
+        For cross-fitting a scikit-learn learner.
     level : float
         The interval's nominal coverage.
     draws : int
@@ -107,6 +102,7 @@ def estimate_effect(
     BalanceWarning
         If the instrument is weak, more than 5% of the draws fail, an interval rests on fewer than ten
         effective rows in a group, or the imbalance left shifts the estimate by more than a standard error.
+        Also of suspicious values, of a part of the target that a group lacks, and of too few events.
 
     Examples
     --------
@@ -119,14 +115,9 @@ def estimate_effect(
     """
     ranks = Ranks.of(distributed)
     with together(ranks):
-        if method is None:
-            from torchcfd.nn import CFDWeights
-
-            method = CFDWeights()
-        _check_options(method, inference, level, sizes)
-        model_name = check_outcome_model(outcome_model)
-        draws, folds = as_count("draws", draws, LEAST_DRAWS), as_count("folds", folds, 2)
-        used_seed = as_seed(seed)
+        method = CFDWeights() if method is None else method
+        _check_method(method)
+        request = Request(inference, outcome_model, level, seed, folds, draws, sizes)
         sample, weights = read_sample(
             x,
             z,
@@ -141,62 +132,22 @@ def estimate_effect(
             reference=reference,
             group_names=group_names,
         )
-        outcomes = _outcome_names(outcome_names, sample.outcomes)
-        check_sample(sample, needs_spread=inference is not None or outcome_model is not None)
-        grid = []
-        if inference in _SUBSAMPLING:
-            grid = subsample_sizes(sample) if sizes is None else check_sizes(sizes, len(sample.x))
-    if ranks is not None:
-        settings = seed, inference, level, draws, grid, folds, model_name, fixed_target
-        used_seed = agree_on_seed(ranks, sample, method, settings, used_seed)
-
-    with together(ranks):
-        if weights is None:
-            weights = method.solve(**sample.problem()).weights.double()
-        estimator, corrected = Estimator(sample, None), None
-        # A comparison method makes no claim to balance, and a user's learner does the correcting itself.
-        checked = outcome_model is None and hasattr(method, "kernel") and inference not in (None, "paper")
-        if checked or isinstance(outcome_model, str):
-            corrected = OutcomeProcesses.learn(sample, method).correct(
-                sample, estimator.masses(weights), False
-            )
-        if corrected is not None and outcome_model is not None:
-            estimator = Estimator(sample, corrected.predictions())
-        elif outcome_model is not None:
-            estimator = Estimator(sample, cross_fit(outcome_model, sample, folds, used_seed))
-        differences = estimator.differences(weights)
-        tensor = estimator.effects(differences)
-        estimate, weights, first_stage = tensor.detach(), weights.detach(), differences.detach()[:, -1]
-        check_reliability(estimator, weights, first_stage, has_interval=inference is not None)
-        verdict = None
-        if corrected is not None and inference not in (None, "paper"):
-            verdict = corrected.judge(estimate, first_stage)
-            warn_of_bias(sample, outcomes, verdict, first_stage, allowed_for=inference != "bootstrap")
-
-    resampler, centre = Resampler(estimator, method, draws, used_seed, ranks), estimate.cpu().numpy()
-    found = None
-    if inference in _SUBSAMPLING:
-        reflect = inference == "subsampling"
-        found = resampler.subsampling(centre, grid, level, reflect=reflect, check_drift=verdict is None)
-        found = found if verdict is None else allow_for_bias(found, centre, verdict, level)
-    elif inference == "bootstrap":
-        found = resampler.bootstrap(level)
-    elif inference == "influence" and verdict is not None:
-        found = normal_interval(estimate, verdict.error, level, verdict.shift)
-    elif inference == "influence":
-        found = normal_interval(estimate, influence_errors(estimator, weights), level)
-    random = inference not in ("influence", None) or model_name not in (None, "kernel ridge")
-    return Effect(
-        **effect_fields(sample, method.estimand, outcomes, tensor, first_stage, found),
-        inference=inference,
-        level=float(level),
-        outcome_model=model_name,
-        seed=used_seed if random else None,
-        bias=None if verdict is None else plain(verdict.shift.cpu().numpy()),
-    )
+        names = Names(_outcome_names(outcome_names, sample.outcomes), *_column_names(x, sample))
+        check_sample(sample, needs_spread=request.needs_spread)
+        inspect_sample(sample, method, names.outcomes, names.columns)
+        resampled = method
+        if weights is not None and request.resamples:
+            resampled = resampled_method(sample, method, weights)
+    return analyse(sample, method, weights, names, request, ranks, resampled)
 
 
-def _check_options(method: Any, inference: Any, level: Any, sizes: Any) -> None:
+def _column_names(x: Any, sample: Sample) -> tuple[list[str], Named | None]:
+    if (names := headers(x)) is None:
+        return [f"x[:, {j}]" for j in range(sample.x.shape[1])], None
+    return [*map(repr, names)], lambda: dict(zip(names, sample.points.detach().T.cpu().numpy(), strict=True))
+
+
+def _check_method(method: Any) -> None:
     if isinstance(method, type) or not all(hasattr(method, name) for name in ("solve", "estimand", "focal")):
         raise TypeError(f"method must be a weighting layer such as CFDWeights('gaussian'); got {method!r}.")
     if getattr(method, "distributed", False):
@@ -204,10 +155,6 @@ def _check_options(method: Any, inference: Any, level: Any, sizes: Any) -> None:
             "method shards its rows over the ranks, but an effect needs the whole sample on each. "
             "Give method distributed=False; distributed=True here shares out the draws."
         )
-    check_choice("inference", inference, ("subsampling", "bootstrap", "influence", "paper", None))
-    check_level(level)
-    if sizes is not None and inference not in _SUBSAMPLING:
-        raise ValueError(f"sizes applies only to inference='subsampling'; got inference={inference!r}.")
 
 
 def _outcome_names(names: Sequence[str] | None, count: int) -> tuple[str, ...]:

@@ -6,6 +6,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from torchcfd.checks.arrays import paired
 from torchcfd.inference._checks import as_labels, as_real_tensor, check_not_negative
 from torchcfd.inference._sample import Sample, contrast_matrix, find_label
 
@@ -102,9 +103,13 @@ def weighted_effect(
     >>> weighted_effect(y, z, torch.tensor([1.0, 1.0, 1.5, 0.5]))
     tensor(3.)
     """
+    y, z, weights, treatment = paired(y=y, z=z, weights=weights, treatment=treatment)
     weights = as_real_tensor("weights", weights)
+    column = weights.ndim > 1 and weights.shape[-1] == 1  # a problem of one row could not hold two groups
+    weights = weights[..., 0] if column else weights
     check_not_negative("weights", weights)
     y, z = as_real_tensor("y", y, weights.device), as_labels(as_real_tensor("z", z, weights.device))
+    y = y[..., 0] if column and y.shape == (*weights.shape, 1) else y
     several = y.ndim == weights.ndim + 1
     z = z[..., 0] if z.shape == (*weights.shape, 1) else z
     dtype = torch.promote_types(y.dtype, weights.dtype)
@@ -114,6 +119,7 @@ def weighted_effect(
     z = _like_weights("z", z[..., None], weights)[..., 0]
     if treatment is not None:
         treatment = as_real_tensor("treatment", treatment, weights.device).to(working)
+        treatment = treatment[..., 0] if treatment.shape == (*weights.shape, 1) else treatment
         values = torch.cat([values, _like_weights("treatment", treatment[..., None], weights)], -1)
 
     unique = torch.unique(z[weights > 0])

@@ -29,7 +29,7 @@ _SOLVED, _UNCONVERGED, _LACKS_GROUP, _UNDEFINED = range(4)
 @dataclass(frozen=True, eq=False)
 class Resampler:
     estimator: Estimator
-    method: Any
+    method: Any  # or the rows' weights, to keep them fixed
     draws: int
     seed: int
     ranks: Ranks | None
@@ -154,21 +154,23 @@ class Resampler:
     def _solve_batch(self, rows: Tensor, target_rows: Tensor, effects: Tensor, status: Tensor) -> None:
         """Fill in the effects and the statuses of a batch of draws."""
         sample = self.estimator.sample
-        present = torch.zeros(len(rows), sample.groups, dtype=torch.bool, device=rows.device)
-        complete = present.scatter_(1, sample.group[rows], True).all(1)
+        present = rows.new_zeros(len(rows), sample.groups)
+        counted = self.method[rows] > 0 if isinstance(self.method, Tensor) else rows >= 0
+        complete = (present.scatter_add_(1, sample.group[rows], counted.long()) > 0).all(1)
         status.fill_(_LACKS_GROUP)
         rows, target_rows = rows[complete], target_rows[complete]
         if not len(rows):
             return
-        solution = self.method.solve(**sample.problem(rows, target_rows))
-        found = self.estimator.effects(
-            self.estimator.differences(solution.weights.double(), rows, target_rows)
-        )
+        if isinstance(self.method, Tensor):
+            weights = self.method[rows]
+            converged = torch.ones_like(rows[:, 0], dtype=torch.bool)
+        else:
+            solution = self.method.solve(**sample.problem(rows, target_rows))
+            weights, converged = solution.weights.double(), solution.converged
+        found = self.estimator.effects(self.estimator.differences(weights, rows, target_rows))
         defined = found.isfinite().flatten(1).all(1)
         effects[complete] = found
-        status[complete] = torch.where(
-            defined, torch.where(solution.converged, _SOLVED, _UNCONVERGED), _UNDEFINED
-        )
+        status[complete] = torch.where(defined, torch.where(converged, _SOLVED, _UNCONVERGED), _UNDEFINED)
 
 
 def _tails(effects: np.ndarray, level: float) -> np.ndarray:

@@ -7,6 +7,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from torchcfd.checks.arrays import like_columns, paired
 from torchcfd.inference._checks import as_labels, as_real_tensor, check_not_negative
 
 
@@ -43,6 +44,17 @@ class Sample:
     @property
     def target_is_sampled(self) -> bool:
         return self.target is not None and not self.fixed_target
+
+    @property
+    def points(self) -> Tensor:
+        """The rows, and then any of a target."""
+        return self.x if self.target is None else torch.cat([self.x, self.target])
+
+    @property
+    def target_masses(self) -> Tensor:
+        """On the `points`."""
+        share = self.target_weight.detach() / self.target_weight.detach().sum()
+        return torch.nn.functional.pad(share, (0 if self.target is None else len(self.x), 0))
 
     def problem(self, rows: Tensor | slice = slice(None), target_rows: Tensor | slice = slice(None)) -> dict:
         """The arguments with which the method solves for these rows' weights."""
@@ -141,7 +153,7 @@ def read_sample(
     method: Any,
     *,
     weights: Any = None,
-    treatment: Any,
+    treatment: Any = None,
     sample_weight: Any = None,
     target: Any = None,
     target_weight: Any = None,
@@ -150,7 +162,11 @@ def read_sample(
     group_names: Mapping[Any, Any] | None,
 ) -> tuple[Sample, Tensor | None]:
     """Check the user's tensors. Return the sample, and the given weights of its rows."""
-    x = _points("x", x)
+    x, z, y, weights, treatment, sample_weight = paired(
+        x=x, z=z, y=y, weights=weights, treatment=treatment, sample_weight=sample_weight
+    )
+    target, target_weight = paired(target=target, target_weight=target_weight)
+    target, x = like_columns(target, x, "target"), _points("x", x)
     z = as_labels(_rows("z", z, x))
     values = _rows("y", y, x, columns=True).double()
     if treatment is not None:

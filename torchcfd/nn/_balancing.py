@@ -13,9 +13,11 @@ from torchcfd._checks import Findings, working_dtype
 from torchcfd._ranks import Ranks
 from torchcfd.kernels import Kernel
 from torchcfd.nn._rows import Groups, Rows, check_values, group_totals, rank_labels
+from torchcfd.nn._sampling import limit_freedom, relative_weights
 from torchcfd.nn._settings import Ridge, Settings
 from torchcfd.operators.binding import bind
 from torchcfd.operators.differentiable import multiply
+from torchcfd.operators.flatness import note_flatness
 from torchcfd.operators.low_rank import approximate
 from torchcfd.solvers import Solution
 from torchcfd.solvers.choice import SOLVERS, choose_solver
@@ -87,18 +89,8 @@ def _sizes(
     one_row = x.gather(1, pool.argmax(1)[:, None, None].expand(-1, 1, x.shape[2]))
     differ = ((x - one_row).abs().sum(2) * pool).sum(1) > 0
     alone = (pool.square() * diagonal).sum(1)
-    for offending, problem in (
-        (variance <= 1e-6 * scale, "large for x that all rows look alike"),
-        ((peak > 0) & ((mean - alone).abs() <= 1e-4 * alone), "small for x that no row is near another"),
-    ):
-        findings.warning(
-            offending & differ,
-            "The kernel is flat: its bandwidth"
-            + ("" if bandwidth is None else ", {:.3g},")
-            + f" is so {problem}, "
-            "and the weights balance little. Rescale x, or leave the bandwidth to the median heuristic.",
-            None if bandwidth is None else bandwidth.reshape(len(x), -1).amax(1),
-        )
+    narrow = (peak > 0) & ((mean - alone).abs() <= 1e-4 * alone)
+    note_flatness(findings, differ & (variance <= 1e-6 * scale), differ & narrow, bandwidth)
     return _Sizes(variance, scale.masked_fill(~(scale > 0), 1), variance <= 1e-13 * scale)
 
 
@@ -145,7 +137,10 @@ def balance_rows(
     if rows.target is not None:
         points = torch.cat([points, rows.target.double()], 1)
     gram, bandwidth = bind(kernel, points, settings.backend, padded > 0)
-    error = None
+    error, limit = None, None
+    if rows.weight is not None:
+        limit = limit_freedom(gram, groups, pool)
+        gram = limit.gram
     if solver == "low_rank":
         gram, error = approximate(gram, padded + aim > 0, int(settings.rank or DEFAULT_RANK))
     elif solver == "matrix_free":
@@ -158,10 +153,16 @@ def balance_rows(
     if rows.target is not None:
         findings.error(~embedding.isfinite(), "The kernel's values overflow on target. Rescale it as x is.")
         gram = gram.map_points(lambda each: each[:, :n])
-    sizes = _sizes(x.detach(), pool, gram.diagonal(), mean, bandwidth, findings)
+    diagonal = gram.diagonal() if limit is None else gram.diagonal() - limit.added[:, None]
+    sizes = _sizes(x.detach(), pool, diagonal, mean, bandwidth, findings)
     counted = (groups.weight > 0).double()
     size = group_totals(counted, groups.label)
     ridge = _ridge(settings.ridge, sizes, size, counted.sum(1, keepdim=True), findings)
+    if limit is not None:
+        ridge = (
+            (ridge + limit.ridge[:, None]) * limit.stress[:, None] / relative_weights(groups).clamp(min=1e-9)
+        )
+        sizes = sizes._replace(scale=sizes.scale + limit.added, variance=sizes.variance + limit.added)
 
     weighted = weighted & ~lacking[:, None]
     group = rank_labels(groups.label, weighted)
@@ -199,6 +200,7 @@ def balance_rows(
         # Rounding may have put a weight a hair above its bound. Mend that without touching the gradient.
         weights = weights - (weights - float(settings.max_weight) * unchanged).clamp(min=0).detach()
     objective, dtype = value + count * (aim * embedding).sum(1), working_dtype(rows.x)
+    objective = objective if limit is None else objective / limit.stress
     return Solution(
         weights.to(rows.x.dtype),
         objective.to(dtype),

@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 
 from torchcfd._checks import Findings, as_points, as_row_values, batch_shape, flatten
+from torchcfd.checks.arrays import like_columns, paired
 
 _MAX_GROUPS = 256
 
@@ -33,6 +34,9 @@ def check_shapes(
     allow_empty: bool,
 ) -> tuple[Rows, torch.Size]:
     """Return the rows and their batch shape."""
+    x, z, weight, mask = paired(**{"x": x, "z": z, weight_name: weight, "mask": mask})
+    target, target_weight = paired(target=target, target_weight=target_weight)
+    target = None if target is None else like_columns(target, x, "target")
     x = as_points(x, "x", allow_empty=allow_empty)
     shapes, values = {"x": x.shape[:-2]}, []
     if z is None:
@@ -62,8 +66,8 @@ class Groups(NamedTuple):
 
 
 def group_totals(values: Tensor, label: Tensor) -> Tensor:
-    """Give each row the sum over its group. Masked rows must hold zeros."""
-    index = label.clamp(min=0)
+    """Give each row of values (B, n) or (B, n, k) the sum over its group. Masked rows must hold zeros."""
+    index = (label if values.ndim == 2 else label[..., None]).clamp(min=0).expand_as(values)
     return torch.zeros_like(values).scatter_add(1, index, values).gather(1, index)
 
 
@@ -96,7 +100,8 @@ def check_values(
         findings.error(
             present & (z != z.round()),
             "z must hold group labels, but {} of its values are not whole numbers. "
-            "Continuous treatments are not supported.",
+            "Continuous treatments are not supported. To compare two sets of points, call "
+            "torchcfd.squared_cfd(source, target).",
         )
     label = rank_labels(z, present)
     count = label.amax(1) + 1

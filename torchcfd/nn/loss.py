@@ -1,5 +1,6 @@
 """The imbalance between groups, as a training penalty."""
 
+import secrets
 from typing import Any
 
 from torch import Tensor, nn
@@ -10,8 +11,14 @@ from torchcfd.kernels import Kernel, as_kernel
 from torchcfd.nn import _sharing
 from torchcfd.nn._rows import check_shapes, check_values
 from torchcfd.operators.backends import check_backend
-from torchcfd.operators.binding import bind
 from torchcfd.operators.differentiable import pairwise_imbalance
+from torchcfd.operators.flatness import bind_checked
+
+
+def _are_two_samples(x: Any, z: Any) -> bool:
+    if not (isinstance(x, Tensor) and isinstance(z, Tensor) and 2 <= x.ndim == z.ndim):
+        return False
+    return z.shape[-1] == x.shape[-1] != x.shape[-2] and (z.shape[-1] > 1 or z.shape != x.shape)
 
 
 class CFDLoss(nn.Module):
@@ -36,6 +43,8 @@ class CFDLoss(nn.Module):
     tensor(1.)
     """
 
+    _name = "stored loss"  # under which it is told of a flat kernel, once
+
     def __init__(
         self,
         kernel: str | Kernel = "energy",
@@ -54,6 +63,7 @@ class CFDLoss(nn.Module):
             reduction,
             distributed,
         )
+        self._name = secrets.token_hex(8)
 
     def forward(
         self, x: Tensor, z: Tensor, weights: Tensor | None = None, mask: Tensor | None = None
@@ -70,6 +80,12 @@ class CFDLoss(nn.Module):
         mask : Tensor of bool, (..., n), optional
             False for padding, which may hold anything.
         """
+        if _are_two_samples(x, z):
+            raise ValueError(
+                f"z has shape {tuple(z.shape)} and x has shape {tuple(x.shape)}, but CFDLoss takes all rows "
+                "and their group labels. To compare two sets of points, call "
+                "torchcfd.squared_cfd(source, target)."
+            )
         given, ranks = (x, z, weights, mask, None, None, "weights"), Ranks.of(self.distributed)
         if ranks is None:
             rows, batch = check_shapes(*given, allow_empty=False)
@@ -77,7 +93,8 @@ class CFDLoss(nn.Module):
             rows, batch, _ = _sharing.join(ranks, lambda: check_shapes(*given, allow_empty=True))
         findings = Findings()
         points, groups = check_values(rows, working_dtype(rows.x), "weights", findings)
-        gram, _ = bind(self.kernel, findings.before(points), self.backend, groups.label >= 0)
+        probed, counted = groups.weight > 0, groups.label >= 0
+        gram = bind_checked(self.kernel, points, self.backend, probed, counted, findings, self._name)
         loss = pairwise_imbalance(gram.sharded(ranks), groups.masses, groups.label).clamp(min=0)
         loss = (loss if ranks is None else _sharing.common(ranks, loss)).reshape(batch)
         loss = loss.mean() if self.reduction == "mean" else loss.sum() if self.reduction == "sum" else loss

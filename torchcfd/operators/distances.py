@@ -6,10 +6,11 @@ import torch
 from torch import Tensor
 
 from torchcfd._checks import Findings, as_points, as_row_values, batch_shape, flatten, working_dtype
+from torchcfd.checks.arrays import paired
 from torchcfd.kernels import Kernel, as_kernel
 from torchcfd.operators.backends import choose_backend
-from torchcfd.operators.binding import bind
 from torchcfd.operators.differentiable import multiply
+from torchcfd.operators.flatness import bind_checked
 from torchcfd.operators.lazy_gram import pooled
 from torchcfd.operators.operator import Operator
 from torchcfd.operators.terms import Term, with_one, with_phases
@@ -47,6 +48,7 @@ def characteristic_function(
     >>> characteristic_function(torch.tensor([[0.0], [1.0]]), torch.tensor([[1.0]]))
     tensor([0.7702+0.4207j])
     """
+    x, weights = paired(x=x, weights=weights)
     x = as_points(x, "x")
     frequencies = as_points(frequencies, "frequencies", x)
     dtype, findings = working_dtype(x, frequencies), Findings()
@@ -96,6 +98,7 @@ def squared_cfd(
     tensor(1.)
     """
     findings = Findings()
+    (x, x_weights), (y, y_weights) = paired(x=x, x_weights=x_weights), paired(y=y, y_weights=y_weights)
     x, y, batch = pooled(x, y, findings)
     dtype = working_dtype(x, y)
     p, q = (
@@ -105,6 +108,6 @@ def squared_cfd(
     batch = batch_shape({"x and y": batch, "x_weights": p.shape[:-1], "y_weights": q.shape[:-1]})
     points = torch.cat([flatten(x, batch, 2), flatten(y, batch, 2)], 1).to(dtype)
     signed = torch.cat([flatten(p, batch, 1), -flatten(q, batch, 1)], 1)[..., None]
-    operator, _ = bind(as_kernel(kernel), findings.before(points), backend)
+    operator = bind_checked(as_kernel(kernel), points, backend, signed[..., 0] != 0, None, findings)
     square = (signed * multiply(operator, signed)).sum((1, 2)).clamp(min=0)
     return square.reshape(batch).to(torch.promote_types(x.dtype, y.dtype))

@@ -6,6 +6,7 @@ import torch
 from torch import Tensor
 
 from torchcfd._checks import Findings, as_points, as_tensor, batch_shape, flatten, working_dtype
+from torchcfd.checks.arrays import like_columns
 from torchcfd.kernels import Kernel, as_kernel
 from torchcfd.operators.binding import bind
 from torchcfd.operators.differentiable import entries, multiply
@@ -70,7 +71,7 @@ class Gram:
 
 def pooled(x: Any, y: Any, findings: Findings) -> tuple[Tensor, Tensor, torch.Size]:
     """Check two sets of points, and return them with their common batch shape."""
-    x = as_points(x, "x")
+    y, x = like_columns(y, x, "y"), as_points(x, "x")
     y = as_points(y, "y", x)
     findings.finite(x, "x")
     findings.finite(y, "y")

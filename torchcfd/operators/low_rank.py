@@ -113,6 +113,25 @@ def landmarks(description: str, tensors: list[Tensor], centre: Tensor, rank: int
     return found
 
 
+def nystrom(gram: Operator, rows: Tensor, used: Tensor) -> tuple[Tensor, Tensor]:
+    """Return features (B, n, m) from the `used` ones of the landmark `rows`, and the diagonal (B, n).
+
+    Both are of the kernel centred on those landmarks.
+    """
+    share = (used / used.sum(1, keepdim=True).double())[..., None]
+    cross = entries(_against(gram, _take(gram, rows), slice(None)))
+    embedding = (cross @ share)[..., 0]
+    centre = embedding - embedding.gather(1, rows)[:, None].matmul(share)[..., 0] / 2
+    cross = (cross - centre[..., None] - centre.gather(1, rows)[:, None]) * used[:, None]
+    inner = cross.gather(1, rows[..., None].expand(-1, -1, rows.shape[1])) * used[..., None]
+    size = (inner.diagonal(dim1=1, dim2=2)[:, None] @ share)[..., 0] + 1e-6 * centre.gather(
+        1, rows[:, :1]
+    ).abs()
+    jitter = torch.diag_embed(torch.where(size > 0, 1e-6 * size, 1.0).expand_as(used))
+    root = torch.linalg.cholesky_ex(inner + jitter)[0]
+    return torch.linalg.solve_triangular(root.mT, cross, upper=True, left=False), gram.diagonal() - 2 * centre
+
+
 def approximate(gram: Operator, counted: Tensor, rank: int) -> tuple[Operator, Tensor]:
     """Return a Nyström approximation with the exact trace, in time linear in n, and its (B,) error.
 

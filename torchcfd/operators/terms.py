@@ -133,6 +133,25 @@ class SpectralTerm(Term):
         return [*self._sides(*sides), torch.cat(in_waves)]
 
 
+class LinearTerm(Term):
+    """x yᵀ, for a few features that stand beside other terms."""
+
+    def diagonal(self) -> Tensor:
+        return self.x.square().sum(2)
+
+    def matrix(self, backend: Backend) -> Tensor:
+        return self.x @ self.columns.mT
+
+    def product(self, backend: Backend, v: Tensor) -> Tensor:
+        return self.x @ (self.columns.mT @ v)
+
+    def gradient(self, backend: Backend, u: Tensor, v: Tensor, wanted: Sequence[bool]) -> Gradients:
+        return self._sides(u @ (v.mT @ self.columns), v @ (u.mT @ self.x))
+
+    def matrix_gradient(self, backend: Backend, cotangent: Tensor) -> Gradients:
+        return self._sides(cotangent @ self.columns, cotangent.mT @ self.x)
+
+
 class FeatureTerm(Term):
     """L Lᵀ + diag(e), stored as x = [L, e]. The features may be float32; sums are always float64."""
 
@@ -155,5 +174,5 @@ class FeatureTerm(Term):
 
 
 def make_term(formula: str, x: Tensor, y: Tensor | None, parameters: Sequence[Tensor] = ()) -> Term:
-    kind = SpectralTerm if formula == "spectral" else FeatureTerm if formula == "features" else Term
-    return kind(formula, x, y, parameters)
+    kinds = {"spectral": SpectralTerm, "linear": LinearTerm, "features": FeatureTerm}
+    return kinds.get(formula, Term)(formula, x, y, parameters)

@@ -111,8 +111,24 @@ def _canonical_order(columns: Tensor, y: Tensor) -> Tensor:
     return order[(columns + 0.37).square().sum(1).float()[order].argsort(stable=True)]
 
 
+def thinned(relative: Tensor) -> Tensor:
+    """Mark the rows to learn from, given sampling weights of mean one. Those that stand for few are thinned.
+
+    To weight them fully would throw away the cases of a case-control sample, which show what matters.
+    """
+    chances = (2 * relative.sqrt()).clamp(max=1)
+    return (chances.cumsum(0) + 0.5).floor().diff(prepend=chances.new_zeros(1)).bool() | (chances == 1)
+
+
 def learn(
-    inputs: Inputs, group: Tensor, y: Tensor, live: Tensor, given: Given | None, seed: int, backend: str
+    inputs: Inputs,
+    group: Tensor,
+    y: Tensor,
+    live: Tensor,
+    relative: Tensor | None,
+    given: Given | None,
+    seed: int,
+    backend: str,
 ) -> tuple[Parameters, tuple[float, ...]]:
     """Maximise the posterior, for an outcome y (n,) with mean zero and variance one inside the groups.
 
@@ -120,6 +136,7 @@ def learn(
     """
     rows = _canonical_order(inputs.columns, y)
     rows = rows[live[group[rows]]]
+    rows = rows if relative is None else rows[thinned(relative[rows])]
     # Half of a batch is shared equally among the groups, so that a rare one is learned too.
     counts = torch.bincount(group[rows], minlength=len(live))
     chances = (1 / len(rows) + 1 / (live.sum() * counts[group[rows]].double())).cpu()

@@ -32,6 +32,13 @@ class Observed(NamedTuple):
     backend: str
     given: Given | None = None
 
+    def relative_weights(self) -> Tensor | None:
+        """The sampling weights, with mean one in each group."""
+        if self.sample_weight is None:
+            return None
+        shares = spread(self.sample_weight[:, None], self.group, self.groups)[..., 0]
+        return (self.sample_weight * ((shares > 0).sum(0) / shares.sum(0))[self.group]).clamp(min=1e-9)
+
 
 class Correction(NamedTuple):
     """In the outcome's units."""
@@ -69,7 +76,14 @@ class Process:
         unit = float(reach.max() * (centred[live[group]] / reach.max()).square().mean().sqrt())
         inputs = basis(observed.points[: len(y)])
         parameters, history = learn(
-            inputs, group, centred / unit, live, observed.given, seed, observed.backend
+            inputs,
+            group,
+            centred / unit,
+            live,
+            observed.relative_weights(),
+            observed.given,
+            seed,
+            observed.backend,
         )
         return cls(basis, parameters, offsets, unit, history)
 
@@ -83,9 +97,8 @@ class Process:
         assert self.parameters is not None
         covariance = Covariance(self.parameters, self.basis(points), observed.given, observed.backend)
         noise = self.parameters.noise[observed.group]
-        if observed.sample_weight is not None:  # a row that stands for many pulls the fit as many would
-            shares = spread(observed.sample_weight[:, None], observed.group, observed.groups)[..., 0]
-            noise = noise * (shares.sum(0) / (shares > 0).sum(0))[observed.group] / observed.sample_weight
+        if (relative := observed.relative_weights()) is not None:
+            noise = noise / relative  # a row that stands for many pulls the fit as many would
         return covariance, system_for(covariance, observed.group, noise, len(observed.points), exact)
 
     def correct(
@@ -106,20 +119,39 @@ class Process:
 
         aim = torch.diag_embed(target[:, None].expand(-1, groups))  # (P, G, G)
         gaps = pick(system.product(ALL, ALL, aim - on_sites(masses))[:n], group)
+        relative = observed.relative_weights()
+        if relative is not None:
+            gaps = gaps + masses * self._self_influence(observed, relative, system)[:, None]
         # The outcomes have a squared norm of n. The error of a correction is that of its group's mean.
         sizes = torch.cat([y.new_full((1,), n), self.parameters.noise * masses.square().sum(0)])
         solved = system.solve(torch.cat([centred[:, None], gaps], 1), _TOLERANCE**2 * sizes)
         dual, coefficients = solved[:, 0], masses + solved[:, 1:]
         left = on_sites(coefficients) - aim
         images = system.product(ALL, ALL, torch.cat([on_sites(dual[:, None]), left], 2))
+        residuals, size = dual / system.precision, y.new_tensor(self.unit**2)
+        if relative is not None:
+            # The prior is learned on the sample. A population with fewer events has less variance to explain.
+            size = size * ((relative * residuals).square().sum() / residuals.square().sum()).nan_to_num(
+                1.0
+            ).clamp(max=1)
         return Correction(
             means=self.offsets + self.unit * (centred @ coefficients),
             coefficients=coefficients,
-            bias=self.unit**2 * torch.einsum("psg,psh->gh", left, images[..., 1:]),
+            bias=size * torch.einsum("psg,psh->gh", left, images[..., 1:]),
             fitted=self.offsets + self.unit * images[..., 0],
-            residuals=self.unit * dual / system.precision,
+            residuals=self.unit * residuals,
             dual=dual,
         )
+
+    def _self_influence(self, observed: Observed, relative: Tensor, system: System) -> Tensor:
+        """A heavy row draws the fit to itself, and so undoes its own weight. This, times the dual, is the
+        part of its residual that it hides beyond what a typical row does, and beyond its group's mean."""
+        assert self.parameters is not None
+        member = spread(relative[:, None], observed.group, observed.groups)[..., 0]
+        noise, sizes = self.parameters.noise[observed.group], member.sum(0)[observed.group]
+        typical = member.square().sum(0)[observed.group] / sizes
+        variance = 1 / system.precision - noise / relative - noise / (sizes - relative).clamp(min=1e-9)
+        return variance.clamp(min=0) * (1 - typical / relative)
 
     def predict(self, observed: Observed, dual: Tensor, x: Tensor, exact: bool) -> tuple[Tensor, Tensor]:
         """The posterior of f in every group at x (m, d): its means (m, G) and covariances (m, G, G)."""
@@ -142,7 +174,10 @@ class Process:
             return y.new_zeros(len(sets))
         rows = torch.randperm(len(y), generator=torch.Generator().manual_seed(0), device="cpu")
         rows = rows[:_DESCRIBED_ROWS].to(y.device)
-        some = Observed(observed.points[rows], observed.group[rows], observed.groups, None, observed.backend)
+        weight = None if observed.sample_weight is None else observed.sample_weight[rows]
+        some = Observed(
+            observed.points[rows], observed.group[rows], observed.groups, weight, observed.backend
+        )
         probed = some.points[:_PROBED_ROWS]
         varied = [probed.index_copy(1, columns, probed[:, columns].roll(1, 0)) for columns in sets]
         _, system = self._system(some, torch.cat([some.points, probed, *varied]), True)

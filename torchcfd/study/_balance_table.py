@@ -9,10 +9,11 @@ from typing import Any
 import numpy as np
 
 from torchcfd._progress import progress
+from torchcfd._words import count, listing
 from torchcfd.inference._effect import _optional
 from torchcfd.study._covariates import Feature
 from torchcfd.study._diagnostics import cumulative, effective_size, moments
-from torchcfd.study._display import Grid, Report, count, listing
+from torchcfd.study._display import Grid, Report
 from torchcfd.study._study import Study
 from torchcfd.study._table import choose, is_name, nearest
 

@@ -12,7 +12,9 @@ from typing import Any, Literal
 import numpy as np
 import torch
 
-from torchcfd.study._display import count, listing
+from torchcfd._words import count, listing
+from torchcfd.checks.arrays import is_pandas, refuse_sparse
+from torchcfd.checks.suspects import Show, plain
 
 # What a missing value turns into when a column is converted to text.
 _BLANKS = frozenset({"", "nan", "NaN", "<NA>", "NaT"})
@@ -36,6 +38,7 @@ class Column:
     levels: tuple[Any, ...] = ()
     ordered: bool = False
     others: tuple[Any, ...] = ()  # levels that only a second table has; their codes follow those of `levels`
+    originals: np.ndarray | None = None  # of times and of huge integers, which float64 does not keep
 
     def __str__(self) -> str:
         return self.role if self.name == self.role else f"The {self.role} {self.name!r}"
@@ -48,16 +51,44 @@ class Column:
         """Keep some rows, and the levels that occur in them."""
         values = self.values[rows]
         if not self.has_levels:
-            return replace(self, values=values)
+            return replace(
+                self, values=values, originals=None if self.originals is None else self.originals[rows]
+            )
         used, codes = _factorize(values)
         return replace(self, values=codes, levels=tuple(self.levels[int(code)] for code in used))
 
     def as_category(self) -> "Column":
         if self.has_levels:
             return replace(self, kind="category")
+        if self.kind == "number" and self.originals is not None:
+            present, codes = np.isfinite(self.values), np.full(len(self.values), np.nan)
+            used, codes[present] = np.unique(self.originals[present], return_inverse=True)
+            return Column(self.name, self.role, "category", codes, tuple(used.tolist()), True)
         used, codes = _factorize(self.values)
         levels = tuple(bool(v) if self.kind == "boolean" else _plain(v) for v in used.tolist())
-        return replace(self, kind="category", values=codes, levels=levels, ordered=True)
+        return Column(self.name, self.role, "category", codes, levels, True)
+
+    def as_labels(self) -> "Column":
+        """As a category whose levels, if they are times, are the user's own."""
+        column = self.as_category()
+        if self.kind != "time" or self.originals is None:
+            return column
+        first = np.unique(column.values, return_index=True)[1][: len(column.levels)]
+        return replace(column, levels=tuple(_python(item) for item in self.originals[first]))
+
+    @property
+    def show(self) -> Show:
+        """How to write a value."""
+        if self.kind != "time":
+            return (lambda value: str(bool(value))) if self.kind == "boolean" else plain
+        some = (
+            None
+            if self.originals is None
+            else _python(self.originals[np.isfinite(self.values[: len(self.originals)]).argmax()])
+        )
+        if isinstance(some, datetime.timedelta | datetime.time):
+            return lambda days: f"{days:g} days"
+        return lambda days: str(np.datetime64(int(days // 1), "D"))
 
     def require_complete(self, remedy: str) -> None:
         absent, infinite = int(np.isnan(self.values).sum()), int(np.isinf(self.values).sum())
@@ -84,6 +115,25 @@ class Column:
         return values
 
 
+def _python(item: Any) -> Any:
+    return (
+        item.astype(f"{item.dtype.kind}8[us]").item()
+        if isinstance(item, np.datetime64 | np.timedelta64)
+        else item
+    )
+
+
+def in_days(label: Any) -> float | None:
+    """A time as `Column` holds it, also from a date as text. None for anything else."""
+    try:
+        value = _clean(
+            Column("", "", "time", np.empty(0)), np.datetime64(label) if isinstance(label, str) else label
+        )
+    except (TypeError, ValueError):
+        return None
+    return value / _DAY if isinstance(value, datetime.timedelta) else None
+
+
 def is_numeral(level: Any) -> bool:
     """Say whether a level is a number as programs write it. The others are what a message should show."""
     return bool(re.fullmatch(r"[-+]?[0-9]*\.?[0-9]+([eE][-+]?[0-9]+)?", str(level)))
@@ -92,14 +142,19 @@ def is_numeral(level: Any) -> bool:
 def as_array(values: Any) -> Any:
     """Turn tensors and plain sequences into arrays. A Series stays as it is, since it knows its own type."""
     if isinstance(values, torch.Tensor):
+        refuse_sparse(values, "A tensor of values")
         values = values.detach().cpu()
         return (values.double() if values.is_floating_point() else values).numpy()
+    if hasattr(values, "toarray"):  # sparse; refused only if the column is used
+        return values
     if isinstance(values, np.ndarray):
         return np.asarray(values) if isinstance(values, np.matrix) else values
     if type(values).__module__.startswith("pandas") and not hasattr(values, "iloc"):
         return np.asarray(values) if values.ndim != 1 else _Positional(values)
     if hasattr(values, "iloc") and values.shape[1:] == (1,):
         return values.iloc[:, 0]  # with its index
+    if is_pandas(values, "DataFrame") or hasattr(values, "get_columns"):
+        return values  # with its names
     if hasattr(values, "columns") or hasattr(values, "to_pylist"):
         return np.asarray(values)
     if hasattr(values, "dtype") and hasattr(values, "to_list"):
@@ -114,6 +169,7 @@ def as_array(values: Any) -> Any:
 
 def as_matrix(values: Any) -> np.ndarray | None:
     """Return a column of vectors of one length, such as embeddings, as (rows, length); otherwise None."""
+    values = np.asarray(values) if hasattr(values, "columns") and len(values.shape) == 2 else values
     if isinstance(values, np.ndarray) and values.ndim != 1:
         return values if values.ndim == 2 else None
     values = values.series if isinstance(values, _Positional) else values
@@ -150,7 +206,7 @@ def read_column(values: Any, name: Hashable, role: str) -> Column:
     if isinstance(values, np.ma.MaskedArray):
         column = _from_array(blank, values.data)
         return replace(column, values=np.where(np.ma.getmaskarray(values), np.nan, column.values))
-    if isinstance(getattr(values, "dtype", None), np.dtype):
+    if isinstance(getattr(values, "dtype", None), np.dtype) or hasattr(values, "sparse"):
         return _from_array(blank, np.asarray(values))
     return _from_series(blank, values)
 
@@ -161,7 +217,9 @@ def _from_series(blank: Column, values: Any) -> Column:
     series = nw.from_native(values, series_only=True)
     dtype = series.dtype
     if dtype.is_float() or dtype.is_integer():
-        return replace(blank, values=np.array(series.cast(nw.Float64).to_numpy(), dtype=float))
+        numeric = np.array(series.cast(nw.Float64).to_numpy(), dtype=float)
+        if dtype.is_float() or not (np.abs(numeric) >= 2**53).any():
+            return replace(blank, values=numeric)
     column = _from_objects(blank, series.to_list())
     if dtype not in (nw.Categorical, nw.Enum) or column.kind == "time":
         return column
@@ -196,10 +254,11 @@ def _from_array(blank: Column, array: np.ndarray) -> Column:
     kind = array.dtype.kind
     if kind in "biuf":
         numeric = array.astype(float, copy=False)
-        return replace(blank, kind="boolean" if kind == "b" else "number", values=numeric)
+        huge = array if kind in "iu" and (np.abs(numeric) >= 2**53).any() else None
+        return replace(blank, kind="boolean" if kind == "b" else "number", values=numeric, originals=huge)
     if kind in "mM":
         span = array - np.datetime64(0, "D") if kind == "M" else array
-        return replace(blank, kind="time", values=span / np.timedelta64(1, "D"))
+        return replace(blank, kind="time", values=span / np.timedelta64(1, "D"), originals=array)
     return _from_objects(blank, array.tolist())
 
 
@@ -219,7 +278,13 @@ def _from_objects(blank: Column, items: list[Any]) -> Column:
     for kind, types in kinds.items():
         if all(isinstance(item, types) for item in present):
             numeric = [np.nan if v is None else v / _DAY if kind == "time" else v for v in distinct]
-            return replace(blank, kind=kind, values=np.array(numeric, dtype=float)[codes])
+            kept = kind == "time" or any(
+                isinstance(item, numbers.Integral) and abs(int(item)) >= 2**53 for item in seen
+            )
+            originals = np.fromiter(seen, dtype=object)[codes] if kept else None
+            return replace(
+                blank, kind=kind, values=np.array(numeric, dtype=float)[codes], originals=originals
+            )
     labels = [None if item is None else _label(item) for item in distinct]
     levels = tuple(sorted({label for label in labels if label is not None}))
     place = {level: code for code, level in enumerate(levels)}
@@ -237,7 +302,7 @@ def _clean(blank: Column, item: Any) -> Any:
     if item is None or type(item).__name__ in ("NAType", "NaTType"):
         return None
     if isinstance(item, np.datetime64 | np.timedelta64):
-        return _clean(blank, item.astype(f"{item.dtype.kind}8[us]").item())
+        return _clean(blank, _python(item))
     if isinstance(item, bool | np.bool_):
         return bool(item)
     if isinstance(item, numbers.Real | decimal.Decimal):

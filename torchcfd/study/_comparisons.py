@@ -11,7 +11,7 @@ from torch import Tensor
 from torchcfd._warnings import ConvergenceWarning, warn
 from torchcfd.solvers import Solution
 from torchcfd.study import _models
-from torchcfd.study._newton import Model, minimize
+from torchcfd.study._newton import Model, direction, minimize
 from torchcfd.study._scaling import whiten
 
 
@@ -144,7 +144,15 @@ class Comparison:
         toward = 0.0 if focal is None else logs[..., focal, None] - shares[:, None, focal, None].log()
         # Without overlap the odds underflow, and a group of zeros could not be normalised.
         masses = (mass * (toward - logs).clamp(-300, 300).exp()).sum(-1)
-        return _Fitted(masses, found.loss, found.residual, found.residual <= self.tol, found.iterations)
+        # Under separation the equations vanish too, on the way to infinity. Newton's steps then stay long.
+        _, gradient, curvature = model.derivatives(found.theta, design, mass)
+        step = direction(gradient, curvature)
+        falling = (logs - _models.log_propensities(found.theta + step, design)).amax(-1) > 0.1
+        in_target = (mass.sum(-1) if focal is None else mass[..., focal]) > 0
+        certain = (logs.amin(-1) < -30) & in_target
+        separated = (falling & in_target).any(-1) | (certain.sum(-1) == in_target.sum(-1))
+        converged = (found.residual <= self.tol) & ~separated
+        return _Fitted(masses, found.loss, found.residual, converged, found.iterations)
 
     def _entropy_fit(self, x: Tensor, mass: Tensor, focal: int | None) -> _Fitted:
         within = mass / mass.sum(1, keepdim=True)
@@ -170,9 +178,7 @@ class IPW(Comparison):
     failure = "the covariates separate the groups, so the logistic model has no finite estimate"
 
     def _fit(self, x: Tensor, mass: Tensor, focal: int | None) -> _Fitted:
-        fitted = self._propensity_fit(_models.Likelihood(), x, mass, focal)
-        # Under complete separation the score vanishes too, on the way to a likelihood of one.
-        return fitted._replace(converged=fitted.converged & (fitted.objective > 1e-7))
+        return self._propensity_fit(_models.Likelihood(), x, mass, focal)
 
 
 class CBPS(Comparison):

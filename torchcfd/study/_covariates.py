@@ -7,10 +7,11 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from torchcfd._warnings import warn
+from torchcfd._words import listing
+from torchcfd.checks.suspects import inspect_numbers
 from torchcfd.inference._checks import as_count
 from torchcfd.study._columns import Column, recode
-from torchcfd.study._disguises import check_categories, check_numbers
-from torchcfd.study._display import listing
+from torchcfd.study._disguises import check_categories
 from torchcfd.study._table import Table, choose
 
 
@@ -50,6 +51,7 @@ class Sample:
             return cls(table, slice(None), None)
         column = table.named_or_given(weight, argument)
         values = column.complete_numbers()
+        inspect_numbers(str(column), values[values != 0], scaled=False)
         if (values < 0).any():
             raise ValueError(
                 f"{column} is negative in {int((values < 0).sum()):,} of {len(values):,} rows (the least is "
@@ -71,17 +73,38 @@ class Sample:
         everyone[self.kept] = values
         return everyone
 
-    def columns(self, name: Hashable) -> list[Column]:
+    def columns(self, name: Hashable, like: Table | None = None) -> list[Column]:
         role = {"data": "covariate", "target": "target's covariate", "rows": "new rows' covariate"}
-        return [column.take(self.kept) for column in self.table.columns(name, role[self.table.argument])]
+        return [
+            column.take(self.kept) for column in self.table.columns(name, role[self.table.argument], like)
+        ]
 
     def paired_columns(self, other: "Sample", name: Hashable) -> list[tuple[Column, Column]]:
-        own, others = self.columns(name), other.columns(name)
+        own, others = self.columns(name), other.columns(name, self.table)
         if len(others) != len(own):
             raise ValueError(
                 f"{name!r} has {len(own)} columns in data, but {len(others)} in {other.table.argument}."
             )
         return list(zip(own, others, strict=True))
+
+
+def covariate_columns(
+    sample: Sample,
+    target: Sample | None,
+    names: Sequence[Hashable],
+    categorical: Sequence[Hashable],
+    missing: str = "indicator",
+    inspect: bool = False,
+) -> Iterator[Column]:
+    """Yield each column, over the data's rows and then the target's."""
+    for name in names:
+        for parts in zip(sample.columns(name)) if target is None else sample.paired_columns(target, name):
+            column, *other = (checked(part, name in categorical, missing, inspect) for part in parts)
+            if other:
+                column = stack(column, other[0], "target")
+            if other and inspect:
+                _warn_of_unmatched(column, len(sample))
+            yield column
 
 
 def encode(
@@ -91,15 +114,8 @@ def encode(
     categorical: Sequence[Hashable],
     missing: str,
 ) -> list[Feature]:
-    features = []
-    for name in names:
-        for parts in zip(sample.columns(name)) if target is None else sample.paired_columns(target, name):
-            column, *other = (checked(part, name in categorical, missing) for part in parts)
-            if other:
-                column = stack(column, other[0], "target")
-                _warn_of_unmatched(column, len(sample))
-            features += features_of(column, len(sample))
-    return features
+    columns = covariate_columns(sample, target, names, categorical, missing, inspect=True)
+    return [feature for column in columns for feature in features_of(column, len(sample))]
 
 
 def with_products(features: list[Feature], powers: int, interactions: bool) -> Iterator[Feature]:
@@ -137,8 +153,9 @@ def checked(column: Column, declared: bool, missing: str, inspect: bool = True) 
         column = replace(
             column, values=np.select([size > 1e300, size < 1e-300], [np.inf, 0.0], column.values)
         )
-        if inspect:
-            check_numbers(column)
+    if inspect and column.kind in ("number", "time"):
+        scaled = column.role == "covariate" or column.kind == "time"
+        inspect_numbers(str(column), column.values, scaled=scaled, show=column.show)
     if missing == "raise":
         column.require_complete(
             "Pass missing='indicator' to fill in the median and balance on a flag too, or drop those rows."

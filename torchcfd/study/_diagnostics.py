@@ -3,7 +3,7 @@
 import numpy as np
 
 from torchcfd._warnings import warn
-from torchcfd.study._display import count
+from torchcfd._words import count
 from torchcfd.study._study import Study
 
 

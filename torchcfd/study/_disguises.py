@@ -1,12 +1,15 @@
-"""Columns that are not what they seem: numbers, dates or identifiers as text, and codes for no value."""
+"""Columns that are not what they seem: numbers, dates or identifiers as text, and one level spelt twice."""
 
+import contextlib
 import re
+import unicodedata
 
 import numpy as np
 
 from torchcfd._warnings import warn
+from torchcfd._words import count, listing
+from torchcfd.checks.suspects import warn_of_code_group
 from torchcfd.study._columns import Column, is_numeral
-from torchcfd.study._display import count, listing
 
 _DIGITS = r"(?:\d[\d.,'’ _]*|[.,]\d+)(?:[eE][-+]?\d+)?"
 _MONEY = r"[$€£¥₹]? ?"
@@ -17,7 +20,12 @@ _DATE = re.compile(
     r"|[^\W\d]{3,9} \d\d?, \d{4})(?:[T ]\d\d?:.*)?"
 )
 _NO_VALUE = re.compile(r"[-–—.?*]+|#.*|n[./]?a\.?|nan|null|none|nil|missing|unknown|[-+]?inf", re.IGNORECASE)
-_NINES = re.compile(r"-?9+[789](?:\.9+)?")
+_BLANK_MARK = re.compile(r"[-–—.?*]+|#\D.*|n[./]a\.?|na|nan|null|\(?missing\)?|-9+|9{3,}", re.IGNORECASE)
+_NO_ANSWER = re.compile(r"unknown|refused|don.?t know|no answer|not (?:known|stated|recorded)", re.IGNORECASE)
+# Marks that a reader skips. Between digits, and as a sign, they carry meaning.
+_SKIPPED = re.compile(r"(?<!\d)[.,:]|[.,:](?!\d)|[;!'\"`‘’“”´。]|(?<=[^\W\d])[-_ ]+(?=\w)|(?<!\d) | (?!\d)")
+_LOOK_ALIKE = str.maketrans("аеорсухіοаν‐‑‒–—−", "aeopcyxioav------")
+_SHORT_FORMS = {"y": "yes", "true": "yes", "n": "no", "false": "no", "m": "male", "f": "female"}
 
 _FEW_LEVELS = 10
 _MANY_LEVELS = 100
@@ -42,14 +50,48 @@ def check_categories(column: Column, declared: bool) -> None:
             f"{column} has {levels:,} levels, whose indicators would take {levels * rows * 8 / 1e6:,.0f} MB. "
             f"Leave it out if it is an identifier, or merge its rare levels. {'' if declared else override}"
         )
-    spellings: dict[str, str] = {}
-    for level in column.levels if column.kind == "text" and not declared else ():
-        if spellings.setdefault(level.casefold(), level) != level:
+    if not declared:
+        texts = [level for level in column.levels if isinstance(level, str)]
+        _check_spellings(column, texts)
+        _check_blanks(column, texts)
+
+
+def _reading(level: str) -> object:
+    """What a person reads, whatever the case, width, accents and punctuation."""
+    with contextlib.suppress(UnicodeError):
+        level = level.encode("cp1252").decode()  # UTF-8 that was read as Windows text
+    letters = unicodedata.normalize("NFKD", level).casefold().translate(_LOOK_ALIKE)
+    letters = re.sub("[\u0300-\u036f]", "", letters)
+    key = _SKIPPED.sub("", letters) or level
+    return float(key) if is_numeral(key) and key[0] != "0" and len(key) < 16 else _SHORT_FORMS.get(key, key)
+
+
+def _check_spellings(column: Column, levels: list[str]) -> None:
+    spellings: dict[object, str] = {}
+    for level in levels:
+        if (other := spellings.setdefault(_reading(level), level)) != level:
+            how = "case" if other.casefold() == level.casefold() else "spelling"
             warn(
-                f"{column} has levels that differ only in case, such as {spellings[level.casefold()]!r} and "
-                f"{level!r}, and they are kept apart. Spell them alike, or name it in categorical=."
+                f"{column} has levels that differ only in {how}, such as {other!r} and {level!r}, and they "
+                "are kept apart. Spell them alike, or name it in categorical=."
             )
             break
+
+
+def _check_blanks(column: Column, levels: list[str]) -> None:
+    """A level such as "unknown" is as good as a flag in a covariate, but it is no treatment."""
+    marks = [level for level in levels if _BLANK_MARK.fullmatch(level)]
+    rest = [level for level in levels if level not in marks]
+    if "+" in rest or (len(rest) > 2 and all(re.fullmatch("[A-Z]{2}", level) for level in rest)):
+        marks = [level for level in marks if level not in ("-", "NA")]  # a sign, or a region
+    if column.role != "covariate":
+        if (marks := marks + [level for level in rest if _NO_ANSWER.fullmatch(level)]) and len(levels) > 2:
+            warn_of_code_group(str(column), listing(marks))
+    elif marks and rest:
+        warn(
+            f"{column} has the level {listing(marks)}, which is balanced as any other. If it is a code for "
+            "no value, replace it with NaN; otherwise name the column in categorical=."
+        )
 
 
 def _check_disguise(column: Column, override: str) -> None:
@@ -79,20 +121,4 @@ def _check_disguise(column: Column, override: str) -> None:
             warn(
                 f"{column} holds numbers, but for {listing(others, 3)} in {count(int(odd.sum()), 'row')}, so "
                 f"every value is taken as a category. Convert it to numbers. {override}"
-            )
-
-
-def check_numbers(column: Column) -> None:
-    """Warn of a value like -999 far from all the others, which would set the column's scale."""
-    finite = column.values[np.isfinite(column.values)]
-    for extreme in (finite.min(), finite.max()) if len(finite) else ():
-        if not (_NINES.fullmatch(f"{extreme:.15g}") or abs(extreme) > 1e36):
-            continue
-        rest = finite[finite != extreme]
-        if len(rest) and 0 < np.ptp(rest) < np.abs(rest - extreme).min() / (
-            1 if abs(extreme) < 1e36 else 1e20
-        ):
-            warn(
-                f"{column} is {extreme:.15g} in {count(len(finite) - len(rest), 'row')}, and otherwise from "
-                f"{rest.min():g} to {rest.max():g}. If that is a code for no value, replace it with NaN."
             )

@@ -13,9 +13,11 @@ from torchcfd.inference._bias import student_interval
 from torchcfd.inference._checks import as_seed, check_level
 from torchcfd.inference._corrected import Corrected, OutcomeProcesses, Verdict
 from torchcfd.inference._estimators import Estimator
+from torchcfd.inference._events import allow_for_rare_events
 from torchcfd.inference._fields import effect_fields, plain
+from torchcfd.inference._inspection import warn_of_cells
 from torchcfd.inference._reliability import check_reliability, check_sample
-from torchcfd.inference._sample import Sample, read_sample
+from torchcfd.inference._sample import Sample
 from torchcfd.kernels import Rescaled
 from torchcfd.nn import CFDWeights
 from torchcfd.outcomes.balancing import balancing_ridge, balancing_scales, covariate_importance
@@ -133,9 +135,9 @@ def estimate(
         options |= {"estimand": study.estimand, "focal": study.target_group}
         untuned = CFDWeights(**options)
         weighting = Weighting.of(study, untuned, untuned, scale, False, device)
-        names, arguments = weighting.analysis(study, outcome, reference)
-        sample, _ = read_sample(**arguments, fixed_target=fixed_target)
+        names, sample = weighting.analysis(study, outcome, reference, fixed_target)
         check_sample(sample, needs_spread=True)
+        warn_of_cells(sample)
 
         models = OutcomeProcesses.learn(sample, untuned, seed)
         before = weighting.tensor(study.masses())
@@ -154,13 +156,16 @@ def estimate(
         check_reliability(estimator, weights, first_stage, has_interval=True)
         verdict = corrected.judge(effects, first_stage)
         _warn_of_thin_evidence(sample, names, verdict)
+        found = student_interval(effects, verdict, level)
+        found = allow_for_rare_events(
+            found, sample, names, estimator.masses(weights), effects, first_stage, level
+        )
 
     bounds = _bounds(sample, is_risk)
-    found = student_interval(effects, verdict, level)
     found = replace(found, lower=found.lower.clip(*bounds), upper=found.upper.clip(*bounds))
     group_means = means[:, : sample.outcomes].cpu().numpy()
     return Estimate(
-        **effect_fields(sample, study.estimand, tuple(names), effects, first_stage, found),
+        **effect_fields(sample, study.estimand, names, effects, first_stage, found),
         inference="influence",
         level=float(level),
         outcome_model="Gaussian process",
@@ -207,7 +212,7 @@ def _explained(corrected: Corrected) -> Tensor:
     return (1 - missed).nan_to_num(0.0).clamp(min=0)
 
 
-def _warn_of_thin_evidence(sample: Sample, outcomes: list[str], verdict: Verdict) -> None:
+def _warn_of_thin_evidence(sample: Sample, outcomes: tuple[str, ...], verdict: Verdict) -> None:
     rows, columns = sample.x.shape
     if columns >= rows:
         warn(

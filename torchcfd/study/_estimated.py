@@ -6,12 +6,13 @@ from typing import Any
 import numpy as np
 from torch import Tensor
 
+from torchcfd._words import count
 from torchcfd.inference import Effect
 from torchcfd.inference._checks import check_level
 from torchcfd.inference._corrected import OutcomeProcesses
 from torchcfd.inference._effect import _optional
 from torchcfd.inference._individual import row_effects
-from torchcfd.study._display import Grid, Report, count
+from torchcfd.study._display import Grid, Report
 from torchcfd.study._fit import BalanceFit
 from torchcfd.study._new_rows import encode_like
 from torchcfd.study._report import report

@@ -9,13 +9,20 @@ from typing import Any
 import numpy as np
 import torch
 
-from torchcfd.inference import Effect, estimate_effect
+from torchcfd._ranks import Ranks
+from torchcfd.checks.overlap import Gap
+from torchcfd.inference import Effect
+from torchcfd.inference._analysis import Names, Request, analyse
+from torchcfd.inference._inspection import warn_of_single_target
+from torchcfd.inference._reliability import check_sample
+from torchcfd.inference._spread import together
 from torchcfd.solvers import Solution
 from torchcfd.study import _plots
 from torchcfd.study._balance_table import BalanceTable, balance_table
 from torchcfd.study._covariates import Feature, encode, with_products
 from torchcfd.study._diagnostics import effective_size, warn_of_thin_groups
 from torchcfd.study._display import Grid, Report
+from torchcfd.study._overlap import overlap, warn_of_overlap
 from torchcfd.study._study import Study
 from torchcfd.study._summary import summary
 from torchcfd.study._table import choose, name_list
@@ -55,9 +62,17 @@ class BalanceFit(Report):
     def _solved(cls, study: Study, weighting: Weighting, tuning: Any, seed: int | None) -> "BalanceFit":
         solution = weighting.solve()
         weights = solution.weights.cpu().numpy().copy()
-        warn_of_thin_groups(study, weights)
         every_row = torch.from_numpy(study.sample.spread(weights)).to(weighting.x.device)
-        return cls(replace(solution, weights=every_row), tuning, study, weighting, weights, seed)
+        fit = cls(replace(solution, weights=every_row), tuning, study, weighting, weights, seed)
+        warn_of_single_target(weighting.method, weighting.target)
+        if weighting.target is None or len(weighting.target) > 1:
+            warn_of_overlap(study, fit._gaps)
+        warn_of_thin_groups(study, weights)
+        return fit
+
+    @cached_property
+    def _gaps(self) -> list[Gap]:
+        return overlap(self._study)
 
     @property
     def weights(self) -> Any:
@@ -115,8 +130,9 @@ class BalanceFit(Report):
             Names refer to the table as it was when it was balanced. A pandas Series is aligned by its index.
         inference : {"subsampling", "influence", "bootstrap", "paper", None}
             As for `estimate_effect`. The first two allow for the bias that CFD weights leave.
-        outcome_model : "kernel" or a scikit-learn regressor, optional
-            Augment the weights with regressions of the outcome.
+        outcome_model : "kernel" or a scikit-learn learner, optional
+            Augment the weights with regressions of the outcome. A learner gets the encoded covariates; if it
+            picks columns by name, a data frame of the original ones.
         level : float
             The interval's nominal coverage.
         seed : int, optional
@@ -138,17 +154,16 @@ class BalanceFit(Report):
                 name,
                 ("draws", "sizes", "folds", "fixed_target", "distributed"),
             )
-        names, arguments = weighting.analysis(study, outcome, reference)
-        return estimate_effect(
-            weights=weighting.tensor(self._weights),
-            inference=inference,
-            outcome_model=outcome_model,
-            level=level,
-            seed=self._seed if seed is None else seed,
-            outcome_names=names,
-            **arguments,
-            **options,
-        )
+        ranks, fixed_target = Ranks.of(options.pop("distributed", False)), options.pop("fixed_target", False)
+        with together(ranks):
+            request = Request(
+                inference, outcome_model, level, self._seed if seed is None else seed, **options
+            )
+            outcomes, sample = weighting.analysis(study, outcome, reference, fixed_target)
+            check_sample(sample, needs_spread=request.needs_spread)
+        weights = weighting.tensor(self._weights)
+        names = Names(outcomes, [*map(repr, weighting.sources)], study.named_covariates)
+        return analyse(sample, weighting.method, weights, names, request, ranks)
 
     def balance_table(
         self,
@@ -256,4 +271,6 @@ class BalanceFit(Report):
         rows = len(self._study.sample) + len(self._study.target or ())
         quick = rows <= _QUICK_ROWS or self.solution.solver not in ("newton", "low_rank")
         imbalance = self._imbalance if quick or "_imbalance" in vars(self) else None
-        return summary(self._study, self._weighting, self._weights, self.solution, imbalance, self.tuning)
+        return summary(
+            self._study, self._weighting, self._weights, self.solution, imbalance, self._gaps, self.tuning
+        )

@@ -6,13 +6,16 @@ from typing import Any
 
 import numpy as np
 
-from torchcfd.study._columns import Column
+from torchcfd._warnings import warn
+from torchcfd._words import listing
+from torchcfd.checks.suspects import Show, inspect_labels
+from torchcfd.study._columns import Column, in_days
 from torchcfd.study._covariates import Sample
 from torchcfd.study._disguises import check_categories
-from torchcfd.study._display import listing
 from torchcfd.study._table import nearest
 
 _MOST_NUMERIC_LEVELS = 10
+_UNTREATED = ("no", "n", "false", "none", "never", "control", "placebo", "untreated", "unexposed")
 
 
 @dataclass(frozen=True)
@@ -31,9 +34,11 @@ class Groups:
             column = column.take(slice(None))
             check_categories(column, declared)
         else:
-            column = column.as_category()
             if not declared:
-                _refuse_continuous(column)
+                _refuse_continuous(column.as_category(), column.show)
+            column = column.as_labels()
+        if not declared and all(isinstance(level, int | float) for level in column.levels):
+            inspect_labels(str(column), list(column.levels))
         if len(column.levels) < least:
             raise ValueError(
                 f"{column} has only one level, {column.levels[0]!r}, so there are no groups to compare. "
@@ -61,9 +66,21 @@ class Groups:
         return len(self.labels)
 
     def describe(self, code: int) -> str:
-        return "the sample" if self.column.name is None else f"{self.column.name} = {self.labels[code]}"
+        return "the sample" if self.column.name is None else f"{self.column.name} = {self.names[code]}"
+
+    @property
+    def names(self) -> list[str]:
+        return [str(label).removesuffix(" 00:00:00") for label in self.labels]
+
+    @property
+    def listed(self) -> str:
+        return listing(self.labels if isinstance(self.labels[0], str | int | float) else self.names)
 
     def find(self, label: Any) -> int | None:
+        days = [None if isinstance(own, str) else in_days(own) for own in self.labels]
+        if None not in days and not np.ndim(label):  # a time in any form, or its number of days
+            wanted = label if isinstance(label, int | float) else in_days(label)
+            return days.index(wanted) if wanted in days else None
         if hasattr(label, "item") and not np.ndim(label):
             label = label.item()
         if np.ndim(label):
@@ -81,14 +98,14 @@ class Groups:
         if code is None:
             raise ValueError(
                 f"{argument}={label!r} is not a level of the {self.column.role} {self.column.name!r}. "
-                f"{nearest(label, self.labels)}Its levels are {listing(self.labels)}."
+                f"{nearest(label, self.labels)}Its levels are {self.listed}."
             )
         return code
 
     def needs_focal(self, purpose: str, meaning: str) -> ValueError:
         return ValueError(
             f"{purpose} needs focal= in balance(), to name {meaning}: the {self.column.role} "
-            f"{self.column.name!r} has the labels {listing(self.labels)}."
+            f"{self.column.name!r} has the labels {self.listed}."
         )
 
     def roles(self, estimand: str, focal: Any) -> "Roles":
@@ -102,6 +119,11 @@ class Groups:
             labels = self.labels
             by_size = not isinstance(labels[0], str) and labels[0] < labels[1]
             reason = "the larger value" if by_size else "the later category"
+            if self.column.role == "treatment" and str(labels[1]).casefold() in _UNTREATED:
+                warn(
+                    f"{self.column} has {labels[1]!r} as its later category, so that counts as treated, "
+                    "which may flip the effect's sign. Name the treated group with focal=."
+                )
             return Roles({"ate": None, "att": 1, "atc": 0}[estimand], 1, reason)
         if estimand != "ate":
             meaning = "the treated group" if estimand == "att" else "the control group"
@@ -118,12 +140,12 @@ class Roles:
     reason: str
 
 
-def _refuse_continuous(column: Column) -> None:
+def _refuse_continuous(column: Column, show: Show) -> None:
     levels, rows = column.levels, len(column.values)
     fractional = any(isinstance(level, float) for level in levels)
     if len(levels) > _MOST_NUMERIC_LEVELS or len(levels) > max(2 if fractional else 3, rows / 2):
         raise ValueError(
-            f"{column} looks continuous: it has {len(levels):,} distinct values from {levels[0]:g} to "
-            f"{levels[-1]:g}. Continuous {column.role}s are not supported: cut it into a few groups. If each "
-            "value is a group, name it in categorical=."
+            f"{column} looks continuous: it has {len(levels):,} distinct values from {show(levels[0])} to "
+            f"{show(levels[-1])}. Continuous {column.role}s are not supported: cut it into a few groups. "
+            "If each value is a group, name it in categorical=."
         )

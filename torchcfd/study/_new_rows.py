@@ -8,9 +8,9 @@ import numpy as np
 from torch import Tensor
 
 from torchcfd._warnings import warn
+from torchcfd._words import listing
 from torchcfd.study._columns import Column
 from torchcfd.study._covariates import Feature, Sample, checked, features_of, stack
-from torchcfd.study._display import listing
 from torchcfd.study._study import Study
 from torchcfd.study._table import Table
 from torchcfd.study._weighting import scaled_points

@@ -62,11 +62,11 @@ def minimize(
                 t[going] for t in (live, theta, loss, gradient, curvature)
             )
             data = tuple(t[going] for t in data)
-        theta, loss, moved = _search(model, theta, loss, gradient, _direction(gradient, curvature), data)
+        theta, loss, moved = _search(model, theta, loss, gradient, direction(gradient, curvature), data)
     return best
 
 
-def _direction(gradient: Tensor, curvature: Tensor) -> Tensor:
+def direction(gradient: Tensor, curvature: Tensor) -> Tensor:
     # Collinear columns and fitted probabilities of zero leave the curvature singular.
     diagonal = curvature.diagonal(dim1=-2, dim2=-1)
     damping = 1e-13 * diagonal.amax(-1, keepdim=True).clamp(min=1.0)

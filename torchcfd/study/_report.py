@@ -5,10 +5,13 @@ from typing import Any
 
 import numpy as np
 
+from torchcfd._words import count
 from torchcfd.inference import Effect
-from torchcfd.study._display import Grid, count
+from torchcfd.study._display import Grid
 from torchcfd.study._fit import BalanceFit
+from torchcfd.study._overlap import overlap_lines
 from torchcfd.study._study import Study
+from torchcfd.study._summary import bound_note
 
 _NAMED = 6
 _LITTLE = 0.02  # of the variance explained, or of a covariate's share in it
@@ -28,6 +31,9 @@ def report(
     percent = f"{100 * effect.level:g}%"
     cells[0] = [f"{percent} {name}" if name in ("lower", "upper") else name for name in cells[0]]
     findings = [_imbalance(fit, allowance), _covariates(importance, effect.outcomes, np.ravel(explained))]
+    findings += bound_note(fit._weighting)
+    if not any(gap.serious for gap in fit._gaps):  # otherwise it is among the doubts
+        findings += overlap_lines(fit._study, fit._gaps)
     ending = (
         ["Doubts:", *(f"- {doubt}" for doubt in doubts)] if doubts else ["Doubts: none found in the data."]
     )

@@ -6,11 +6,13 @@ from typing import Any
 
 import numpy as np
 
-from torchcfd.study._covariates import Feature, Sample, encode
-from torchcfd.study._disguises import check_numbers
-from torchcfd.study._display import listing
+from torchcfd._warnings import warn
+from torchcfd._words import listing
+from torchcfd.checks.arrays import is_pandas, paired
+from torchcfd.checks.suspects import inspect_numbers
+from torchcfd.study._covariates import Feature, Sample, covariate_columns, encode
 from torchcfd.study._groups import Groups, Roles
-from torchcfd.study._table import Table, choose, is_name, is_pandas, name_list
+from torchcfd.study._table import Table, choose, is_name, name_list
 
 
 @dataclass(frozen=True)
@@ -54,6 +56,16 @@ class Study:
             masses[-1] = sampling * (self.groups.codes == self.target_group)
         return masses / masses.sum(1, keepdims=True)
 
+    def named_covariates(self) -> dict[Hashable, np.ndarray]:
+        """The covariates before they are encoded, over the rows and then the target's. Times are in days."""
+        found = {}
+        for column in covariate_columns(self.sample, self.target, self.covariates, self.categorical):
+            found[column.name] = column.values
+            if column.has_levels:
+                lookup = np.array([*column.levels, *column.others, np.nan], dtype=object)
+                found[column.name] = lookup[np.nan_to_num(column.values, nan=-1).astype(int)]
+        return found
+
     def took_treatment(self) -> np.ndarray | None:
         """Return one for the rows that were treated, where there is an instrument."""
         if self.uptake is None:
@@ -67,7 +79,18 @@ class Study:
         """The code of the group that the others are compared with."""
         groups, roles = self.groups, self.roles
         if label is not None:
-            return groups.code(label, "reference")
+            code = groups.code(label, "reference")
+            if (
+                self.uptake
+                and len(groups) == 2
+                and self.uptake[0].find(label) == self.uptake[1].treated is not None
+            ):
+                warn(
+                    f"reference={label!r} is taken as a level of the instrument, so it does not change the "
+                    f"LATE's sign, and {self.uptake[0].describe(self.uptake[1].treated)} still counts as "
+                    "treated. Name the treated level with focal=."
+                )
+            return code
         if len(groups) != 2:
             return roles.focal if len(groups) > 2 else None
         if roles.treated is not None:
@@ -91,14 +114,15 @@ class Study:
             given = [outcome]
         if outcome is None or not given:
             raise ValueError(f"Name the {role}: a column or a list of columns. Got {outcome!r}.")
+        given = paired(**{f"{role} {j}": one for j, one in enumerate(given)})
         columns = [table.named_or_given(one, role).take(self.sample.kept) for one in given]
-        for column in columns:
-            if column.kind == "number":
-                check_numbers(column)
+        values = np.stack([column.complete_numbers() for column in columns], 1)
+        for column, numbers in zip(columns, values.T, strict=True):
+            inspect_numbers(str(column), numbers, scaled=False)
         names = [str(column.name) for column in columns]
         if len(set(names)) < len(names):
             names = [f"{name} {j}" for j, name in enumerate(names)]
-        return names, np.stack([column.complete_numbers() for column in columns], 1)
+        return names, values
 
     def _are_several(self, items: Any) -> bool:
         """Tell a list of outcomes, by name or by value, from the values of one."""
@@ -141,6 +165,9 @@ def read_study(
     for name in declared:
         table.check_name(name, "categorical column")
 
+    for role, name in named.items():
+        if is_name(sample_weight) and sample_weight == name:
+            raise ValueError(f"{name!r} is both the {role} and sample_weight. Name the column of weights.")
     sample = Sample.read(table, sample_weight, "sample_weight")
     toward = _read_target(target, target_weight, estimand)
     uptake = None
@@ -151,7 +178,7 @@ def read_study(
         groups = Groups.read(sample, treatment, "treatment", treatment in declared, least)
     if instrument is not None:
         taken, groups = groups, Groups.read(sample, instrument, "instrument", instrument in declared)
-        uptake, focal = _read_uptake(taken, groups, focal)
+        uptake, focal = _read_uptake(taken, groups, estimand, focal)
     roles = groups.roles(estimand, focal)
     features = encode(sample, toward, names, declared, missing)
     return Study(sample, toward, estimand, groups, roles, uptake, names, declared, features)
@@ -189,15 +216,25 @@ def _read_target(target: Any, target_weight: Any, estimand: str) -> Sample | Non
     return Sample.read(Table(target, "target"), target_weight, "target_weight")
 
 
-def _read_uptake(taken: Groups, offered: Groups, focal: Any) -> tuple[tuple[Groups, Roles], Any]:
+def _read_uptake(
+    taken: Groups, offered: Groups, estimand: str, focal: Any
+) -> tuple[tuple[Groups, Roles], Any]:
     """Return the treatment's roles, and what is left of `focal` for the instrument."""
     if len(taken) != 2:
         raise ValueError(
             f"{taken.column} has {len(taken)} levels, {listing(taken.labels)}, and with an instrument "
             "it must have two. Recode it as treated or not."
         )
-    names_treatment = focal is not None and taken.find(focal) is not None
-    names_instrument = focal is not None and offered.find(focal) is not None
-    if names_treatment and not (names_instrument and taken.column.ordered):
-        return (taken, taken.roles("ate", focal)), focal if names_instrument else None
-    return (taken, taken.roles("ate", None)), focal
+    if focal is None or taken.find(focal) is None:
+        return (taken, taken.roles("ate", None)), focal
+    roles = taken.roles(estimand, focal)
+    if offered.find(focal) is None:
+        return (taken, roles), None
+    # Between two groups of the instrument, the ATE has no use for a focal one.
+    if taken.column.ordered and roles.treated != 1 and (estimand != "ate" or len(offered) > 2):
+        raise ValueError(
+            f"focal={focal!r} is a level of both the treatment {taken.column.name!r} and the instrument "
+            f"{offered.column.name!r}, and the sign of the effect depends on which is meant. Recode the "
+            "treatment so that the treated have the larger value, or so that the two share no label."
+        )
+    return (taken, roles), focal

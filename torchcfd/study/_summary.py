@@ -4,11 +4,14 @@ from typing import Any
 
 import numpy as np
 
+from torchcfd._words import count
+from torchcfd.checks.overlap import Gap
 from torchcfd.solvers import Solution
 from torchcfd.study._comparisons import IPW, Comparison
 from torchcfd.study._diagnostics import effective_size
-from torchcfd.study._display import Grid, count
+from torchcfd.study._display import Grid
 from torchcfd.study._groups import Groups, Roles
+from torchcfd.study._overlap import overlap_lines
 from torchcfd.study._study import Study
 from torchcfd.study._weighting import Weighting
 
@@ -27,12 +30,14 @@ def summary(
     weights: np.ndarray,
     solution: Solution,
     imbalance: dict[str, tuple[float, float]] | None,
+    gaps: list[Gap],
     tuning: Any,
 ) -> list[str | Grid]:
     blocks: list[str | Grid] = [
         _title(study, weighting.method),
         "\n".join(_design(study, weights) + _covariates(study, weighting.scale)),
         _groups(study, weights),
+        "\n".join(overlap_lines(study, gaps)),
     ]
     kernel = _kernel(weighting, solution, tuned=tuning is not None)
     if imbalance is None:
@@ -147,7 +152,16 @@ def _kernel(weighting: Weighting, solution: Solution, tuned: bool) -> str:
         parts.append("three-way" if layer.three_way else "two-way")
     if layer.max_weight is not None:
         parts.append(f"max_weight {layer.max_weight:g}")
-    return f"Kernel: {', '.join(parts)}."
+    return " ".join([f"Kernel: {', '.join(parts)}.", *bound_note(weighting)])
+
+
+def bound_note(weighting: Weighting) -> list[str]:
+    if weighting.layer.max_weight is None or weighting.sample_weight is None:
+        return []
+    return [
+        f"max_weight bounds the adjustment: a weight is at most {weighting.layer.max_weight:g} times its "
+        "row's sampling weight, with both scaled to a mean of one in the group."
+    ]
 
 
 def _ending(solution: Solution) -> str:

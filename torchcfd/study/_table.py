@@ -8,13 +8,9 @@ from typing import Any
 
 import numpy as np
 
+from torchcfd._words import listing
+from torchcfd.checks.arrays import by_index, column_order, is_pandas, refuse_sparse
 from torchcfd.study._columns import Column, as_array, as_matrix, read_column
-from torchcfd.study._display import listing
-
-
-def is_pandas(value: object, kind: str) -> bool:
-    """Say whether this is a pandas `kind`, without importing pandas for those who don't use it."""
-    return "pandas" in sys.modules and isinstance(value, getattr(sys.modules["pandas"], kind))
 
 
 def is_name(value: object) -> bool:
@@ -68,7 +64,7 @@ class Table:
     def _from_mapping(self, data: Mapping[Hashable, Any]) -> None:
         self._data = {name: _snapshot(as_array(values)) for name, values in data.items()}
         self.names = list(self._data)
-        lengths = {name: len(values) for name, values in self._data.items() if values.shape}
+        lengths = {name: values.shape[0] for name, values in self._data.items() if values.shape}
         if len(set(lengths.values())) > 1:
             first, *others = lengths
             odd = next(name for name in others if lengths[name] != lengths[first])
@@ -82,12 +78,17 @@ class Table:
                 f"{type(data[self.names[0]]).__name__}. Give the rows themselves, and no summary of them."
             )
         self.rows = max(lengths.values(), default=0)
-        series = [values for values in self._data.values() if is_pandas(values, "Series")]
+        series = [values for values in self._data.values() if is_pandas(values, "Series", "DataFrame")]
         self.index = series[0].index if series else None
 
     def _from_frame(self, data: Any) -> None:
         import narwhals as nw
 
+        if hasattr(data, "toarray"):
+            raise TypeError(
+                f"{self.argument} is a sparse matrix. Make it dense with .toarray(), and put it in a dict "
+                "beside the treatment."
+            )
         frame = nw.from_native(data, pass_through=True)
         if isinstance(frame, nw.LazyFrame):
             frame = frame.collect()
@@ -135,11 +136,18 @@ class Table:
         self.check_name(name, role)
         return self._read(self._data[name], name, role)
 
-    def columns(self, name: Hashable, role: str) -> list[Column]:
-        """Read one column, or each column of a matrix in a dict or of a column of vectors."""
+    def columns(self, name: Hashable, role: str, like: "Table | None" = None) -> list[Column]:
+        """Read one column, or each column of a matrix in a dict or of a column of vectors.
+
+        The columns of a frame come in the order that they have in the table `like`.
+        """
         self.check_name(name, role)
-        values = self._aligned(self._data[name], f"The {role} {name!r}")
+        subject = f"The {role} {name!r}"
+        refuse_sparse(self._data[name], subject)
+        values = by_index(self._data[name], self.index, subject, self.argument)
         matrix = as_matrix(values)
+        if matrix is not None and like is not None:
+            matrix = matrix[:, column_order(values, like._data[name], subject, like.argument)]
         if matrix is None or matrix.shape[1] < 2:
             return [self._read(values if matrix is None else matrix, name, role)]
         return [self._read(matrix[:, j], f"{name}[{j}]", role) for j in range(matrix.shape[1])]
@@ -153,24 +161,15 @@ class Table:
 
     def _read(self, values: Any, name: Hashable, role: str) -> Column:
         subject = f"The {role}" if name == role else f"The {role} {name!r}"
+        refuse_sparse(values, subject)
         shape = tuple(np.shape(values) if not hasattr(values, "to_pylist") else [len(values)])
         if shape not in ((self.rows,), (self.rows, 1)):
             raise ValueError(
                 f"{subject} has shape {shape}, but {self.argument} has {self.rows} rows. "
                 "Give one value per row."
             )
-        return read_column(values[:, 0] if len(shape) == 2 else self._aligned(values, subject), name, role)
-
-    def _aligned(self, values: Any, subject: str) -> Any:
-        """Put a pandas Series in the order of the table's index."""
-        if not is_pandas(values, "Series") or self.index is None or values.index.equals(self.index):
-            return values
-        if not (values.index.is_unique and self.index.is_unique and self.index.isin(values.index).all()):
-            raise ValueError(
-                f"{subject} has another index than {self.argument}, so its rows cannot be matched. Align it, "
-                "or pass its .to_numpy() to match by position."
-            )
-        return values.reindex(self.index)
+        values = values[:, 0] if len(shape) == 2 else by_index(values, self.index, subject, self.argument)
+        return read_column(values, name, role)
 
     def series(self, values: np.ndarray, name: str) -> Any:
         """Return a copy of `values` as the kind of column that the user's table holds."""

@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 
 from torchcfd._warnings import warn
+from torchcfd.inference._sample import Sample, read_sample
 from torchcfd.nn import CFDWeights
 from torchcfd.operators.binding import bind
 from torchcfd.operators.differentiable import multiply
@@ -25,6 +26,33 @@ def scaled_points(features: list[Feature], rows: int, scale: str | None) -> Tens
     return rescale(torch.from_numpy(matrix), rows, scale)
 
 
+def _warn_of_second_roles(study: Study, names: list[str], outcomes: np.ndarray) -> None:
+    """By name, or as a copy of the values."""
+    columns = [study.groups.column, *(each.column for each in (study.uptake or ())[:1])]  # type: ignore[union-attr]
+    weights = study.sample.weights
+    for name, values in zip(names, outcomes.T, strict=True):
+        varies = np.ptp(values) > 0
+        copies = [
+            f.source for f in study.features if varies and np.array_equal(f.values[: len(values)], values)
+        ]
+        if len(study.groups) > 1 and (copies := [c for c in study.covariates if str(c) == name] or copies):
+            also = "" if str(copies[0]) == name else f", as {copies[0]!r}"
+            warn(
+                f"The outcome {name!r} is among the covariates{also}, so the weights balance its effect "
+                "away. Remove it from covariates, unless this is a check of balance."
+            )
+        roles = [column.role for column in columns if str(column.name) == name]
+        if (
+            weights is not None
+            and varies
+            and values.min() > 0
+            and np.array_equal(values / values.max(), weights)
+        ):
+            roles.append("sample_weight")
+        if roles:
+            warn(f"The outcome {name!r} is also the {roles[0]}. Check that the right column is named.")
+
+
 @dataclass(frozen=True)
 class Weighting:
     """`layer` holds the kernel that imbalance is reported in. Unless for a comparison, it is `method` too."""
@@ -38,6 +66,7 @@ class Weighting:
     sample_weight: Tensor | None
     target: Tensor | None
     target_weight: Tensor | None
+    keeps_sampling: bool = False  # False only in a stored fit whose solver could undo sampling weights
 
     @classmethod
     def of(
@@ -59,6 +88,7 @@ class Weighting:
             sample_weight=tensor(study.sample.weights),
             target=None if study.target is None else points[rows:],
             target_weight=None if study.target is None else tensor(study.target.weights),
+            keeps_sampling=True,
         )
 
     def tensor(self, values: np.ndarray) -> Tensor:
@@ -70,26 +100,28 @@ class Weighting:
         names = ("sample_weight", "target", "target_weight")
         return {name: getattr(self, name) for name in names if getattr(self, name) is not None}
 
-    def analysis(self, study: Study, outcome: Any, reference: Any) -> tuple[list[str], dict[str, Any]]:
-        """Read the outcomes. Return their names, and the sample as `estimate_effect` takes it."""
+    def analysis(
+        self, study: Study, outcome: Any, reference: Any, fixed_target: bool
+    ) -> tuple[tuple[str, ...], Sample]:
+        """Read the outcomes. Return their names, and the sample that the estimators take."""
         names, values = study.outcomes(outcome, "outcome")
-        balanced = [name for name in study.covariates if str(name) in names]
-        if balanced and len(study.groups) > 1:
+        _warn_of_second_roles(study, names, values)
+        if not self.keeps_sampling and self.sample_weight is not None and self.method is self.layer:
             warn(
-                f"The outcome {balanced[0]!r} is among the covariates, so the weights balance its effect "
-                "away. Remove it from covariates, unless this is a check of balance."
+                "This fit was stored by a release whose weights cancel sampling weights. Call balance again."
             )
         taken = study.took_treatment()
-        return names, {
-            "x": self.x,
-            "z": self.z,
-            "y": self.tensor(values),
-            "method": self.method,
-            "treatment": None if taken is None else self.tensor(taken),
-            "reference": study.reference(reference),
-            "group_names": dict(enumerate(study.groups.labels)),
+        return tuple(names), read_sample(
+            self.x,
+            self.z,
+            self.tensor(values),
+            self.method,
+            treatment=None if taken is None else self.tensor(taken),
+            fixed_target=fixed_target,
+            reference=study.reference(reference),
+            group_names=dict(enumerate(study.groups.names)),
             **self.arguments,
-        }
+        )[0]
 
     @torch.no_grad()
     def solve(self) -> Solution:

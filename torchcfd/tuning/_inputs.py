@@ -9,6 +9,7 @@ import torch
 from torch import Tensor
 
 from torchcfd._checks import working_dtype
+from torchcfd.checks.arrays import paired
 from torchcfd.inference._checks import as_labels, as_real_tensor, check_not_negative
 from torchcfd.kernels import Energy, Kernel, as_kernel
 from torchcfd.nn import CFDWeights
@@ -48,8 +49,13 @@ def read_kernels(kernels: Any, given: Kernel, learns_scales: bool) -> tuple[dict
     }, PROCESS in listed
 
 
-def read_rows(x: Any, z: Any, y: Any, treatment: Any, sample_weight: Any) -> tuple[Tensor, Tensor, Tensor]:
-    """Return the rows of positive sampling weight, with the treatment as the last outcome."""
+def read_rows(
+    x: Any, z: Any, y: Any, treatment: Any, sample_weight: Any
+) -> tuple[Tensor, Tensor, Tensor, Tensor]:
+    """Return the rows of positive weight, with the treatment as the last outcome, and their weights."""
+    x, z, y, treatment, sample_weight = paired(
+        x=x, z=z, y=y, treatment=treatment, sample_weight=sample_weight
+    )
     x = as_real_tensor("x", x).detach()
     if x.ndim != 2 or 0 in x.shape:
         raise ValueError(
@@ -73,14 +79,13 @@ def read_rows(x: Any, z: Any, y: Any, treatment: Any, sample_weight: Any) -> tup
     z, y = as_labels(per_row("z", z)[:, 0]), per_row("y", y, several=True).double()
     if treatment is not None:
         y = torch.cat([y, per_row("treatment", treatment).double()], 1)
-    kept = torch.ones_like(z, dtype=torch.bool)
-    if sample_weight is not None:
-        sample_weight = per_row("sample_weight", sample_weight)[:, 0]
-        check_not_negative("sample_weight", sample_weight)
-        kept = sample_weight > 0
-        if not kept.any():
-            raise ValueError("sample_weight is zero on every row.")
-    return x[kept].to(working_dtype(x)), z[kept], y[kept]
+    weight = (
+        torch.ones_like(y[:, 0]) if sample_weight is None else per_row("sample_weight", sample_weight)[:, 0]
+    )
+    check_not_negative("sample_weight", weight)
+    if not (kept := weight > 0).any():
+        raise ValueError("sample_weight is zero on every row.")
+    return x[kept].to(working_dtype(x)), z[kept], y[kept], weight[kept].double()
 
 
 def read_names(argument: str, names: Sequence[str] | None, stem: str, count: int) -> list[str]:

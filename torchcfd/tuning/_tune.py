@@ -10,6 +10,7 @@ from torchcfd.inference._checks import as_count, as_seed, check_choice
 from torchcfd.kernels import Kernel, Rescaled
 from torchcfd.kernels.sampling import seeded
 from torchcfd.nn import CFDWeights
+from torchcfd.outcomes.learning import thinned
 from torchcfd.tuning._groups import LEAST_ROWS, read_groups
 from torchcfd.tuning._held_out import HeldOut
 from torchcfd.tuning._inputs import (
@@ -84,7 +85,8 @@ def tune(
     treatment : Tensor, shape (n,), optional
         The treatment received, if `z` is an instrument. It is learned from as a further outcome.
     sample_weight : Tensor, shape (n,), optional
-        Rows at zero are left out. The others count equally, since what is learned is a regression on `x`.
+        Rows at zero are left out, and rows below a quarter of their group's mean are thinned. Pass the
+        weights to the tuned layer too.
     learn_scales : bool, optional
         Learn a scale for each column. By default, only for a kernel that has no parameters of its own.
         A kernel's own parameters, such as an encoder's, are always learned.
@@ -152,12 +154,15 @@ def tune(
 
     with torch.inference_mode(False), torch.enable_grad(), seeded(seed):  # seeded for an encoder's dropout
         generator = torch.Generator().manual_seed(seed)
-        x, z, y = read_rows(x, z, y, treatment, sample_weight)
+        x, z, y, weight = read_rows(x, z, y, treatment, sample_weight)
         order = torch.randperm(len(x), generator=generator, device="cpu").to(x.device)
+        present, group = z.unique(return_inverse=True)
+        relative = weight * (torch.bincount(group) / torch.bincount(group, weight))[group]
+        order = order[thinned(relative[order])]
         x, z, y = x[order], z[order], y[order]
         columns = read_names("column_names", column_names, "x", x.shape[1])
         outcomes = read_names("outcome_names", outcome_names, "y", y.shape[1] - (treatment is not None))
-        weighted, terms = weighted_groups(method, z.unique().tolist())
+        weighted, terms = weighted_groups(method, present.tolist())
         fixed_ratio = None if learn_ridge or isinstance(ridge, str) else ridge / terms
 
         copies = {name: trainable(each, x, scaled[name]) for name, each in candidates.items()}

@@ -1,0 +1,229 @@
+"""The parts of a target in which a group has no rows, so that no weights can reach them.
+
+It looks at each column's levels and ranges, then at boxes in two or three columns, and then along the
+weighted sum of columns that separates the group best. Each search leaves out what an earlier one found.
+"""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from torchcfd._warnings import warn
+from torchcfd._words import count
+from torchcfd.checks.suspects import Show, plain
+
+_SHOWN = 0.02  # a smaller share of the target is not reported
+_STRAYS, _MOST_STRAYS = (
+    40,
+    4,
+)  # a group lacks a part if it has so many times fewer rows than its share, and few
+_SEARCHED_ROWS, _SEARCHED_COLUMNS, _BEAM = 20_000, 24, 6
+_MOST_GAPS = 3  # for a group
+
+
+class Variable(NamedTuple):
+    """A column over the sample's rows and then any of a target. NaN is missing."""
+
+    name: str
+    values: np.ndarray
+    levels: Sequence[str] = ()  # if the values are codes of categories
+    show: Show = plain
+
+
+@dataclass(frozen=True)
+class Gap:
+    group: int
+    where: str
+    share: float  # of the target
+    rows: int  # that the group has there
+    serious: bool
+
+
+class _Part(NamedTuple):
+    where: str
+    inside: np.ndarray
+    chance: float  # rows that the group must be short of, if that is not to be luck
+    serious: float  # the share from which it is a warning
+
+
+def _lacks(rows: Any, expected: Any) -> Any:
+    return (_STRAYS * rows <= expected) & (rows <= _MOST_STRAYS)
+
+
+def _levels(variable: Variable, member: np.ndarray, target: np.ndarray) -> Iterator[_Part]:
+    name, values, absent = variable.name, variable.values, np.isnan(variable.values)
+    if absent.any():
+        yield _Part(f"{name} is missing", absent, 5, _SHOWN)
+        yield _Part(f"{name} is known", ~absent, 5, _SHOWN)
+    if variable.levels:
+        codes = np.nan_to_num(values, nan=len(variable.levels)).astype(int)
+        shares, rows = (np.bincount(codes, each, len(variable.levels) + 1)[:-1] for each in (target, member))
+        lacking = np.flatnonzero((shares > 0) & _lacks(rows, shares * member.sum()))
+        if len(lacking):
+            names = [variable.levels[code] for code in lacking[np.argsort(-shares[lacking])]]
+            listed = " or ".join(names[:4]) + (f" or {len(names) - 4:,} more" if len(names) > 4 else "")
+            yield _Part(f"{name} is {listed}", np.isin(codes, lacking), 5, 0.05)
+
+
+def _ranges(variable: Variable, member: np.ndarray, target: np.ndarray) -> Iterator[_Part]:
+    """The stretch between two of the group's values, or beyond its ends, that holds most of the target."""
+    values, known = variable.values, ~np.isnan(variable.values)
+    order = np.flatnonzero(known)[np.argsort(values[known])]
+    ordered, below = values[order], np.r_[0, np.cumsum(target[order])]
+    own = ordered[member[order]]
+    if not len(own):
+        return
+    starts = np.r_[0, np.searchsorted(ordered, own, "right")]
+    stops = np.r_[np.searchsorted(ordered, own, "left"), len(ordered)]
+    edges, few = np.r_[-np.inf, own, np.inf], np.count_nonzero(np.diff(ordered)) < 10
+    quantiles = ordered[np.searchsorted(below[1:], below[-1] * np.array([1, 5]) / 6)]
+    narrow = 0 if few else np.ptp(quantiles) / 6  # weights bridge a third of a standard deviation
+    for strays in (0, 2)[: 1 + (len(own) > 2)]:
+        shares = below[stops[strays:]] - below[starts[: len(starts) - strays]]
+        shares[edges[1 + strays :] < edges[: -1 - strays] + narrow] = 0
+        best = shares.argmax()
+        if shares[best] < _SHOWN:
+            continue
+        low, high = ordered[starts[best]], ordered[stops[best + strays] - 1]
+        where = variable.show(low) if low == high else f"from {variable.show(low)} to {variable.show(high)}"
+        limits = (5, 0.05) if few else (5 + np.log(len(own)), 0.12)  # few values count as levels
+        yield _Part(f"{variable.name} is {where}", (values >= low) & (values <= high), *limits)
+
+
+class _Condition(NamedTuple):
+    variable: Variable
+    relation: str
+    value: float
+
+    def holds(self, rows: np.ndarray | slice) -> np.ndarray:
+        compare: dict[str, Any] = {
+            "is": np.equal,
+            "is not": np.not_equal,
+            "≤": np.less_equal,
+            ">": np.greater,
+        }
+        return compare[self.relation](self.variable.values[rows], self.value)
+
+    def __str__(self) -> str:
+        name, _, levels, show = self.variable
+        return f"{name} {self.relation} {levels[int(self.value)] if levels else show(self.value)}"
+
+
+def _conditions(variable: Variable, rows: np.ndarray) -> list[_Condition]:
+    values = variable.values[rows]
+    distinct, counts = np.unique(values[~np.isnan(values)], return_counts=True)
+    if len(distinct) < 3:
+        return [_Condition(variable, "is", value) for value in distinct[: 2 * (len(distinct) - 1)]]
+    if variable.levels:
+        common = distinct[np.argsort(-counts)[:8]]
+        return [_Condition(variable, relation, value) for relation in ("is", "is not") for value in common]
+    cuts = np.unique(distinct[np.searchsorted(np.cumsum(counts), np.linspace(0.1, 0.9, 9) * counts.sum())])
+    return [_Condition(variable, relation, cut) for relation in "≤>" for cut in cuts[cuts < distinct[-1]]]
+
+
+def _box(conditions: list[_Condition], holds: np.ndarray, member: np.ndarray, target: np.ndarray) -> _Part:
+    """Search all pairs of conditions, and add a third to the best few. `holds` is (rows, conditions)."""
+    own, masses = holds[member], target.astype(np.float32)
+    rows, shares = own.T @ own, (holds.T * masses) @ holds
+
+    def worth(rows: np.ndarray, shares: np.ndarray) -> np.ndarray:
+        return np.where(_lacks(rows, shares * len(own)), shares, 0)
+
+    pair = np.unravel_index(worth(rows, shares).argmax(), rows.shape)
+    best, chosen = 1.5 * worth(rows, shares)[pair], list(pair)  # a third condition must earn its place
+    short = np.triu((shares * len(own) - rows) / np.sqrt(shares * len(own) + 1), 1)
+    for first, second in zip(*np.unravel_index(np.argsort(-short, None)[:_BEAM], rows.shape), strict=True):
+        both = holds[:, first] * holds[:, second]
+        found = worth(both[member] @ own, (both * masses) @ holds)
+        if found.max() > best:
+            best, chosen = found.max(), [first, second, found.argmax()]
+    box = [conditions[each] for each in dict.fromkeys(chosen)]
+    inside = np.logical_and.reduce([condition.holds(slice(None)) for condition in box])
+    chance = 5 + len(box) * np.log(len(conditions))
+    return _Part(" and ".join(map(str, box)), inside, chance, 0.4 if own[:, chosen].all(1).any() else 0.2)
+
+
+def _direction(
+    variables: list[Variable], rows: np.ndarray, member: np.ndarray, target: np.ndarray
+) -> Iterator[_Part]:
+    """Along Fisher's discriminant of the group against the target."""
+    numeric = [each for each in variables if not each.levels][: member.sum() // 20]
+    if len(numeric) < 2:
+        return
+    filled = [np.nan_to_num(each.values - np.nanmedian(each.values[rows])) for each in numeric]
+    filled = [column / (np.abs(column[rows]).max() or 1) for column in filled]
+    x = np.stack([column[rows] for column in filled], 1)
+    spread = np.where(x.std(0) > 0, x.std(0), 1)
+    x = (x - x.mean(0)) / spread
+    gap = target[rows] @ x / target[rows].sum() - x[member[rows]].mean(0)
+    slopes = np.linalg.solve(x.T @ x / len(x) + 1e-3 * np.eye(len(gap)), gap)
+    score = np.zeros(len(target))
+    for slope, column in zip(slopes / spread, filled, strict=True):
+        score += slope * column
+    main = np.argsort(-np.abs(slopes))[: np.clip((np.abs(slopes) >= 0.3 * np.abs(slopes).max()).sum(), 2, 4)]
+    words = " with ".join(f"{'high' if slopes[j] > 0 else 'low'} {numeric[j].name}" for j in main)
+    yield _Part(f"rows combine {words}", score > score[member].max(), 10 + 2 * len(numeric), 0.3)
+
+
+def _imbalance(variable: Variable, member: np.ndarray, target: np.ndarray, rows: np.ndarray) -> float:
+    """How far the group's distribution function is from the target's."""
+    rows = rows[np.argsort(variable.values[rows])]
+    ends = np.diff(variable.values[rows], append=np.inf) != 0
+    return float(np.ptp(np.r_[0, np.cumsum(member[rows] / member.sum() - target[rows])[ends]]))
+
+
+def _parts(variables: list[Variable], member: np.ndarray, target: np.ndarray) -> Iterator[list[_Part]]:
+    """Yield each search's candidates. The caller may change `target` in between."""
+    single = [part for each in variables for part in _levels(each, member, target)]
+    yield single + [p for each in variables if not each.levels for p in _ranges(each, member, target)]
+    rows = np.unique(np.r_[_some(member), _some(target > 0)])
+    if len(variables) < 2 or not target[rows].any():
+        return
+    if len(variables) > _SEARCHED_COLUMNS or len(variables) > member.sum() // 20:
+        variables = sorted(variables, key=lambda each: -_imbalance(each, member, target, rows))
+    variables = [each for each in variables[:_SEARCHED_COLUMNS] if not np.isnan(each.values[rows]).all()]
+    if conditions := [condition for each in variables for condition in _conditions(each, rows)]:
+        holds = np.array([each.holds(rows) for each in conditions], dtype=np.float32).T
+        seen = np.isin(rows, _some(target > 0)) * target[rows]
+        yield [_box(conditions, holds, member[rows], seen * target.sum() / seen.sum())]
+    if target[rows].any():
+        yield list(_direction(variables, rows, member, target))
+
+
+def _some(marked: np.ndarray) -> np.ndarray:
+    rows = np.flatnonzero(marked)
+    return rows[np.linspace(0, len(rows) - 1, min(len(rows), _SEARCHED_ROWS)).astype(int)]
+
+
+def find_gaps(
+    variables: list[Variable], group: np.ndarray, target: np.ndarray, focal: int | None
+) -> list[Gap]:
+    """`group` (n,) numbers the sample's rows, and `target` has masses on those and then on its own rows."""
+    gaps = []
+    for code in sorted(set(range(group.max() + 1)) - {focal}):
+        member, left = np.pad(group == code, (0, len(target) - len(group))), target.copy()
+        found, size = [], member.sum()
+        # Chance empties a part more easily where the target, too, is a small sample.
+        evidence = min(size, 2 / np.square(target).sum()) if len(target) > len(group) else size
+        for parts in _parts(variables, member, left):
+            for part in sorted(parts, key=lambda part: -left[part.inside].sum()):
+                new, share = left[part.inside].sum(), target[part.inside].sum()
+                rows = int(member[part.inside].sum())
+                certain = part.chance <= 5 and new >= 0.2  # a level that large matters in any sample
+                if new >= _SHOWN and _lacks(rows, new * size) and (certain or new * evidence >= part.chance):
+                    found.append(Gap(code, part.where, float(share), rows, bool(new >= part.serious)))
+                    left[part.inside] = 0
+        gaps += sorted(found, key=lambda gap: (not gap.serious, -gap.share))[:_MOST_GAPS]
+    return gaps
+
+
+def describe(gap: Gap, group: str) -> str:
+    has = f"only {count(gap.rows, 'row')}" if gap.rows else "no rows"
+    return f"{group} has {has} where {gap.where}, which is {gap.share:.0%} of the target."
+
+
+def warn_of_gaps(gaps: list[Gap], names: Sequence[str], remedy: str) -> None:
+    if serious := [describe(gap, names[gap.group]) for gap in gaps if gap.serious]:
+        warn(f"No weights can reach a part of the target. {' '.join(serious[:4])} {remedy}")

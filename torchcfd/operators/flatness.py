@@ -1,0 +1,67 @@
+"""A bandwidth so far from the distances between rows that the kernel says nothing about them."""
+
+import torch
+from torch import Tensor
+
+from torchcfd._checks import Findings
+from torchcfd.kernels import Kernel
+from torchcfd.operators.binding import bind
+from torchcfd.operators.differentiable import entries
+from torchcfd.operators.low_rank import _against, _take
+from torchcfd.operators.operator import Operator
+
+_PROBED_ROWS = 32
+
+
+def note_flatness(
+    findings: Findings, wide: Tensor, narrow: Tensor, bandwidth: Tensor | None, once_for: str = ""
+) -> None:
+    """`wide` and `narrow` mark the problems, (B,)."""
+    for offending, problem in (
+        (wide, "large for x that all rows look alike"),
+        (narrow, "small for x that no row is near another"),
+    ):
+        findings.warning(
+            offending,
+            "The kernel is flat: its bandwidth"
+            + ("" if bandwidth is None else ", {:.3g},")
+            + f" is so {problem}, and it measures little imbalance. Rescale x, or leave the bandwidth to the "
+            "median heuristic.",
+            None if bandwidth is None else bandwidth.reshape(len(wide), -1).amax(1),
+            once_for,
+        )
+
+
+def bind_checked(
+    kernel: Kernel,
+    points: Tensor,
+    backend: str,
+    probed: Tensor,
+    counted: Tensor | None,
+    findings: Findings,
+    once_for: str = "",
+) -> Operator:
+    """Report the `findings` and bind the kernel. A given bandwidth is tried on a few of the `probed` rows.
+
+    That check joins the same report, so it adds no wait for the device.
+    """
+    if not any([getattr(each, "bandwidth", None) is not None for each in kernel.modules()]):  # noqa: C419
+        return bind(kernel, findings.before(points), backend, counted)[0]
+    gram, bandwidth = bind(kernel, points.nan_to_num(0.0, 0.0, 0.0), backend, counted)
+    with torch.no_grad():
+        rows = probed.to(torch.uint8).argsort(dim=1, descending=True, stable=True)[:, :_PROBED_ROWS]
+        pairs = probed[..., None] & probed.gather(1, rows)[:, None]
+        others = pairs & (torch.arange(points.shape[1], device=points.device)[:, None] != rows[:, None])
+        values, peak = entries(_against(gram, _take(gram, rows), slice(None))), gram.diagonal()[:, 0]
+        differ = ((points != _rows_at(points, rows[:, :1])).any(2) & probed).any(1) & (peak > 0)
+        drop = ((peak[:, None, None] - values) * pairs).sum((1, 2)) / pairs.sum((1, 2)).clamp(min=1)
+        near = (values * others).sum(1).abs().mean(1)
+    note_flatness(
+        findings, differ & (drop <= 1e-6 * peak), differ & (near <= 1e-4 * peak), bandwidth, once_for
+    )
+    nothing = findings.before(points.new_zeros(()))
+    return gram.map_points(lambda x: x + nothing)
+
+
+def _rows_at(points: Tensor, rows: Tensor) -> Tensor:
+    return points.gather(1, rows[..., None].expand(-1, -1, points.shape[2]))
