@@ -39,18 +39,18 @@ def main(arguments=None):
     parser.add_argument("--entrants", nargs="+", choices=list(ENTRANTS), default=list(ENTRANTS))
     parser.add_argument("--designs", nargs="+", choices=list(DESIGNS), default=list(DESIGNS))
     parser.add_argument("--runs", type=int, default=40)
-    parser.add_argument("--subsampling-runs", type=int, default=20, help="it is the slowest of ours")
+    parser.add_argument("--slow-runs", type=int, default=20, help="for subsampling and the peers")
     parser.add_argument("--figure", metavar="FILE", help="needs every entrant")
     parser.add_argument("--records", default=RESULTS / "league", help="the folder of finished runs")
     options = parser.parse_args(arguments)
 
     torch.set_num_threads(1)
     records = {entrant: Records(f"{options.records}/{entrant}.jsonl") for entrant in options.entrants}
-    counts = {"subsampling": min(options.subsampling_runs, options.runs)}
+    counts = {"estimate": options.runs, "influence": options.runs}
     with threadpool_limits(1):
         runs = {
             (entrant, name): records[entrant].runs(
-                (entrant, name), counts.get(entrant) or options.runs, measure
+                (entrant, name), counts.get(entrant, min(options.slow_runs, options.runs)), measure
             )
             for name in options.designs
             for entrant in options.entrants

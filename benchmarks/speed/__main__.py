@@ -23,6 +23,7 @@ SECTIONS = {
     "job": jobs.whole_job,
     "estimate": estimates.against_double_ml,
     "estimate-scale": estimates.at_scale,
+    "checks": estimates.cost_of_checks,
     "subsampling": jobs.subsampling,
     "layer": layer.against_qpth,
     "training": layer.training,

@@ -1,10 +1,17 @@
 """`estimate`, from the table to the interval: beside DoubleML, and beside the weights alone."""
 
+import cProfile
+import functools
+import pstats
+
+import numpy as np
 import torch
 
 import torchcfd
 from benchmarks._records import print_table
 from benchmarks.speed.measure import duration, in_fresh_process, pension, timed
+
+_CHECKS = ("inspect_numbers", "inspect_labels", "check_categories", "gaps_of", "warn_of_overlap")
 
 
 def _double_ml(table, covariates):
@@ -54,4 +61,28 @@ def at_scale(options):
         first = first or seconds
         time = f"{duration(seconds)}, {seconds / first:.2f}×"
         rows.append({"": job, "time": time, "MB in all": f"{total:.0f}", "LATE, which is 1": late})
+    print_table(rows)
+
+
+def _in_checks(call):
+    """Return the time of a call, and the part of it that is spent looking for faults in the data."""
+    profile = cProfile.Profile()
+    seconds, _ = timed(lambda: profile.runcall(call))
+    found = pstats.Stats(profile).get_stats_profile().func_profiles
+    return seconds, sum(found[name].cumtime for name in _CHECKS if name in found)
+
+
+def cost_of_checks(options):
+    """The large tables repeat the 401(k) rows, with noise on income, and are weighted by IPW to save time."""
+    (table, covariates), rows = pension(300 if options.quick else None), []
+    for n in [len(table), *([600] if options.quick else [100_000, 1_000_000])]:
+        data, method = table, "cfd"
+        if n > len(table):
+            data, method = table.sample(n, replace=True, random_state=0), "ipw"
+            data["inc"] = data.inc * np.random.default_rng(0).uniform(0.99, 1.01, n)
+        call = functools.partial(torchcfd.balance, data, "p401", covariates, "e401", method=method)
+        whole, checks = min(_in_checks(call) for _ in range(2))
+        share = f"{checks / (whole - checks):.1%} of {duration(whole - checks)}" if method == "cfd" else ""
+        row = {"rows": f"{n:,}", "checks": duration(checks), "µs a row": f"{1e6 * checks / n:.1f}"}
+        rows.append(row | {"added to balance": share})
     print_table(rows)

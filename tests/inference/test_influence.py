@@ -90,10 +90,11 @@ def test_a_learned_kernel_takes_part_in_the_check():
 
 @pytest.mark.filterwarnings("error")
 @pytest.mark.parametrize("value", [0.0, 7.0])
-def test_a_constant_outcome_has_no_effect_and_no_error(value):
+def test_a_constant_outcome_has_no_effect_and_a_score_interval(value):
     x, z, _ = confounded(80, 0)
-    effect = estimate_effect(x, z, torch.full((80,), value), inference="influence")
-    np.testing.assert_allclose([effect.estimate, *effect.interval], 0, atol=1e-12)
+    with pytest.warns(BalanceWarning, match="constant there"):
+        effect = estimate_effect(x, z, torch.full((80,), value), inference="influence")
+    assert effect.estimate == pytest.approx(0, abs=1e-12) and effect.interval[0] < 0 < effect.interval[1]
 
 
 def test_constant_covariates_give_nearly_the_textbook_error():

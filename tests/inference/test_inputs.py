@@ -13,7 +13,7 @@ BAD = [
     ({"x": X[None]}, "use weighted_effect"),
     ({"y": Y[:50]}, r"y must have shape \(60,\) or \(60, outcomes\).*got \(50,\)"),
     ({"y": Y.where(Z == 1, torch.nan)}, "y has 30 NaN"),
-    ({"y": ["a"] * 60}, "y must hold numbers"),
+    ({"y": ["a"] * 60}, "y must be a tensor or an array of numbers"),
     ({"y": Y.to("meta")}, "y is on meta, but the other tensors are on cpu"),
     ({"z": Y}, "Continuous treatments"),
     ({"z": 0 * Z}, "z has one level"),

@@ -87,7 +87,7 @@ class PredictsNothing:
     [
         ("forest", ValueError, "must be 'kernel' or a scikit-learn regressor"),
         (LinearRegression, TypeError, r"such as Ridge\(\)"),
-        (LogisticRegression(), TypeError, "got the classifier LogisticRegression"),
+        (LogisticRegression(), TypeError, "is a classifier, but the outcome has 16 values"),
         (KNeighborsRegressor(500), ValueError, "KNeighborsRegressor, fitted to 16 rows of group 0, failed"),
         (PredictsNothing(), ValueError, "one finite number a row"),
     ],

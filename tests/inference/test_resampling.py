@@ -97,8 +97,9 @@ def test_one_seed_gives_one_result_and_no_global_stream_is_touched():
     before = torch.get_rng_state()
     unseeded = estimate_effect(*data, **options)
     assert torch.equal(torch.get_rng_state(), before)
-    assert estimate_effect(*data, **options, seed=unseeded.seed).interval == unseeded.interval
-    assert estimate_effect(*data, **options, seed=unseeded.seed + 1).interval != unseeded.interval
+    same, other = (estimate_effect(*data, **options, seed=unseeded.seed + step) for step in (0, 1))
+    assert same.interval == unseeded.interval and np.array_equal(same.path.lower, unseeded.path.lower)
+    assert not np.array_equal(other.path.lower, unseeded.path.lower)
 
 
 def test_batches_are_bounded_and_their_size_does_not_change_the_result(monkeypatch):
@@ -136,7 +137,7 @@ def test_sizes_at_which_most_draws_fail_are_not_used():
         estimate_effect(*data, sizes=3, **options)
 
 
-@pytest.mark.filterwarnings("error")
+@pytest.mark.filterwarnings("error", "ignore:The outcome 'y' is . in every row")
 def test_confounding_that_small_draws_cannot_balance_warns():
     x, z, y = confounded(400, 0)
     noise, options = randomised(400, 1)[0], {"inference": "paper", "sizes": 25, "seed": 0}

@@ -35,8 +35,9 @@ def test_a_stored_fit_gives_its_estimate_and_todays_intervals(first_release, nam
 
 @pytest.mark.filterwarnings("ignore:The weights did not converge")  # CBPS, on a dozen rows
 def test_the_papers_interval_is_the_first_releases_default(first_release):
-    # Tuning has changed since, so there the stored fit stands in for a new one.
-    for name, fit in (fits() | {"tuned": first_release["fit: tuned"][0]}).items():
+    # Tuning has changed since, so there the stored fit stands in. The first release undid sampling weights.
+    made = fits() | {"tuned": first_release["fit: tuned"][0]}
+    for name, fit in ((name, fit) for name, fit in made.items() if name != "sampled"):
         now, then = fit.effect("y", "paper", **DRAWS), first_release[f"subsampling: {name}"][0]
         for figure in ("estimate", "interval", "std_error", "subsample_size"):
             np.testing.assert_allclose(getattr(now, figure), getattr(then, figure), rtol=1e-7, err_msg=name)
@@ -47,3 +48,8 @@ def test_stored_tunings_and_operators_compute(first_release):
     torch.testing.assert_close(first_release["gram"][0].to_dense(), torchcfd.gram("gaussian", x).to_dense())
     weights = first_release["tuning"][0].method(x[:, :5], torch.arange(20) % 2)
     assert weights.mean() == pytest.approx(1) and weights.std() > 0
+
+
+def test_a_stored_fit_that_undid_its_sampling_weights_says_so(first_release):
+    with pytest.warns(torchcfd.BalanceWarning, match="Call balance again"):
+        first_release["fit: sampled"][0].effect("y", None)

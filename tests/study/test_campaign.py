@@ -16,6 +16,7 @@ from matplotlib.figure import Figure
 from scipy.spatial.distance import cdist
 
 import torchcfd
+from tests.reference import damped
 from tests.study.tables import METHODS, assert_feasible, assert_same
 from torchcfd.study import balance
 
@@ -133,13 +134,17 @@ def optimality_gap(table, design, options, weights):
         goal = masses(sampling * focal)
         assert_same(masses(weights * focal), goal, 1e-12)
     variance = everyone @ kernel.diagonal() - everyone @ kernel @ everyone
+    ridge, relative = options["ridge"] * variance, np.ones(len(x))
+    if options["sample_weight"]:
+        kernel, added = damped(kernel, x[: len(table)], table.z.to_numpy(), sampling.to_numpy())
+        ridge, relative[: len(table)] = ridge + added, sampling / sampling.groupby(table.z).transform("mean")
     groups = {label: masses(weights * member) for label, member in members.items()}
     gap = 0
     for label, own in groups.items():
         pull = own - goal
         if options["three_way"] and design.get("estimand", "ate") == "ate":
             pull += sum(own - other for other in groups.values())
-        gradient = 2 * (kernel @ pull + options["ridge"] * variance * own)
+        gradient = 2 * (kernel @ pull + ridge * own / relative)
         gap += gradient @ own - gradient[: len(table)][members[label]].min()
     return gap / variance
 

@@ -8,6 +8,7 @@ import pandas as pd
 import polars as pl
 import pytest
 import torch
+from matplotlib.figure import Figure
 from pytest import approx
 from scipy import stats
 from torch.utils._python_dispatch import TorchDispatchMode
@@ -61,7 +62,7 @@ def test_it_is_an_effect_with_its_weights(effect):
     table = effect.fit.balance_table()
     assert abs(table["difference_after"][0]) < 0.1 * abs(table["difference_before"][0])
     assert list(effect.importance) == X and effect.importance["c"] < 0.01 and effect.explained > 0.95
-    assert effect.plot().get_xlabel() == "ATE: y, with 95% interval"
+    assert effect.plot(Figure().subplots()).get_xlabel() == "ATE: y, with 95% interval"
 
 
 def test_the_report_gives_what_a_reader_needs(effect):
@@ -151,9 +152,10 @@ def test_a_target_with_weights_and_its_own_sampling_error():
 
 def test_sampling_weights_set_the_population_and_zeros_drop_out(effect):
     data = study().assign(people=lambda rows: np.exp(0.5 * rows.a) * (rows.index >= 20), same=7.0)
-    found = estimate(data, "t", "y", X, sample_weight="people")
+    with pytest.warns(BalanceWarning, match="No weights can reach"):  # no control is near the heaviest rows
+        found, rest = (estimate(rows, "t", "y", X, sample_weight="people") for rows in (data, data[20:]))
     assert found.estimate == approx(1 + np.average(data.a, weights=data.people), abs=0.06)
-    assert_same(figures(found), figures(estimate(data[20:], "t", "y", X, sample_weight="people")))
+    assert_same(figures(found), figures(rest))
     assert np.isnan(found.individual().estimate).tolist() == [True] * 20 + [False] * 180
     assert_same(figures(estimate(data, "t", "y", X, sample_weight="same")), figures(effect))
 

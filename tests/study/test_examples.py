@@ -32,7 +32,7 @@ def test_pension(run, tmp_path):
     before, after = figures(text, "inc ")[:2]
     assert abs(after) < 0.05 and before > 0.4 and "effective sample size" in text
     estimate, _, lower, upper = figures(text, "net_tfa  1 vs 0")[:4]
-    assert lower < estimate < upper and "Covariates that mattered: inc" in text
+    assert lower < estimate < upper
     assert imread(tmp_path / "balance.png").std() > 0
 
 
@@ -40,7 +40,7 @@ def test_pension_on_the_sample_of_the_paper(run):
     text = run("pension_401k.py", data_path("pension401k.csv"), "--compare")
     estimate, _, lower, upper = figures(text, "net_tfa  1 vs 0")[:4]
     # The paper's four estimates by double machine learning run from 11,792 to 12,802.
-    assert 11_000 < estimate < 13_000 and "Doubts: none" in text
+    assert 11_000 < estimate < 13_000 and "Doubts: none" in text and "mattered: inc" in text
     assert 0 < lower < estimate < upper and figures(text, "CFD, energy") == [approx(11_915.61, rel=1e-3)]
     assert figures(text, "IPW, Horvitz-Thompson") == [444]
 

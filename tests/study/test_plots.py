@@ -79,6 +79,7 @@ def test_one_group_toward_a_target_with_gaps(data, ax, options):
     ],
 )
 def test_mistakes_are_named(data, options, message):
+    before = pyplot.get_fignums()
     with pytest.raises(ValueError, match=message):
         fit_of(data).plot(**options)
-    assert not pyplot.get_fignums()
+    assert pyplot.get_fignums() == before

@@ -217,7 +217,7 @@ def test_dense_solver_refuses_a_huge_table():
 def test_a_dict_needs_no_table_library():
     script = (
         "import sys, torchcfd; fit = torchcfd.balance({'z': [0, 1] * 20, 'x': range(40)}, 'z', 'x');"
-        "str(fit), str(fit.balance_table()), fit.effect(range(40), inference=None);"
+        "str(fit), str(fit.balance_table()), fit.effect(range(40, 0, -1), inference=None);"
         "print(*{'pandas', 'polars', 'narwhals', 'matplotlib', 'scipy', 'sklearn'} & set(sys.modules))"
     )
     done = subprocess.run([sys.executable, "-c", script], capture_output=True, text=True, check=True)

@@ -1,7 +1,7 @@
 """The parts of a target in which a group has no rows, so that no weights can reach them.
 
-It looks at each column's levels and ranges, then at boxes in two or three columns, and then along the
-weighted sum of columns that separates the group best. Each search leaves out what an earlier one found.
+It looks at each column's levels and ranges, and then at boxes in two or three columns and along the weighted
+sum of columns that separates the group best. What one part holds does not count toward a smaller one.
 """
 
 from collections.abc import Iterator, Sequence
@@ -15,10 +15,7 @@ from torchcfd._words import count
 from torchcfd.checks.suspects import Show, plain
 
 _SHOWN = 0.02  # a smaller share of the target is not reported
-_STRAYS, _MOST_STRAYS = (
-    40,
-    4,
-)  # a group lacks a part if it has so many times fewer rows than its share, and few
+_STRAYS, _MOST_STRAYS = 40, 4  # a group lacks a part with so many times fewer rows than its share, and so few
 _SEARCHED_ROWS, _SEARCHED_COLUMNS, _BEAM = 20_000, 24, 6
 _MOST_GAPS = 3  # for a group
 
@@ -145,10 +142,21 @@ def _box(conditions: list[_Condition], holds: np.ndarray, member: np.ndarray, ta
     return _Part(" and ".join(map(str, box)), inside, chance, 0.4 if own[:, chosen].all(1).any() else 0.2)
 
 
+def _sharpened(slopes: np.ndarray, own: np.ndarray, x: np.ndarray, masses: np.ndarray) -> np.ndarray:
+    """Turn a direction toward the group's edge, by ascent on a blurred share of the target beyond it."""
+    for blur in np.geomspace(0.4, 0.05, 12):
+        slopes = slopes / (np.linalg.norm(slopes) or 1)
+        scores = own @ slopes
+        last = np.exp((scores - scores.max()) / blur)
+        near = masses * np.exp(-np.square((x @ slopes - scores.max()) / (4 * blur)))
+        slopes = slopes + blur / 2 * (near @ x / max(near.sum(), 1e-300) - last @ own / last.sum())
+    return slopes
+
+
 def _direction(
     variables: list[Variable], rows: np.ndarray, member: np.ndarray, target: np.ndarray
 ) -> Iterator[_Part]:
-    """Along Fisher's discriminant of the group against the target."""
+    """Along a direction that starts as Fisher's discriminant of the group against the target."""
     numeric = [each for each in variables if not each.levels][: member.sum() // 20]
     if len(numeric) < 2:
         return
@@ -159,12 +167,13 @@ def _direction(
     x = (x - x.mean(0)) / spread
     gap = target[rows] @ x / target[rows].sum() - x[member[rows]].mean(0)
     slopes = np.linalg.solve(x.T @ x / len(x) + 1e-3 * np.eye(len(gap)), gap)
+    slopes = _sharpened(slopes, x[member[rows]], x, target[rows])
     score = np.zeros(len(target))
     for slope, column in zip(slopes / spread, filled, strict=True):
         score += slope * column
     main = np.argsort(-np.abs(slopes))[: np.clip((np.abs(slopes) >= 0.3 * np.abs(slopes).max()).sum(), 2, 4)]
     words = " with ".join(f"{'high' if slopes[j] > 0 else 'low'} {numeric[j].name}" for j in main)
-    yield _Part(f"rows combine {words}", score > score[member].max(), 10 + 2 * len(numeric), 0.3)
+    yield _Part(f"rows combine {words}", score > score[member].max(), 10 + 4 * len(numeric), 0.3)
 
 
 def _imbalance(variable: Variable, member: np.ndarray, target: np.ndarray, rows: np.ndarray) -> float:
@@ -184,12 +193,12 @@ def _parts(variables: list[Variable], member: np.ndarray, target: np.ndarray) ->
     if len(variables) > _SEARCHED_COLUMNS or len(variables) > member.sum() // 20:
         variables = sorted(variables, key=lambda each: -_imbalance(each, member, target, rows))
     variables = [each for each in variables[:_SEARCHED_COLUMNS] if not np.isnan(each.values[rows]).all()]
+    combined = list(_direction(variables, rows, member, target))
     if conditions := [condition for each in variables for condition in _conditions(each, rows)]:
         holds = np.array([each.holds(rows) for each in conditions], dtype=np.float32).T
         seen = np.isin(rows, _some(target > 0)) * target[rows]
-        yield [_box(conditions, holds, member[rows], seen * target.sum() / seen.sum())]
-    if target[rows].any():
-        yield list(_direction(variables, rows, member, target))
+        combined.insert(0, _box(conditions, holds, member[rows], seen * target.sum() / seen.sum()))
+    yield combined
 
 
 def _some(marked: np.ndarray) -> np.ndarray:

@@ -1,6 +1,7 @@
 """Columns that are not what they seem: numbers, dates or identifiers as text, and one level spelt twice."""
 
 import contextlib
+import html
 import re
 import unicodedata
 
@@ -24,6 +25,7 @@ _BLANK_MARK = re.compile(r"[-–—.?*]+|#\D.*|n[./]a\.?|na|nan|null|\(?missing\
 _NO_ANSWER = re.compile(r"unknown|refused|don.?t know|no answer|not (?:known|stated|recorded)", re.IGNORECASE)
 # Marks that a reader skips. Between digits, and as a sign, they carry meaning.
 _SKIPPED = re.compile(r"(?<!\d)[.,:]|[.,:](?!\d)|[;!'\"`‘’“”´。]|(?<=[^\W\d])[-_ ]+(?=\w)|(?<!\d) | (?!\d)")
+_MARKUP = re.compile(r"</?[a-z]+ ?/?>|^(\*+|_+)(\w.*?)\1$")
 _LOOK_ALIKE = str.maketrans("аеорсухіοаν‐‑‒–—−", "aeopcyxioav------")
 _SHORT_FORMS = {"y": "yes", "true": "yes", "n": "no", "false": "no", "m": "male", "f": "female"}
 
@@ -57,9 +59,10 @@ def check_categories(column: Column, declared: bool) -> None:
 
 
 def _reading(level: str) -> object:
-    """What a person reads, whatever the case, width, accents and punctuation."""
+    """What a person reads, whatever the case, width, accents, punctuation and markup."""
     with contextlib.suppress(UnicodeError):
         level = level.encode("cp1252").decode()  # UTF-8 that was read as Windows text
+    level = _MARKUP.sub(r"\2", html.unescape(level)).strip() or level
     letters = unicodedata.normalize("NFKD", level).casefold().translate(_LOOK_ALIKE)
     letters = re.sub("[\u0300-\u036f]", "", letters)
     key = _SKIPPED.sub("", letters) or level

@@ -22,7 +22,7 @@ from torchcfd.study._balance_table import BalanceTable, balance_table
 from torchcfd.study._covariates import Feature, encode, with_products
 from torchcfd.study._diagnostics import effective_size, warn_of_thin_groups
 from torchcfd.study._display import Grid, Report
-from torchcfd.study._overlap import overlap, warn_of_overlap
+from torchcfd.study._overlap import gaps_of, warn_of_overlap
 from torchcfd.study._study import Study
 from torchcfd.study._summary import summary
 from torchcfd.study._table import choose, name_list
@@ -72,7 +72,7 @@ class BalanceFit(Report):
 
     @cached_property
     def _gaps(self) -> list[Gap]:
-        return overlap(self._study)
+        return gaps_of(self._study)
 
     @property
     def weights(self) -> Any:

@@ -18,7 +18,7 @@ def variables(study: Study) -> list[Variable]:
     ]
 
 
-def overlap(study: Study) -> list[Gap]:
+def gaps_of(study: Study) -> list[Gap]:
     return find_gaps(variables(study), study.groups.codes, study.masses()[-1], study.target_group)
 
 

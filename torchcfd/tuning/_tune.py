@@ -6,6 +6,8 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 
+from torchcfd.checks.arrays import headers
+from torchcfd.checks.suspects import inspect_numbers
 from torchcfd.inference._checks import as_count, as_seed, check_choice
 from torchcfd.kernels import Kernel, Rescaled
 from torchcfd.kernels.sampling import seeded
@@ -154,6 +156,7 @@ def tune(
 
     with torch.inference_mode(False), torch.enable_grad(), seeded(seed):  # seeded for an encoder's dropout
         generator = torch.Generator().manual_seed(seed)
+        given = headers(x)
         x, z, y, weight = read_rows(x, z, y, treatment, sample_weight)
         order = torch.randperm(len(x), generator=generator, device="cpu").to(x.device)
         present, group = z.unique(return_inverse=True)
@@ -162,6 +165,9 @@ def tune(
         x, z, y = x[order], z[order], y[order]
         columns = read_names("column_names", column_names, "x", x.shape[1])
         outcomes = read_names("outcome_names", outcome_names, "y", y.shape[1] - (treatment is not None))
+        if column_names is None:  # a table's door has looked at its columns already
+            for name, column in zip(given or columns, x.T.double().cpu().numpy(), strict=True):
+                inspect_numbers(f"The covariate {name!r}", column, scaled=True)
         weighted, terms = weighted_groups(method, present.tolist())
         fixed_ratio = None if learn_ridge or isinstance(ridge, str) else ridge / terms
 

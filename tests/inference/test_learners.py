@@ -1,0 +1,84 @@
+"""A user's learner, and a user's weights."""
+
+import numpy as np
+import polars as pl
+import pytest
+from sklearn.compose import make_column_transformer
+from sklearn.dummy import DummyClassifier, DummyRegressor
+from sklearn.linear_model import LinearRegression, LogisticRegression, RidgeClassifier
+from sklearn.model_selection import GridSearchCV
+from sklearn.neighbors import KNeighborsRegressor
+from sklearn.pipeline import make_pipeline
+from sklearn.preprocessing import OneHotEncoder, StandardScaler
+from sklearn.svm import SVC
+
+import torchcfd
+from tests.checks.cases import heard, table
+
+DATA = table(200)
+
+
+def augmented(model, outcome="y", data=DATA, **options):
+    fit = torchcfd.balance(data, "t", ["x", "site"], **options)
+    return fit.effect(outcome, None, outcome_model=model, seed=0).estimate
+
+
+@pytest.mark.parametrize("codes", [(0, 1), (1, 2), (0.5, 7)])
+def test_a_classifiers_probabilities_are_used(codes):
+    y = np.where(DATA.y > 0.5, *codes)
+    assert augmented(DummyClassifier(), y) == pytest.approx(augmented(DummyRegressor(), y))
+
+
+@pytest.mark.parametrize(
+    "model", [RidgeClassifier(), SVC(), make_pipeline(StandardScaler(), SVC()), GridSearchCV(SVC(), {})]
+)
+def test_a_classifier_without_probabilities_is_refused(model):
+    with pytest.raises(TypeError, match="no probabilities"):
+        augmented(model, DATA.y > 0.5)
+
+
+def test_a_classifier_of_a_continuous_outcome_is_refused():
+    with pytest.raises(TypeError, match="Use a regressor"):
+        augmented(LogisticRegression())
+
+
+@pytest.mark.parametrize("data", [DATA, pl.from_pandas(DATA), dict(DATA)], ids=["pandas", "polars", "dict"])
+def test_a_pipeline_gets_the_columns_by_name(data):
+    encoder = make_column_transformer((StandardScaler(), ["x"]), (OneHotEncoder(), ["site"]))
+    options = {"data": data, "target": DATA[:90]}
+    expected = augmented(LinearRegression(), **options)
+    assert augmented(make_pipeline(encoder, LinearRegression()), **options) == pytest.approx(expected)
+
+
+@pytest.mark.parametrize(
+    "model",
+    [
+        LinearRegression(),
+        make_pipeline(StandardScaler(), LinearRegression()),
+        GridSearchCV(LinearRegression(), {}),
+    ],
+)
+def test_sampling_weights_reach_the_learner(model):
+    """The rows that stand for nobody follow another law. Only a weighted fit is exact on the others."""
+    light = np.arange(200) % 4 == 0
+    y, s = np.where(light, -9, 3) * DATA.x + DATA.t, np.where(light, 1e-9, 1)
+    assert augmented(model, y, sample_weight=s) == pytest.approx(1, abs=1e-5)
+
+
+def test_a_learner_that_takes_no_weights_is_named():
+    assert "takes no sample_weight" in heard(augmented, KNeighborsRegressor(), sample_weight="age")[1]
+
+
+def test_weights_from_elsewhere_get_their_own_interval():
+    x, ones = DATA[["x"]], np.ones(200)
+    effect, message = heard(
+        torchcfd.estimate_effect, x, DATA.t, DATA.y, weights=ones, inference="bootstrap", seed=0
+    )
+    groups = DATA.groupby("t").y
+    assert "not those of method" in message
+    assert np.mean(effect.interval) == pytest.approx(groups.mean().diff().iloc[1], abs=0.03)
+    assert effect.std_error == pytest.approx(np.hypot(*groups.sem()), rel=0.1)
+    own, options = torchcfd.cfd_weights(x, DATA.t).float(), {"draws": 20, "seed": 0, "inference": "paper"}
+    given, message = heard(torchcfd.estimate_effect, x, DATA.t, DATA.y, weights=own, **options)
+    assert "not those" not in message
+    assert given.interval == pytest.approx(torchcfd.estimate_effect(x, DATA.t, DATA.y, **options).interval)
