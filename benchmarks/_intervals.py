@@ -19,7 +19,7 @@ def ridge_option(text):
 
 def weighting(method, ridge):
     """The layer behind a row of the paper's tables. Its IPW is the Horvitz-Thompson form."""
-    from torchcfd.study._comparisons import CBPS, IPW
+    from torchcfd.baselines.methods import CBPS, IPW
 
     if method in PARAMETRIC:
         return IPW(normalized=False) if method == "ipw" else CBPS()

@@ -26,7 +26,7 @@ from _intervals import (
 from _records import RESULTS, Records, mean_and_error, print_table, reference_data
 
 import torchcfd
-from torchcfd.inference._estimators import group_masses
+from torchcfd.inference.estimators import group_masses
 
 BATCH_PAIRS = 2**21
 

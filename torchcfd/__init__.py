@@ -1,7 +1,7 @@
 """Distributional balancing weights for causal inference, by the characteristic function distance."""
 
 from torchcfd import kernels
-from torchcfd._warnings import BalanceWarning, ConvergenceWarning, FallbackWarning
+from torchcfd.support.warnings import BalanceWarning, ConvergenceWarning, FallbackWarning
 from torchcfd.inference import Effect, Simulation, estimate_effect, simulate, weighted_effect
 from torchcfd.nn import CFDLoss, CFDWeights, cfd_weights
 from torchcfd.operators import Gram, characteristic_function, gram, squared_cfd

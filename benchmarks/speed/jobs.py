@@ -6,7 +6,7 @@ import torchcfd
 from benchmarks._records import print_table
 from benchmarks.speed import peers
 from benchmarks.speed.measure import duration, error, pension, timed
-from torchcfd.inference._draws import draw_rows, paper_sizes
+from torchcfd.inference.draws import draw_rows, paper_sizes
 
 KERNELS = ["energy", "gaussian", "laplacian", "matern", "student"]
 

@@ -9,7 +9,7 @@ from scipy import stats
 
 from tests.inference.cases import Unweighted, randomised
 from torchcfd.inference import estimate_effect
-from torchcfd.inference._draws import draw_rows, paper_sizes
+from torchcfd.inference.draws import draw_rows, paper_sizes
 
 
 @settings(max_examples=30, deadline=None, derandomize=True)

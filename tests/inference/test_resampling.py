@@ -6,8 +6,8 @@ import torch
 
 from tests.inference.cases import Unweighted, confounded, figures, mean_difference, randomised, welch_error
 from torchcfd import BalanceWarning, ConvergenceWarning
-from torchcfd.inference import _resampling, estimate_effect, simulate
-from torchcfd.inference._draws import draw_rows
+from torchcfd.inference import resampling, estimate_effect, simulate
+from torchcfd.inference.draws import draw_rows
 from torchcfd.nn import CFDWeights
 
 
@@ -105,7 +105,7 @@ def test_one_seed_gives_one_result_and_no_global_stream_is_touched():
 def test_batches_are_bounded_and_their_size_does_not_change_the_result(monkeypatch):
     data, options, method = confounded(400, 0), {"draws": 200, "sizes": [30, 50], "seed": 0}, Unweighted()
     whole = estimate_effect(*data, method=Unweighted(), **options)
-    monkeypatch.setattr(_resampling, "_BATCH_NUMBERS", 5000)
+    monkeypatch.setattr(resampling, "_BATCH_NUMBERS", 5000)
     split = estimate_effect(*data, method=method, **options)
     np.testing.assert_allclose(figures(split), figures(whole), rtol=1e-12)
     assert max(np.prod(shape) for shape in method.shapes) <= 5000
@@ -173,7 +173,7 @@ def test_unconverged_draws_are_reported_once():
 
 def test_the_progress_bar_counts_every_draw(monkeypatch, capsys):
     monkeypatch.setattr("sys.stderr.isatty", lambda: True)
-    monkeypatch.setattr("torchcfd._progress.DELAY_SECONDS", 0)
+    monkeypatch.setattr("torchcfd.support.progress.DELAY_SECONDS", 0)
     estimate_effect(*randomised(200, 0), method=Unweighted(), draws=30, sizes=[30, 40], seed=0)
     shown = capsys.readouterr().err
     assert "Subsampling" in shown and "/60" in shown

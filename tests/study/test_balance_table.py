@@ -8,7 +8,7 @@ from pytest import approx
 from scipy import stats
 
 from tests.study.tables import assert_same, fit_of, make_table, prose
-from torchcfd.study._weighting import Weighting
+from torchcfd.study.weighting import Weighting
 
 
 def figures(first, second, name, weight):

@@ -17,7 +17,7 @@ from tests.study.tables import (
     weights_of,
 )
 from torchcfd import ConvergenceWarning
-from torchcfd.study._comparisons import COMPARISONS
+from torchcfd.baselines.methods import COMPARISONS
 
 
 def standardized(data):

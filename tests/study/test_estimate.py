@@ -18,7 +18,7 @@ import torchcfd
 from tests.nn.test_devices import guarded
 from tests.study.tables import assert_same, make_table, prose
 from torchcfd import BalanceWarning, estimate
-from torchcfd.inference._bias import student_quantile
+from torchcfd.inference.bias import student_quantile
 from torchcfd.outcomes import learning, systems
 
 X = ["a", "b", "c"]
@@ -273,7 +273,7 @@ class Largest(TorchDispatchMode):
 @pytest.mark.parametrize("solver", ["auto", "low_rank"])
 def test_a_large_table_takes_no_square_array_and_shows_progress(solver, monkeypatch, capsys):
     monkeypatch.setattr("sys.stderr.isatty", lambda: True)
-    monkeypatch.setattr("torchcfd._progress.DELAY_SECONDS", 0)
+    monkeypatch.setattr("torchcfd.support.progress.DELAY_SECONDS", 0)
     monkeypatch.setattr(learning, "BATCH", 150)
     data = study(6000, noise=1)
     with Largest() as largest:

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 from torch import Tensor, strided
 
-from torchcfd._words import listing
+from torchcfd.support.words import listing
 
 
 def is_pandas(value: object, *kinds: str) -> bool:

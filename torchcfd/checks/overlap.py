@@ -10,8 +10,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from torchcfd._warnings import warn
-from torchcfd._words import count
+from torchcfd.support.warnings import warn
+from torchcfd.support.words import count
 from torchcfd.checks.suspects import Show, plain
 
 _SHOWN = 0.02  # a smaller share of the target is not reported

@@ -5,8 +5,8 @@ from collections.abc import Callable
 
 import numpy as np
 
-from torchcfd._warnings import warn
-from torchcfd._words import count
+from torchcfd.support.warnings import warn
+from torchcfd.support.words import count
 
 Show = Callable[[float], str]
 

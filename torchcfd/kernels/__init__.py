@@ -1,7 +1,7 @@
 """Densities over frequencies, each as the kernel that it defines."""
 
 from torchcfd.kernels.base import Kernel
-from torchcfd.kernels.combinations import Encoded, Rescaled, Sum
+from torchcfd.kernels.transforms import Encoded, Rescaled, Sum
 from torchcfd.kernels.densities import Energy, Gaussian, Laplacian, Matern, Student
 from torchcfd.kernels.densities import as_kernel as as_kernel
 from torchcfd.kernels.formulas import Pairs

@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor, nn
 
-from torchcfd._ops import name_of
+from torchcfd.support.ops import name_of
 from torchcfd.kernels.formulas import Pairs
 
 Positive = float | Sequence[float] | Tensor
@@ -163,7 +163,7 @@ class Kernel(Holder):
         return [self._summand(x, name_of(self), parameters=tuple(self._formula_tensors().values()))]
 
     def __add__(self, other: "Kernel") -> "Kernel":
-        from torchcfd.kernels.combinations import Sum
+        from torchcfd.kernels.transforms import Sum
 
         return Sum(self, other) if isinstance(other, Kernel) else NotImplemented
 
@@ -171,7 +171,7 @@ class Kernel(Holder):
         return self if other == 0 else NotImplemented  # so that sum() works
 
     def __mul__(self, factor: float | Tensor) -> "Kernel":
-        from torchcfd.kernels.combinations import Sum
+        from torchcfd.kernels.transforms import Sum
 
         if isinstance(factor, Kernel):
             return NotImplemented

@@ -10,7 +10,7 @@ from typing import Any, Protocol
 import torch
 from torch import Tensor, nn
 
-from torchcfd._ops import named
+from torchcfd.support.ops import named
 
 MAX_DEGREE = 20
 

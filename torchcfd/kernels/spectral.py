@@ -5,7 +5,7 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from torchcfd._checks import as_tensor
+from torchcfd.checks.tensors import as_tensor
 from torchcfd.kernels.base import Kernel, Positive, Summand
 from torchcfd.kernels.sampling import DEFAULT_FREQUENCIES, check_count, draw, frequencies_from
 

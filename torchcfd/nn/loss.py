@@ -5,11 +5,11 @@ from typing import Any
 
 from torch import Tensor, nn
 
-from torchcfd._checks import Findings, working_dtype
-from torchcfd._ranks import Ranks
+from torchcfd.checks.tensors import Findings, working_dtype
+from torchcfd.support.ranks import Ranks
 from torchcfd.kernels import Kernel, as_kernel
-from torchcfd.nn import _sharing
-from torchcfd.nn._rows import check_shapes, check_values
+from torchcfd.nn import sharing
+from torchcfd.nn.rows import check_shapes, check_values
 from torchcfd.operators.backends import check_backend
 from torchcfd.operators.differentiable import pairwise_imbalance
 from torchcfd.operators.flatness import bind_checked
@@ -90,12 +90,12 @@ class CFDLoss(nn.Module):
         if ranks is None:
             rows, batch = check_shapes(*given, allow_empty=False)
         else:
-            rows, batch, _ = _sharing.join(ranks, lambda: check_shapes(*given, allow_empty=True))
+            rows, batch, _ = sharing.join(ranks, lambda: check_shapes(*given, allow_empty=True))
         findings = Findings()
         points, groups = check_values(rows, working_dtype(rows.x), "weights", findings)
         probed, counted = groups.weight > 0, groups.label >= 0
         gram = bind_checked(self.kernel, points, self.backend, probed, counted, findings, self._name)
         loss = pairwise_imbalance(gram.sharded(ranks), groups.masses, groups.label).clamp(min=0)
-        loss = (loss if ranks is None else _sharing.common(ranks, loss)).reshape(batch)
+        loss = (loss if ranks is None else sharing.common(ranks, loss)).reshape(batch)
         loss = loss.mean() if self.reduction == "mean" else loss.sum() if self.reduction == "sum" else loss
         return loss.to(rows.x.dtype)

@@ -5,12 +5,12 @@ from typing import Any
 
 from torch import Tensor, nn
 
-from torchcfd._ranks import Ranks
+from torchcfd.support.ranks import Ranks
 from torchcfd.kernels import Kernel, as_kernel
-from torchcfd.nn import _sharing
-from torchcfd.nn._balancing import balance_rows
-from torchcfd.nn._rows import check_shapes
-from torchcfd.nn._settings import Ridge, Settings, check
+from torchcfd.nn import sharing
+from torchcfd.nn.balancing import balance_rows
+from torchcfd.nn.rows import check_shapes
+from torchcfd.nn.settings import Ridge, Settings, check
 from torchcfd.solvers import Solution
 
 _DEFAULTS = Settings("ate", None, True, 0.01, None, "auto", "auto", None, None, None, False)
@@ -24,11 +24,11 @@ def _solve(kernel: Kernel, settings: Settings, caller: str, *arguments: Any) -> 
     if ranks is None:
         rows, batch = check_shapes(*given, allow_empty=False)
     else:
-        rows, batch, sizes = _sharing.join(ranks, lambda: check_shapes(*given, allow_empty=True))
+        rows, batch, sizes = sharing.join(ranks, lambda: check_shapes(*given, allow_empty=True))
     flat = balance_rows(kernel, settings, rows, ranks, caller)
     weights, objective = flat.weights, flat.objective
     if ranks is not None:
-        weights, objective = _sharing.own_rows(ranks, weights, sizes), _sharing.common(ranks, objective)
+        weights, objective = sharing.own_rows(ranks, weights, sizes), sharing.common(ranks, objective)
 
     def shaped(tensor: Tensor) -> Tensor:
         return tensor.reshape((*batch, *tensor.shape[1:]))

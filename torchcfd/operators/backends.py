@@ -6,8 +6,8 @@ from typing import Protocol
 
 from torch import Tensor
 
-from torchcfd._ops import constant_when_compiled
-from torchcfd._warnings import FallbackWarning, warn
+from torchcfd.support.ops import constant_when_compiled
+from torchcfd.support.warnings import FallbackWarning, warn
 from torchcfd.operators import keops, native, tiled
 
 # On a GPU, tiled matrix products overtake KeOps at about this width.

@@ -4,7 +4,7 @@ from typing import Any
 
 from torch import Tensor
 
-from torchcfd._ops import operator
+from torchcfd.support.ops import operator
 from torchcfd.operators.operator import Coupling, Operator
 
 

@@ -3,7 +3,7 @@
 import torch
 from torch import Tensor
 
-from torchcfd._checks import Findings
+from torchcfd.checks.tensors import Findings
 from torchcfd.kernels import Kernel
 from torchcfd.operators.binding import bind
 from torchcfd.operators.differentiable import entries

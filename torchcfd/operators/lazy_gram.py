@@ -5,7 +5,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchcfd._checks import Findings, as_points, as_tensor, batch_shape, flatten, working_dtype
+from torchcfd.checks.tensors import Findings, as_points, as_tensor, batch_shape, flatten, working_dtype
 from torchcfd.checks.arrays import like_columns
 from torchcfd.kernels import Kernel, as_kernel
 from torchcfd.operators.binding import bind

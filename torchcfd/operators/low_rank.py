@@ -5,7 +5,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torchcfd._ops import operator
+from torchcfd.support.ops import operator
 from torchcfd.operators.differentiable import entries, multiply
 from torchcfd.operators.operator import Operator
 from torchcfd.operators.terms import FeatureTerm

@@ -10,7 +10,7 @@ from collections.abc import Iterator
 import torch
 from torch import Tensor
 
-from torchcfd._ops import operator
+from torchcfd.support.ops import operator
 from torchcfd.operators import native
 from torchcfd.operators.backends import BACKENDS
 

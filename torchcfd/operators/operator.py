@@ -6,8 +6,8 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchcfd._ops import name_of, named
-from torchcfd._ranks import Ranks
+from torchcfd.support.ops import name_of, named
+from torchcfd.support.ranks import Ranks
 from torchcfd.kernels.formulas import is_custom
 from torchcfd.operators.backends import BACKENDS
 from torchcfd.operators.terms import Gradients, Term, make_term

@@ -6,7 +6,7 @@ from collections.abc import Callable, Iterator, Sequence
 import torch
 from torch import Tensor
 
-from torchcfd._ops import named
+from torchcfd.support.ops import named
 from torchcfd.kernels.formulas import evaluate, is_custom
 from torchcfd.operators import native, tiled
 from torchcfd.operators.backends import Backend

@@ -5,7 +5,7 @@ from collections.abc import Callable, Iterator, Sequence
 import torch
 from torch import Tensor
 
-from torchcfd._ops import autograd_inside_operator
+from torchcfd.support.ops import autograd_inside_operator
 from torchcfd.kernels.formulas import evaluate, family_and_degree
 
 # A squared distance below this share of the squared norms has lost too many digits in a matrix product.

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torchcfd._progress import progress
+from torchcfd.support.progress import progress
 from torchcfd.outcomes.basis import Inputs
 from torchcfd.outcomes.covariance import ALL, WAVES, Covariance, Given, Parameters
 from torchcfd.outcomes.systems import cholesky

@@ -6,8 +6,8 @@ from typing import Protocol
 import torch
 from torch import Tensor
 
-from torchcfd._progress import progress
-from torchcfd._warnings import ConvergenceWarning, warn
+from torchcfd.support.progress import progress
+from torchcfd.support.warnings import ConvergenceWarning, warn
 from torchcfd.operators.operator import Index
 from torchcfd.outcomes.covariance import Covariance, Sites, pick, spread
 from torchcfd.outcomes.landmarks import Landmarks

@@ -6,7 +6,7 @@ from typing import Protocol
 import torch
 from torch import Tensor
 
-from torchcfd._ops import constant_when_compiled
+from torchcfd.support.ops import constant_when_compiled
 from torchcfd.solvers import active_set, dense, matrix_free, qpth
 from torchcfd.solvers.problem import Iterate, Problem
 

@@ -10,8 +10,8 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchcfd._ops import operator
-from torchcfd._warnings import ConvergenceWarning, warn
+from torchcfd.support.ops import operator
+from torchcfd.support.warnings import ConvergenceWarning, warn
 from torchcfd.operators.differentiable import restore, save
 from torchcfd.operators.operator import Operator
 from torchcfd.solvers.choice import SOLVERS

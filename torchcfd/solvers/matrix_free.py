@@ -10,8 +10,8 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchcfd._progress import progress
-from torchcfd._warnings import ConvergenceWarning, warn
+from torchcfd.support.progress import progress
+from torchcfd.support.warnings import ConvergenceWarning, warn
 from torchcfd.operators.operator import Operator
 from torchcfd.operators.terms import FeatureTerm
 from torchcfd.solvers import dense

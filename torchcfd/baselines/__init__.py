@@ -1,0 +1,1 @@
+"""IPW, CBPS and entropy balancing, for comparison."""

@@ -1,0 +1,146 @@
+"""Checks on the tensors that users pass in."""
+
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from torchcfd.support.ops import operator
+from torchcfd.support.warnings import warn
+from torchcfd.checks.arrays import as_numbers, refuse_sparse
+
+
+def as_tensor(value: Any, name: str, like: Tensor | None = None) -> Tensor:
+    """Convert arrays and lists, and refuse a tensor on another device than `like`."""
+    if not isinstance(value, Tensor):
+        # Lists take torch's default dtype, as they would anywhere else in a network.
+        array, listed = as_numbers(value, name), isinstance(value, list | tuple)
+        dtype = torch.get_default_dtype() if listed and array.dtype.kind == "f" else None
+        value = torch.as_tensor(array, dtype=dtype, device=None if like is None else like.device)
+    refuse_sparse(value, name)
+    if value.is_complex():
+        raise TypeError(f"{name} must be real, but has dtype {value.dtype}.")
+    if like is not None and value.device != like.device:
+        raise ValueError(f"{name} is on {value.device}, but x is on {like.device}. Move them to one device.")
+    return value
+
+
+def as_points(value: Any, name: str, like: Tensor | None = None, allow_empty: bool = False) -> Tensor:
+    """Return floating-point points of shape (..., n, d), as wide as `like`."""
+    if torch._C._are_functorch_transforms_active():
+        raise RuntimeError(
+            "torchcfd does not run under torch.func. In place of vmap, give x leading batch dimensions; in "
+            "place of grad or jacrev, call torch.autograd.grad or torch.autograd.functional.jacobian."
+        )
+    points = as_tensor(value, name, like)
+    shape = tuple(points.shape)
+    if points.ndim < 2:
+        raise ValueError(
+            f"{name} must have shape (..., n, d), but has {shape}. For one column, pass {name}[:, None]."
+        )
+    if shape[-1] == 0:
+        raise ValueError(f"{name} has no columns: its shape is {shape}.")
+    if points.numel() == 0 and not allow_empty:
+        raise ValueError(f"{name} has no rows: its shape is {shape}.")
+    if like is not None and shape[-1] != like.shape[-1]:
+        raise ValueError(
+            f"{name} has shape {shape} and x has shape {tuple(like.shape)}: their widths differ."
+        )
+    return points if points.is_floating_point() else points.to(torch.get_default_dtype())
+
+
+def as_row_values(value: Any, name: str, points: Tensor, points_name: str = "x") -> Tensor:
+    """Return one value per row of `points`, from shape (..., n) or (..., n, 1)."""
+    values = as_tensor(value, name, points)
+    given, rows = tuple(values.shape), points.shape[-2]
+    # (n, 1) beside a batch of problems of n rows can only be a column.
+    if values.ndim >= 2 and given[-2:] == (rows, 1) and (rows > 1 or values.ndim == points.ndim):
+        values = values.squeeze(-1)
+    if values.ndim == 0 or values.shape[-1] != rows or not _broadcast(values.shape[:-1], points.shape[:-2]):
+        raise ValueError(
+            f"{name} has shape {given} and {points_name} has shape {tuple(points.shape)}: "
+            f"{name} needs one value per row, of shape {tuple(points.shape[:-1])}."
+        )
+    return values
+
+
+def _broadcast(first: torch.Size, second: torch.Size) -> bool:
+    return all(a == b or a == 1 or b == 1 for a, b in zip(first[::-1], second[::-1], strict=False))
+
+
+def batch_shape(shapes: dict[str, torch.Size]) -> torch.Size:
+    """Broadcast the named arguments' leading dimensions."""
+    sizes: list[int] = []
+    for shape in shapes.values():
+        if not _broadcast(torch.Size(sizes), shape):
+            listed = ", ".join(f"{name} {tuple(each)}" for name, each in shapes.items())
+            raise ValueError(f"The batch shapes do not broadcast: {listed}.")
+        padded = [1] * (len(sizes) - len(shape)) + list(shape)
+        sizes = [1] * (len(shape) - len(sizes)) + sizes
+        sizes = [new if old == 1 else old for old, new in zip(sizes, padded, strict=True)]
+    return torch.Size(sizes)
+
+
+def flatten(tensor: Tensor, batch: torch.Size, trailing: int) -> Tensor:
+    """Broadcast to `batch`, and merge it into one leading dimension."""
+    tail = tensor.shape[tensor.ndim - trailing :]
+    return tensor.expand((*batch, *tail)).reshape((batch.numel(), *tail))
+
+
+def working_dtype(*tensors: Tensor) -> torch.dtype:
+    return torch.float64 if any(tensor.dtype == torch.float64 for tensor in tensors) else torch.float32
+
+
+_ALREADY_TOLD: set[str] = set()
+
+
+@operator(fake=lambda numbers, messages: numbers.new_empty((), dtype=torch.float32))
+def report_findings(numbers: Tensor, messages: str) -> Tensor:
+    lines = [line.split("|", 2) for line in messages.split("\n")]
+    found = [(*line, number) for line, number in zip(lines, numbers.tolist(), strict=True) if number]
+    for severity, once_for, message, number in sorted(found, key=lambda finding: finding[0]):
+        text = message.format(int(number) if "{}" in message else number)
+        if severity == "error":
+            raise ValueError(text)
+        if once_for not in _ALREADY_TOLD:
+            warn(text)
+        if once_for:
+            _ALREADY_TOLD.add(once_for)
+    return numbers.new_zeros((), dtype=torch.float32)
+
+
+class Findings:
+    """Checks on values, reported together: one host synchronisation, and no graph break.
+
+    A message may hold ``{}`` for the number of offending entries. Of several errors, the first is raised.
+    """
+
+    def __init__(self) -> None:
+        self.counts: list[Tensor] = []
+        self.messages: list[str] = []
+
+    def error(self, offending: Tensor, message: str) -> None:
+        self.counts.append(offending.sum().double())
+        self.messages.append("error||" + message)
+
+    def warning(
+        self, offending: Tensor, message: str, values: Tensor | None = None, once_for: str = ""
+    ) -> None:
+        """With positive `values`, the message gets the largest offending one. A name is told only once."""
+        self.counts.append(
+            (offending.sum() if values is None else (values.detach() * offending).max()).double()
+        )
+        self.messages.append(f"warning|{once_for}|{message}")
+
+    def finite(self, values: Tensor, name: str) -> None:
+        self.error(~values.isfinite(), name + " holds {} NaN or infinite values. Remove or fill them first.")
+
+    def weights(self, values: Tensor, name: str) -> None:
+        self.finite(values, name)
+        self.error(values < 0, name + " holds {} negative values. Weights must be zero or more.")
+
+    def before(self, tensor: Tensor) -> Tensor:
+        """Report, and return `tensor` unchanged. Using it keeps a compiler from dropping the checks."""
+        if not self.counts:
+            return tensor
+        return tensor + report_findings(torch.stack(self.counts), "\n".join(self.messages))

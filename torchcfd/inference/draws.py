@@ -1,0 +1,100 @@
+"""Which rows each draw takes: the grid of subsample sizes, and the random row indices."""
+
+import math
+from collections.abc import Iterable
+
+import numpy as np
+
+from torchcfd.checks.arguments import as_count
+from torchcfd.inference.sample import Sample
+
+_GRID_POINTS = 20
+_MISSING_CHANCE = 0.01  # of a draw of the smallest size lacking a given group
+_LEAST_TARGET_ROWS = 4
+_LARGEST_RAISED_SIZE = 2000  # beyond it, thousands of solves take hours
+_BLOCK_ROWS = 2**15
+
+
+def block_length(size: int) -> int:
+    """The number of draws that share a random stream. It depends on nothing but their size."""
+    return max(1, min(500, _BLOCK_ROWS // size))
+
+
+def draw_block(
+    n: int, size: int, block: int, seed: int, *, replace: bool, stream: int = 0, length: int | None = None
+) -> np.ndarray:
+    """Return one block of draws, (length, size). Any block can be made without the others."""
+    random = np.random.default_rng([seed, size, block, stream])
+    rows = random.integers(n, size=(length or block_length(size), size))
+    # Redrawing the repeats treats all rows alike, so every subset is equally likely, at no O(n) cost.
+    pending = np.arange(0 if replace else len(rows))
+    while len(pending):
+        ordered = np.sort(rows[pending], axis=1)
+        repeated = ordered[:, 1:] == ordered[:, :-1]
+        ordered[:, 1:][repeated] = random.integers(n, size=int(repeated.sum()))
+        rows[pending] = ordered
+        pending = pending[repeated.any(1)]
+    return rows
+
+
+def draw_rows(n: int, size: int, draws: int, seed: int, *, replace: bool = False) -> np.ndarray:
+    """Return the row indices, (draws, size), that an interval with this seed uses at this size."""
+    blocks = range(math.ceil(draws / block_length(size)))
+    return np.concatenate([draw_block(n, size, block, seed, replace=replace) for block in blocks])[:draws]
+
+
+def size_grid(smallest: float, largest: float) -> list[int]:
+    return np.unique(np.linspace(smallest, largest, _GRID_POINTS).round().astype(int)).tolist()
+
+
+def paper_sizes(n: int) -> list[int]:
+    return size_grid(math.sqrt(n), 3 * math.sqrt(n))
+
+
+def _size_that_holds(count: int, n: int) -> int:
+    """The least size at which a draw from n rows rarely misses all of `count` given ones."""
+    taken = np.arange(n - count + 1)
+    missing = np.cumprod((n - count - taken) / (n - taken))
+    return int(np.argmax(missing <= _MISSING_CHANCE)) + 1
+
+
+def subsample_sizes(sample: Sample) -> list[int]:
+    """The paper's grid, raised until a draw nearly always holds every group, and kept to half the rows."""
+    n = len(sample.x)
+    needs = {
+        f"group {name} has only {count} of the {n} rows": _size_that_holds(count, n)
+        for name, count in zip(sample.names, sample.counts, strict=True)
+    }
+    if sample.instrumented:
+        unusual = n - int(sample.values[:, -1].unique(return_counts=True)[1].max())
+        needs[f"only {unusual} of the {n} rows differ from the rest in treatment"] = _size_that_holds(
+            unusual, n
+        )
+    if sample.target_is_sampled:
+        rows = len(sample.target_weight)
+        cause = f"the target has only {rows} rows (fixed_target=True takes them as given)"
+        needs[cause] = math.ceil(_LEAST_TARGET_ROWS * n / rows)
+    cause, needed = max(needs.items(), key=lambda item: item[1])
+
+    root = math.sqrt(n)
+    smallest = needed if needed > round(root) else root
+    largest = min(max(3 * root, 2 * smallest), n // 2)
+    if largest < smallest + 2:
+        raise ValueError(
+            f"Too few rows for subsampling: {cause}, so a draw would need about half the sample or more. "
+            "Use inference=None for the estimate alone, or 'influence' for a rough interval."
+        )
+    if smallest > max(3 * root, _LARGEST_RAISED_SIZE):
+        raise ValueError(
+            f"Subsampling would be very slow: {cause}, so each draw would need {needed} rows or more. "
+            f"Use inference='influence', or insist with sizes=[{needed}, ...]."
+        )
+    return size_grid(smallest, largest)
+
+
+def check_sizes(sizes: int | Iterable[int], n: int) -> list[int]:
+    given = sizes if isinstance(sizes, Iterable) else [sizes]
+    grid = sorted({as_count("each of sizes", size, 2) for size in given})
+    if not grid or grid[-1] > n // 2:
+        raise ValueError(f"sizes must be one or more numbers from 2 to half the rows, {n // 2}; got {grid}.")
+    return grid

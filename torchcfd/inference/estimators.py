@@ -1,0 +1,161 @@
+"""Point estimates from weights: batched and differentiable."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from torchcfd.checks.arrays import paired
+from torchcfd.checks.arguments import as_labels, as_real_tensor, check_not_negative
+from torchcfd.inference.sample import Sample, contrast_matrix, find_label
+
+# A first stage this small, against the treatment's own size, is the rounding error of a zero.
+_ZERO_FIRST_STAGE = 1e-10
+
+
+@dataclass(frozen=True, eq=False)
+class Predictions:
+    """Out-of-sample predictions of K columns under each of G groups."""
+
+    rows: Tensor  # (n, G, K)
+    target: Tensor  # (M, G, K) at the rows of a given target; otherwise the same as `rows`
+
+    def residuals(self, values: Tensor, group: Tensor) -> Tensor:
+        return values - self.rows[torch.arange(len(group), device=group.device), group]
+
+
+def group_masses(weights: Tensor, group: Tensor, groups: int, normalized: bool = True) -> Tensor:
+    """Spread weights (..., n) into masses (..., G, n), zero outside each group."""
+    member = group[..., None, :] == torch.arange(groups, device=group.device)[:, None]
+    spread = weights[..., None, :] * member
+    total = (spread if normalized else member).sum(-1, keepdim=True)
+    return spread / torch.where(total > 0, total, 1)
+
+
+class Estimator:
+    """A sample's contrasts as a function of the weights, on all its rows or on draws of them."""
+
+    def __init__(self, sample: Sample, predictions: Predictions | None) -> None:
+        self.sample, self.predictions = sample, predictions
+        self.values = (
+            sample.values if predictions is None else predictions.residuals(sample.values, sample.group)
+        )
+        self.least_first_stage = _ZERO_FIRST_STAGE * float(sample.values[:, -1].detach().abs().max())
+
+    def masses(self, weights: Tensor, rows: Tensor | slice = slice(None)) -> Tensor:
+        return group_masses(weights, self.sample.group[rows], self.sample.groups, self.sample.normalized)
+
+    def differences(
+        self, weights: Tensor, rows: Tensor | slice = slice(None), target_rows: Tensor | slice = slice(None)
+    ) -> Tensor:
+        """Return the contrasts of the groups' means, (..., C, K)."""
+        means = self.masses(weights, rows) @ self.values[rows]
+        if self.predictions is not None:
+            over = rows if self.sample.target is None else target_rows
+            share = self.sample.target_weight[over]
+            share = share / share.sum(-1, keepdim=True)
+            means = means + torch.einsum("...m,...mgk->...gk", share, self.predictions.target[over])
+        return self.sample.contrast @ means
+
+    def effects(self, differences: Tensor) -> Tensor:
+        """Return the effects, (..., C, outcomes), with NaN where the first stage is zero."""
+        if not self.sample.instrumented:
+            return differences
+        first_stage = differences[..., -1:]
+        return torch.where(
+            first_stage.abs() > self.least_first_stage, differences[..., :-1] / first_stage, torch.nan
+        )
+
+
+def weighted_effect(
+    y: Tensor, z: Tensor, weights: Tensor, *, treatment: Tensor | None = None, reference: Any = None
+) -> Tensor:
+    """Return the difference of the groups' weighted means, for a batch of problems.
+
+    It is differentiable in `y`, `weights` and `treatment`, and so, through
+    :class:`~torchcfd.CFDWeights`, in the covariates and the kernel.
+
+    Parameters
+    ----------
+    y : Tensor, shape (..., n) or (..., n, k)
+        One outcome, or k. Several outcomes have one more dimension than `weights`.
+    z : Tensor, shape (..., n)
+        Group labels. Every problem needs some weight in every group.
+    weights : Tensor, shape (..., n)
+        Non-negative; they are normalised inside each group. Rows of weight zero play no part,
+        whatever their label, so padded batches need no mask.
+    treatment : Tensor, shape (..., n), optional
+        If given, `z` is an instrument, and the result is the LATE: the difference in `y`
+        divided by the difference in the treatment.
+    reference : int, optional
+        The label that the others are compared with. By default the smallest.
+
+    Returns
+    -------
+    Tensor, shape (..., [groups - 1], [k])
+        The dimension of the contrasts, in the order of the labels, is present with more than
+        two groups, and that of the outcomes if `y` has it.
+
+    Examples
+    --------
+    >>> y, z = torch.tensor([1.0, 3.0, 4.0, 8.0]), torch.tensor([0, 0, 1, 1])
+    >>> weighted_effect(y, z, torch.tensor([1.0, 1.0, 1.5, 0.5]))
+    tensor(3.)
+    """
+    y, z, weights, treatment = paired(y=y, z=z, weights=weights, treatment=treatment)
+    weights = as_real_tensor("weights", weights)
+    column = weights.ndim > 1 and weights.shape[-1] == 1  # a problem of one row could not hold two groups
+    weights = weights[..., 0] if column else weights
+    check_not_negative("weights", weights)
+    y, z = as_real_tensor("y", y, weights.device), as_labels(as_real_tensor("z", z, weights.device))
+    y = y[..., 0] if column and y.shape == (*weights.shape, 1) else y
+    several = y.ndim == weights.ndim + 1
+    z = z[..., 0] if z.shape == (*weights.shape, 1) else z
+    dtype = torch.promote_types(y.dtype, weights.dtype)
+    dtype = dtype if dtype.is_floating_point else torch.get_default_dtype()
+    working = torch.promote_types(dtype, torch.float32)
+    values = _like_weights("y", y if several else y[..., None], weights).to(working)
+    z = _like_weights("z", z[..., None], weights)[..., 0]
+    if treatment is not None:
+        treatment = as_real_tensor("treatment", treatment, weights.device).to(working)
+        treatment = treatment[..., 0] if treatment.shape == (*weights.shape, 1) else treatment
+        values = torch.cat([values, _like_weights("treatment", treatment[..., None], weights)], -1)
+
+    unique = torch.unique(z[weights > 0])
+    labels = unique.tolist()
+    if len(labels) < 2:
+        raise ValueError(
+            f"An effect needs weight in at least two groups; the labels with weight are {labels}."
+        )
+    masses = group_masses(weights.to(working), torch.bucketize(z.contiguous(), unique), len(labels))
+    if len(empty := (masses.sum(-1) == 0).nonzero()):
+        *problem, group = empty[0].tolist()
+        raise ValueError(
+            f"Problem {problem} of the batch has no weight in group {labels[group]}. Leave it out."
+        )
+    baseline = 0 if reference is None else find_label("reference", reference, labels)
+    with torch.autocast(weights.device.type, enabled=False):
+        # Centred, so that a large offset does not cost single precision its digits.
+        centred = values - (masses[..., :1, :] @ values).detach()
+        effects = contrast_matrix(len(labels), baseline, values) @ (masses @ centred)
+    if treatment is not None:
+        first_stage = effects[..., -1:]
+        if bool((first_stage.abs() <= 16 * torch.finfo(working).eps * treatment.abs().max()).any()):
+            raise ValueError("The first stage is zero: z does not move the treatment, so there is no LATE.")
+        effects = effects[..., :-1] / first_stage
+    effects = effects.squeeze(-2).to(dtype)
+    return effects if several else effects[..., 0]
+
+
+def _like_weights(name: str, columns: Tensor, weights: Tensor) -> Tensor:
+    """Broadcast (..., n, k) over the weights' batch."""
+    shape = columns.shape[:-1]
+    fits = 0 < len(shape) <= weights.ndim and shape[-1] == weights.shape[-1]
+    if not fits or any(
+        own not in (1, other) for own, other in zip(shape[::-1], weights.shape[::-1], strict=False)
+    ):
+        raise ValueError(
+            f"{name} has rows of shape {tuple(shape)}, but weights has shape {tuple(weights.shape)}."
+        )
+    return columns.expand(*weights.shape, -1)

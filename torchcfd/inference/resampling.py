@@ -1,0 +1,219 @@
+"""Subsampling and the bootstrap: the weights are solved again on every draw."""
+
+import math
+import warnings
+from dataclasses import dataclass
+from statistics import NormalDist
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torchcfd.support.progress import progress
+from torchcfd.support.ranks import Ranks
+from torchcfd.support.warnings import BalanceWarning, ConvergenceWarning, warn
+from torchcfd.inference.draws import block_length, draw_block, paper_sizes
+from torchcfd.inference.effect import SizePath, Uncertainty
+from torchcfd.inference.estimators import Estimator
+from torchcfd.inference.agreement import together
+
+LEAST_DRAWS = 20
+_BATCH_NUMBERS = 2**23  # in the data and the Gram matrices of one batch of draws: 64 MB
+_TOLERATED_SHARE = 0.05
+_TOLERATED_DRIFT = 0.35  # of the draws' median from the estimate, in their standard deviations
+_NEIGHBOURS = 2
+_SOLVED, _UNCONVERGED, _LACKS_GROUP, _UNDEFINED = range(4)
+
+
+@dataclass(frozen=True, eq=False)
+class Resampler:
+    estimator: Estimator
+    method: Any  # or the rows' weights, to keep them fixed
+    draws: int
+    seed: int
+    ranks: Ranks | None
+
+    def subsampling(
+        self, estimate: np.ndarray, sizes: list[int], level: float, *, reflect: bool, check_drift: bool
+    ) -> Uncertainty:
+        """Draws are more biased than the sample, so to `reflect` them moves the interval the right way."""
+        n = len(self.estimator.sample.x)
+        effects, status = self._solve(sizes, replace=False)
+        usable = self._usable_sizes(status)
+        grid, effects = np.array(sizes)[usable], effects[usable]
+        # The paper's √(m/n) ignores that a draw shares rows with the sample. That matters on larger draws.
+        within_paper = sizes[-1] <= min(paper_sizes(n)[-1], 0.3 * n)
+        shrink = np.sqrt(grid / (n if within_paper else n - grid))[:, None, None]
+        lower, upper = estimate + shrink * (_tails(effects, level) - estimate)  # each (sizes, C, k)
+        if reflect:
+            lower, upper = 2 * estimate - upper, 2 * estimate - lower
+        best = least_volatile(lower, upper)
+
+        def chosen(values: np.ndarray) -> np.ndarray:
+            return np.take_along_axis(values, best[None], 0)[0]
+
+        spread = self._spread(effects)
+        if check_drift:
+            self._check_drift(chosen(np.nanmedian(effects, axis=1)) - estimate, chosen(spread))
+        return Uncertainty(
+            chosen(lower),
+            chosen(upper),
+            chosen(shrink * spread),
+            size=grid[best],
+            path=SizePath(grid, lower, upper),
+            **_report(status, status[usable][np.unique(best)]),
+        )
+
+    def bootstrap(self, level: float) -> Uncertainty:
+        effects, status = self._solve([len(self.estimator.sample.x)], replace=True)
+        self._usable_sizes(status)
+        lower, upper = _tails(effects, level)[:, 0]
+        return Uncertainty(lower, upper, self._spread(effects)[0], **_report(status, status))
+
+    def _spread(self, effects: np.ndarray) -> np.ndarray:
+        if not self.estimator.sample.instrumented:
+            return np.nanstd(effects, axis=1, ddof=1)
+        # A ratio's draws have no finite variance, so its spread is read from their quantiles.
+        lower, upper = _tails(effects, 0.95)
+        return (upper - lower) / (2 * NormalDist().inv_cdf(0.975))
+
+    def _check_drift(self, drift: np.ndarray, spread: np.ndarray) -> None:
+        """Warn if small draws are off centre: they cannot balance what the whole sample can."""
+        rounding = (
+            1e-9 * self.estimator.sample.values[:, : drift.shape[1]].detach().abs().amax(0).cpu().numpy()
+        )
+        worst = np.max(np.abs(drift) / (spread + rounding + np.finfo(float).tiny))
+        median_error = math.sqrt(math.pi / 2 / self.draws)
+        if worst > _TOLERATED_DRIFT + 3 * median_error:
+            warn(
+                f"The subsamples' estimates centre {worst:.1f} of their standard deviations away from the "
+                "estimate, a sign of confounding that so few rows cannot balance. The interval may "
+                "undercover. Use torchcfd.estimate, which corrects for the imbalance that is left."
+            )
+
+    def _usable_sizes(self, status: np.ndarray) -> np.ndarray:
+        usable = (status <= _UNCONVERGED).sum(1) >= self.draws / 2
+        if not usable.any():
+            raise ValueError(
+                f"No interval can be formed: {_failures(status)}. Use larger sizes=, or "
+                "inference='influence'."
+            )
+        return usable
+
+    @torch.no_grad()
+    def _solve(self, sizes: list[int], *, replace: bool) -> tuple[np.ndarray, np.ndarray]:
+        """Return the draws' effects (sizes, draws, C, k), NaN where failed, and statuses (sizes, draws)."""
+        sample, ranks = self.estimator.sample, self.ranks
+        effects = sample.values.new_zeros(len(sizes), self.draws, len(sample.contrast), sample.outcomes)
+        status = sample.group.new_zeros(len(sizes), self.draws)
+        blocks = [
+            (index, block, start, min(block_length(size), self.draws - start))
+            for index, size in enumerate(sizes)
+            for block, start in enumerate(range(0, self.draws, block_length(size)))
+        ]
+        if ranks is not None:
+            blocks = blocks[ranks.rank :: ranks.size]
+        bar = progress("Bootstrap" if replace else "Subsampling", sum(block[-1] for block in blocks), "draw")
+        with together(ranks), bar, warnings.catch_warnings():
+            # The draws' troubles are counted and reported once, not batch by batch.
+            warnings.simplefilter("ignore", BalanceWarning)
+            warnings.simplefilter("ignore", ConvergenceWarning)
+            for index, block, start, count in blocks:
+                for rows, target_rows in self._batches(sizes[index], block, count, replace):
+                    place = index, slice(start, start + len(rows))
+                    self._solve_batch(rows, target_rows, effects[place], status[place])
+                    start += len(rows)
+                    bar.update(len(rows))
+        if ranks is not None:  # a draw is zero on every rank but one, so the sums are exact
+            effects, status = ranks.sum(effects), ranks.sum(status)
+        effects[status > _UNCONVERGED] = torch.nan
+        return effects.cpu().numpy(), status.cpu().numpy()
+
+    def _batches(self, size: int, block: int, count: int, replace: bool) -> list[tuple[Tensor, Tensor]]:
+        """Split a block's rows, and its rows of the target, into batches of bounded memory."""
+        sample = self.estimator.sample
+        n, points = len(sample.x), 0 if sample.target is None else len(sample.target)
+
+        def tensor(indices: np.ndarray) -> Tensor:
+            return torch.as_tensor(indices[:count], device=sample.x.device)
+
+        rows = tensor(draw_block(n, size, block, self.seed, replace=replace))
+        if sample.target_is_sampled:  # at the rate of the rows, so that one factor rescales both errors
+            taken, length = max(1, round(points * size / n)), block_length(size)
+            target_rows = tensor(
+                draw_block(points, taken, block, self.seed, replace=replace, stream=size, length=length)
+            )
+        else:
+            target_rows = torch.arange(points, device=rows.device).expand(count, -1)
+        width = sample.x.shape[1] + sample.groups * (sample.values.shape[1] + 1)
+        width += size if hasattr(self.method, "kernel") else 0
+        batch = max(1, _BATCH_NUMBERS // ((size + target_rows.shape[1]) * width))
+        return list(zip(rows.split(batch), target_rows.split(batch), strict=True))
+
+    def _solve_batch(self, rows: Tensor, target_rows: Tensor, effects: Tensor, status: Tensor) -> None:
+        """Fill in the effects and the statuses of a batch of draws."""
+        sample = self.estimator.sample
+        present = rows.new_zeros(len(rows), sample.groups)
+        counted = self.method[rows] > 0 if isinstance(self.method, Tensor) else rows >= 0
+        complete = (present.scatter_add_(1, sample.group[rows], counted.long()) > 0).all(1)
+        status.fill_(_LACKS_GROUP)
+        rows, target_rows = rows[complete], target_rows[complete]
+        if not len(rows):
+            return
+        if isinstance(self.method, Tensor):
+            weights = self.method[rows]
+            converged = torch.ones_like(rows[:, 0], dtype=torch.bool)
+        else:
+            solution = self.method.solve(**sample.problem(rows, target_rows))
+            weights, converged = solution.weights.double(), solution.converged
+        found = self.estimator.effects(self.estimator.differences(weights, rows, target_rows))
+        defined = found.isfinite().flatten(1).all(1)
+        effects[complete] = found
+        status[complete] = torch.where(defined, torch.where(converged, _SOLVED, _UNCONVERGED), _UNDEFINED)
+
+
+def _tails(effects: np.ndarray, level: float) -> np.ndarray:
+    """Quantiles of the usable draws: (sizes, draws, C, k) to (2, sizes, C, k)."""
+    shares = [(1 - level) / 2, (1 + level) / 2]
+    return np.stack([np.quantile(draws[~np.isnan(draws[:, 0, 0])], shares, axis=0) for draws in effects], 1)
+
+
+def least_volatile(lower: np.ndarray, upper: np.ndarray) -> np.ndarray:
+    """The index, along the first axis, at which the two ends vary least among the neighbouring sizes."""
+    if len(lower) == 1:
+        return np.zeros(lower.shape[1:], dtype=int)
+    windows = [slice(max(0, index - _NEIGHBOURS), index + _NEIGHBOURS + 1) for index in range(len(lower))]
+    return np.argmin([lower[near].std(0, ddof=1) + upper[near].std(0, ddof=1) for near in windows], axis=0)
+
+
+def _failures(status: np.ndarray) -> str:
+    lacking, undefined = int((status == _LACKS_GROUP).sum()), int((status == _UNDEFINED).sum())
+    return (
+        f"{lacking + undefined} of {status.size} draws failed "
+        f"({lacking} lacked a group, {undefined} had a zero denominator)"
+    )
+
+
+def _report(status: np.ndarray, at_chosen_sizes: np.ndarray) -> dict[str, Any]:
+    """Count the troubled draws, and warn if they are many, overall or at a size that an interval uses."""
+    failed, unconverged = status > _UNCONVERGED, status == _UNCONVERGED
+    share = max(failed.mean(), (at_chosen_sizes > _UNCONVERGED).mean(1).max())
+    if share > _TOLERATED_SHARE:
+        warn(
+            f"{_failures(status)}, up to {math.ceil(100 * share)}% of those behind the interval. They "
+            "are left out, so it may be too short. Use subsampling with larger sizes=, or "
+            "inference='influence'."
+        )
+    if unconverged.mean() > _TOLERATED_SHARE:
+        warn(
+            f"The weights did not converge in {unconverged.sum()} of {status.size} draws, and were "
+            "used as they stood. Raise ridge or max_iter; for a parametric method, use "
+            "inference='bootstrap'.",
+            ConvergenceWarning,
+        )
+    return {
+        "draws": status.size,
+        "failed_draws": int(failed.sum()),
+        "unconverged_draws": int(unconverged.sum()),
+    }

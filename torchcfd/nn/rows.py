@@ -1,0 +1,119 @@
+"""The rows of a call: checked, flattened to one batch dimension, and sorted into groups."""
+
+import math
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor
+
+from torchcfd.checks.tensors import Findings, as_points, as_row_values, batch_shape, flatten
+from torchcfd.checks.arrays import like_columns, paired
+
+_MAX_GROUPS = 256
+
+
+class Rows(NamedTuple):
+    """Tensors of shape (B, n, ...) for the sample, and (B, m, ...) for the target."""
+
+    x: Tensor
+    z: Tensor
+    weight: Tensor | None
+    mask: Tensor | None
+    target: Tensor | None
+    target_weight: Tensor | None
+
+
+def check_shapes(
+    x: Any,
+    z: Any,
+    weight: Any,
+    mask: Any,
+    target: Any,
+    target_weight: Any,
+    weight_name: str,
+    allow_empty: bool,
+) -> tuple[Rows, torch.Size]:
+    """Return the rows and their batch shape."""
+    x, z, weight, mask = paired(**{"x": x, "z": z, weight_name: weight, "mask": mask})
+    target, target_weight = paired(target=target, target_weight=target_weight)
+    target = None if target is None else like_columns(target, x, "target")
+    x = as_points(x, "x", allow_empty=allow_empty)
+    shapes, values = {"x": x.shape[:-2]}, []
+    if z is None:
+        raise TypeError("z must be a tensor of group labels, but got None.")
+    if target is not None:
+        target = as_points(target, "target", x, allow_empty)
+        shapes["target"] = target.shape[:-2]
+    elif target_weight is not None:
+        raise ValueError("target_weight was given without target.")
+    for name, value in (("z", z), (weight_name, weight), ("mask", mask), ("target_weight", target_weight)):
+        if value is not None:
+            points, points_name = (target, "target") if name == "target_weight" else (x, "x")
+            value = as_row_values(value, name, points, points_name)
+            shapes[name] = value.shape[:-1]
+        values.append(value)
+    batch = batch_shape(shapes)
+    z, weight, mask, target_weight = [None if value is None else flatten(value, batch, 1) for value in values]
+    target = None if target is None else flatten(target, batch, 2)
+    return Rows(flatten(x, batch, 2), z, weight, mask, target, target_weight), batch
+
+
+class Groups(NamedTuple):
+    label: Tensor  # (B, n): counted from zero in each problem, in the order of z; −1 for masked rows
+    number: Tensor  # (B,)
+    weight: Tensor  # (B, n): zero for masked rows
+    masses: Tensor  # (B, n): the weights, divided by their group's total
+
+
+def group_totals(values: Tensor, label: Tensor) -> Tensor:
+    """Give each row of values (B, n) or (B, n, k) the sum over its group. Masked rows must hold zeros."""
+    index = (label if values.ndim == 2 else label[..., None]).clamp(min=0).expand_as(values)
+    return torch.zeros_like(values).scatter_add(1, index, values).gather(1, index)
+
+
+def rank_labels(z: Tensor, present: Tensor) -> Tensor:
+    """Number each problem's distinct labels from zero, without asking the host how many there are."""
+    z = z.detach() if z.is_floating_point() else z.long()
+    ordered, order = z.masked_fill(~present, math.inf if z.is_floating_point() else 2**63 - 1).sort(1)
+    ranks = torch.cat([torch.zeros_like(order[:, :1]), (ordered[:, 1:] != ordered[:, :-1]).cumsum(1)], 1)
+    return torch.zeros_like(order).scatter(1, order, ranks).masked_fill(~present, -1)
+
+
+def check_values(
+    rows: Rows, dtype: torch.dtype, weight_name: str, findings: Findings
+) -> tuple[Tensor, Groups]:
+    """Return the points in `dtype`, and their groups. Whatever masked rows hold is ignored."""
+    x, z = rows.x.to(dtype), rows.z
+    present = torch.ones_like(z, dtype=torch.bool)
+    if rows.mask is not None:
+        present = rows.mask != 0
+        findings.error(
+            present & (rows.mask != 1), "mask must be boolean, but holds {} values other than 0 and 1."
+        )
+        x = x.masked_fill(~present[..., None], 0)
+    findings.finite(x, "x")
+    if rows.mask is not None:
+        middle = x.detach().sum(1, keepdim=True) / present.sum(1).clamp(min=1)[:, None, None]
+        x = torch.where(present[..., None], x, middle)
+    if z.is_floating_point():
+        findings.finite(z.masked_fill(~present, 0), "z")
+        findings.error(
+            present & (z != z.round()),
+            "z must hold group labels, but {} of its values are not whole numbers. "
+            "Continuous treatments are not supported. To compare two sets of points, call "
+            "torchcfd.squared_cfd(source, target).",
+        )
+    label = rank_labels(z, present)
+    count = label.amax(1) + 1
+    findings.error(
+        count * ((count > _MAX_GROUPS) | ((count > 20) & (2 * count > present.sum(1)))),
+        "z has too many distinct values ({}) to be group labels. Continuous treatments are not supported.",
+    )
+    weight = present.to(dtype)
+    if rows.weight is not None:
+        weight = rows.weight.to(dtype).masked_fill(~present, 0)
+        findings.weights(weight, weight_name)
+    totals = group_totals(weight, label)
+    if rows.weight is not None:
+        findings.error(present & (totals == 0), weight_name + " is zero for all {} rows of a group.")
+    return x, Groups(label, count, weight, weight / totals.masked_fill(totals == 0, 1))

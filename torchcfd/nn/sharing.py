@@ -1,0 +1,72 @@
+"""Joins the ranks' rows into one problem, with the gradients that DistributedDataParallel expects.
+
+Every rank differentiates the whole problem, for the mean of the ranks' losses. So a kernel's parameters
+get the same gradient everywhere, and each rank's rows get that of the sum, as under SyncBatchNorm.
+"""
+
+from collections.abc import Callable
+from typing import Any
+
+import torch
+from torch import Tensor
+from torch.autograd.function import once_differentiable
+
+from torchcfd.support.ranks import Ranks
+from torchcfd.nn.rows import Rows
+
+
+class _Collective(torch.autograd.Function):
+    @staticmethod
+    def forward(
+        ctx: Any, tensor: Tensor, there: Callable[[Tensor], Tensor], back: Callable[[Tensor], Tensor]
+    ) -> Tensor:
+        ctx.back = back
+        return there(tensor)
+
+    @staticmethod
+    @once_differentiable
+    def backward(ctx: Any, gradient: Tensor) -> tuple[Tensor, None, None]:
+        return ctx.back(gradient), None, None
+
+
+def _gather(ranks: Ranks, tensor: Tensor, sizes: list[int]) -> Tensor:
+    if not tensor.is_floating_point():
+        return ranks.gather(tensor.long(), 1, sizes)
+    own = ranks.own(sizes)
+    return _Collective.apply(
+        tensor, lambda part: ranks.gather(part, 1, sizes), lambda whole: whole[:, own] * ranks.size
+    )
+
+
+def join(ranks: Ranks, check: Callable[[], tuple[Rows, torch.Size]]) -> tuple[Rows, torch.Size, list[int]]:
+    """Check each rank's rows, and return all of them, their batch shape, and how many each rank has."""
+    with ranks.together():
+        rows, batch = check()
+    layout = {"batch shape": tuple(batch), "width": rows.x.shape[2]}
+    for name, each in rows._asdict().items():
+        layout[name] = None if each is None else each.dtype if each.is_floating_point() else "integers"
+    lengths = [0 if each is None else each.shape[1] for each in rows]
+    layouts, lengths_by_rank = zip(*ranks.exchange((layout, lengths)), strict=True)
+    for name in layout:
+        if any(other[name] != layouts[0][name] for other in layouts):
+            raise ValueError(f"The ranks disagree on {name}: {[other[name] for other in layouts]}.")
+    sizes = [list(each) for each in zip(*lengths_by_rank, strict=True)]
+    for name, each, size in zip(rows._fields, rows, sizes, strict=True):
+        if each is not None and not sum(size):
+            raise ValueError(f"{name} has no rows on any rank.")
+    joined: list[Any] = [
+        None if each is None else _gather(ranks, each, size) for each, size in zip(rows, sizes, strict=True)
+    ]
+    return Rows(*joined), batch, sizes[0]
+
+
+def own_rows(ranks: Ranks, tensor: Tensor, sizes: list[int]) -> Tensor:
+    own = ranks.own(sizes)
+    return _Collective.apply(
+        tensor, lambda whole: whole[:, own].clone(), lambda part: ranks.gather(part, 1, sizes) / ranks.size
+    )
+
+
+def common(ranks: Ranks, tensor: Tensor) -> Tensor:
+    """Mark a result that every rank returns whole."""
+    return _Collective.apply(tensor, torch.clone, lambda gradient: ranks.sum(gradient) / ranks.size)

@@ -1,0 +1,156 @@
+"""A user's learner, cross-fitted for the augmented estimator."""
+
+import copy
+import inspect
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+import torch
+
+from torchcfd.support.progress import progress
+from torchcfd.support.warnings import warn
+from torchcfd.inference.effect import _optional
+from torchcfd.inference.estimators import Predictions
+from torchcfd.inference.sample import Sample
+
+Named = Callable[
+    [], dict[Any, np.ndarray]
+]  # the covariates as the user gave them: the rows, then the target's
+
+
+def _is_classifier(model: Any) -> bool:
+    if hasattr(model, "__sklearn_tags__"):
+        return model.__sklearn_tags__().estimator_type == "classifier"
+    return getattr(model, "_estimator_type", None) == "classifier" or hasattr(model, "classes_")
+
+
+def check_outcome_model(model: Any) -> str | None:
+    """Return the model's name."""
+    if model is None:
+        return None
+    if isinstance(model, str) and model == "kernel":
+        return "kernel ridge"
+    if isinstance(model, type) or not (hasattr(model, "fit") and hasattr(model, "predict")):
+        raise (ValueError if isinstance(model, str) else TypeError)(
+            f"outcome_model must be 'kernel' or a scikit-learn regressor such as Ridge(); got {model!r}."
+        )
+    if _is_classifier(model) and not hasattr(model, "predict_proba"):
+        raise TypeError(
+            f"outcome_model is the classifier {type(model).__name__}, which gives labels and no "
+            "probabilities. Use a regressor, or a classifier with predict_proba such as LogisticRegression()."
+        )
+    return type(model).__name__
+
+
+@torch.no_grad()
+def cross_fit(model: Any, sample: Sample, folds: int, seed: int, named: Named | None) -> Predictions:
+    """Predict every column under every group, at each row by models that have not seen it.
+
+    The learner gets the encoded covariates. If it cannot use an array, it gets a frame of the `named` ones.
+    """
+    try:
+        return _cross_fit(model, sample, folds, seed, sample.points.double().cpu().numpy())
+    except _Failure as failure:
+        if named is None:
+            raise ValueError(f"{failure} It got the covariates as an array.") from failure.__cause__
+        first = failure
+    try:
+        return _cross_fit(model, sample, folds, seed, _optional("pandas", "pandas").DataFrame(named()))
+    except (_Failure, ImportError) as failure:
+        also = "" if str(failure) == str(first) else f" With a data frame of them: {failure}"
+        raise ValueError(f"{first} It got the encoded covariates as an array.{also}") from failure
+
+
+class _Failure(Exception):
+    """The learner raised an error."""
+
+
+def _weight_argument(model: Any) -> str | None:
+    """The keyword by which `fit` takes the rows' weights. Wrappers hand on what their own learner takes."""
+    if steps := getattr(model, "steps", None):
+        inner = _weight_argument(steps[-1][1])
+        return inner and f"{steps[-1][0]}__{inner}"
+    parameters = inspect.signature(model.fit).parameters
+    if "sample_weight" in parameters:
+        return "sample_weight"
+    inner = getattr(model, "estimator", getattr(model, "regressor", None))
+    hands_on = any(each.kind is each.VAR_KEYWORD for each in parameters.values())
+    return _weight_argument(inner) if hands_on and inner is not None else None
+
+
+def _cross_fit(model: Any, sample: Sample, folds: int, seed: int, points: Any) -> Predictions:
+    values, group = sample.values.cpu().numpy(), sample.group.cpu().numpy()
+    n, take = len(group), getattr(points, "iloc", points)
+    weights = None if sample.sample_weight is None else sample.sample_weight.cpu().numpy()
+    keyword = _weight_argument(model) if weights is not None and np.ptp(weights) else None
+    random = np.random.default_rng(seed)
+    folds = min(folds, n)
+    # Dealing the rows out group by group leaves some of each group outside every fold.
+    fold = np.empty_like(group)
+    fold[np.lexsort((random.random(n), group))] = np.arange(n) % folds
+    model_seed = int(random.integers(2**31))
+
+    found = np.zeros((len(points), sample.groups, values.shape[1]))
+    with progress("Outcome models", folds * found[0].size, "fit") as bar:
+        for held_out in range(folds):
+            unseen = np.r_[np.flatnonzero(fold == held_out), n : len(points)]
+            for index, column in np.ndindex(found.shape[1:]):
+                seen = np.flatnonzero((fold != held_out) & (group == index))
+                options = (
+                    {}
+                    if keyword is None or weights is None
+                    else {keyword: weights[seen] / weights[seen].mean()}
+                )
+                learner, y = _fresh_copy(model, model_seed), values[seen, column]
+                found[unseen, index, column] += _predicted(
+                    learner, take[seen], y, options, take[unseen], sample.names[index]
+                )
+                bar.update()
+    if keyword is None and weights is not None and np.ptp(weights):
+        warn(
+            f"outcome_model {type(model).__name__} takes no sample_weight, so it is fitted without. Its "
+            "residuals are still weighted, so the estimate is for the population, but may be less precise."
+        )
+    rows, target = torch.as_tensor(found, device=sample.x.device).tensor_split([n])
+    return Predictions(rows, rows if sample.target is None else target / folds)
+
+
+def _predicted(
+    model: Any, x: Any, y: np.ndarray, options: dict[str, Any], points: Any, group: str
+) -> np.ndarray:
+    if (y == y[0]).all():  # as the treatment is, where nobody can take it without the instrument
+        return np.full(len(points), y[0])
+    which = f"outcome_model {type(model).__name__}, fitted to {len(x)} rows of group {group},"
+    classifies = hasattr(model, "predict_proba")
+    classes, codes = np.unique(y, return_inverse=True) if classifies else (y, y)
+    if classifies and len(classes) > max(2, min(20, len(y) / 2)):
+        raise TypeError(
+            f"{which} is a classifier, but the outcome has {len(classes)} values. Use a regressor."
+        )
+    try:
+        model.fit(x, codes, **options)
+        predicted = np.asarray(model.predict_proba(points)) @ classes if classifies else model.predict(points)
+    except (ValueError, TypeError, LookupError, AttributeError) as error:
+        raise _Failure(f"{which} failed: {str(error).rstrip('.')}.") from error
+    check_outcome_model(model)  # a fitted classifier shows its classes
+    predicted = np.asarray(predicted, dtype=float).reshape(-1)
+    if len(predicted) != len(points) or not np.isfinite(predicted).all():
+        raise ValueError(
+            f"{which} must predict one finite number a row; "
+            f"got {np.isfinite(predicted).sum()} for {len(points)} rows."
+        )
+    return predicted
+
+
+def _fresh_copy(model: Any, seed: int) -> Any:
+    """An unfitted copy that takes its randomness from `seed` wherever it had none of its own."""
+    if not hasattr(model, "get_params"):
+        return copy.deepcopy(model)
+    from sklearn.base import clone
+
+    model = clone(model)
+    unseeded = [
+        name for name, value in model.get_params().items() if name.endswith("random_state") and value is None
+    ]
+    return model.set_params(**dict.fromkeys(unseeded, seed))

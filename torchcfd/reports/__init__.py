@@ -1,0 +1,1 @@
+"""Balance tables, printed summaries and plots."""

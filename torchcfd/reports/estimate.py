@@ -1,0 +1,110 @@
+"""What printing the result of `estimate` says."""
+
+import math
+from typing import Any
+
+import numpy as np
+
+from torchcfd.support.words import count
+from torchcfd.inference import Effect
+from torchcfd.support.display import Grid
+from torchcfd.study.fit import BalanceFit
+from torchcfd.reports.overlap import overlap_lines
+from torchcfd.tables.study import Study
+from torchcfd.reports.summary import bound_note
+
+_NAMED = 6
+_LITTLE = 0.02  # of the variance explained, or of a covariate's share in it
+
+
+def report(
+    effect: Effect,
+    fit: BalanceFit,
+    means: tuple[np.ndarray, np.ndarray],
+    allowance: np.ndarray,
+    importance: dict[str, float],
+    explained: Any,
+    doubts: tuple[str, ...],
+) -> list[str | Grid]:
+    """`means` are the groups' raw and adjusted ones, each (groups, outcomes)."""
+    cells = effect._cells()
+    percent = f"{100 * effect.level:g}%"
+    cells[0] = [f"{percent} {name}" if name in ("lower", "upper") else name for name in cells[0]]
+    findings = [_imbalance(fit, allowance), _covariates(importance, effect.outcomes, np.ravel(explained))]
+    findings += bound_note(fit._weighting)
+    if not any(gap.serious for gap in fit._gaps):  # otherwise it is among the doubts
+        findings += overlap_lines(fit._study, fit._gaps)
+    ending = (
+        ["Doubts:", *(f"- {doubt}" for doubt in doubts)] if doubts else ["Doubts: none found in the data."]
+    )
+    return [
+        _title(fit._study, effect),
+        Grid(cells, left=2),
+        _groups(fit, effect, means),
+        "\n".join(findings),
+        "\n".join([*ending, _assumption(fit._study)]),
+    ]
+
+
+def _title(study: Study, effect: Effect) -> str:
+    outcomes, rows = ", ".join(effect.outcomes), count(study.sample.table.rows, "row")
+    rows += "" if study.sample.weights is None else " with sampling weights"
+    if len(study.groups) == 1:
+        return f"The mean of {outcomes} in the target, from {rows}"
+    among = "everyone" if study.target is None else "the target"
+    if study.target_group is not None:
+        among = f"the rows with {study.groups.describe(study.target_group)}"
+    cause = study.groups.column.name
+    if study.uptake is not None:
+        taken, roles = study.uptake
+        inside = "" if among == "everyone" else f" in {among}"
+        among, cause = f"those{inside} whose treatment {cause} changes", taken.describe(roles.treated or 0)
+    return f"{effect.estimand}: the average effect of {cause} on {outcomes}, among {among}\nFrom {rows}."
+
+
+def _groups(fit: BalanceFit, effect: Effect, means: tuple[np.ndarray, np.ndarray]) -> Grid:
+    groups = fit._study.groups
+    sizes, effective = np.bincount(groups.codes), list(fit.effective_sample_size.values())
+    rows = [["group", "rows", "effective rows"]]
+    rows += [[groups.describe(g), f"{sizes[g]:,}", f"{effective[g]:,.0f}"] for g in range(len(groups))]
+    errors = np.reshape(effect.std_error, (-1, len(effect.outcomes))).min(0)
+    for k, (name, error) in enumerate(zip(effect.outcomes, errors, strict=True)):
+        decimals = max(0, 2 - math.floor(math.log10(error))) if 0 < error < math.inf else 3
+        figure = f",.{decimals}f" if decimals <= 8 else ".3e"
+        rows[0] += [f"mean {name}", "adjusted"]
+        for g, row in enumerate(rows[1:]):
+            row += [format(stage[g, k], figure) for stage in means]
+    return Grid(rows)
+
+
+def _imbalance(fit: BalanceFit, allowance: np.ndarray) -> str:
+    table = fit.balance_table(binary="standardize")
+    before, after = (np.nan_to_num(np.abs(table[f"difference_{stage}"])) for stage in ("before", "after"))
+    worst = after.argmax()
+    return (
+        f"Worst imbalance after weighting: {table['covariate'][worst]}, {after[worst]:.3f} standard "
+        f"deviations ({before[worst]:.3f} before). The estimate is corrected for imbalance, and doubt about "
+        f"that correction makes up {'up to ' * (allowance.size > 1)}{allowance.max():.0%} of its variance."
+    )
+
+
+def _covariates(importance: dict[str, float], outcomes: tuple[str, ...], explained: np.ndarray) -> str:
+    if explained.max() < _LITTLE:
+        return f"Covariates that mattered: none. They barely predict {', '.join(outcomes)}."
+    ranked = list(importance.items())
+    named = [(name, share) for name, share in ranked[:_NAMED] if share >= _LITTLE] or ranked[:1]
+    shares = ", ".join(f"{name} {share:.0%}" for name, share in named)
+    predicted = " and ".join(
+        f"{share:.0%} of {name}" for name, share in zip(outcomes, explained, strict=True)
+    )
+    return f"Covariates that mattered: {shares}. Of the variance inside the groups, they predict {predicted}."
+
+
+def _assumption(study: Study) -> str:
+    if len(study.groups) == 1:
+        return "Assumed: the sample and the target differ only through these covariates."
+    name = study.groups.column.name
+    text = f"Assumed: nothing but these covariates influences both {name} and the outcome"
+    if study.uptake is None:
+        return text + "."
+    return f"{text}, and {name} acts only through {study.uptake[0].column.name}, in one direction."

@@ -1,0 +1,78 @@
+"""A study's overlap: what no weights can reach, and what to do about it."""
+
+import numpy as np
+
+from torchcfd.support.warnings import warn
+from torchcfd.checks.overlap import Gap, Variable, describe, find_gaps, warn_of_gaps
+from torchcfd.tables.covariates import covariate_columns
+from torchcfd.tables.study import Study
+
+_MISSING_ROWS = 5
+
+
+def variables(study: Study) -> list[Variable]:
+    columns = covariate_columns(study.sample, study.target, study.covariates, study.categorical)
+    return [
+        Variable(str(each.name), each.values, [*map(str, each.levels + each.others)], each.show)
+        for each in columns
+    ]
+
+
+def gaps_of(study: Study) -> list[Gap]:
+    return find_gaps(variables(study), study.groups.codes, study.masses()[-1], study.target_group)
+
+
+def _names(study: Study) -> list[str]:
+    groups = study.groups
+    return (
+        ["The sample"]
+        if len(groups) == 1
+        else [f"The group {groups.describe(g)}" for g in range(len(groups))]
+    )
+
+
+def _remedy(study: Study, gaps: list[Gap]) -> str:
+    text = "The estimate there is an extrapolation. Drop those rows"
+    if study.target is not None:
+        return f"{text} from target=, or merge the level with another."
+    lacking = {gap.group for gap in gaps}
+    if study.estimand != "ate" or len(lacking) > 1:
+        return f"{text}, and report the effect on the others."
+    code = lacking.pop()
+    change = f"estimand='att', focal={study.groups.labels[code]!r}"
+    if len(study.groups) == 2 and study.roles.treated is not None and study.groups.column.ordered:
+        change = f"estimand={'att' if code == study.roles.treated else 'atc'!r}"
+        change += f", focal={study.groups.labels[code]!r}" if "focal=" in study.roles.reason else ""
+    return f"{text}, or estimate the effect on that group, with {change}."
+
+
+def overlap_lines(study: Study, gaps: list[Gap]) -> list[str]:
+    if not gaps:
+        return ["Overlap: no large part of the target was found that a group lacks."]
+    names = _names(study)
+    lines = [f"- {describe(gap, names[gap.group])}" for gap in gaps]
+    return ["Overlap: no weights can reach these parts of the target.", *lines, _remedy(study, gaps)]
+
+
+def warn_of_overlap(study: Study, gaps: list[Gap]) -> None:
+    if serious := [gap for gap in gaps if gap.serious]:
+        warn_of_gaps(serious, _names(study), _remedy(study, serious))
+    rows, codes = len(study.sample), study.groups.codes
+    for flag in (feature for feature in study.features if feature.is_flag):
+        counts = np.bincount(codes, flag.values[:rows])
+        if any(gap.where == f"{flag.source} is missing" for gap in serious):
+            continue
+        if not counts.any():
+            where = f"{flag.values[rows:].mean():.1%} of the target's rows, and in none of data"
+        elif np.count_nonzero(counts) == 1 < len(counts):
+            code = int(counts.argmax())
+            share = counts[code] / (codes == code).sum()
+            if share * (codes != code).sum() < _MISSING_ROWS or counts[code] < _MISSING_ROWS:
+                continue
+            where = f"{share:.1%} of {study.groups.describe(code)}, and in no other group"
+        else:
+            continue
+        warn(
+            f"The covariate {flag.source!r} is missing in {where}. Its flag cannot be balanced, and the "
+            "median stands in for the values. Impute them, or drop those rows."
+        )

@@ -1,0 +1,187 @@
+"""Diagnostic plots. Names are drawn as typed, never as mathematics."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from torchcfd.checks.arguments import as_count
+from torchcfd.inference.effect import _optional
+from torchcfd.reports.balance_table import STATISTICS, BalanceTable, check_threshold
+from torchcfd.tables.covariates import Feature
+from torchcfd.reports.diagnostics import cumulative, effective_size
+from torchcfd.tables.study import Study
+from torchcfd.tables.table import choose
+
+LOVE_OPTIONS = ("statistic", "threshold", "top")
+OPTIONS = {
+    "love": (*LOVE_OPTIONS, "denominator", "binary", "pair", "extra", "powers", "interactions", "subset"),
+    "weights": ("bins",),
+    "distribution": ("bins",),
+    "ecdf": (),
+}
+# Okabe and Ito's colours, which stay apart for colour-blind readers.
+_COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9")
+_GREY = "#666666"
+
+
+def love(
+    table: BalanceTable, ax: Any, statistic: str = "difference", threshold: Any = "auto", top: int | None = 40
+) -> Any:
+    choose("statistic", statistic, tuple(STATISTICS))
+    before, after = (np.abs(table[f"{statistic}_{stage}"]) for stage in ("before", "after"))
+    ratios = statistic == "variance_ratio"
+    if threshold == "auto":
+        threshold = {"difference": 0.1, "variance_ratio": 2.0, "ks": None}[statistic]
+    check_threshold(threshold)
+    shown = np.flatnonzero(np.isfinite(before) | np.isfinite(after))
+    if not len(shown):
+        raise ValueError(f"No covariate has a {statistic} to plot. Binary covariates have no variance ratio.")
+    with np.errstate(divide="ignore"):
+        size_before, size_after = (np.abs(np.log(v)) if ratios else v for v in (before, after))
+    title = f"Balance: {table.comparison.replace(' minus ', ' over ' if ratios else ' against ', 1)}"
+    if top is not None and as_count("top", top, 1) < len(shown):
+        title += f"\n{top} least balanced of {len(shown)}"
+        shown = shown[np.argsort(-np.fmax(size_before, size_after)[shown], kind="stable")[:top]]
+    shown = shown[np.argsort(size_before[shown], kind="stable")]
+
+    ax = _axes(ax, height=max(2.6, 1.5 + 0.26 * len(shown)))
+    places = np.arange(len(shown))
+    ax.hlines(places, before[shown], after[shown], color="#CCCCCC", linewidth=1, zorder=1)
+    marks = [
+        ax.plot(before[shown], places, "o", color=_GREY, markerfacecolor="white", clip_on=False)[0],
+        ax.plot(after[shown], places, "o", color=_COLOURS[0], clip_on=False)[0],
+    ]
+    for line in () if threshold is None else (threshold, 1 / threshold) if ratios else (threshold,):
+        ax.axvline(line, color=_GREY, linestyle=":", linewidth=1)
+    raw = (table["type"] == "binary") & (statistic == "difference") & table._raw_binary
+    names = [name + (" *" if star else "") for name, star in zip(table["covariate"], raw, strict=True)]
+    ax.set_yticks(places, [names[i] for i in shown], parse_math=False)
+    ax.set_ylim(-0.6, len(shown) - 0.4)
+    if ratios:
+        ax.axvline(1, color=_GREY, linewidth=1)
+        ax.set_xscale("log", base=2)
+        ax.xaxis.set_major_formatter("{x:g}")
+    else:
+        ax.set_xlim(left=0)
+    label = {
+        "difference": "Absolute standardised mean difference",
+        "variance_ratio": "Variance ratio",
+        "ks": "Kolmogorov–Smirnov distance",
+    }[statistic]
+    ax.set_xlabel(label + ("\n* difference in proportion" if raw[shown].any() else ""))
+    ax.set_title(title, parse_math=False, fontsize="medium")
+    return _legend(ax, marks, ["before", "after"], loc="lower right")
+
+
+def weights(study: Study, values: np.ndarray, ax: Any, bins: Any = 40) -> Any:
+    ax = _axes(ax)
+    edges = np.histogram_bin_edges(values, bins, (0, values.max()))
+    marks, labels = [], []
+    for code in range(len(study.groups)):
+        own, colour = values[study.groups.codes == code], _colour(code)
+        counts = np.histogram(own, edges)[0]
+        marks.append(
+            ax.stairs(counts, edges, fill=True, facecolor=colour + "33", edgecolor=colour, linewidth=1.3)
+        )
+        labels.append(f"{study.groups.describe(code)}, ESS {effective_size(own):,.0f} of {len(own):,}")
+    # On a linear scale the few large weights, which are the ones that matter, would not show.
+    ax.set_yscale("log")
+    ax.set_ylim(bottom=0.6)
+    ax.yaxis.set_major_formatter("{x:,.0f}")
+    ax.yaxis.set_minor_formatter("")
+    ax.set(xlabel="Weight", ylabel="Rows", xlim=(0, None))
+    return _legend(ax, marks, labels, loc="upper right")
+
+
+def distribution(
+    study: Study, weights: np.ndarray, features: Sequence[Feature], ax: Any, ecdf: bool, bins: Any = None
+) -> Any:
+    """Draw each group before weighting (dashed or pale) and after (solid), beside the target."""
+    before, after = study.masses(), study.masses(weights)
+    curves = []  # masses, label, colour, and whether it is final
+    for code in range(len(study.groups)):
+        name = study.groups.describe(code)
+        if code == study.target_group:
+            curves.append((after[code], f"{name} (target)", _colour(code), True))
+        else:
+            curves.append((before[code], f"{name}, before", _colour(code), False))
+            curves.append((after[code], f"{name}, after", _colour(code), True))
+    if study.target is not None:
+        curves.append((after[-1], "target", "#000000", True))
+    masses, labels = np.stack([curve[0] for curve in curves]), [curve[1] for curve in curves]
+    looks = [curve[2:] for curve in curves]
+
+    feature, name = features[0], str(features[0].source)
+    seen = ~np.isnan(feature.values)
+    if not seen.any():
+        raise ValueError(f"{name!r} has no values to plot: all are missing.")
+    if ecdf and feature.level is not None:
+        raise ValueError(f"{name!r} is categorical, so it has no distribution function. Use 'distribution'.")
+    ax = _axes(ax)
+    if feature.level is not None:
+        indicators = np.nan_to_num(np.stack([f.values for f in features], 1))
+        marks = _bars(ax, masses @ indicators, [str(f.level) for f in features], looks)
+    else:
+        masses = masses[:, seen] / masses[:, seen].sum(1, keepdims=True).clip(1e-300)
+        points, functions = cumulative(feature.values[seen], masses)
+        shares = np.diff(functions, prepend=0.0)
+        if not ecdf and bins is None and len(points) <= 6:
+            marks = _bars(ax, shares, [f"{point:g}" for point in points], looks)
+        else:
+            edges = None if ecdf else _edges(points, bins, effective_size(after[:-1]).min())
+            marks = [_curve(ax, points, row, edges, *look) for row, look in zip(shares, looks, strict=True)]
+            ax.set(ylabel="Cumulative share" if ecdf else "Density", ylim=(0, None))
+    ax.set_xlabel(name, parse_math=False)
+    return _legend(ax, marks, labels, loc="lower right" if ecdf else "best")
+
+
+def _edges(points: np.ndarray, bins: Any, effective_rows: float) -> np.ndarray:
+    if bins is not None:
+        return np.histogram_bin_edges(points, bins)
+    bins = int(np.clip(2 * effective_rows ** (1 / 3), 12, 40))
+    if (points == points.round()).all():  # bins that held unequal counts of whole numbers would ripple
+        step = 1 if np.ptp(points) < 25 else np.ceil((np.ptp(points) + 1) / bins)
+        return np.arange(points[0] - 0.5, points[-1] + step, step)
+    return np.histogram_bin_edges(points, bins)
+
+
+def _curve(ax: Any, points: np.ndarray, shares: np.ndarray, edges: Any, colour: str, final: bool) -> Any:
+    style = {"color": colour, "linestyle": "-" if final else "--", "linewidth": 1.8 if final else 1.0}
+    if edges is None:
+        return ax.step(np.r_[points[0], points], np.r_[0, shares.cumsum()], where="post", **style)[0]
+    return ax.stairs(np.histogram(points, edges, weights=shares)[0] / np.diff(edges), edges, **style)
+
+
+def _bars(ax: Any, shares: np.ndarray, levels: list[str], looks: Sequence[tuple[str, bool]]) -> list[Any]:
+    places, width = np.arange(len(levels)), 0.8 / len(looks)
+    marks = [
+        ax.bar(places - 0.4 + (i + 0.5) * width, row, width, color=colour + ("" if final else "55"))
+        for i, (row, (colour, final)) in enumerate(zip(shares, looks, strict=True))
+    ]
+    slant = {"rotation": 45, "ha": "right"} if sum(map(len, levels)) > 50 else {}
+    ax.set_xticks(places, levels, parse_math=False, **slant)
+    ax.set(ylabel="Share", ylim=(0, 1.3 * shares.max()))  # room for the legend
+    return marks
+
+
+def _colour(code: int) -> str:
+    return _COLOURS[code % len(_COLOURS)]
+
+
+def _axes(ax: Any, height: float = 4.0) -> Any:
+    if ax is None:
+        pyplot = _optional("matplotlib.pyplot", "matplotlib")
+        ax = pyplot.subplots(figsize=(6.4, height), layout="constrained")[1]
+    elif not hasattr(ax, "spines"):
+        raise TypeError(f"ax must be one matplotlib Axes, got a {type(ax).__name__}.")
+    ax.spines[["top", "right"]].set_visible(False)
+    return ax
+
+
+def _legend(ax: Any, marks: list[Any], labels: list[str], loc: str) -> Any:
+    # The labels are set afterwards, because matplotlib hides those that start with an underscore.
+    legend = ax.legend(marks, ["-"] * len(marks), frameon=False, fontsize="small", loc=loc)
+    for text, label in zip(legend.get_texts(), labels, strict=True):
+        text.set(text=label, parse_math=False)
+    return ax

@@ -1,0 +1,174 @@
+"""What `print(fit)` says."""
+
+from typing import Any
+
+import numpy as np
+
+from torchcfd.support.words import count
+from torchcfd.checks.overlap import Gap
+from torchcfd.solvers import Solution
+from torchcfd.baselines.methods import IPW, Comparison
+from torchcfd.reports.diagnostics import effective_size
+from torchcfd.support.display import Grid
+from torchcfd.tables.groups import Groups, Roles
+from torchcfd.reports.overlap import overlap_lines
+from torchcfd.tables.study import Study
+from torchcfd.study.weighting import Weighting
+
+_LARGEST = 3
+_SCALED = {
+    "standardize": "each divided by its standard deviation",
+    "minmax": "each scaled to [0, 1]",
+    "mahalanobis": "whitened (Mahalanobis)",
+    None: "not rescaled",
+}
+
+
+def summary(
+    study: Study,
+    weighting: Weighting,
+    weights: np.ndarray,
+    solution: Solution,
+    imbalance: dict[str, tuple[float, float]] | None,
+    gaps: list[Gap],
+    tuning: Any,
+) -> list[str | Grid]:
+    blocks: list[str | Grid] = [
+        _title(study, weighting.method),
+        "\n".join(_design(study, weights) + _covariates(study, weighting.scale)),
+        _groups(study, weights),
+        "\n".join(overlap_lines(study, gaps)),
+    ]
+    kernel = _kernel(weighting, solution, tuned=tuning is not None)
+    if imbalance is None:
+        blocks.append(
+            "The CFD before and after takes a pass over all pairs of rows: call squared_cfd() for it."
+        )
+    else:
+        rows = [[name, *(f"{value:.4g}" for value in both)] for name, both in imbalance.items()]
+        # With two groups and one of them the target, the two lines would be the same.
+        rows = rows[:1] if len(study.groups) == 2 and study.target_group is not None else rows
+        blocks.append(Grid([["squared CFD", "before", "after"], *rows]))
+    blocks.append(f"{kernel}\n{_ending(solution)}")
+    return blocks if tuning is None else [*blocks, str(tuning)]
+
+
+def _title(study: Study, method: Any) -> str:
+    name = method.title if isinstance(method, Comparison) else "CFD"
+    if isinstance(method, IPW):
+        name += " (Hájek)" if method.normalized else " (Horvitz-Thompson)"
+    aim = "LATE" if study.uptake is not None else study.estimand.upper()
+    purpose = f"for the {aim}" if study.target is None else "toward a target sample"
+    return f"{name} weights {purpose}, on {count(study.sample.table.rows, 'row')}"
+
+
+def _design(study: Study, weights: np.ndarray) -> list[str]:
+    groups, focal = study.groups, study.target_group
+    column = f"the {groups.column.role} {groups.column.name}"
+    if study.target is not None:
+        who = "The sample" if len(groups) == 1 else f"Each group of {column}"
+        lines = [f"{who} is weighted toward the target's {count(len(study.target), 'row')}."]
+    elif focal is None:
+        lines = [f"Each group of {column} is weighted toward the whole sample."]
+    else:
+        who = f"The group {groups.describe(1 - focal)}" if len(groups) == 2 else "Every other group"
+        lines = [f"{who} is weighted toward {groups.describe(focal)}."]
+    if study.uptake is None:
+        lines += _treated(groups, study.roles)
+    else:
+        lines += _treated(*study.uptake)
+        if study.uptake[1].treated is not None:
+            shares = study.masses(weights)[:-1, : len(weights)] @ study.took_treatment()
+            parts = [f"{share:.1%} of {groups.describe(code)}" for code, share in enumerate(shares)]
+            lines.append(f"First stage: after weighting, {' and '.join(parts)} are treated.")
+    if study.sample.weights is not None:
+        zeros = study.sample.table.rows - len(study.sample)
+        aside = f" They are zero in {count(zeros, 'row')}, not counted below." if zeros else ""
+        lines.append(f"Sampling weights are included.{aside}")
+    return lines
+
+
+def _treated(groups: Groups, roles: Roles) -> list[str]:
+    if len(groups) != 2:
+        return []
+    if roles.treated is None:
+        return [f"No level of {groups.column.name} is marked as treated: an effect needs focal=."]
+    return [f"Treated: {groups.describe(roles.treated)} ({roles.reason})."]
+
+
+def _covariates(study: Study, scale: str | None) -> list[str]:
+    used = sum(not feature.constant for feature in study.features)
+    lines = [f"Covariates: {_names(study.covariates)}; {count(used, 'column')}, {_SCALED[scale]}."]
+    constant = [f.source for f in study.features if f.constant and not f.is_flag]
+    if constant:
+        lines.append(f"Constant, so without influence: {_names(constant, len(constant))}.")
+    rows = len(study.sample)
+    flags = [f"{f.source} ({int(f.values[:rows].sum()):,})" for f in study.features if f.is_flag]
+    if flags:
+        lines.append(f"Missing values, filled in and flagged: {_names(flags)}.")
+    return lines
+
+
+def _names(names: list[Any], most: int = 20) -> str:
+    return ", ".join(map(str, names[:most])) + (
+        f" and {len(names) - most:,} more" if len(names) > most else ""
+    )
+
+
+def _groups(study: Study, weights: np.ndarray) -> Grid:
+    before, after = (effective_size(study.masses(w)[:-1]) for w in (None, weights))
+    sample = study.sample
+    places = np.arange(sample.table.rows)[sample.kept]
+    names = places if sample.table.index is None else sample.table.index[places]
+    rows = [["group", "rows", "ESS before", "ESS after", "zeros", "largest weights (row)"]]
+    for code in range(len(study.groups)):
+        members = np.flatnonzero(study.groups.codes == code)
+        own = weights[members]
+        top = members[np.argsort(-own, kind="stable")[:_LARGEST]]
+        largest = ", ".join(f"{weights[i]:.3f} ({names[i]})" for i in top)
+        rows.append(
+            [
+                study.groups.describe(code),
+                f"{len(own):,}",
+                f"{before[code]:,.2f}",
+                f"{after[code]:,.2f}",
+                f"{int((own == 0).sum()):,}",
+                f"all {own[0]:.4g}" if np.ptp(own) < 1e-9 else largest,
+            ]
+        )
+    return Grid(rows)
+
+
+def _kernel(weighting: Weighting, solution: Solution, tuned: bool) -> str:
+    layer = weighting.layer
+    parts = ["tuned" if tuned else " ".join(repr(layer.kernel).split())]
+    if weighting.method is not layer:
+        return f"Kernel, only for the CFD: {parts[0]}."
+    if solution.bandwidth is not None and solution.bandwidth.numel() == 1:
+        parts.append(f"bandwidth {solution.bandwidth.item():.7g}")
+    ridge: Any = layer.ridge
+    parts.append(f"ridge {ridge}" if isinstance(ridge, str) else f"ridge {float(ridge):.5g}")
+    if layer.estimand == "ate" and int(weighting.z.max()) > 0:
+        parts.append("three-way" if layer.three_way else "two-way")
+    if layer.max_weight is not None:
+        parts.append(f"max_weight {layer.max_weight:g}")
+    return " ".join([f"Kernel: {', '.join(parts)}.", *bound_note(weighting)])
+
+
+def bound_note(weighting: Weighting) -> list[str]:
+    if weighting.layer.max_weight is None or weighting.sample_weight is None:
+        return []
+    return [
+        f"max_weight bounds the adjustment: a weight is at most {weighting.layer.max_weight:g} times its "
+        "row's sampling weight, with both scaled to a mean of one in the group."
+    ]
+
+
+def _ending(solution: Solution) -> str:
+    outcome = "converged" if solution.converged else "DID NOT CONVERGE"
+    error = solution.approximation_error
+    return (
+        f"Solver: {solution.solver} on the {solution.backend} back end, {outcome} after "
+        f"{count(int(solution.iterations), 'iteration')}, residual {float(solution.residual):.1e}"
+        + ("." if error is None else f", approximation error {float(error):.1e}.")
+    )

@@ -1,0 +1,183 @@
+"""The door for tables."""
+
+import copy
+from collections.abc import Hashable, Iterable
+from dataclasses import replace
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from torchcfd.checks.arguments import as_seed
+from torchcfd.kernels import Kernel
+from torchcfd.nn import CFDWeights
+from torchcfd.baselines.methods import COMPARISONS
+from torchcfd.study.fit import BalanceFit
+from torchcfd.support.scaling import SCALES
+from torchcfd.tables.study import read_study
+from torchcfd.tables.table import choose
+from torchcfd.study.weighting import Weighting
+
+_CFD_ONLY = {"three_way": True, "ridge": None, "max_weight": None, "solver": "auto", "rank": None}
+_OTHER_NAMES = {  # WeightIt's
+    "energy": "method='cfd', kernel='energy'",
+    "glm": "method='ipw'",
+    "ps": "method='ipw'",
+    "ebal": "method='entropy'",
+}
+
+
+def balance(
+    data: Any,
+    treatment: Hashable | None = None,
+    covariates: Hashable | Iterable[Hashable] | None = None,
+    instrument: Hashable | None = None,
+    *,
+    method: str = "cfd",
+    estimand: str = "ate",
+    focal: Any = None,
+    target: Any = None,
+    target_weight: Any = None,
+    sample_weight: Any = None,
+    scale: str | None = "standardize",
+    missing: str = "raise",
+    categorical: Hashable | Iterable[Hashable] | None = None,
+    kernel: str | Kernel = "energy",
+    three_way: bool = True,
+    ridge: float | str | Tensor | None = None,
+    max_weight: float | None = None,
+    solver: str = "auto",
+    backend: str = "auto",
+    tol: float | None = None,
+    max_iter: int | None = None,
+    rank: int | None = None,
+    normalized: bool = True,
+    tune_on: Hashable | Iterable[Hashable] | None = None,
+    tune_objective: str = "likelihood",
+    tune_kernels: Any = None,
+    seed: int | None = None,
+    device: torch.device | str = "cpu",
+) -> BalanceFit:
+    """Weight the rows of a table so that its groups have the same distribution of covariates.
+
+    It needs no outcome; for the most accurate effect on one, use `estimate`. No row is dropped. The table is
+    not changed, and later changes to it do not reach the result.
+
+    Parameters
+    ----------
+    data : pandas or polars DataFrame, or dict of arrays
+    treatment : column name
+        Two or more groups. Of two, the larger value or the later ordered category is treated. It may be
+        left out with `target`.
+    covariates : column name or list of them
+        Numbers, booleans, dates, strings or categories. Each level of the last two becomes an indicator.
+    instrument : column name, optional
+        Its groups are balanced in place of the treatment's, and effects are then the LATE.
+    method : {"cfd", "ipw", "cbps", "entropy"}
+        The last three are for comparison: logistic inverse probability weights, the just-identified
+        covariate balancing propensity score, and entropy balancing of the means.
+    estimand : {"ate", "att", "atc"}
+        Weight toward the whole sample, the treated or the controls.
+    focal : label, optional
+        The target group of the ATT or the ATC. For the ATE it names the treated group.
+    target : table, optional
+        Another sample with the same covariates, to weight every group toward.
+    sample_weight, target_weight : column name or array, optional
+        Sampling weights of the rows of `data` and of `target`. Rows at zero have no influence.
+    scale : {"standardize", "minmax", "mahalanobis", None}
+        Divide each column by its standard deviation or its range, also remove the correlations, or do
+        nothing.
+    missing : {"raise", "indicator"}
+        "indicator" fills a covariate's missing and infinite values with its median, and balances a flag.
+    categorical : column name or list of them, optional
+        Columns whose values are categories whatever they look like, such as numeric codes.
+    kernel, three_way, ridge, max_weight, solver, backend, tol, max_iter, rank
+        As for `CFDWeights`. `ridge` is 0.01 unless it is given or tuned. The comparison methods take `tol`
+        and `max_iter`, use `kernel` and `backend` to report the CFD, and refuse the rest.
+    normalized : bool
+        For "ipw", False gives Horvitz–Thompson weights in place of Hájek's.
+    tune_on : column name or list of them, optional
+        Outcomes from which to learn the kernel's scales.
+    tune_objective, tune_kernels
+        The `objective` and the `kernels` of `tune`. With the default kernel and objective, "process" is tried
+        too, for one or two outcomes.
+    seed : int, optional
+        For tuning, and the default for `BalanceFit.effect`.
+    device : torch.device or str
+        Where to solve.
+
+    Returns
+    -------
+    BalanceFit
+
+    Warns
+    -----
+    BalanceWarning
+        If a group is left with very few effective rows, or stays far from the target.
+    ConvergenceWarning
+        If the solver stops above its tolerance.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> random = np.random.default_rng(0)
+    >>> age = random.normal(40, 10, 500)
+    >>> treated = age + random.normal(0, 20, 500) > 40
+    >>> data = {"age": age, "treated": treated, "pay": age + 5 * treated}
+    >>> fit = balance(data, treatment="treated", covariates=["age"])
+    >>> round(fit.effect("pay", inference=None).estimate)
+    5
+    """
+    if isinstance(method, str) and method in _OTHER_NAMES:
+        raise ValueError(f"method={method!r} is written {_OTHER_NAMES[method]} here.")
+    choose("method", method, ("cfd", *COMPARISONS))
+    choose("scale", scale, SCALES)
+    choose("normalized", normalized, (True, False))
+    seed = None if seed is None else as_seed(seed)
+    ridge = ridge.detach().clone() if isinstance(ridge, Tensor) else ridge
+    options: dict[str, Any] = dict(
+        zip(_CFD_ONLY, (three_way, ridge, max_weight, solver, rank), strict=True), tune_on=tune_on
+    )
+    _refuse_unused(method, options, normalized, tune_objective != "likelihood" or tune_kernels is not None)
+    study = read_study(
+        data,
+        treatment,
+        covariates,
+        instrument,
+        estimand=estimand,
+        focal=focal,
+        missing=missing,
+        categorical=categorical,
+        sample_weight=sample_weight,
+        target=target,
+        target_weight=target_weight,
+    )
+
+    shared: dict[str, Any] = {"estimand": study.estimand, "focal": study.target_group}
+    shared |= {name: value for name, value in (("tol", tol), ("max_iter", max_iter)) if value is not None}
+    own = {name: options[name] for name in _CFD_ONLY if options[name] is not None}
+    layer = CFDWeights(copy.deepcopy(kernel), backend=backend, **own, **shared).to(device)
+    chosen = layer if method == "cfd" else COMPARISONS[method](normalized=bool(normalized), **shared)
+    # A kernel module may hold one bandwidth for each column, so there constant columns keep their places.
+    weighting = Weighting.of(study, chosen, layer, scale, not isinstance(kernel, str), device)
+    tuning = None
+    if tune_on is not None:
+        from torchcfd.study.tuned import tune_weighting
+
+        settings = {"objective": tune_objective, "kernels": tune_kernels, "learn_ridge": ridge is None}
+        tuning = tune_weighting(study, weighting, tune_on, seed=seed, **settings)
+        weighting = replace(weighting, method=tuning.method, layer=tuning.method)
+    return BalanceFit._solved(study, weighting, tuning, seed)
+
+
+def _refuse_unused(method: str, options: dict[str, Any], normalized: bool, tuning_options: bool) -> None:
+    if not normalized and method != "ipw":
+        raise ValueError(f"normalized=False applies only to method='ipw', got method={method!r}.")
+    if tuning_options and options["tune_on"] is None:
+        raise ValueError("tune_objective and tune_kernels need tune_on=, the outcome to learn from.")
+    for name, value in options.items():
+        default = _CFD_ONLY.get(name)
+        if method != "cfd" and value is not default and (default is None or value != default):
+            raise ValueError(
+                f"{name}={value!r} applies only to method='cfd', got method={method!r}. Leave {name} out."
+            )

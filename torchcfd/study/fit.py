@@ -1,0 +1,276 @@
+"""The result of `balance`."""
+
+import itertools
+from collections.abc import Hashable, Iterable
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import torch
+
+from torchcfd.support.ranks import Ranks
+from torchcfd.checks.overlap import Gap
+from torchcfd.inference import Effect
+from torchcfd.inference.analysis import Names, Request, analyse
+from torchcfd.inference.inspection import warn_of_single_target
+from torchcfd.inference.reliability import check_sample
+from torchcfd.inference.agreement import together
+from torchcfd.solvers import Solution
+from torchcfd.reports import plots
+from torchcfd.reports.balance_table import BalanceTable, balance_table
+from torchcfd.tables.covariates import Feature, encode, with_products
+from torchcfd.reports.diagnostics import effective_size, warn_of_thin_groups
+from torchcfd.support.display import Grid, Report
+from torchcfd.reports.overlap import gaps_of, warn_of_overlap
+from torchcfd.tables.study import Study
+from torchcfd.reports.summary import summary
+from torchcfd.tables.table import choose, name_list
+from torchcfd.study.weighting import Weighting
+
+# The CFD visits every pair of rows. Above this, printing waits for it only if the solver did the same.
+_QUICK_ROWS = 50_000
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class BalanceFit(Report):
+    """Balancing weights for a table, with their diagnostics and effects. Print it for a summary.
+
+    Attributes
+    ----------
+    solution : Solution
+        The solver's result, with the weights as a tensor of shape (n,).
+    tuning : Tuning or None
+        What `tune_on` learned.
+
+    Examples
+    --------
+    >>> from torchcfd.study import balance
+    >>> fit = balance({"group": ["a", "b"] * 20, "age": range(40)}, "group", "age")
+    >>> fit.weights.shape, list(fit.effective_sample_size)
+    ((40,), ['a', 'b'])
+    """
+
+    solution: Solution
+    tuning: Any
+    _study: Study
+    _weighting: Weighting
+    _weights: np.ndarray  # of the rows that count
+    _seed: int | None
+
+    @classmethod
+    def _solved(cls, study: Study, weighting: Weighting, tuning: Any, seed: int | None) -> "BalanceFit":
+        solution = weighting.solve()
+        weights = solution.weights.cpu().numpy().copy()
+        every_row = torch.from_numpy(study.sample.spread(weights)).to(weighting.x.device)
+        fit = cls(replace(solution, weights=every_row), tuning, study, weighting, weights, seed)
+        warn_of_single_target(weighting.method, weighting.target)
+        if weighting.target is None or len(weighting.target) > 1:
+            warn_of_overlap(study, fit._gaps)
+        warn_of_thin_groups(study, weights)
+        return fit
+
+    @cached_property
+    def _gaps(self) -> list[Gap]:
+        return gaps_of(self._study)
+
+    @property
+    def weights(self) -> Any:
+        """A weight for each row, sampling weights included, with mean one in each group.
+
+        A pandas Series with the table's index, a polars Series, or else a NumPy array; a fresh copy each
+        time. Rows of zero sampling weight get zero and are not counted in the mean. Horvitz–Thompson
+        weights have mean one only approximately.
+        """
+        sample = self._study.sample
+        return sample.table.series(sample.spread(self._weights), "weight")
+
+    @property
+    def effective_sample_size(self) -> dict[Any, float]:
+        """(Σw)² / Σw² for each group's label."""
+        sizes = effective_size(self._study.masses(self._weights)[:-1])
+        return dict(zip(self._study.groups.labels, sizes.tolist(), strict=True))
+
+    def squared_cfd(self) -> dict[str, tuple[float, float]]:
+        """Return the imbalance before and after weighting, on the scaled covariates.
+
+        "between groups" is summed over the pairs of groups, and "to the target" over the groups. The first
+        call takes one pass over all pairs of rows.
+        """
+        return dict(self._imbalance)
+
+    @cached_property
+    def _imbalance(self) -> dict[str, tuple[float, float]]:
+        groups = len(self._study.groups)
+        first, second = np.array(list(itertools.combinations(range(groups + 1), 2))).T
+        masses = np.stack([self._study.masses(), self._study.masses(self._weights)])
+        distances = self._weighting.squared_cfd(masses[:, :-1] - masses[:, -1:], first, second)
+        parts = {"between groups": second < groups, "to the target": second == groups}
+        totals = {name: distances[:, chosen].sum(1) for name, chosen in parts.items() if chosen.any()}
+        return {name: (float(before), float(after)) for name, (before, after) in totals.items()}
+
+    def effect(
+        self,
+        outcome: Any,
+        inference: str | None = "subsampling",
+        *,
+        outcome_model: Any = None,
+        level: float = 0.95,
+        seed: int | None = None,
+        reference: Any = None,
+        **options: Any,
+    ) -> Effect:
+        """Return the weighted difference in an outcome: the LATE if there is an instrument.
+
+        `torchcfd.estimate` is usually more accurate, since it learns from the outcome what to balance.
+
+        Parameters
+        ----------
+        outcome : column name, list of names, or values of shape (n,) or (n, k)
+            Names refer to the table as it was when it was balanced. A pandas Series is aligned by its index.
+        inference : {"subsampling", "influence", "bootstrap", "paper", None}
+            As for `estimate_effect`. The first two allow for the bias that CFD weights leave.
+        outcome_model : "kernel" or a scikit-learn learner, optional
+            Augment the weights with regressions of the outcome. A learner gets the encoded covariates; if it
+            picks columns by name, a data frame of the original ones.
+        level : float
+            The interval's nominal coverage.
+        seed : int, optional
+            By default the one given to `balance`.
+        reference : label, optional
+            The group that the others are compared with. By default the controls; among more than two groups
+            the focal one, or else the first.
+        **options
+            `draws`, `sizes`, `folds`, `fixed_target` and `distributed`, as for `estimate_effect`.
+
+        Returns
+        -------
+        Effect
+        """
+        study, weighting = self._study, self._weighting
+        for name in options:
+            choose(
+                "A further option of effect()",
+                name,
+                ("draws", "sizes", "folds", "fixed_target", "distributed"),
+            )
+        ranks, fixed_target = Ranks.of(options.pop("distributed", False)), options.pop("fixed_target", False)
+        with together(ranks):
+            request = Request(
+                inference, outcome_model, level, self._seed if seed is None else seed, **options
+            )
+            outcomes, sample = weighting.analysis(study, outcome, reference, fixed_target)
+            check_sample(sample, needs_spread=request.needs_spread)
+        weights = weighting.tensor(self._weights)
+        names = Names(outcomes, [*map(repr, weighting.sources)], study.named_covariates)
+        return analyse(sample, weighting.method, weights, names, request, ranks)
+
+    def balance_table(
+        self,
+        *,
+        denominator: str | None = None,
+        binary: str = "raw",
+        pair: tuple[Any, Any] | None = None,
+        extra: Hashable | Iterable[Hashable] | None = None,
+        powers: int = 1,
+        interactions: bool = False,
+        subset: Any = None,
+        threshold: float | None = None,
+    ) -> BalanceTable:
+        """Compare the groups on each covariate, before and after weighting.
+
+        Parameters
+        ----------
+        denominator : {"pooled", "treated", "control", "target", "all"}, optional
+            Whose standard deviation, before weighting, divides a mean difference. By default "pooled" for
+            the ATE, and otherwise the target's, which for the ATT and the ATC is the focal group.
+        binary : {"raw", "standardize"}
+            Whether the differences of binary covariates are divided too.
+        pair : two labels, optional
+            Compare the first with the second; either may be "target". By default the treated are compared
+            with the controls, and where there are more distributions each figure is that of the worst pair.
+        extra : column name or list of them, optional
+            Columns to report beside the covariates, though they were not balanced.
+        powers : int
+            Also report the powers of each continuous covariate, up to this one.
+        interactions : bool
+            Also report the product of each pair of covariates.
+        subset : column name or booleans of shape (n,), optional
+            Compare the groups within these rows. The denominators stay those of the whole sample.
+        threshold : float, optional
+            Mark and count the absolute differences that exceed it after weighting.
+
+        Returns
+        -------
+        BalanceTable
+        """
+        names = [
+            name for name in dict.fromkeys(name_list(extra, "extra")) if name not in self._study.covariates
+        ]
+        features = with_products(self._study.features + self._encode(names), powers, interactions)
+        return balance_table(
+            self._study,
+            self._weights,
+            features,
+            denominator=denominator,
+            binary=binary,
+            pair=pair,
+            subset=subset,
+            threshold=threshold,
+        )
+
+    def _encode(self, names: list[Hashable]) -> list[Feature]:
+        study = self._study
+        return encode(study.sample, study.target, names, study.categorical, "indicator")
+
+    def plot(
+        self, kind: str | None = None, covariate: Hashable | None = None, *, ax: Any = None, **options: Any
+    ) -> Any:
+        """Draw a diagnostic with matplotlib, and return its axes.
+
+        Parameters
+        ----------
+        kind : {"love", "weights", "distribution", "ecdf"}, optional
+            Each covariate's imbalance before and after; each group's weights; or one covariate in each
+            group, before and after, as histograms or bars, or as distribution functions. By default
+            "love", or "distribution" if `covariate` is given.
+        covariate : column name, optional
+            For the last two kinds. It need not have been balanced.
+        ax : matplotlib.axes.Axes, optional
+            Where to draw. By default a new figure.
+        **options
+            For "love": `statistic` ("difference", "variance_ratio" or "ks"), `threshold` (0.1 for
+            differences; None for no line), `top` (the 40 least balanced by default; None for all) and the
+            options of `balance_table`. For "weights" and "distribution": `bins`.
+
+        Returns
+        -------
+        matplotlib.axes.Axes
+        """
+        if hasattr(kind, "get_figure"):
+            raise TypeError("Pass the axes by keyword: plot(ax=ax).")
+        if kind is None:
+            kind = "love" if covariate is None else "distribution"
+        choose("kind", kind, tuple(plots.OPTIONS))
+        for name in options:
+            choose(f"An option of plot({kind!r})", name, ("ax", *plots.OPTIONS[kind]))
+        if (covariate is None) != (kind in ("love", "weights")):
+            raise ValueError(
+                f"covariate= is needed for 'distribution' and 'ecdf', and only for them; got "
+                f"kind={kind!r} and covariate={covariate!r}."
+            )
+        if kind == "love":
+            own = {name: options.pop(name) for name in plots.LOVE_OPTIONS if name in options}
+            return plots.love(self.balance_table(**options), ax, **own)
+        if kind == "weights":
+            return plots.weights(self._study, self._weights, ax, **options)
+        features = [f for f in self._study.features if f.source == covariate] or self._encode([covariate])
+        return plots.distribution(self._study, self._weights, features, ax, kind == "ecdf", **options)
+
+    def _blocks(self) -> list[str | Grid]:
+        rows = len(self._study.sample) + len(self._study.target or ())
+        quick = rows <= _QUICK_ROWS or self.solution.solver not in ("newton", "low_rank")
+        imbalance = self._imbalance if quick or "_imbalance" in vars(self) else None
+        return summary(
+            self._study, self._weighting, self._weights, self.solution, imbalance, self._gaps, self.tuning
+        )

@@ -1,0 +1,1 @@
+"""A user's table in, numbers out: columns, groups and encoding."""

@@ -1,0 +1,236 @@
+"""Covariates as a matrix: indicators for levels, and flags for missing values."""
+
+import itertools
+from collections.abc import Hashable, Iterator, Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from torchcfd.support.warnings import warn
+from torchcfd.support.words import listing
+from torchcfd.checks.suspects import inspect_numbers
+from torchcfd.checks.arguments import as_count
+from torchcfd.tables.columns import Column, recode
+from torchcfd.tables.disguises import check_categories
+from torchcfd.tables.table import Table, choose
+
+
+@dataclass(frozen=True)
+class Feature:
+    """One numeric column over the data's rows and then the target's, with NaN where it is missing."""
+
+    name: str
+    source: Hashable
+    values: np.ndarray
+    level: str | None = None  # what it indicates, if it is an indicator
+    constant: bool = False
+    is_flag: bool = False  # for the missing values of its source
+
+    def filled(self, rows: int) -> np.ndarray:
+        if self.constant:
+            return np.zeros_like(self.values)
+        absent = np.isnan(self.values)
+        if not absent.any():
+            return self.values
+        # A row without a level has only its flag set.
+        return np.where(absent, np.nanmedian(self.values[:rows]) if self.level is None else 0.0, self.values)
+
+
+@dataclass(frozen=True)
+class Sample:
+    """The rows of a table that count, and their sampling weights."""
+
+    table: Table
+    kept: np.ndarray | slice
+    weights: np.ndarray | None
+
+    @classmethod
+    def read(cls, table: Table, weight: object, argument: str) -> "Sample":
+        """Rows of zero weight are set aside here, so that they have no say in levels, medians or scales."""
+        if weight is None:
+            return cls(table, slice(None), None)
+        column = table.named_or_given(weight, argument)
+        values = column.complete_numbers()
+        inspect_numbers(str(column), values[values != 0], scaled=False)
+        if (values < 0).any():
+            raise ValueError(
+                f"{column} is negative in {int((values < 0).sum()):,} of {len(values):,} rows (the least is "
+                f"{values.min():g}). Sampling weights must be zero or positive."
+            )
+        if not values.any():
+            raise ValueError(
+                f"{column} is zero in all {len(values):,} rows. Give some rows a positive weight."
+            )
+        values = values / values.max()
+        return cls(table, values > 0, values[values > 0])
+
+    def __len__(self) -> int:
+        return self.table.rows if self.weights is None else len(self.weights)
+
+    def spread(self, values: np.ndarray) -> np.ndarray:
+        """Return `values` in their places among all the table's rows, with zero for those set aside."""
+        everyone = np.zeros(self.table.rows)
+        everyone[self.kept] = values
+        return everyone
+
+    def columns(self, name: Hashable, like: Table | None = None) -> list[Column]:
+        role = {"data": "covariate", "target": "target's covariate", "rows": "new rows' covariate"}
+        return [
+            column.take(self.kept) for column in self.table.columns(name, role[self.table.argument], like)
+        ]
+
+    def paired_columns(self, other: "Sample", name: Hashable) -> list[tuple[Column, Column]]:
+        own, others = self.columns(name), other.columns(name, self.table)
+        if len(others) != len(own):
+            raise ValueError(
+                f"{name!r} has {len(own)} columns in data, but {len(others)} in {other.table.argument}."
+            )
+        return list(zip(own, others, strict=True))
+
+
+def covariate_columns(
+    sample: Sample,
+    target: Sample | None,
+    names: Sequence[Hashable],
+    categorical: Sequence[Hashable],
+    missing: str = "indicator",
+    inspect: bool = False,
+) -> Iterator[Column]:
+    """Yield each column, over the data's rows and then the target's."""
+    for name in names:
+        for parts in zip(sample.columns(name)) if target is None else sample.paired_columns(target, name):
+            column, *other = (checked(part, name in categorical, missing, inspect) for part in parts)
+            if other:
+                column = stack(column, other[0], "target")
+            if other and inspect:
+                _warn_of_unmatched(column, len(sample))
+            yield column
+
+
+def encode(
+    sample: Sample,
+    target: Sample | None,
+    names: Sequence[Hashable],
+    categorical: Sequence[Hashable],
+    missing: str,
+) -> list[Feature]:
+    columns = covariate_columns(sample, target, names, categorical, missing, inspect=True)
+    return [feature for column in columns for feature in features_of(column, len(sample))]
+
+
+def with_products(features: list[Feature], powers: int, interactions: bool) -> Iterator[Feature]:
+    """Yield the features, their powers and their products, one at a time: together they may be huge."""
+    choose("interactions", interactions, (False, True))
+    exponents = range(2, as_count("powers", powers, 1) + 1)
+    yield from features
+    varying = [feature for feature in features if not feature.constant]
+    for exponent, one in itertools.product(exponents, varying):
+        if len(np.unique(one.values[~np.isnan(one.values)])) > 2:
+            yield _product(f"{one.name}^{exponent}", [one] * exponent)
+    for one, other in itertools.combinations(varying if interactions else (), 2):
+        if one.source != other.source:
+            yield _product(f"{one.name} × {other.name}", [one, other])
+
+
+@np.errstate(over="ignore")
+def _product(name: str, factors: list[Feature]) -> Feature:
+    values = np.prod([factor.values for factor in factors], axis=0)
+    if (np.abs(values) > 1e300).any():
+        raise ValueError(f"{name} overflows. Lower powers=, or give the column larger units.")
+    return Feature(name, factors[0].source, values)
+
+
+def checked(column: Column, declared: bool, missing: str, inspect: bool = True) -> Column:
+    """Put NaN for all that is missing. To `inspect` a column is to look for suspicious values."""
+    if declared:
+        column = column.as_category()
+    if inspect and column.has_levels and column.role == "covariate":
+        check_categories(column, declared)
+    if column.kind == "number":
+        # Stata and GIS files mark a gap with about the largest float, on which any arithmetic overflows.
+        # Division by the smallest ones overflows too, and they are zero to rounding.
+        size = np.abs(column.values)
+        column = replace(
+            column, values=np.select([size > 1e300, size < 1e-300], [np.inf, 0.0], column.values)
+        )
+    if inspect and column.kind in ("number", "time"):
+        scaled = column.role == "covariate" or column.kind == "time"
+        inspect_numbers(str(column), column.values, scaled=scaled, show=column.show)
+    if missing == "raise":
+        column.require_complete(
+            "Pass missing='indicator' to fill in the median and balance on a flag too, or drop those rows."
+        )
+        return column
+    return replace(column, values=np.where(np.isfinite(column.values), column.values, np.nan))
+
+
+def stack(column: Column, other: Column, argument: str) -> Column:
+    """Put another table's values below the data's, with the same levels."""
+    if column.has_levels and not other.has_levels:
+        other = other.as_category()
+    elif other.has_levels and not column.has_levels and not any(isinstance(v, str) for v in other.levels):
+        lookup = np.array([*other.levels, np.nan], dtype=float)
+        other = replace(other, kind="number", values=lookup[np.nan_to_num(other.values, nan=-1).astype(int)])
+    if np.isfinite(other.values).any() and _holds(column) != _holds(other):
+        raise ValueError(
+            f"{column} holds {_holds(column)} in data, but {_holds(other)} in {argument}. "
+            "Give it one type in both."
+        )
+    if column.has_levels:
+        unseen = [level for level in other.levels if level not in set(column.levels)]
+        # Those levels get no indicator, since it would be constant over the rows being weighted.
+        other = recode(other, (*column.levels, *unseen))
+        column = replace(column, others=tuple(unseen))
+    return replace(column, values=np.concatenate([column.values, other.values]))
+
+
+def _warn_of_unmatched(column: Column, rows: int) -> None:
+    if column.others:
+        warn(
+            f"{column} has levels in target that data lacks, which no weights can match: "
+            f"{listing(column.others)}."
+        )
+    present = ~np.isnan(column.values)
+    seen = column.values[:rows][present[:rows]]
+    if (
+        not column.has_levels
+        and len(seen)
+        and _is_constant(seen)
+        and not _is_constant(column.values[present])
+    ):
+        warn(f"{column} is {seen[0]:g} throughout data but not in target, so no weights can balance it.")
+
+
+def _holds(column: Column) -> str:
+    if any(isinstance(level, str) for level in column.levels):
+        return "text"
+    return "times" if column.kind == "time" else "numbers"
+
+
+def features_of(column: Column, rows: int) -> list[Feature]:
+    name, values, absent = column.name, column.values, np.isnan(column.values)
+    if column.levels:
+        features = [
+            Feature(
+                f"{name}={level}",
+                name,
+                np.where(absent, np.nan, values == code),
+                str(level),
+                len(column.levels) == 1,
+            )
+            for code, level in enumerate(column.levels)
+        ]
+    else:
+        features = [Feature(str(name), name, values, constant=_is_constant(values[:rows][~absent[:rows]]))]
+    if absent.any():
+        constant = _is_constant(absent[:rows].astype(float))
+        features.append(Feature(f"{name} (missing)", name, absent.astype(float), "(missing)", constant, True))
+    return features
+
+
+def _is_constant(values: np.ndarray) -> bool:
+    """Values that differ only by rounding are constant too, or scaling would blow the rounding up."""
+    if not len(values):
+        return True
+    low, high = values.min(), values.max()
+    return bool(high / 2 - low / 2 <= 2 * np.finfo(float).eps * max(abs(low), abs(high)))

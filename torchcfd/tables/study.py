@@ -1,0 +1,240 @@
+"""A study as it was read from the user's table: rows, groups, covariates and target."""
+
+from collections.abc import Hashable
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from torchcfd.support.warnings import warn
+from torchcfd.support.words import listing
+from torchcfd.checks.arrays import is_pandas, paired
+from torchcfd.checks.suspects import inspect_numbers
+from torchcfd.tables.covariates import Feature, Sample, covariate_columns, encode
+from torchcfd.tables.groups import Groups, Roles
+from torchcfd.tables.table import Table, choose, is_name, name_list
+
+
+@dataclass(frozen=True)
+class Study:
+    """`groups` are the ones to balance. With an instrument they are its, and `uptake` is the treatment."""
+
+    sample: Sample
+    target: Sample | None
+    estimand: str
+    groups: Groups
+    roles: Roles
+    uptake: tuple[Groups, Roles] | None
+    covariates: list[Hashable]
+    categorical: list[Hashable]
+    features: list[Feature]
+
+    @property
+    def target_group(self) -> int | None:
+        """The group whose distribution the others are weighted toward, if there is one."""
+        return None if self.estimand == "ate" else self.roles.focal
+
+    @property
+    def varying(self) -> list[Feature]:
+        """The features that are not constant; the first one, if all are."""
+        return [feature for feature in self.features if not feature.constant] or self.features[:1]
+
+    def masses(self, weights: np.ndarray | None = None) -> np.ndarray:
+        """Return each group's distribution and then the target's, (groups + 1, rows + target rows).
+
+        Without `weights` the groups are as they were sampled.
+        """
+        rows = len(self.sample)
+        sampling = np.ones(rows) if self.sample.weights is None else self.sample.weights
+        masses = np.zeros((len(self.groups) + 1, rows + len(self.target or ())))
+        masses[self.groups.codes, np.arange(rows)] = sampling if weights is None else weights
+        if self.target is not None:
+            masses[-1, rows:] = 1.0 if self.target.weights is None else self.target.weights
+        elif self.target_group is None:
+            masses[-1] = sampling
+        else:
+            masses[-1] = sampling * (self.groups.codes == self.target_group)
+        return masses / masses.sum(1, keepdims=True)
+
+    def named_covariates(self) -> dict[Hashable, np.ndarray]:
+        """The covariates before they are encoded, over the rows and then the target's. Times are in days."""
+        found = {}
+        for column in covariate_columns(self.sample, self.target, self.covariates, self.categorical):
+            found[column.name] = column.values
+            if column.has_levels:
+                lookup = np.array([*column.levels, *column.others, np.nan], dtype=object)
+                found[column.name] = lookup[np.nan_to_num(column.values, nan=-1).astype(int)]
+        return found
+
+    def took_treatment(self) -> np.ndarray | None:
+        """Return one for the rows that were treated, where there is an instrument."""
+        if self.uptake is None:
+            return None
+        groups, roles = self.uptake
+        if roles.treated is None:
+            raise groups.needs_focal("The sign of the effect", "the treated level")
+        return (groups.codes == roles.treated).astype(float)
+
+    def reference(self, label: Any) -> int | None:
+        """The code of the group that the others are compared with."""
+        groups, roles = self.groups, self.roles
+        if label is not None:
+            code = groups.code(label, "reference")
+            if (
+                self.uptake
+                and len(groups) == 2
+                and self.uptake[0].find(label) == self.uptake[1].treated is not None
+            ):
+                warn(
+                    f"reference={label!r} is taken as a level of the instrument, so it does not change the "
+                    f"LATE's sign, and {self.uptake[0].describe(self.uptake[1].treated)} still counts as "
+                    "treated. Name the treated level with focal=."
+                )
+            return code
+        if len(groups) != 2:
+            return roles.focal if len(groups) > 2 else None
+        if roles.treated is not None:
+            return 1 - roles.treated
+        if self.uptake is None:
+            raise groups.needs_focal("The sign of the effect", "the treated group")
+        return 0  # the LATE is the same whichever way round the instrument is
+
+    def outcomes(self, outcome: Any, role: str) -> tuple[list[str], np.ndarray]:
+        """Read one outcome or several, by name or by value, as their names and (rows, outcomes) values."""
+        table = self.sample.table
+        if is_pandas(outcome, "DataFrame"):
+            given = [values for _, values in outcome.items()]
+        elif hasattr(outcome, "get_columns"):
+            given = outcome.get_columns()
+        elif is_pandas(outcome, "Index") or isinstance(outcome, list | tuple) and self._are_several(outcome):
+            given = list(outcome)
+        elif len(getattr(outcome, "shape", ())) == 2:
+            given = list(outcome.T)
+        else:
+            given = [outcome]
+        if outcome is None or not given:
+            raise ValueError(f"Name the {role}: a column or a list of columns. Got {outcome!r}.")
+        given = paired(**{f"{role} {j}": one for j, one in enumerate(given)})
+        columns = [table.named_or_given(one, role).take(self.sample.kept) for one in given]
+        values = np.stack([column.complete_numbers() for column in columns], 1)
+        for column, numbers in zip(columns, values.T, strict=True):
+            inspect_numbers(str(column), numbers, scaled=False)
+        names = [str(column.name) for column in columns]
+        if len(set(names)) < len(names):
+            names = [f"{name} {j}" for j, name in enumerate(names)]
+        return names, values
+
+    def _are_several(self, items: Any) -> bool:
+        """Tell a list of outcomes, by name or by value, from the values of one."""
+        table = self.sample.table
+        if isinstance(items, tuple) and all(map(is_name, items)) and items in table.names:
+            return False  # one name with several levels
+        if len(items) == table.rows:
+            return all(isinstance(item, str) for item in items)
+        return all(is_name(item) or np.shape(item) == (table.rows,) for item in items)
+
+
+def read_study(
+    data: Any,
+    treatment: Any,
+    covariates: Any,
+    instrument: Any,
+    *,
+    estimand: str,
+    focal: Any,
+    missing: str,
+    categorical: Any,
+    sample_weight: Any,
+    target: Any,
+    target_weight: Any,
+) -> Study:
+    estimand = estimand.lower() if isinstance(estimand, str) else estimand
+    choose("estimand", estimand, ("ate", "att", "atc"))
+    choose("missing", missing, ("raise", "indicator"))
+    table = Table(data)
+    roles_by_name = {"treatment": treatment, "instrument": instrument}
+    named = {role: name for role, name in roles_by_name.items() if name is not None}
+    for role, name in named.items():
+        table.check_name(name, role)
+    if treatment is None and (target is None or instrument is not None):
+        raise ValueError("Name the treatment column with treatment=, or weight all rows toward a target=.")
+    if instrument is not None and instrument == treatment:
+        raise ValueError(f"{treatment!r} is both the treatment and the instrument. Leave instrument= out.")
+    names = _covariate_names(table, covariates, named)
+    declared = name_list(categorical, "categorical")
+    for name in declared:
+        table.check_name(name, "categorical column")
+
+    for role, name in named.items():
+        if is_name(sample_weight) and sample_weight == name:
+            raise ValueError(f"{name!r} is both the {role} and sample_weight. Name the column of weights.")
+    sample = Sample.read(table, sample_weight, "sample_weight")
+    toward = _read_target(target, target_weight, estimand)
+    uptake = None
+    if treatment is None:
+        groups = Groups.single(sample)
+    else:
+        least = 2 if toward is None or instrument is not None else 1
+        groups = Groups.read(sample, treatment, "treatment", treatment in declared, least)
+    if instrument is not None:
+        taken, groups = groups, Groups.read(sample, instrument, "instrument", instrument in declared)
+        uptake, focal = _read_uptake(taken, groups, estimand, focal)
+    roles = groups.roles(estimand, focal)
+    features = encode(sample, toward, names, declared, missing)
+    return Study(sample, toward, estimand, groups, roles, uptake, names, declared, features)
+
+
+def _covariate_names(table: Table, covariates: Any, named: dict[str, Hashable]) -> list[Hashable]:
+    one_tuple = isinstance(covariates, tuple) and covariates in table.names
+    names = [covariates] if one_tuple else name_list(covariates, "covariates")
+    if not names:
+        raise ValueError(
+            f"covariates must name at least one column, got {covariates!r}. List the columns to balance, "
+            f"and no outcome, from {listing(table.names)}."
+        )
+    for role, name in named.items():
+        if name in names:
+            raise ValueError(f"The {role} {name!r} is among the covariates. Remove it from covariates.")
+    seen = set()
+    for name in names:
+        table.check_name(name, "covariate")
+        if name in seen:
+            raise ValueError(
+                f"covariates lists {name!r} twice, which would double its influence. List it once."
+            )
+        seen.add(name)
+    return names
+
+
+def _read_target(target: Any, target_weight: Any, estimand: str) -> Sample | None:
+    if target is None:
+        if target_weight is not None:
+            raise ValueError("target_weight weights the rows of target=, and no target was given.")
+        return None
+    if estimand != "ate":
+        raise ValueError(f"estimand={estimand!r} and target= both say what to weight toward. Give only one.")
+    return Sample.read(Table(target, "target"), target_weight, "target_weight")
+
+
+def _read_uptake(
+    taken: Groups, offered: Groups, estimand: str, focal: Any
+) -> tuple[tuple[Groups, Roles], Any]:
+    """Return the treatment's roles, and what is left of `focal` for the instrument."""
+    if len(taken) != 2:
+        raise ValueError(
+            f"{taken.column} has {len(taken)} levels, {listing(taken.labels)}, and with an instrument "
+            "it must have two. Recode it as treated or not."
+        )
+    if focal is None or taken.find(focal) is None:
+        return (taken, taken.roles("ate", None)), focal
+    roles = taken.roles(estimand, focal)
+    if offered.find(focal) is None:
+        return (taken, roles), None
+    # Between two groups of the instrument, the ATE has no use for a focal one.
+    if taken.column.ordered and roles.treated != 1 and (estimand != "ate" or len(offered) > 2):
+        raise ValueError(
+            f"focal={focal!r} is a level of both the treatment {taken.column.name!r} and the instrument "
+            f"{offered.column.name!r}, and the sign of the effect depends on which is meant. Recode the "
+            "treatment so that the treated have the larger value, or so that the two share no label."
+        )
+    return (taken, roles), focal

@@ -1,0 +1,116 @@
+"""Adam on one kernel, with a prior on its scales and early stopping."""
+
+import copy
+import math
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from torchcfd.support.progress import progress
+from torchcfd.kernels import Kernel
+from torchcfd.kernels.base import Holder
+from torchcfd.tuning.groups import Group
+from torchcfd.tuning.held_out import HeldOut
+from torchcfd.tuning.likelihood import Likelihood, unexplained_share
+
+_LOG_RATE = 0.2  # for logarithms of scales, bandwidths, mixture weights and the ridge
+_PRIOR_SPREAD = 1.5  # of such a logarithm around its first value
+_SCORED_ROWS = 256
+_CHECK_EVERY = 10
+# Held-out scores are noisy, and flatten before the scales have settled. So a later step is preferred unless
+# it loses this share of the most variance explained.
+_NEAR_BEST = 0.02
+
+
+@dataclass(frozen=True, eq=False)
+class Trained:
+    kernel: Kernel
+    noise_ratio: float
+    unexplained: float
+    history: tuple[float, ...]
+    steps: int  # at which the kernel was taken
+    importance: dict[str, float] | None = None  # if the kernel's own distances do not tell it
+
+
+def logarithms(kernel: Kernel) -> list[Tensor]:
+    """The parameters that are logarithms of scales, bandwidths or mixture weights."""
+    return [
+        parameter
+        for module in kernel.modules()
+        if isinstance(module, Holder)
+        for name, parameter in module.named_parameters(recurse=False)
+        if name.startswith("log_") and parameter.requires_grad
+    ]
+
+
+def free_parameters(kernel: Kernel) -> list[Tensor]:
+    """The others, such as an encoder's weights. They have no prior, so they need early stopping."""
+    known = {id(parameter) for parameter in logarithms(kernel)}
+    return [each for each in kernel.parameters() if each.requires_grad and id(each) not in known]
+
+
+def scoring_batches(groups: list[Group], held: list[Group]) -> list[tuple[Group, int]]:
+    """Rows on which kernels are compared: the held rows if there are any, and others to predict from."""
+    batches = []
+    for group, own in zip(groups, held, strict=True):
+        own = own.take(slice(_SCORED_ROWS))
+        rest = group.take(slice(2 * _SCORED_ROWS - len(own)))
+        batch = Group(torch.cat([own.x, rest.x]), torch.cat([own.y, rest.y]))
+        batches.append((batch, len(own) or len(batch)))
+    return batches
+
+
+def train(
+    kernel: Kernel,
+    objective: Likelihood | HeldOut,
+    scored: list[tuple[Group, int]],
+    steps: int,
+    learning_rate: float,
+    stop_early: bool,
+    generator: torch.Generator,
+) -> Trained:
+    """Train `kernel` in place, and freeze it."""
+    logs = logarithms(kernel)
+    starts = [each.detach().clone() for each in logs]
+    rates = _LOG_RATE, learning_rate
+    parameters = [*logs, *objective.parameters()], free_parameters(kernel)
+    optimizer = torch.optim.Adam([{"params": each} for each in parameters], betas=(0.8, 0.95))
+    prior = 0.5 / _PRIOR_SPREAD**2 / sum(group.y.numel() for group in objective.groups)
+    in_training = [module for module in kernel.modules() if module.training]  # a frozen part may not be
+    history: list[float] = []
+    least = math.inf
+    best = math.inf, 0, math.nan, kernel.state_dict()
+    with progress("Tuning", steps, "step") as bar:
+        for step in range(1, steps + 1):
+            for rate, settings in zip(rates, optimizer.param_groups, strict=True):
+                settings["lr"] = rate * (1 + math.cos(math.pi * (step - 1) / steps)) / 2
+            optimizer.zero_grad()
+            for module in in_training:
+                module.training = True
+            loss = objective(kernel, generator)
+            penalty = sum((now - start).square().sum() for now, start in zip(logs, starts, strict=True))
+            if loss.requires_grad:  # among several kernels, one may have nothing to learn
+                (loss + prior * penalty).backward()
+                _check_gradients(kernel, step)
+                optimizer.step()
+            history.append(loss.item())
+            if step == steps or (stop_early and step % _CHECK_EVERY == 0):
+                score = unexplained_share(kernel.eval(), scored, objective.backend)
+                least = min(least, score)
+                if score <= least + _NEAR_BEST * max(1 - least, 0):
+                    best = score, step, objective.noise_ratio(), copy.deepcopy(kernel.state_dict())
+            bar.update()
+    score, step, ratio, state = best
+    kernel.load_state_dict(state)
+    kernel.zero_grad()
+    return Trained(kernel.requires_grad_(False), ratio, score, tuple(history), step)
+
+
+def _check_gradients(kernel: Kernel, step: int) -> None:
+    for name, parameter in kernel.named_parameters():
+        if parameter.grad is not None and not parameter.grad.isfinite().all():
+            raise ValueError(
+                f"The gradient of {name} is NaN or infinite at step {step} of tuning. Lower learning_rate, "
+                "or put the columns of x on a common scale."
+            )
