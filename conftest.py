@@ -3,6 +3,7 @@
 import importlib.util
 import os
 
+import numpy as np
 import pytest
 import torch
 
@@ -38,3 +39,8 @@ def two_threads():
     torch.set_num_threads(2)
     yield
     torch.set_num_threads(before)
+
+
+@pytest.fixture(autouse=True, scope="session")
+def _names_in_doctests(doctest_namespace):
+    doctest_namespace.update(np=np, torch=torch)

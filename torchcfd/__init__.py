@@ -1,15 +1,15 @@
 """Distributional balancing weights for causal inference, by the characteristic function distance."""
 
-from torchcfd import kernels
-from torchcfd.support.warnings import BalanceWarning, ConvergenceWarning, FallbackWarning
+from torchcfd import kernels, stored
 from torchcfd.inference import Effect, Simulation, estimate_effect, simulate, weighted_effect
 from torchcfd.nn import CFDLoss, CFDWeights, cfd_weights
 from torchcfd.operators import Gram, characteristic_function, gram, squared_cfd
 from torchcfd.solvers import Solution
 from torchcfd.study import BalanceFit, BalanceTable, Estimate, IndividualEffects, balance, estimate
+from torchcfd.support.warnings import BalanceWarning, ConvergenceWarning, FallbackWarning
 from torchcfd.tuning import Tuning, tune
 
-__version__ = "0.1.0"
+__version__ = "0.2.0"
 
 __all__ = [
     "BalanceFit",
@@ -38,3 +38,5 @@ __all__ = [
     "tune",
     "weighted_effect",
 ]
+
+stored.fix_paths()

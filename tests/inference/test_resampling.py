@@ -6,7 +6,7 @@ import torch
 
 from tests.inference.cases import Unweighted, confounded, figures, mean_difference, randomised, welch_error
 from torchcfd import BalanceWarning, ConvergenceWarning
-from torchcfd.inference import resampling, estimate_effect, simulate
+from torchcfd.inference import estimate_effect, resampling, simulate
 from torchcfd.inference.draws import draw_rows
 from torchcfd.nn import CFDWeights
 

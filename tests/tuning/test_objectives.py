@@ -8,9 +8,9 @@ from scipy.spatial.distance import cdist
 
 from tests.tuning.designs import confounded
 from torchcfd import kernels
+from torchcfd.outcomes.regression import normalized_gram, restricted_likelihood, unexplained_share
 from torchcfd.tuning.groups import Group
 from torchcfd.tuning.held_out import HeldOut
-from torchcfd.tuning.likelihood import normalized_gram, restricted_likelihood, unexplained_share
 
 
 def seeded(seed=0):

@@ -1,18 +1,18 @@
 """The paper's comparison methods, with the batched `solve` of `CFDWeights`, so that they can be resampled."""
 
-import math
-import numbers
 from dataclasses import dataclass
 from typing import ClassVar, NamedTuple
 
 import torch
 from torch import Tensor
 
-from torchcfd.support.warnings import ConvergenceWarning, warn
-from torchcfd.solvers import Solution
 from torchcfd.baselines import losses
 from torchcfd.baselines.newton import Model, direction, minimize
+from torchcfd.checks.arguments import ESTIMANDS, as_count, as_positive, find_focal
+from torchcfd.solvers import Solution
 from torchcfd.support.scaling import whiten
+from torchcfd.support.warnings import ConvergenceWarning, warn
+from torchcfd.support.words import choose
 
 
 class _Fitted(NamedTuple):
@@ -37,12 +37,9 @@ class Comparison:
     failure: ClassVar[str]
 
     def __post_init__(self) -> None:
-        if self.estimand not in ("ate", "att", "atc"):
-            raise ValueError(f"estimand must be 'ate', 'att' or 'atc', got {self.estimand!r}.")
-        if not (isinstance(self.tol, numbers.Real) and 0 < self.tol < math.inf):
-            raise ValueError(f"tol must be a positive number, got {self.tol!r}.")
-        if not (hasattr(self.max_iter, "__index__") and self.max_iter >= 1):
-            raise ValueError(f"max_iter must be a positive integer, got {self.max_iter!r}.")
+        choose("estimand", self.estimand, ESTIMANDS)
+        as_positive("tol", self.tol)
+        as_count("max_iter", self.max_iter, 1)
 
     def _fit(self, x: Tensor, mass: Tensor, focal: int | None) -> _Fitted:
         """Weight whitened rows (batch, n, d), with masses (batch, n, groups), toward a group or all."""
@@ -62,9 +59,9 @@ class Comparison:
         *batch, n, d = x.shape
         labels, codes = z.expand(*batch, n).reshape(-1, n).unique(return_inverse=True)
         rows = x.reshape(-1, n, d).double()
-        mass = _shares(sample_weight, x)[..., None] * (codes[..., None] == _count(len(labels), x))
+        mass = _shares(sample_weight, x)[..., None] * torch.nn.functional.one_hot(codes, len(labels))
         if target is None:
-            focal = self._focal(labels.tolist())
+            focal = None if self.estimand == "ate" else find_focal(self, labels.tolist())
         else:  # the target joins as one more group, the focal one
             target = target.expand(*batch, -1, d)
             focal, size = len(labels), target.shape[-2]
@@ -89,15 +86,6 @@ class Comparison:
             solver="newton",
             backend="torch",
         )
-
-    def _focal(self, labels: list[float]) -> int | None:
-        if self.estimand == "ate":
-            return None
-        if self.focal in labels:
-            return labels.index(self.focal)
-        if self.focal is not None or len(labels) > 2:
-            raise ValueError(f"estimand={self.estimand!r} needs focal= among {labels}, got {self.focal!r}.")
-        return len(labels) - 1 if self.estimand == "att" else 0
 
     def _fit_present(self, x: Tensor, mass: Tensor, focal: int | None) -> _Fitted:
         """Fit each problem on the groups that it has: a resample may lack some."""
@@ -205,10 +193,6 @@ class EntropyBalancing(Comparison):
 
 
 COMPARISONS: dict[str, type[Comparison]] = {"ipw": IPW, "cbps": CBPS, "entropy": EntropyBalancing}
-
-
-def _count(size: int, like: Tensor) -> Tensor:
-    return torch.arange(size, device=like.device)
 
 
 def _shares(weight: Tensor | None, points: Tensor) -> Tensor:

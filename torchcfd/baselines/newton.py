@@ -41,9 +41,8 @@ def minimize(
     A loss below `floor` proves that a problem has no solution, and ends its search.
     """
     theta, loss = start, model.loss(start, *data)
-    best = Minimum(
-        start.clone(), loss.clone(), torch.full_like(loss, torch.inf), torch.zeros_like(loss).long()
-    )
+    residual = torch.full_like(loss, torch.inf)
+    best = Minimum(start.clone(), loss.clone(), residual, torch.zeros_like(loss).long())
     floor = torch.full_like(loss, -torch.inf) if floor is None else floor
     live = torch.arange(len(start), device=start.device)
     moved = torch.ones_like(live, dtype=torch.bool)
@@ -58,9 +57,8 @@ def minimize(
         if iteration == max_iter or not going.any():
             break
         if not going.all():
-            live, theta, loss, gradient, curvature = (
-                t[going] for t in (live, theta, loss, gradient, curvature)
-            )
+            live, theta, loss = live[going], theta[going], loss[going]
+            gradient, curvature = gradient[going], curvature[going]
             data = tuple(t[going] for t in data)
         theta, loss, moved = _search(model, theta, loss, gradient, direction(gradient, curvature), data)
     return best

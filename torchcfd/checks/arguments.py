@@ -1,62 +1,84 @@
-"""Checks of the arguments that the estimators share."""
+"""Options that are not data: numbers, names, and which group is meant."""
 
-import numbers
+import math
 import secrets
 from collections.abc import Sequence
+from numbers import Integral, Real
 from typing import Any
 
-import torch
-from torch import Tensor
-
-from torchcfd.checks.arrays import as_numbers, refuse_sparse
-
-
-def as_real_tensor(name: str, value: Any, device: torch.device | None = None) -> Tensor:
-    """Return finite real numbers as a tensor. A tensor must be on `device`; anything else is put there."""
-    if not isinstance(value, Tensor):
-        value = torch.as_tensor(as_numbers(value, name), device=device or "cpu")
-    refuse_sparse(value, name)
-    if device is not None and value.device != device:
-        raise ValueError(
-            f"{name} is on {value.device}, but the other tensors are on {device}. Move it there."
-        )
-    if value.is_complex():
-        raise TypeError(f"{name} must be real; got {value.dtype}.")
-    if bad := int((~value.isfinite()).sum()):
-        raise ValueError(f"{name} has {bad} NaN or infinite value(s). Drop those rows or fill them in.")
-    return value
-
-
-def as_labels(z: Tensor) -> Tensor:
-    if z.is_floating_point() and bool((fractional := z != z.round()).any()):
-        raise ValueError(
-            f"z must hold whole-number group labels; got {z[fractional][0].item():g}. "
-            "Continuous treatments are not supported."
-        )
-    return z.long()
-
-
-def check_not_negative(name: str, value: Tensor) -> None:
-    if bool((value < 0).any()):
-        raise ValueError(f"{name} must not be negative; its smallest value is {value.min().item():g}.")
-
-
-def check_choice(name: str, value: object, choices: Sequence[object]) -> None:
-    if value not in choices:
-        raise ValueError(f"{name} must be one of {', '.join(map(repr, choices))}; got {value!r}.")
+ESTIMANDS = ("ate", "att", "atc")
 
 
 def check_level(level: Any) -> None:
-    if not isinstance(level, numbers.Real) or not 0 < float(level) < 1:
+    if not (is_number(level) and 0 < level < 1):
         raise ValueError(f"level must lie strictly between 0 and 1, such as 0.95; got {level!r}.")
 
 
+def is_number(value: Any) -> bool:
+    return isinstance(value, (int, float, Real)) and not isinstance(value, bool)
+
+
 def as_count(name: str, value: Any, least: int) -> int:
-    if isinstance(value, bool) or not isinstance(value, numbers.Integral) or int(value) < least:
+    if not (is_number(value) and isinstance(value, (int, Integral)) and int(value) >= least):
         raise ValueError(f"{name} must be a whole number of at least {least}; got {value!r}.")
     return int(value)
+
+
+def as_positive(name: str, value: Any) -> float:
+    if not (is_number(value) and 0 < value < math.inf):
+        raise ValueError(f"{name} must be a finite positive number; got {value!r}.")
+    return float(value)
+
+
+def check_range(name: str, value: Any, limit: float) -> None:
+    if not (is_number(value) and 0 <= value < limit):
+        raise ValueError(f"{name} must be a number of at least 0 and below {limit}; got {value!r}.")
 
 
 def as_seed(seed: Any) -> int:
     """Return the seed, or a fresh one that does not come from any global random stream."""
     return secrets.randbits(32) if seed is None else as_count("seed", seed, 0)
+
+
+def as_names(argument: str, names: Sequence[str] | None, stem: str, count: int) -> tuple[str, ...]:
+    """Return a name for each column of the tensor called `stem`."""
+    if names is None:
+        return (stem,) if count == 1 else tuple(f"{stem}{place}" for place in range(count))
+    listed = (names,) if isinstance(names, str) else tuple(map(str, names))
+    if len(listed) != count:
+        raise ValueError(
+            f"{argument} needs one name for each of {stem}'s {count} column(s); got {len(listed)}."
+        )
+    return listed
+
+
+def find_label(name: str, label: Any, labels: list[Any], shown: object = None) -> int:
+    if label not in labels:
+        raise ValueError(f"{name} must be one of the groups' labels, {shown or labels}; got {label!r}.")
+    return labels.index(label)
+
+
+def find_focal(method: Any, labels: list[Any], shown: object = None) -> int:
+    """The place among `labels` of the group that an ATT or an ATC is for; otherwise of the treated one."""
+    if method.focal is not None:
+        return find_label("focal", method.focal, labels, shown)
+    if method.estimand != "ate" and len(labels) > 2:
+        raise ValueError(
+            f"estimand={method.estimand!r} with {len(labels)} groups needs focal=, one of {shown or labels}."
+        )
+    return 0 if method.estimand == "atc" else len(labels) - 1
+
+
+def check_target(estimand: str, target: object, target_weight: object) -> None:
+    if target is None and target_weight is not None:
+        raise ValueError("target_weight was given without target, whose rows it weights. Pass target= too.")
+    if target is not None and estimand != "ate":
+        raise ValueError(f"target= and estimand={estimand!r} both name a target. Give only one.")
+
+
+def check_whole_sample(method: Any) -> None:
+    if getattr(method, "distributed", False):
+        raise ValueError(
+            "method shards its rows over the ranks, but effects and tuning need the whole sample on each. "
+            "Give method distributed=False; an effect's own distributed=True shares out its draws."
+        )

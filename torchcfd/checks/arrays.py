@@ -91,3 +91,7 @@ def like_columns(frame: Any, model: Any, name: str) -> Any:
     """Return a second sample with its columns in the order of x, which is `model`."""
     order = column_order(frame, model, name, "x")
     return frame if isinstance(order, slice) else as_numbers(frame, name)[:, order]
+
+
+def on_host(tensor: Tensor) -> np.ndarray:
+    return tensor.detach().cpu().numpy()

@@ -10,9 +10,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from torchcfd.checks.suspects import Show, plain
 from torchcfd.support.warnings import warn
 from torchcfd.support.words import count
-from torchcfd.checks.suspects import Show, plain
 
 _SHOWN = 0.02  # a smaller share of the target is not reported
 _STRAYS, _MOST_STRAYS = 40, 4  # a group lacks a part with so many times fewer rows than its share, and so few
@@ -95,12 +95,7 @@ class _Condition(NamedTuple):
     value: float
 
     def holds(self, rows: np.ndarray | slice) -> np.ndarray:
-        compare: dict[str, Any] = {
-            "is": np.equal,
-            "is not": np.not_equal,
-            "≤": np.less_equal,
-            ">": np.greater,
-        }
+        compare: Any = {"is": np.equal, "is not": np.not_equal, "≤": np.less_equal, ">": np.greater}
         return compare[self.relation](self.variable.values[rows], self.value)
 
     def __str__(self) -> str:

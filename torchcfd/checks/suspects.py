@@ -1,7 +1,7 @@
 """Numbers that are not what they seem: codes for no value, and wild values that set a column's scale."""
 
 import re
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 
 import numpy as np
 
@@ -24,11 +24,8 @@ def plain(value: float) -> str:
 
 
 def _is_code(value: float) -> bool:
-    return (
-        abs(value) > 1e36
-        or value in _LIMITS
-        or bool(_CODE.fullmatch(f"{value:.7g}" if value % 1 else f"{value:.0f}"))
-    )
+    digits = f"{value:.7g}" if value % 1 else f"{value:.0f}"
+    return abs(value) > 1e36 or value in _LIMITS or bool(_CODE.fullmatch(digits))
 
 
 def _stand_apart(codes: np.ndarray, rows: int, rest: np.ndarray) -> bool:
@@ -41,10 +38,8 @@ def _stand_apart(codes: np.ndarray, rows: int, rest: np.ndarray) -> bool:
         return bool(gap > 1 or not whole or width > 100)  # -1 may be the next step on a scale
     if least < 10:
         return whole and width < 6 and gap > 2 and (rows >= _HEAP or (width == 1 and gap > 4))
-    return bool(
-        gap > width
-        or (rows >= _HEAP and len(rest) > 10 and gap > width / 5 and gap > 3 * np.diff(rest[-10:]).max())
-    )
+    is_heap = rows >= _HEAP and len(rest) > 10 and gap > width / 5 and gap > 3 * np.diff(rest[-10:]).max()
+    return bool(gap > width or is_heap)
 
 
 def _codes(distinct: np.ndarray, counts: np.ndarray) -> np.ndarray:
@@ -95,9 +90,8 @@ def inspect_numbers(subject: str, values: np.ndarray, *, scaled: bool, show: Sho
     if len(distinct) < 3:
         return
     odd = distinct[_codes(distinct, counts)] if show is plain else distinct[:0]
-    advice = (
-        f"If {'that is a code' if len(odd) == 1 else 'those are codes'} for no value, replace it with NaN."
-    )
+    they = "that is a code" if len(odd) == 1 else "those are codes"
+    advice = f"If {they} for no value, replace it with NaN."
     if not len(odd) and scaled:
         odd = np.unique(_wild(values))
         advice = (
@@ -128,3 +122,8 @@ def warn_of_code_group(subject: str, label: str) -> None:
         f"{subject} is {label} in some rows, which are taken as a group and count in the target. If that is "
         "a code for no value, drop those rows."
     )
+
+
+def inspect_covariates(names: Iterable[str], points: np.ndarray) -> None:
+    for name, column in zip(names, points.T, strict=True):
+        inspect_numbers(f"The covariate {name}", column, scaled=True)

@@ -1,27 +1,27 @@
-"""Checks on the tensors that users pass in."""
+"""The types, devices and shapes of the tensors that users pass in."""
 
 from typing import Any
 
 import torch
 from torch import Tensor
 
-from torchcfd.support.ops import operator
-from torchcfd.support.warnings import warn
 from torchcfd.checks.arrays import as_numbers, refuse_sparse
 
 
-def as_tensor(value: Any, name: str, like: Tensor | None = None) -> Tensor:
-    """Convert arrays and lists, and refuse a tensor on another device than `like`."""
+def as_tensor(value: Any, name: str, like: Tensor | None = None, *, exact: bool = False) -> Tensor:
+    """Convert arrays and lists, and refuse a tensor on another device than `like`.
+
+    Unless `exact`, lists take torch's default dtype, as they would anywhere else in a network.
+    """
     if not isinstance(value, Tensor):
-        # Lists take torch's default dtype, as they would anywhere else in a network.
-        array, listed = as_numbers(value, name), isinstance(value, list | tuple)
+        array, listed = as_numbers(value, name), isinstance(value, list | tuple) and not exact
         dtype = torch.get_default_dtype() if listed and array.dtype.kind == "f" else None
         value = torch.as_tensor(array, dtype=dtype, device=None if like is None else like.device)
     refuse_sparse(value, name)
     if value.is_complex():
         raise TypeError(f"{name} must be real, but has dtype {value.dtype}.")
     if like is not None and value.device != like.device:
-        raise ValueError(f"{name} is on {value.device}, but x is on {like.device}. Move them to one device.")
+        raise ValueError(f"{name} is on {value.device}, but the other tensors are on {like.device}. Move it.")
     return value
 
 
@@ -49,16 +49,17 @@ def as_points(value: Any, name: str, like: Tensor | None = None, allow_empty: bo
     return points if points.is_floating_point() else points.to(torch.get_default_dtype())
 
 
-def as_row_values(value: Any, name: str, points: Tensor, points_name: str = "x") -> Tensor:
-    """Return one value per row of `points`, from shape (..., n) or (..., n, 1)."""
-    values = as_tensor(value, name, points)
+def as_row_values(value: Any, name: str, points: Tensor, of: str = "x", batched: bool = True) -> Tensor:
+    """Return one value per row of `points`, which are called `of`, from shape (..., n) or (..., n, 1)."""
+    values = as_tensor(value, name, points, exact=not batched)
     given, rows = tuple(values.shape), points.shape[-2]
     # (n, 1) beside a batch of problems of n rows can only be a column.
     if values.ndim >= 2 and given[-2:] == (rows, 1) and (rows > 1 or values.ndim == points.ndim):
         values = values.squeeze(-1)
-    if values.ndim == 0 or values.shape[-1] != rows or not _broadcast(values.shape[:-1], points.shape[:-2]):
+    fits = _broadcast(values.shape[:-1], points.shape[:-2]) if batched else values.ndim == 1
+    if values.ndim == 0 or values.shape[-1] != rows or not fits:
         raise ValueError(
-            f"{name} has shape {given} and {points_name} has shape {tuple(points.shape)}: "
+            f"{name} has shape {given} and {of} has shape {tuple(points.shape)}: "
             f"{name} needs one value per row, of shape {tuple(points.shape[:-1])}."
         )
     return values
@@ -89,58 +90,3 @@ def flatten(tensor: Tensor, batch: torch.Size, trailing: int) -> Tensor:
 
 def working_dtype(*tensors: Tensor) -> torch.dtype:
     return torch.float64 if any(tensor.dtype == torch.float64 for tensor in tensors) else torch.float32
-
-
-_ALREADY_TOLD: set[str] = set()
-
-
-@operator(fake=lambda numbers, messages: numbers.new_empty((), dtype=torch.float32))
-def report_findings(numbers: Tensor, messages: str) -> Tensor:
-    lines = [line.split("|", 2) for line in messages.split("\n")]
-    found = [(*line, number) for line, number in zip(lines, numbers.tolist(), strict=True) if number]
-    for severity, once_for, message, number in sorted(found, key=lambda finding: finding[0]):
-        text = message.format(int(number) if "{}" in message else number)
-        if severity == "error":
-            raise ValueError(text)
-        if once_for not in _ALREADY_TOLD:
-            warn(text)
-        if once_for:
-            _ALREADY_TOLD.add(once_for)
-    return numbers.new_zeros((), dtype=torch.float32)
-
-
-class Findings:
-    """Checks on values, reported together: one host synchronisation, and no graph break.
-
-    A message may hold ``{}`` for the number of offending entries. Of several errors, the first is raised.
-    """
-
-    def __init__(self) -> None:
-        self.counts: list[Tensor] = []
-        self.messages: list[str] = []
-
-    def error(self, offending: Tensor, message: str) -> None:
-        self.counts.append(offending.sum().double())
-        self.messages.append("error||" + message)
-
-    def warning(
-        self, offending: Tensor, message: str, values: Tensor | None = None, once_for: str = ""
-    ) -> None:
-        """With positive `values`, the message gets the largest offending one. A name is told only once."""
-        self.counts.append(
-            (offending.sum() if values is None else (values.detach() * offending).max()).double()
-        )
-        self.messages.append(f"warning|{once_for}|{message}")
-
-    def finite(self, values: Tensor, name: str) -> None:
-        self.error(~values.isfinite(), name + " holds {} NaN or infinite values. Remove or fill them first.")
-
-    def weights(self, values: Tensor, name: str) -> None:
-        self.finite(values, name)
-        self.error(values < 0, name + " holds {} negative values. Weights must be zero or more.")
-
-    def before(self, tensor: Tensor) -> Tensor:
-        """Report, and return `tensor` unchanged. Using it keeps a compiler from dropping the checks."""
-        if not self.counts:
-            return tensor
-        return tensor + report_findings(torch.stack(self.counts), "\n".join(self.messages))

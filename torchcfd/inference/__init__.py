@@ -1,7 +1,7 @@
 """Effects and their intervals, on tensors."""
 
-from torchcfd.inference.effect import Effect
 from torchcfd.inference.door import estimate_effect
+from torchcfd.inference.effect import Effect
 from torchcfd.inference.estimators import weighted_effect
 from torchcfd.inference.simulation import Simulation, simulate
 

@@ -2,22 +2,18 @@
 
 import dataclasses
 import hashlib
-from contextlib import AbstractContextManager, nullcontext
 from typing import Any
 
 import torch
 
-from torchcfd.support.ranks import Ranks
 from torchcfd.inference.sample import Sample
-
-
-def together(ranks: Ranks | None) -> AbstractContextManager:
-    """Turn an exception on one rank into an error on all."""
-    return nullcontext() if ranks is None else ranks.together()
+from torchcfd.support.ranks import Ranks
 
 
 def agree_on_seed(ranks: Ranks, sample: Sample, method: Any, settings: object, seed: int) -> int:
     """Check that every rank was asked the same question, and return the first rank's seed."""
+    if ranks.size == 1:
+        return seed
     is_module = isinstance(method, torch.nn.Module)
     described = method if is_module or dataclasses.is_dataclass(method) else type(method)
     digest = hashlib.blake2b(repr((settings, described)).encode())

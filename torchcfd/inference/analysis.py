@@ -4,24 +4,26 @@ from collections.abc import Iterable
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
+import torch
 from torch import Tensor
 
-from torchcfd.support.ranks import Ranks
+from torchcfd.checks.arguments import as_count, as_seed, check_level
+from torchcfd.checks.arrays import on_host
+from torchcfd.inference.agreement import agree_on_seed
 from torchcfd.inference.bias import allow_for_bias, normal_interval, warn_of_bias, warn_of_imbalance
-from torchcfd.checks.arguments import as_count, as_seed, check_choice, check_level
 from torchcfd.inference.corrected import Corrected, OutcomeProcesses, Verdict
 from torchcfd.inference.draws import check_sizes, subsample_sizes
 from torchcfd.inference.effect import Effect, Uncertainty
-from torchcfd.inference.estimators import Estimator
+from torchcfd.inference.estimators import Estimator, Predictions
 from torchcfd.inference.events import allow_for_rare_events
 from torchcfd.inference.fields import effect_fields, plain
 from torchcfd.inference.influence import influence_errors
-from torchcfd.inference.inspection import warn_of_cells
-from torchcfd.outcomes.learners import Named, check_outcome_model, cross_fit
-from torchcfd.inference.reliability import check_reliability
+from torchcfd.inference.inspection import check_reliability, warn_of_cells
 from torchcfd.inference.resampling import LEAST_DRAWS, Resampler
 from torchcfd.inference.sample import Sample
-from torchcfd.inference.agreement import agree_on_seed, together
+from torchcfd.outcomes.learners import Named, Training, check_outcome_model, cross_fit
+from torchcfd.support.ranks import Ranks
+from torchcfd.support.words import choose
 
 
 class Names(NamedTuple):
@@ -43,7 +45,7 @@ class Request:
     sizes: int | Iterable[int] | None = None
 
     def __post_init__(self) -> None:
-        check_choice("inference", self.inference, ("subsampling", "bootstrap", "influence", "paper", None))
+        choose("inference", self.inference, ("subsampling", "bootstrap", "influence", "paper", None))
         check_level(self.level)
         if self.sizes is not None and not self.subsamples:
             raise ValueError(
@@ -81,20 +83,19 @@ def analyse(
     weights: Tensor | None,
     names: Names,
     request: Request,
-    ranks: Ranks | None,
+    ranks: Ranks,
     resampled: Any = None,
 ) -> Effect:
     """The draws solve with `resampled`, by default the method."""
     inference, level, seed, outcomes = request.inference, request.level, request.used_seed, names.outcomes
-    with together(ranks):
+    with ranks.together():
         if inference is not None:
             warn_of_cells(sample)
         grid = request.grid(sample)
-    if ranks is not None:
-        settings = request.seed, inference, level, request.draws, grid, request.folds, request.model_name
-        seed = agree_on_seed(ranks, sample, method, (*settings, sample.fixed_target), seed)
+    settings = request.seed, inference, level, request.draws, grid, request.folds, request.model_name
+    seed = agree_on_seed(ranks, sample, method, (*settings, sample.fixed_target), seed)
 
-    with together(ranks):
+    with ranks.together():
         weights = method.solve(**sample.problem()).weights.double() if weights is None else weights
         estimator, corrected = _estimator(sample, method, weights, request, seed, names.covariates)
         differences = estimator.differences(weights)
@@ -110,9 +111,8 @@ def analyse(
 
     found = None
     if inference is not None:
-        resampler = Resampler(
-            estimator, method if resampled is None else resampled, request.draws, seed, ranks
-        )
+        drawn = method if resampled is None else resampled
+        resampler = Resampler(estimator, drawn, request.draws, seed, ranks)
         found = _interval(request, resampler, grid, weights, estimate, verdict)
         figures = estimator.masses(weights), estimate, first_stage, level
         found = allow_for_rare_events(found, sample, outcomes, *figures, only_empty=inference == "paper")
@@ -122,7 +122,7 @@ def analyse(
         level=float(level),
         outcome_model=request.model_name,
         seed=seed if request.resamples or request.model_name not in (None, "kernel ridge") else None,
-        bias=None if verdict is None else plain(verdict.shift.cpu().numpy()),
+        bias=None if verdict is None else plain(on_host(verdict.shift)),
     )
 
 
@@ -132,11 +132,19 @@ def _estimator(
     """A comparison method makes no claim to balance, and a user's learner does the correcting itself."""
     model, plain_one = request.outcome_model, Estimator(sample, None)
     if model is not None and not isinstance(model, str):
-        return Estimator(sample, cross_fit(model, sample, request.folds, seed, named)), None
+        return Estimator(sample, _cross_fitted(model, sample, request.folds, seed, named)), None
     if model is None and not (hasattr(method, "kernel") and request.measures_bias):
         return plain_one, None
     corrected = OutcomeProcesses.learn(sample, method).correct(sample, plain_one.masses(weights), False)
     return plain_one if model is None else Estimator(sample, corrected.predictions()), corrected
+
+
+def _cross_fitted(model: Any, sample: Sample, folds: int, seed: int, named: Named | None) -> Predictions:
+    points, values, group = (on_host(each) for each in (sample.points.double(), sample.values, sample.group))
+    weights = None if sample.sample_weight is None else on_host(sample.sample_weight)
+    found = cross_fit(model, Training(points, values, group, sample.names, weights), folds, seed, named)
+    rows, target = torch.as_tensor(found, device=sample.x.device).tensor_split([len(group)])
+    return Predictions(rows, rows if sample.target is None else target)
 
 
 def _interval(
@@ -147,7 +155,7 @@ def _interval(
     estimate: Tensor,
     verdict: Verdict | None,
 ) -> Uncertainty:
-    level, centre = request.level, estimate.cpu().numpy()
+    level, centre = request.level, on_host(estimate)
     if request.subsamples:
         reflect = request.inference == "subsampling"
         found = resampler.subsampling(centre, grid, level, reflect=reflect, check_drift=verdict is None)

@@ -7,10 +7,11 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchcfd.support.warnings import warn
+from torchcfd.checks.arrays import on_host
 from torchcfd.inference.corrected import Verdict
 from torchcfd.inference.effect import Uncertainty
 from torchcfd.inference.sample import Sample
+from torchcfd.support.warnings import warn
 
 _TOLERATED_SHIFT = 1.0  # in standard errors
 _TOLERATED_IMBALANCE = 0.25  # in standard deviations
@@ -44,21 +45,19 @@ def student_quantile(share: float, freedom: Tensor) -> Tensor:
 
     t = torch.full_like(freedom, NormalDist().inv_cdf(share))
     for _ in range(20):  # it rises to the root from below, since the integral is concave
-        t = t + (
-            share - 0.5 - t / 2 * (sizes * density(t / 2 * (nodes + 1))).sum(-1, keepdim=True)
-        ) / density(t)
+        area = t / 2 * (sizes * density(t / 2 * (nodes + 1))).sum(-1, keepdim=True)
+        t = t + (share - 0.5 - area) / density(t)
     return t[..., 0]
 
 
 def student_interval(estimate: Tensor, verdict: Verdict, level: float) -> Uncertainty:
-    return _around(
-        estimate, student_quantile((1 + level) / 2, verdict.freedom) * verdict.error, verdict.error
-    )
+    margin = student_quantile((1 + level) / 2, verdict.freedom) * verdict.error
+    return _around(estimate, margin, verdict.error)
 
 
 def allow_for_bias(found: Uncertainty, estimate: np.ndarray, verdict: Verdict, level: float) -> Uncertainty:
     """Stretch an interval until it holds the estimate, and the interval of the corrected one."""
-    shift, error = verdict.shift.cpu().numpy(), verdict.error.cpu().numpy()
+    shift, error = on_host(verdict.shift), on_host(verdict.error)
     margin = NormalDist().inv_cdf((1 + level) / 2) * error
     return replace(
         found,
@@ -71,8 +70,7 @@ def allow_for_bias(found: Uncertainty, estimate: np.ndarray, verdict: Verdict, l
 def warn_of_bias(
     sample: Sample, outcomes: tuple[str, ...], verdict: Verdict, first_stage: Tensor, *, allowed_for: bool
 ) -> None:
-    rounding = 1e-9 * sample.values[:, : sample.outcomes].detach().abs().amax(0)
-    rounding = rounding / first_stage.abs()[:, None] if sample.instrumented else rounding
+    rounding = sample.rounding / (first_stage.abs()[:, None] if sample.instrumented else 1)
     ratios = (verdict.shift.abs() / (verdict.error + rounding)).nan_to_num(0.0)
     row, column = divmod(int(ratios.argmax()), len(outcomes))
     if ratios[row, column] > _TOLERATED_SHIFT:

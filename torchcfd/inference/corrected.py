@@ -1,6 +1,7 @@
-"""The groups' means, corrected by a Gaussian process for the imbalance that the weights leave."""
+"""What the outcomes' processes give: means corrected for the imbalance left, and each row's own effect."""
 
 from dataclasses import dataclass
+from statistics import NormalDist
 from typing import Any, NamedTuple
 
 import torch
@@ -11,7 +12,8 @@ from torchcfd.inference.sample import Sample
 from torchcfd.kernels import Kernel
 from torchcfd.outcomes.basis import Basis
 from torchcfd.outcomes.covariance import Given, pick, spread
-from torchcfd.outcomes.process import Correction, Observed, Process
+from torchcfd.outcomes.learning import Observed
+from torchcfd.outcomes.process import Correction, Process
 
 
 class Verdict(NamedTuple):
@@ -63,9 +65,8 @@ class OutcomeProcesses:
         observed, basis = Observed(points, sample.group, sample.groups, weight, backend, given), Basis.of(x)
         pilots = _pilots(sample, basis(x).columns) if sample.instrumented else None
         columns = zip(_shear(values, pilots, -1).T, values.abs().amax(0).tolist(), strict=True)
-        return cls(
-            observed, tuple(Process.learn(observed, basis, y, seed, size) for y, size in columns), pilots
-        )
+        processes = tuple(Process.learn(observed, basis, y, seed, size) for y, size in columns)
+        return cls(observed, processes, pilots)
 
     def columns(self, sample: Sample) -> Tensor:
         """What each process models, (K, n)."""
@@ -89,11 +90,9 @@ class OutcomeProcesses:
 
 def _shear(values: Tensor, pilots: Tensor | None, sign: int) -> Tensor:
     """Add or subtract pilot times the last column, which is the treatment, to each of the others."""
-    return (
-        values
-        if pilots is None
-        else values + sign * values[..., -1:] * torch.nn.functional.pad(pilots, (0, 1))
-    )
+    if pilots is None:
+        return values
+    return values + sign * values[..., -1:] * torch.nn.functional.pad(pilots, (0, 1))
 
 
 @dataclass(frozen=True, eq=False)
@@ -133,9 +132,8 @@ class Corrected:
                 return parts
             return (parts[..., :-1] + (-slope) ** power * parts[..., -1:]) / first_stage[:, None] ** power
 
-        terms = self.target[:, None, None] * (
-            columns.fitted - torch.tensordot(self.target, columns.fitted, 1)
-        )
+        centred = columns.fitted - torch.tensordot(self.target, columns.fitted, 1)
+        terms = self.target[:, None, None] * centred
         terms = terms[:n] if sample.fixed_target else terms
         terms[:n] += columns.coefficients * columns.residuals[:, None]
         squares = error_in(contrast @ terms).square()
@@ -146,3 +144,32 @@ class Corrected:
         corrected = error_in(contrast @ columns.means)
         shift = estimate - corrected if slope is None else -corrected  # y − estimate·a should show no effect
         return Verdict(shift, variance.sqrt(), allowance.sqrt(), freedom)
+
+
+class RowEffects(NamedTuple):
+    estimate: Tensor  # (m, C, outcomes)
+    error: Tensor
+    margin: Tensor
+
+
+@torch.no_grad()
+def row_effects(
+    models: OutcomeProcesses, duals: Tensor, exact: bool, contrast: Tensor, x: Tensor, level: float
+) -> RowEffects:
+    """With an instrument these are the effects on the compliers at x, by the delta method."""
+    found = [
+        process.predict(models.observed, duals[:, k], x, models.is_exact(k, exact))
+        for k, process in enumerate(models.processes)
+    ]
+    means, covariances = (torch.stack(each, -1) for each in zip(*found, strict=True))
+    effects = contrast @ means
+    variances = torch.einsum("cg,mghk,ch->mck", contrast, covariances, contrast).clamp(min=0)
+    quantile = NormalDist().inv_cdf((1 + level) / 2)
+    if models.pilots is not None:
+        first_stage, its_variance = effects[..., -1:], variances[..., -1:]
+        slopes = effects[..., :-1] / first_stage
+        effects = models.pilots + slopes
+        variances = (variances[..., :-1] + slopes.square() * its_variance) / first_stage.square()
+        # Where the instrument may move nobody, no finite interval covers.
+        variances = variances.masked_fill(first_stage.square() <= quantile**2 * its_variance, torch.inf)
+    return RowEffects(effects, variances.sqrt(), quantile * variances.sqrt())

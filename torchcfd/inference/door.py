@@ -5,16 +5,16 @@ from typing import Any
 
 from torch import Tensor
 
-from torchcfd.support.ranks import Ranks
-from torchcfd.checks.arrays import headers
+from torchcfd.checks.arguments import as_names, check_target, check_whole_sample
+from torchcfd.checks.arrays import headers, on_host
+from torchcfd.checks.rows import read_rows
 from torchcfd.inference.analysis import Names, Request, analyse
 from torchcfd.inference.effect import Effect
-from torchcfd.inference.inspection import inspect_sample, resampled_method
-from torchcfd.outcomes.learners import Named
-from torchcfd.inference.reliability import check_sample
-from torchcfd.inference.sample import Sample, read_sample
-from torchcfd.inference.agreement import together
+from torchcfd.inference.inspection import check_sample, inspect_sample, resampled_method
+from torchcfd.inference.sample import Sample, make_sample, read_target
 from torchcfd.nn import CFDWeights
+from torchcfd.outcomes.learners import Named
+from torchcfd.support.ranks import Ranks
 
 
 def estimate_effect(
@@ -114,25 +114,16 @@ def estimate_effect(
     ('LATE', True)
     """
     ranks = Ranks.of(distributed)
-    with together(ranks):
+    with ranks.together():
         method = CFDWeights() if method is None else method
         _check_method(method)
         request = Request(inference, outcome_model, level, seed, folds, draws, sizes)
-        sample, weights = read_sample(
-            x,
-            z,
-            y,
-            method,
-            weights=weights,
-            treatment=treatment,
-            sample_weight=sample_weight,
-            target=target,
-            target_weight=target_weight,
-            fixed_target=fixed_target,
-            reference=reference,
-            group_names=group_names,
-        )
-        names = Names(_outcome_names(outcome_names, sample.outcomes), *_column_names(x, sample))
+        check_target(method.estimand, target, target_weight)
+        rows = read_rows(x, z, y, treatment, sample_weight, weights)
+        toward = read_target(target, target_weight, fixed_target, rows.x, x)
+        sample, weights = make_sample(rows, toward, method, treatment is not None, reference, group_names)
+        outcomes = as_names("outcome_names", outcome_names, "y", sample.outcomes)
+        names = Names(outcomes, *_column_names(x, sample))
         check_sample(sample, needs_spread=request.needs_spread)
         inspect_sample(sample, method, names.outcomes, names.columns)
         resampled = method
@@ -144,23 +135,10 @@ def estimate_effect(
 def _column_names(x: Any, sample: Sample) -> tuple[list[str], Named | None]:
     if (names := headers(x)) is None:
         return [f"x[:, {j}]" for j in range(sample.x.shape[1])], None
-    return [*map(repr, names)], lambda: dict(zip(names, sample.points.detach().T.cpu().numpy(), strict=True))
+    return [*map(repr, names)], lambda: dict(zip(names, on_host(sample.points.T), strict=True))
 
 
 def _check_method(method: Any) -> None:
     if isinstance(method, type) or not all(hasattr(method, name) for name in ("solve", "estimand", "focal")):
         raise TypeError(f"method must be a weighting layer such as CFDWeights('gaussian'); got {method!r}.")
-    if getattr(method, "distributed", False):
-        raise ValueError(
-            "method shards its rows over the ranks, but an effect needs the whole sample on each. "
-            "Give method distributed=False; distributed=True here shares out the draws."
-        )
-
-
-def _outcome_names(names: Sequence[str] | None, count: int) -> tuple[str, ...]:
-    if names is None:
-        return ("y",) if count == 1 else tuple(f"y{column}" for column in range(count))
-    names = [names] if isinstance(names, str) else list(names)
-    if len(names) != count:
-        raise ValueError(f"outcome_names must have one name for each of y's {count} column(s); got {names}.")
-    return tuple(map(str, names))
+    check_whole_sample(method)

@@ -67,9 +67,8 @@ def subsample_sizes(sample: Sample) -> list[int]:
     }
     if sample.instrumented:
         unusual = n - int(sample.values[:, -1].unique(return_counts=True)[1].max())
-        needs[f"only {unusual} of the {n} rows differ from the rest in treatment"] = _size_that_holds(
-            unusual, n
-        )
+        cause = f"only {unusual} of the {n} rows differ from the rest in treatment"
+        needs[cause] = _size_that_holds(unusual, n)
     if sample.target_is_sampled:
         rows = len(sample.target_weight)
         cause = f"the target has only {rows} rows (fixed_target=True takes them as given)"

@@ -1,15 +1,13 @@
 """The result of an analysis, and how it is shown."""
 
-import html
-import importlib
-import math
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 from torch import Tensor
 
-from torchcfd.checks.arguments import check_choice
+from torchcfd.support.display import Grid, Report, data_frame, new_axes
+from torchcfd.support.words import choose, figure_format
 
 
 @dataclass(frozen=True, eq=False)
@@ -36,7 +34,7 @@ class Uncertainty:
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class Effect:
+class Effect(Report):
     """Estimated effects with their intervals.
 
     With one outcome and two groups every figure is a plain number. Otherwise it is a NumPy array of
@@ -99,6 +97,7 @@ class Effect:
     unconverged_draws: int = 0
     seed: int | None = None
     bias: Any = None
+    _gap = "\n"
 
     def to_dict(self) -> dict[str, list]:
         """Return the table as a dict of columns, with a row for each contrast and outcome."""
@@ -117,8 +116,7 @@ class Effect:
 
     def to_frame(self, library: str = "pandas") -> Any:
         """Return the table of :meth:`to_dict` as a "pandas" or a "polars" data frame."""
-        check_choice("library", library, ("pandas", "polars"))
-        return _optional(library, library).DataFrame(self.to_dict())
+        return data_frame(self.to_dict(), library)
 
     def plot(self, ax: Any = None, *, outcome: str | None = None, contrast: str | None = None) -> Any:
         """Plot the ends of the subsampling interval against the subsample size, and return the axes.
@@ -133,20 +131,15 @@ class Effect:
             )
         outcome = self.outcomes[0] if outcome is None else outcome
         contrast = self.contrasts[0] if contrast is None else contrast
-        check_choice("outcome", outcome, self.outcomes)
-        check_choice("contrast", contrast, self.contrasts)
+        choose("outcome", outcome, self.outcomes)
+        choose("contrast", contrast, self.contrasts)
         row, column = self.contrasts.index(contrast), self.outcomes.index(outcome)
         estimate, size = (
             np.ravel(figures)[row * len(self.outcomes) + column]
             for figures in (self.estimate, self.subsample_size)
         )
-        if ax is None:
-            ax = _optional("matplotlib.pyplot", "matplotlib").subplots(layout="constrained")[1]
-        sizes, lower, upper = (
-            self.path.sizes,
-            self.path.lower[:, row, column],
-            self.path.upper[:, row, column],
-        )
+        ax, sizes = new_axes(ax), self.path.sizes
+        lower, upper = self.path.lower[:, row, column], self.path.upper[:, row, column]
         ax.fill_between(sizes, lower, upper, color="C0", alpha=0.12, linewidth=0)
         ax.plot(sizes, lower, ".-", color="C0", label=f"{100 * self.level:g}% interval")
         ax.plot(sizes, upper, ".-", color="C0")
@@ -161,9 +154,8 @@ class Effect:
         augmented = f", augmented by {self.outcome_model}" if self.outcome_model else ""
         if self.inference is None:
             return self.estimand + augmented
-        kind, form = (
-            ("subsampling", ", in the paper's form") if self.inference == "paper" else (self.inference, "")
-        )
+        kind = "subsampling" if self.inference == "paper" else self.inference
+        form = ", in the paper's form" if self.inference == "paper" else ""
         plural = "s" if np.size(self.estimate) > 1 else ""
         return f"{self.estimand}{augmented}, with {100 * self.level:g}% {kind} interval{plural}{form}"
 
@@ -173,9 +165,7 @@ class Effect:
         cells = [[name.replace("_", " ") for name in table]]
         for values in zip(*table.values(), strict=True):
             row = dict(zip(table, values, strict=True))
-            scale = row.get("std_error") or abs(row["estimate"]) / 10
-            decimals = max(0, 2 - math.floor(math.log10(scale))) if 0 < scale < math.inf else 0
-            figure = f",.{decimals}f" if decimals <= 8 else ".3e"
+            figure = figure_format(row.get("std_error") or abs(row["estimate"]) / 10, 0)
             formats = {"outcome": "", "contrast": "", "first_stage": ".3g", "subsample_size": "d"}
             cells.append([format(value, formats.get(name, figure)) for name, value in row.items()])
         return cells
@@ -188,32 +178,5 @@ class Effect:
         unconverged = f", {self.unconverged_draws:,} did not converge" if self.unconverged_draws else ""
         return [f"{self.draws:,} draws{sizes}, {self.failed_draws:,} failed{unconverged}; seed {self.seed}."]
 
-    def __repr__(self) -> str:
-        cells = self._cells()
-        widths = [max(map(len, column)) for column in zip(*cells, strict=True)]
-        sides = "<<" + ">" * (len(widths) - 2)
-        lines = [
-            "  ".join(f"{cell:{side}{width}}" for cell, side, width in zip(row, sides, widths, strict=True))
-            for row in cells
-        ]
-        return "\n".join([self._title(), *lines, *self._notes()])
-
-    def _repr_html_(self) -> str:
-        def element(tag: str, text: str) -> str:
-            return f"<{tag}>{html.escape(text)}</{tag}>"
-
-        rows = "".join(
-            "<tr>" + "".join(element("td" if index else "th", cell) for cell in row) + "</tr>"
-            for index, row in enumerate(self._cells())
-        )
-        notes = "".join(element("p", note) for note in self._notes())
-        # The classes keep MathJax from reading the dollar signs in a name as mathematics.
-        body = f"{element('b', self._title())}<table>{rows}</table>{notes}"
-        return f'<div class="tex2jax_ignore mathjax_ignore">{body}</div>'
-
-
-def _optional(module: str, package: str) -> Any:
-    try:
-        return importlib.import_module(module)
-    except ImportError as error:
-        raise ImportError(f"This needs {package}, which is not installed: pip install {package}") from error
+    def _blocks(self) -> list[str | Grid]:
+        return [self._title(), Grid(self._cells(), left=2), *self._notes()]

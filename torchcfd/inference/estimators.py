@@ -6,9 +6,11 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from torchcfd.checks.arguments import find_label
 from torchcfd.checks.arrays import paired
-from torchcfd.checks.arguments import as_labels, as_real_tensor, check_not_negative
-from torchcfd.inference.sample import Sample, contrast_matrix, find_label
+from torchcfd.checks.findings import Findings
+from torchcfd.checks.tensors import as_tensor
+from torchcfd.inference.sample import Sample, contrast_matrix
 
 # A first stage this small, against the treatment's own size, is the rounding error of a zero.
 _ZERO_FIRST_STAGE = 1e-10
@@ -38,9 +40,8 @@ class Estimator:
 
     def __init__(self, sample: Sample, predictions: Predictions | None) -> None:
         self.sample, self.predictions = sample, predictions
-        self.values = (
-            sample.values if predictions is None else predictions.residuals(sample.values, sample.group)
-        )
+        values = sample.values
+        self.values = values if predictions is None else predictions.residuals(values, sample.group)
         self.least_first_stage = _ZERO_FIRST_STAGE * float(sample.values[:, -1].detach().abs().max())
 
     def masses(self, weights: Tensor, rows: Tensor | slice = slice(None)) -> Tensor:
@@ -63,9 +64,8 @@ class Estimator:
         if not self.sample.instrumented:
             return differences
         first_stage = differences[..., -1:]
-        return torch.where(
-            first_stage.abs() > self.least_first_stage, differences[..., :-1] / first_stage, torch.nan
-        )
+        defined = first_stage.abs() > self.least_first_stage
+        return torch.where(defined, differences[..., :-1] / first_stage, torch.nan)
 
 
 def weighted_effect(
@@ -103,32 +103,14 @@ def weighted_effect(
     >>> weighted_effect(y, z, torch.tensor([1.0, 1.0, 1.5, 0.5]))
     tensor(3.)
     """
-    y, z, weights, treatment = paired(y=y, z=z, weights=weights, treatment=treatment)
-    weights = as_real_tensor("weights", weights)
-    column = weights.ndim > 1 and weights.shape[-1] == 1  # a problem of one row could not hold two groups
-    weights = weights[..., 0] if column else weights
-    check_not_negative("weights", weights)
-    y, z = as_real_tensor("y", y, weights.device), as_labels(as_real_tensor("z", z, weights.device))
-    y = y[..., 0] if column and y.shape == (*weights.shape, 1) else y
-    several = y.ndim == weights.ndim + 1
-    z = z[..., 0] if z.shape == (*weights.shape, 1) else z
-    dtype = torch.promote_types(y.dtype, weights.dtype)
-    dtype = dtype if dtype.is_floating_point else torch.get_default_dtype()
-    working = torch.promote_types(dtype, torch.float32)
-    values = _like_weights("y", y if several else y[..., None], weights).to(working)
-    z = _like_weights("z", z[..., None], weights)[..., 0]
-    if treatment is not None:
-        treatment = as_real_tensor("treatment", treatment, weights.device).to(working)
-        treatment = treatment[..., 0] if treatment.shape == (*weights.shape, 1) else treatment
-        values = torch.cat([values, _like_weights("treatment", treatment[..., None], weights)], -1)
-
+    values, z, weights, dtype, several = _read_batch(y, z, weights, treatment)
     unique = torch.unique(z[weights > 0])
     labels = unique.tolist()
     if len(labels) < 2:
         raise ValueError(
             f"An effect needs weight in at least two groups; the labels with weight are {labels}."
         )
-    masses = group_masses(weights.to(working), torch.bucketize(z.contiguous(), unique), len(labels))
+    masses = group_masses(weights.to(values.dtype), torch.bucketize(z.contiguous(), unique), len(labels))
     if len(empty := (masses.sum(-1) == 0).nonzero()):
         *problem, group = empty[0].tolist()
         raise ValueError(
@@ -141,19 +123,48 @@ def weighted_effect(
         effects = contrast_matrix(len(labels), baseline, values) @ (masses @ centred)
     if treatment is not None:
         first_stage = effects[..., -1:]
-        if bool((first_stage.abs() <= 16 * torch.finfo(working).eps * treatment.abs().max()).any()):
+        if bool(
+            (first_stage.abs() <= 16 * torch.finfo(values.dtype).eps * values[..., -1].abs().max()).any()
+        ):
             raise ValueError("The first stage is zero: z does not move the treatment, so there is no LATE.")
         effects = effects[..., :-1] / first_stage
     effects = effects.squeeze(-2).to(dtype)
     return effects if several else effects[..., 0]
 
 
+def _read_batch(
+    y: Any, z: Any, weights: Any, treatment: Any
+) -> tuple[Tensor, Tensor, Tensor, torch.dtype, bool]:
+    """Return the values (..., n, K), the labels, the weights, the result's dtype, and if y has columns."""
+    (y, z, weights, treatment), findings = paired(y=y, z=z, weights=weights, treatment=treatment), Findings()
+    weights = as_tensor(weights, "weights", exact=True)
+    column = weights.ndim > 1 and weights.shape[-1] == 1  # a problem of one row could not hold two groups
+    weights = weights[..., 0] if column else weights
+
+    def per_row(value: Any, name: str) -> Tensor:
+        value = as_tensor(value, name, weights, exact=True)
+        findings.finite(value, name)
+        return value[..., 0] if value.shape == (*weights.shape, 1) and (column or name != "y") else value
+
+    y, z = per_row(y, "y"), per_row(z, "z")
+    several, dtype = y.ndim == weights.ndim + 1, torch.promote_types(y.dtype, weights.dtype)
+    dtype = dtype if dtype.is_floating_point else torch.get_default_dtype()
+    columns = [_like_weights("y", y if several else y[..., None], weights)]
+    if treatment is not None:
+        columns.append(_like_weights("treatment", per_row(treatment, "treatment")[..., None], weights))
+    findings.weights(weights, "weights")
+    findings.labels(z)
+    findings.report()
+    values = torch.cat([each.to(torch.promote_types(dtype, torch.float32)) for each in columns], -1)
+    return values, _like_weights("z", z.long()[..., None], weights)[..., 0], weights, dtype, several
+
+
 def _like_weights(name: str, columns: Tensor, weights: Tensor) -> Tensor:
     """Broadcast (..., n, k) over the weights' batch."""
     shape = columns.shape[:-1]
     fits = 0 < len(shape) <= weights.ndim and shape[-1] == weights.shape[-1]
-    if not fits or any(
-        own not in (1, other) for own, other in zip(shape[::-1], weights.shape[::-1], strict=False)
+    if not (
+        fits and all(own in (1, other) for own, other in zip(shape[::-1], weights.shape[::-1], strict=False))
     ):
         raise ValueError(
             f"{name} has rows of shape {tuple(shape)}, but weights has shape {tuple(weights.shape)}."

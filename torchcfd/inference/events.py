@@ -8,10 +8,11 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchcfd.support.warnings import warn
-from torchcfd.support.words import count
+from torchcfd.checks.arrays import on_host
 from torchcfd.inference.effect import Uncertainty
 from torchcfd.inference.sample import Sample
+from torchcfd.support.warnings import warn
+from torchcfd.support.words import count
 
 _FEW_EVENTS = 5
 
@@ -68,12 +69,9 @@ def allow_for_rare_events(
         # Events lie below the usual value where that is the largest, as one is among zeros and ones.
         sign = torch.where((events.usual == y.max()) & ((y.min() < y.max()) | (y[0] == 1)), -1, 1)
         ratio = 1 / first_stage[:, None] if sample.instrumented else 1
-        slopes = (
-            step * sample.contrast * ratio * sign * (events.rare | ((jumps == 0) | (jumps == step)).all())
-        )
-        down, up = (
-            (slopes.abs() * half + side * slopes * centre).norm(dim=1).cpu().numpy() for side in (-1, 1)
-        )
+        two_valued = ((jumps == 0) | (jumps == step)).all()
+        slopes = step * sample.contrast * ratio * sign * (events.rare | two_valued)
+        down, up = (on_host((slopes.abs() * half + side * slopes * centre).norm(dim=1)) for side in (-1, 1))
         middle = estimate[:, k].cpu().numpy()
         moved = upper[:, k] - lower[:, k] <= 1e-9 * step if only_empty else True
         lower[:, k] = np.where(moved, np.minimum(lower[:, k], middle - down), lower[:, k])

@@ -5,6 +5,7 @@ from typing import Any
 import numpy as np
 from torch import Tensor
 
+from torchcfd.checks.arrays import on_host
 from torchcfd.inference.effect import Uncertainty
 from torchcfd.inference.sample import Sample
 
@@ -18,12 +19,12 @@ def effect_fields(
     found: Uncertainty | None,
 ) -> dict[str, Any]:
     return {
-        "estimate": plain(estimate.detach().cpu().numpy()),
+        "estimate": plain(on_host(estimate)),
         "tensor": estimate.squeeze(),
         "estimand": _estimand(sample, estimand),
         "outcomes": outcomes,
         "contrasts": sample.contrast_names,
-        "first_stage": plain(first_stage.cpu().numpy()) if sample.instrumented else None,
+        "first_stage": plain(on_host(first_stage)) if sample.instrumented else None,
         **_interval_fields(found),
     }
 

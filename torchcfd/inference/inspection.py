@@ -1,32 +1,36 @@
-"""What a table's door checks by name, for tensors: suspicious values, overlap, and the weights' origin."""
+"""Whether a sample and its weights can carry an estimate and an interval."""
 
 from typing import Any
 
 import torch
 from torch import Tensor
 
-from torchcfd.support.warnings import warn
+from torchcfd.checks.arrays import on_host
 from torchcfd.checks.overlap import Variable, find_gaps, warn_of_gaps
-from torchcfd.checks.suspects import inspect_labels, inspect_numbers
-from torchcfd.inference.estimators import group_masses
+from torchcfd.checks.suspects import inspect_covariates, inspect_labels, inspect_numbers
+from torchcfd.inference.estimators import Estimator, group_masses
+from torchcfd.inference.influence import fixed_weight_error
 from torchcfd.inference.sample import Sample
+from torchcfd.support.warnings import warn
 
 _OTHER_WEIGHTS = 0.05  # in relative distance; rounding and a solver's tolerance stay far below
+_WEAK_F = 10
+_LEAST_EFFECTIVE_ROWS = 10
 
 
 def inspect_sample(sample: Sample, method: Any, outcomes: tuple[str, ...], names: list[str]) -> None:
-    n, values = len(sample.x), sample.values.detach().cpu().numpy()
+    """What a table's door checks by name, for tensors: suspicious values, and overlap."""
+    n, values = len(sample.x), on_host(sample.values)
     points = sample.points.detach().double().cpu().numpy()
-    for name, column in zip(names, points.T, strict=True):
-        inspect_numbers(f"The covariate {name}", column, scaled=True)
+    inspect_covariates(names, points)
     for name, column in zip((*outcomes, "treatment"), values.T, strict=False):
         inspect_numbers(f"The column {name!r}", column, scaled=False)
     if sample.sample_weight is not None:
-        inspect_numbers("sample_weight", sample.sample_weight.detach().cpu().numpy(), scaled=False)
+        inspect_numbers("sample_weight", on_host(sample.sample_weight), scaled=False)
     inspect_labels("z", sample.z.unique().tolist())
     warn_of_single_target(method, sample.target)
 
-    target, group = sample.target_masses.cpu().numpy(), sample.group.cpu().numpy()
+    target, group = on_host(sample.target_masses), on_host(sample.group)
     focal = int(group[target[:n].argmax()]) if sample.target is None and method.estimand != "ate" else None
     gaps = find_gaps([Variable(*each) for each in zip(names, points.T, strict=True)], group, target, focal)
     remedy = "The estimate there is an extrapolation. Drop those rows, or change the estimand."
@@ -72,3 +76,52 @@ def resampled_method(sample: Sample, method: Any, weights: Tensor) -> Any:
         "keep them fixed, and the interval leaves out how they were estimated."
     )
     return weights.detach()
+
+
+def check_sample(sample: Sample, *, needs_spread: bool) -> None:
+    last = sample.values[:, -1]
+    if sample.instrumented and bool((last == last[0]).all()):
+        raise ValueError(
+            f"The treatment is {last[0].item():g} on every row: the first stage is zero, and there is "
+            "no LATE."
+        )
+    if needs_spread and 1 in sample.counts:
+        raise ValueError(
+            f"Group {sample.names[sample.counts.index(1)]} has a single row, too few for an interval or an "
+            "outcome model. The weighted difference alone takes inference=None and outcome_model=None."
+        )
+
+
+def check_reliability(
+    estimator: Estimator, weights: Tensor, first_stage: Tensor, *, has_interval: bool
+) -> None:
+    if estimator.sample.instrumented:
+        _check_first_stage(estimator, weights, first_stage)
+    if has_interval:
+        _check_effective_rows(estimator, weights)
+
+
+def _check_first_stage(estimator: Estimator, weights: Tensor, first_stage: Tensor) -> None:
+    errors = fixed_weight_error(estimator, weights)[:, -1].tolist()
+    for name, stage, error in zip(estimator.sample.contrast_names, first_stage.tolist(), errors, strict=True):
+        if abs(stage) <= estimator.least_first_stage:
+            raise ValueError(
+                f"The first stage ({name}) is zero: the instrument does not move the treatment, so "
+                "there is no LATE."
+            )
+        if stage**2 < _WEAK_F * error**2:
+            warn(
+                f"The instrument is weak: the first stage ({name}) is {stage:.3g} with standard error "
+                f"{error:.2g}, so F = {(stage / error) ** 2:.1f}, below {_WEAK_F}. The LATE and its "
+                "interval are unreliable."
+            )
+
+
+def _check_effective_rows(estimator: Estimator, weights: Tensor) -> None:
+    masses = estimator.masses(weights)
+    rows, group = torch.min(masses.sum(1).square() / masses.square().sum(1), 0)
+    if round(float(rows), 1) < _LEAST_EFFECTIVE_ROWS:
+        warn(
+            f"Group {estimator.sample.names[int(group)]} has an effective sample size of {float(rows):.1f}, "
+            "too small for a reliable interval. Check the overlap, or raise ridge."
+        )

@@ -10,13 +10,13 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchcfd.support.progress import progress
-from torchcfd.support.ranks import Ranks
-from torchcfd.support.warnings import BalanceWarning, ConvergenceWarning, warn
+from torchcfd.checks.arrays import on_host
 from torchcfd.inference.draws import block_length, draw_block, paper_sizes
 from torchcfd.inference.effect import SizePath, Uncertainty
 from torchcfd.inference.estimators import Estimator
-from torchcfd.inference.agreement import together
+from torchcfd.support.progress import progress
+from torchcfd.support.ranks import Ranks
+from torchcfd.support.warnings import BalanceWarning, ConvergenceWarning, warn
 
 LEAST_DRAWS = 20
 _BATCH_NUMBERS = 2**23  # in the data and the Gram matrices of one batch of draws: 64 MB
@@ -32,7 +32,7 @@ class Resampler:
     method: Any  # or the rows' weights, to keep them fixed
     draws: int
     seed: int
-    ranks: Ranks | None
+    ranks: Ranks
 
     def subsampling(
         self, estimate: np.ndarray, sizes: list[int], level: float, *, reflect: bool, check_drift: bool
@@ -80,9 +80,7 @@ class Resampler:
 
     def _check_drift(self, drift: np.ndarray, spread: np.ndarray) -> None:
         """Warn if small draws are off centre: they cannot balance what the whole sample can."""
-        rounding = (
-            1e-9 * self.estimator.sample.values[:, : drift.shape[1]].detach().abs().amax(0).cpu().numpy()
-        )
+        rounding = on_host(self.estimator.sample.rounding)
         worst = np.max(np.abs(drift) / (spread + rounding + np.finfo(float).tiny))
         median_error = math.sqrt(math.pi / 2 / self.draws)
         if worst > _TOLERATED_DRIFT + 3 * median_error:
@@ -111,11 +109,9 @@ class Resampler:
             (index, block, start, min(block_length(size), self.draws - start))
             for index, size in enumerate(sizes)
             for block, start in enumerate(range(0, self.draws, block_length(size)))
-        ]
-        if ranks is not None:
-            blocks = blocks[ranks.rank :: ranks.size]
+        ][ranks.rank :: ranks.size]
         bar = progress("Bootstrap" if replace else "Subsampling", sum(block[-1] for block in blocks), "draw")
-        with together(ranks), bar, warnings.catch_warnings():
+        with ranks.together(), bar, warnings.catch_warnings():
             # The draws' troubles are counted and reported once, not batch by batch.
             warnings.simplefilter("ignore", BalanceWarning)
             warnings.simplefilter("ignore", ConvergenceWarning)
@@ -125,10 +121,9 @@ class Resampler:
                     self._solve_batch(rows, target_rows, effects[place], status[place])
                     start += len(rows)
                     bar.update(len(rows))
-        if ranks is not None:  # a draw is zero on every rank but one, so the sums are exact
-            effects, status = ranks.sum(effects), ranks.sum(status)
+        effects, status = ranks.sum(effects), ranks.sum(status)  # a draw is zero on every rank but one
         effects[status > _UNCONVERGED] = torch.nan
-        return effects.cpu().numpy(), status.cpu().numpy()
+        return on_host(effects), on_host(status)
 
     def _batches(self, size: int, block: int, count: int, replace: bool) -> list[tuple[Tensor, Tensor]]:
         """Split a block's rows, and its rows of the target, into batches of bounded memory."""
@@ -141,9 +136,8 @@ class Resampler:
         rows = tensor(draw_block(n, size, block, self.seed, replace=replace))
         if sample.target_is_sampled:  # at the rate of the rows, so that one factor rescales both errors
             taken, length = max(1, round(points * size / n)), block_length(size)
-            target_rows = tensor(
-                draw_block(points, taken, block, self.seed, replace=replace, stream=size, length=length)
-            )
+            drawn = draw_block(points, taken, block, self.seed, replace=replace, stream=size, length=length)
+            target_rows = tensor(drawn)
         else:
             target_rows = torch.arange(points, device=rows.device).expand(count, -1)
         width = sample.x.shape[1] + sample.groups * (sample.values.shape[1] + 1)
@@ -189,10 +183,8 @@ def least_volatile(lower: np.ndarray, upper: np.ndarray) -> np.ndarray:
 
 def _failures(status: np.ndarray) -> str:
     lacking, undefined = int((status == _LACKS_GROUP).sum()), int((status == _UNDEFINED).sum())
-    return (
-        f"{lacking + undefined} of {status.size} draws failed "
-        f"({lacking} lacked a group, {undefined} had a zero denominator)"
-    )
+    causes = f"{lacking} lacked a group, {undefined} had a zero denominator"
+    return f"{lacking + undefined} of {status.size} draws failed ({causes})"
 
 
 def _report(status: np.ndarray, at_chosen_sizes: np.ndarray) -> dict[str, Any]:
@@ -212,8 +204,5 @@ def _report(status: np.ndarray, at_chosen_sizes: np.ndarray) -> dict[str, Any]:
             "inference='bootstrap'.",
             ConvergenceWarning,
         )
-    return {
-        "draws": status.size,
-        "failed_draws": int(failed.sum()),
-        "unconverged_draws": int(unconverged.sum()),
-    }
+    counts = {"failed_draws": int(failed.sum()), "unconverged_draws": int(unconverged.sum())}
+    return {"draws": status.size, **counts}

@@ -1,14 +1,15 @@
 """The checked inputs of one analysis, and who is compared with whom."""
 
-from collections.abc import Mapping
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
 
+from torchcfd.checks.arguments import find_focal, find_label
 from torchcfd.checks.arrays import like_columns, paired
-from torchcfd.checks.arguments import as_labels, as_real_tensor, check_not_negative
+from torchcfd.checks.findings import Findings
+from torchcfd.checks.rows import Observations, read_points, read_weights
 
 
 @dataclass(frozen=True, eq=False)
@@ -40,6 +41,11 @@ class Sample:
     @property
     def outcomes(self) -> int:
         return self.values.shape[1] - self.instrumented
+
+    @property
+    def rounding(self) -> Tensor:
+        """A difference in each outcome that is too small to mean anything."""
+        return 1e-9 * self.values[:, : self.outcomes].detach().abs().amax(0)
 
     @property
     def target_is_sampled(self) -> bool:
@@ -75,12 +81,6 @@ class Sample:
         return tuple(f"{self.names[group]} vs {self.names[reference]}" for group, reference in pairs)
 
 
-def find_label(name: str, label: Any, labels: list[int], shown: object = None) -> int:
-    if label not in labels:
-        raise ValueError(f"{name} must be one of the groups' labels, {shown or labels}; got {label!r}.")
-    return labels.index(label)
-
-
 def contrast_matrix(groups: int, reference: int, like: Tensor) -> Tensor:
     """One row for each group but the reference. A single group is compared with nothing."""
     identity = torch.eye(groups, dtype=like.dtype, device=like.device)
@@ -89,56 +89,28 @@ def contrast_matrix(groups: int, reference: int, like: Tensor) -> Tensor:
     return torch.cat([identity[:reference], identity[reference + 1 :]]) - identity[reference]
 
 
-def _rows(name: str, value: Any, x: Tensor, *, columns: bool = False, of: str = "x") -> Tensor:
-    """Return one value for each row of x as (n,), or with `columns` any number of them as (n, k)."""
-    tensor = as_real_tensor(name, value, x.device)
-    matrix = tensor[:, None] if tensor.ndim == 1 else tensor
-    if (
-        matrix.ndim != 2
-        or len(matrix) != len(x)
-        or not (matrix.shape[1] > 0 if columns else matrix.shape[1] == 1)
-    ):
-        wanted = f"({len(x)},)" + (f" or ({len(x)}, outcomes)" if columns else "")
-        raise ValueError(
-            f"{name} must have shape {wanted}, to match {of} of shape {tuple(x.shape)}; got "
-            f"{tuple(tensor.shape)}."
-        )
-    return matrix if columns else matrix[:, 0]
+class Target(NamedTuple):
+    points: Tensor | None
+    weight: Tensor | None
+    fixed: bool
 
 
-def _points(name: str, value: Any, device: torch.device | None = None) -> Tensor:
-    points = as_real_tensor(name, value, device)
-    if points.ndim != 2 or 0 in points.shape:
-        raise ValueError(
-            f"{name} must have shape (rows, columns), with at least one of each; got {tuple(points.shape)}. "
-            "For a batch of point estimates, use weighted_effect."
-        )
-    return points if points.is_floating_point() else points.double()
-
-
-def _read_target(target: Any, weight: Any, x: Tensor) -> tuple[Tensor, Tensor | None]:
-    """Return the target's rows of positive weight, and their weights."""
-    target = _points("target", target, x.device).to(x.dtype)
-    if target.shape[1] != x.shape[1]:
-        raise ValueError(f"target must have the {x.shape[1]} columns of x; got shape {tuple(target.shape)}.")
-    if weight is None:
-        return target, None
-    weight = _rows("target_weight", weight, target, of="target").double()
-    check_not_negative("target_weight", weight)
-    if not weight.any():
-        raise ValueError("target_weight is zero on every row. The target needs some weight.")
-    return target[weight > 0], weight[weight > 0]
+def read_target(target: Any, weight: Any, fixed: bool, x: Tensor, given_x: Any) -> Target:
+    """Keep the target's rows of positive weight. `given_x` is x as the user passed it."""
+    if target is None:
+        if fixed:
+            raise ValueError("fixed_target describes a target sample, but target is None. Pass target= too.")
+        return Target(None, None, False)
+    (target, weight), findings = paired(target=target, target_weight=weight), Findings()
+    target = read_points(like_columns(target, given_x, "target"), "target", findings, x).to(x.dtype)
+    weight = read_weights(weight, "target_weight", target, findings, "target")
+    findings.report()
+    kept = slice(None) if weight is None else weight > 0
+    return Target(target[kept], None if weight is None else weight[kept], fixed)
 
 
 def _focal_and_reference(method: Any, labels: list[int], reference: Any, shown: object) -> tuple[int, int]:
-    if method.focal is not None:
-        focal = find_label("focal", method.focal, labels, shown)
-    elif method.estimand != "ate" and len(labels) > 2:
-        raise ValueError(
-            f"estimand={method.estimand!r} with {len(labels)} groups needs focal=, one of {shown}."
-        )
-    else:
-        focal = 0 if method.estimand == "atc" else len(labels) - 1
+    focal = find_focal(method, labels, shown)
     if reference is not None:
         return focal, find_label("reference", reference, labels, shown)
     if method.estimand == "atc":
@@ -146,80 +118,43 @@ def _focal_and_reference(method: Any, labels: list[int], reference: Any, shown: 
     return focal, 1 - focal if len(labels) == 2 else 0
 
 
-def read_sample(
-    x: Any,
-    z: Any,
-    y: Any,
-    method: Any,
-    *,
-    weights: Any = None,
-    treatment: Any = None,
-    sample_weight: Any = None,
-    target: Any = None,
-    target_weight: Any = None,
-    fixed_target: bool,
-    reference: Any,
-    group_names: Mapping[Any, Any] | None,
+def make_sample(
+    rows: Observations, toward: Target, method: Any, instrumented: bool, reference: Any, group_names: Any
 ) -> tuple[Sample, Tensor | None]:
-    """Check the user's tensors. Return the sample, and the given weights of its rows."""
-    x, z, y, weights, treatment, sample_weight = paired(
-        x=x, z=z, y=y, weights=weights, treatment=treatment, sample_weight=sample_weight
-    )
-    target, target_weight = paired(target=target, target_weight=target_weight)
-    target, x = like_columns(target, x, "target"), _points("x", x)
-    z = as_labels(_rows("z", z, x))
-    values = _rows("y", y, x, columns=True).double()
-    if treatment is not None:
-        values = torch.cat([values, _rows("treatment", treatment, x).double()[:, None]], 1)
-    if weights is not None:
-        weights = _rows("weights", weights, x).double()
-        check_not_negative("weights", weights)
-    if target is not None:
-        target, target_weight = _read_target(target, target_weight, x)
-    elif target_weight is not None or fixed_target:
-        option = "fixed_target" if fixed_target else "target_weight"
-        raise ValueError(f"{option} describes a target sample, but target is None. Pass target= too.")
-    if sample_weight is not None:
-        sample_weight = _rows("sample_weight", sample_weight, x).double()
-        check_not_negative("sample_weight", sample_weight)
-
-    unique, group = torch.unique(z, return_inverse=True)
-    labels = unique.tolist()
+    """Return the sample, and the given weights of its rows."""
+    unique, group = torch.unique(rows.z, return_inverse=True)
+    labels, (target, target_weight, fixed_target) = unique.tolist(), toward
     names = tuple(str(dict(group_names or {}).get(label, label)) for label in labels)
-    if len(labels) == 1 and (target is None or treatment is not None):
+    if len(labels) == 1 and (target is None or instrumented):
         raise ValueError(f"z has one level, {names[0]}; an effect needs at least two groups.")
-    if sample_weight is not None:
-        kept = sample_weight > 0
-        _check_every_group("sample_weight", group[kept], names)
-        x, z, group, values, sample_weight = x[kept], z[kept], group[kept], values[kept], sample_weight[kept]
-        weights = None if weights is None else weights[kept]
-    if weights is not None:
-        _check_every_group("weights", group[weights > 0], names)
+    if rows.sample_weight is not None:
+        rows, group = rows.take(kept := rows.sample_weight > 0), group[kept]
+        _check_every_group("sample_weight", group, names)
+    if rows.weights is not None:
+        _check_every_group("weights", group[rows.weights > 0], names)
 
     focal, baseline = _focal_and_reference(method, labels, reference, f"[{', '.join(names)}]")
-    target_is_weighted = target_weight is not None
-    if not target_is_weighted:
-        target_weight = values.new_ones(len(x if target is None else target))
-    if target is None and sample_weight is not None:
-        target_weight = sample_weight
+    if target_weight is None:
+        target_weight = rows.values.new_ones(len(group if target is None else target))
+    if target is None and rows.sample_weight is not None:
+        target_weight = rows.sample_weight
     if target is None and method.estimand != "ate":
         target_weight = target_weight * (group == focal)
-    sample = Sample(
-        x=x,
-        z=z,
+    return Sample(
+        x=rows.x,
+        z=rows.z,
         group=group,
-        values=values,
-        instrumented=treatment is not None,
-        sample_weight=sample_weight,
+        values=rows.values,
+        instrumented=instrumented,
+        sample_weight=rows.sample_weight,
         target=target,
-        target_is_weighted=target_is_weighted,
+        target_is_weighted=toward.weight is not None,
         target_weight=target_weight,
         fixed_target=fixed_target,
-        contrast=contrast_matrix(len(labels), baseline, values),
+        contrast=contrast_matrix(len(labels), baseline, rows.values),
         names=names,
         normalized=getattr(method, "normalized", True),
-    )
-    return sample, weights
+    ), rows.weights
 
 
 def _check_every_group(name: str, group: Tensor, names: tuple[str, ...]) -> None:

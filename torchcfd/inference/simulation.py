@@ -6,7 +6,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchcfd.checks.arguments import as_count, as_seed, check_choice
+from torchcfd.checks.arguments import as_count, as_seed
+from torchcfd.support.words import choose
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -82,7 +83,7 @@ def simulate(
     (torch.Size([400, 10]), 1.0)
     """
     n = as_count("n", n, 1)
-    check_choice("design", design, ("linear", "nonlinear"))
+    choose("design", design, ("linear", "nonlinear"))
     if not np.isfinite(strength):
         raise ValueError(f"strength must be a finite number; got {strength!r}.")
     if not dtype.is_floating_point:
@@ -104,6 +105,5 @@ def simulate(
         return torch.as_tensor(values, dtype=dtype, device=device)
 
     complier = tensor(np.abs(inclination) < push, torch.bool)
-    return Simulation(
-        tensor(x), tensor(z, torch.long), tensor(treatment), tensor(y), tensor(propensity), complier
-    )
+    z = tensor(z, torch.long)
+    return Simulation(tensor(x), z, tensor(treatment), tensor(y), tensor(propensity), complier)

@@ -1,16 +1,17 @@
-"""What every kernel has: a formula, a bandwidth, and a description of itself for the operators."""
+"""What every kernel has: a formula, a bandwidth, sums, and a description of itself for the operators."""
 
 import math
 from collections.abc import Sequence
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, cast
 
 import torch
 from torch import Tensor, nn
 
-from torchcfd.support.ops import name_of
 from torchcfd.kernels.formulas import Pairs
+from torchcfd.support.ops import name_of
 
 Positive = float | Sequence[float] | Tensor
+_ON_HOST: dict[str, Any] = {"dtype": torch.float64, "device": "cpu"}
 
 
 class Summand(NamedTuple):
@@ -37,11 +38,7 @@ class Holder(nn.Module):
         log, fixed, signed = None, None, None
         if value is not None:
             try:
-                tensor = (
-                    value
-                    if isinstance(value, Tensor)
-                    else torch.tensor(value, dtype=torch.float64, device="cpu")
-                )
+                tensor = value if isinstance(value, Tensor) else torch.tensor(value, **_ON_HOST)
             except (TypeError, ValueError) as error:
                 raise TypeError(
                     f"{name} must be a number or a sequence of numbers, but got {value!r}."
@@ -55,9 +52,8 @@ class Holder(nn.Module):
                 signed = tensor
             elif learnable:
                 keeps_dtype = isinstance(value, Tensor) and value.is_floating_point()
-                log = nn.Parameter(
-                    tensor.detach().log().to(tensor.dtype if keeps_dtype else torch.get_default_dtype())
-                )
+                dtype = tensor.dtype if keeps_dtype else torch.get_default_dtype()
+                log = nn.Parameter(tensor.detach().log().to(dtype))
             else:
                 fixed = tensor if tensor.requires_grad else tensor.to(torch.float64, copy=True)
         self.register_parameter(f"log_{name}", log)
@@ -87,9 +83,8 @@ def per_column(values: Tensor, name: str, x: Tensor) -> Tensor:
 
 
 def describe(values: Tensor) -> str:
-    return (
-        f"{values.item():.6g}" if values.numel() == 1 and not values.is_meta else f"<{values.numel()} values>"
-    )
+    is_one = values.numel() == 1 and not values.is_meta
+    return f"{values.item():.6g}" if is_one else f"<{values.numel()} values>"
 
 
 class Kernel(Holder):
@@ -144,9 +139,7 @@ class Kernel(Holder):
     def _formula_tensors(self) -> dict[str, Tensor]:
         tensors = {**dict(self.named_parameters()), **dict(self.named_buffers())}
         own = ("log_bandwidth", "fixed_bandwidth", "signed_bandwidth")
-        return {
-            name: value for name, value in tensors.items() if value.is_floating_point() and name not in own
-        }
+        return {name: each for name, each in tensors.items() if each.is_floating_point() and name not in own}
 
     def _summand(
         self, x: Tensor, formula: str, stretch: float = 1.0, parameters: tuple[Tensor, ...] = ()
@@ -163,16 +156,12 @@ class Kernel(Holder):
         return [self._summand(x, name_of(self), parameters=tuple(self._formula_tensors().values()))]
 
     def __add__(self, other: "Kernel") -> "Kernel":
-        from torchcfd.kernels.transforms import Sum
-
         return Sum(self, other) if isinstance(other, Kernel) else NotImplemented
 
     def __radd__(self, other: int) -> "Kernel":
         return self if other == 0 else NotImplemented  # so that sum() works
 
     def __mul__(self, factor: float | Tensor) -> "Kernel":
-        from torchcfd.kernels.transforms import Sum
-
         if isinstance(factor, Kernel):
             return NotImplemented
         if not isinstance(factor, Tensor) and not 0 < factor < math.inf:
@@ -184,6 +173,65 @@ class Kernel(Holder):
     def extra_repr(self) -> str:
         if self.bandwidth is None:
             return ""
-        return f"bandwidth={describe(self.bandwidth)}" + (
-            " × median" if self._uses_median and self.median_distance else ""
-        )
+        unit = " × median" if self._uses_median and self.median_distance else ""
+        return f"bandwidth={describe(self.bandwidth)}{unit}"
+
+
+class Sum(Kernel):
+    """A sum of kernels with positive weights, which mixes their densities.
+
+    ``k1 + k2`` and ``2.0 * k`` build one too. Each kernel keeps its own bandwidth.
+
+    Parameters
+    ----------
+    *kernels : Kernel or str
+    weights : sequence or Tensor, optional
+        One per kernel. By default, ones.
+    learnable : bool
+        Learn the weights, through their logarithms.
+
+    Examples
+    --------
+    >>> Sum("energy", "gaussian", weights=[1.0, 3.0], learnable=True).weights.tolist()
+    [1.0, 3.0]
+    """
+
+    def __init__(
+        self, *kernels: Kernel | str, weights: Positive | None = None, learnable: bool = False
+    ) -> None:
+        super().__init__()
+        if not kernels:
+            raise ValueError("Sum needs at least one kernel.")
+        self.kernels = nn.ModuleList([as_kernel(kernel) for kernel in kernels])
+        self._hold("weights", [1.0] * len(kernels) if weights is None else weights, learnable)
+        if len(self.weights) != len(kernels):
+            raise ValueError(f"Sum got {len(kernels)} kernels and {len(self.weights)} weights.")
+
+    @property
+    def weights(self) -> Tensor:
+        return cast(Tensor, self._held("weights")).reshape(-1)
+
+    def _built_in(self, x: Tensor) -> list[Summand]:
+        weights = self.weights
+        return [
+            summand._replace(coefficient=_times(weights[position], summand.coefficient))
+            for position, kernel in enumerate(self.kernels)
+            for summand in cast(Kernel, kernel)._summands(x)
+        ]
+
+
+def _times(new: Tensor, old: Tensor | None) -> Tensor:
+    return new if old is None else new * old.to(new.device)
+
+
+BY_NAME: dict[str, type[Kernel]] = {}  # the named densities enter themselves
+
+
+def as_kernel(kernel: str | Kernel) -> Kernel:
+    """Return the kernel itself, or a new one with default settings for its name."""
+    if isinstance(kernel, Kernel):
+        return kernel
+    if isinstance(kernel, str) and kernel in BY_NAME:
+        return BY_NAME[kernel]()
+    problem = ValueError if isinstance(kernel, str) else TypeError
+    raise problem(f"kernel must be one of {list(BY_NAME)} or a torchcfd.kernels module, but got {kernel!r}.")

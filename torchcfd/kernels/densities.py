@@ -1,14 +1,15 @@
 """The named densities. With δ = x − x′, r = ‖δ‖₂ and bandwidth γ."""
 
 import math
-from numbers import Real
 
 import torch
 from torch import Tensor
 
-from torchcfd.kernels.base import Kernel, Positive, Summand
+from torchcfd.checks.arguments import as_count, as_positive
+from torchcfd.kernels.base import BY_NAME, Kernel, Positive, Summand
 from torchcfd.kernels.formulas import MAX_DEGREE
-from torchcfd.kernels.sampling import DEFAULT_FREQUENCIES, check_count, draw, frequencies_from, seeded
+from torchcfd.kernels.sampling import DEFAULT_FREQUENCIES, draw, frequencies_from
+from torchcfd.support.randomness import seeded
 
 
 class Energy(Kernel):
@@ -65,7 +66,7 @@ class _StudentFrequencies(Kernel):
 
     def __init__(self, df: float, bandwidth: Positive | None, learnable: bool, count: int, seed: int) -> None:
         super().__init__(bandwidth, learnable)
-        check_count(count)
+        count = as_count("num_frequencies", count, 1)
         self._df = df
         self.register_buffer("draws", None)
         if df % 2 != 1 or df // 2 > MAX_DEGREE:
@@ -81,12 +82,6 @@ class _StudentFrequencies(Kernel):
         if self.draws is not None:
             return [self._summand(x, "spectral", parameters=(self._frequencies(self.draws, x.shape[2]),))]
         return [self._summand(x, f"{self._family}:{int(self._df // 2)}", math.sqrt(self._df))]
-
-
-def _checked(value: float, name: str) -> float:
-    if not isinstance(value, Real) or not 0 < value < math.inf:
-        raise ValueError(f"{name} must be a finite positive number, but got {value!r}.")
-    return float(value)
 
 
 class Matern(_StudentFrequencies):
@@ -119,7 +114,7 @@ class Matern(_StudentFrequencies):
         num_frequencies: int = DEFAULT_FREQUENCIES,
         seed: int = 0,
     ) -> None:
-        super().__init__(2 * _checked(nu, "nu"), bandwidth, learnable, num_frequencies, seed)
+        super().__init__(2 * as_positive("nu", nu), bandwidth, learnable, num_frequencies, seed)
 
     @property
     def nu(self) -> float:
@@ -167,7 +162,7 @@ class Student(_StudentFrequencies):
         num_frequencies: int = DEFAULT_FREQUENCIES,
         seed: int = 0,
     ) -> None:
-        super().__init__(_checked(df, "df"), bandwidth, learnable, num_frequencies, seed)
+        super().__init__(as_positive("df", df), bandwidth, learnable, num_frequencies, seed)
 
     @property
     def df(self) -> float:
@@ -177,20 +172,4 @@ class Student(_StudentFrequencies):
         return f"df={self.df:g}, {super().extra_repr()}".rstrip(", ")
 
 
-_BY_NAME = {
-    "energy": Energy,
-    "gaussian": Gaussian,
-    "laplacian": Laplacian,
-    "matern": Matern,
-    "student": Student,
-}
-
-
-def as_kernel(kernel: str | Kernel) -> Kernel:
-    """Return the kernel itself, or a new one with default settings for its name."""
-    if isinstance(kernel, Kernel):
-        return kernel
-    if isinstance(kernel, str) and kernel in _BY_NAME:
-        return _BY_NAME[kernel]()
-    problem = ValueError if isinstance(kernel, str) else TypeError
-    raise problem(f"kernel must be one of {list(_BY_NAME)} or a torchcfd.kernels module, but got {kernel!r}.")
+BY_NAME.update({each.__name__.lower(): each for each in (Energy, Gaussian, Laplacian, Matern, Student)})

@@ -96,7 +96,6 @@ def evaluate(formula: str, pairs: Pairs, parameters: Sequence[Tensor] = ()) -> A
         family, degree = family_and_degree(formula)
         return _BUILT_IN[family](pairs, degree)
     kernel = named(formula)
-    tensors = {
-        f"kernel.{name}": value for name, value in zip(kernel._formula_tensors(), parameters, strict=True)
-    }
+    names = [f"kernel.{name}" for name in kernel._formula_tensors()]
+    tensors = dict(zip(names, parameters, strict=True))
     return torch.func.functional_call(_FormulaOf(kernel), tensors, (pairs,))

@@ -1,30 +1,14 @@
 """Draws frequencies without touching the user's random stream."""
 
-import contextlib
-from collections.abc import Iterator
 from typing import Any
 
 import torch
 from torch import Tensor
 
+from torchcfd.support.randomness import seeded
+
 DEFAULT_FREQUENCIES = 4096
 _POOLED_COLUMNS = 16
-
-
-def check_count(num_frequencies: int) -> None:
-    if not isinstance(num_frequencies, int) or num_frequencies < 1:
-        raise ValueError(f"num_frequencies must be a positive integer, but got {num_frequencies!r}.")
-
-
-@contextlib.contextmanager
-def seeded(seed: int) -> Iterator[None]:
-    """``torch.distributions`` take no generator, so seed the global one and put it back afterwards."""
-    devices = list(range(torch.cuda.device_count())) if torch.cuda.is_initialized() else []
-    with torch.random.fork_rng(devices=devices):
-        torch.default_generator.manual_seed(seed)
-        if devices:
-            torch.cuda.manual_seed_all(seed)
-        yield
 
 
 def draw(distribution: Any, count: int, seed: int) -> Tensor:
@@ -48,10 +32,7 @@ def frequencies_from(draws: Tensor, width: int) -> Tensor:
     """
     if draws.ndim == 1:
         stride = (len(draws) - 1) // _POOLED_COLUMNS
-        rows, columns = (
-            torch.arange(stride - 1, device=draws.device),
-            torch.arange(width, device=draws.device),
-        )
+        rows, columns = (torch.arange(size, device=draws.device) for size in (stride - 1, width))
         return draws[(rows[:, None] + columns * stride) % len(draws)]
     if draws.shape[1] != width:
         raise ValueError(

@@ -5,9 +5,10 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
+from torchcfd.checks.arguments import as_count
 from torchcfd.checks.tensors import as_tensor
 from torchcfd.kernels.base import Kernel, Positive, Summand
-from torchcfd.kernels.sampling import DEFAULT_FREQUENCIES, check_count, draw, frequencies_from
+from torchcfd.kernels.sampling import DEFAULT_FREQUENCIES, draw, frequencies_from
 
 
 class Spectral(Kernel):
@@ -53,7 +54,7 @@ class Spectral(Kernel):
     ) -> None:
         super().__init__(bandwidth, learnable)
         self.num_frequencies = DEFAULT_FREQUENCIES if num_frequencies is None else num_frequencies
-        check_count(self.num_frequencies)
+        as_count("num_frequencies", self.num_frequencies, 1)
         self.seed = seed
         draws: Tensor | None = None
         if isinstance(distribution, torch.distributions.Distribution):

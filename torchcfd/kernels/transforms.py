@@ -1,58 +1,10 @@
-"""Kernels made from other kernels."""
+"""A kernel on transformed rows."""
 
 from typing import cast
 
 from torch import Tensor, nn
 
-from torchcfd.kernels.base import Kernel, Positive, Summand, describe, per_column
-from torchcfd.kernels.densities import as_kernel
-
-
-def _times(new: Tensor, old: Tensor | None) -> Tensor:
-    return new if old is None else new * old.to(new.device)
-
-
-class Sum(Kernel):
-    """A sum of kernels with positive weights, which mixes their densities.
-
-    ``k1 + k2`` and ``2.0 * k`` build one too. Each kernel keeps its own bandwidth.
-
-    Parameters
-    ----------
-    *kernels : Kernel or str
-    weights : sequence or Tensor, optional
-        One per kernel. By default, ones.
-    learnable : bool
-        Learn the weights, through their logarithms.
-
-    Examples
-    --------
-    >>> Sum("energy", "gaussian", weights=[1.0, 3.0], learnable=True).weights.tolist()
-    [1.0, 3.0]
-    """
-
-    def __init__(
-        self, *kernels: Kernel | str, weights: Positive | None = None, learnable: bool = False
-    ) -> None:
-        super().__init__()
-        if not kernels:
-            raise ValueError("Sum needs at least one kernel.")
-        self.kernels = nn.ModuleList([as_kernel(kernel) for kernel in kernels])
-        self._hold("weights", [1.0] * len(kernels) if weights is None else weights, learnable)
-        if len(self.weights) != len(kernels):
-            raise ValueError(f"Sum got {len(kernels)} kernels and {len(self.weights)} weights.")
-
-    @property
-    def weights(self) -> Tensor:
-        return cast(Tensor, self._held("weights")).reshape(-1)
-
-    def _built_in(self, x: Tensor) -> list[Summand]:
-        weights = self.weights
-        return [
-            summand._replace(coefficient=_times(weights[position], summand.coefficient))
-            for position, kernel in enumerate(self.kernels)
-            for summand in cast(Kernel, kernel)._summands(x)
-        ]
+from torchcfd.kernels.base import Kernel, Positive, Summand, as_kernel, describe, per_column
 
 
 class Rescaled(Kernel):

@@ -4,24 +4,26 @@ All of this is plain, traceable PyTorch in float64, so autograd carries the grad
 """
 
 import math
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
 
-from torchcfd.checks.tensors import Findings, working_dtype
-from torchcfd.support.ranks import Ranks
+from torchcfd.checks.findings import Findings
+from torchcfd.checks.tensors import working_dtype
 from torchcfd.kernels import Kernel
 from torchcfd.nn.rows import Groups, Rows, check_values, group_totals, rank_labels
-from torchcfd.nn.sampling import limit_freedom, relative_weights
+from torchcfd.nn.sampling import Limit, limit_freedom
 from torchcfd.nn.settings import Ridge, Settings
 from torchcfd.operators.binding import bind
 from torchcfd.operators.differentiable import multiply
 from torchcfd.operators.flatness import note_flatness
 from torchcfd.operators.low_rank import approximate
-from torchcfd.solvers import Solution
+from torchcfd.operators.operator import Operator, rows_at
 from torchcfd.solvers.choice import SOLVERS, choose_solver
-from torchcfd.solvers.implicit import optimal_masses
+from torchcfd.solvers.implicit import Method, optimum
+from torchcfd.solvers.problem import Problem
+from torchcfd.support.ranks import Ranks
 
 DEFAULT_RANK = 512
 
@@ -41,30 +43,26 @@ def _focal_rows(z: Tensor, groups: Groups, settings: Settings, findings: Finding
     return groups.label == (1 if settings.estimand == "att" else 0)
 
 
-def _aim(rows: Rows, groups: Groups, settings: Settings, findings: Findings) -> tuple[Tensor, Tensor, Tensor]:
-    """Return the target's masses on the rows and then the target's rows, the rows to weight, and which
-    problems lack a group."""
+class _Aim(NamedTuple):
+    masses: Tensor  # (B, n + m): the target's, on the rows and then on its own
+    weighted: Tensor  # (B, n): the rows to weight
+    lacking: Tensor  # (B,): the problems that lack a group
+
+
+def _aim(rows: Rows, groups: Groups, settings: Settings, findings: Findings) -> _Aim:
     weighted = groups.weight > 0
     if rows.target is not None:
-        if settings.estimand != "ate":
-            raise ValueError(
-                f"target= and estimand={settings.estimand!r} both name a target. Give one of them."
-            )
         findings.finite(rows.target, "target")
         masses = torch.ones_like(rows.target[..., 0], dtype=torch.float64)
         if rows.target_weight is not None:
             masses = rows.target_weight.double()
-            findings.weights(masses, "target_weight")
-            findings.error(masses.sum(1) == 0, "target_weight is all zero. At least one must be positive.")
-        return (
-            torch.cat([torch.zeros_like(groups.weight), _normalised(masses)], 1),
-            weighted,
-            groups.number < 1,
-        )
+            findings.weights(masses, "target_weight", some=True)
+        masses = torch.nn.functional.pad(_normalised(masses), (weighted.shape[1], 0))
+        return _Aim(masses, weighted, groups.number < 1)
     if settings.estimand == "ate":
-        return _normalised(groups.weight), weighted, groups.number < 2
+        return _Aim(_normalised(groups.weight), weighted, groups.number < 2)
     focal = _focal_rows(rows.z, groups, settings, findings)
-    return _normalised(groups.weight * focal), weighted & ~focal, (groups.number < 2) | ~focal.any(1)
+    return _Aim(_normalised(groups.weight * focal), weighted & ~focal, (groups.number < 2) | ~focal.any(1))
 
 
 class _Sizes(NamedTuple):
@@ -86,7 +84,7 @@ def _sizes(
     findings.error(
         variance < -1e-9 * scale, "The kernel is not positive definite: it grows with the distance."
     )
-    one_row = x.gather(1, pool.argmax(1)[:, None, None].expand(-1, 1, x.shape[2]))
+    one_row = rows_at(x, pool.argmax(1, keepdim=True))
     differ = ((x - one_row).abs().sum(2) * pool).sum(1) > 0
     alone = (pool.square() * diagonal).sum(1)
     narrow = (peak > 0) & ((mean - alone).abs() <= 1e-4 * alone)
@@ -104,10 +102,8 @@ def _ridge(ridge: Ridge, sizes: _Sizes, size: Tensor, n: Tensor, findings: Findi
                 raise ValueError(
                     f"ridge is on {ridge.device}, but x is on {size.device}. Call .to() on the layer."
                 )
-            learned, ridge = (
-                ridge.requires_grad or isinstance(ridge, torch.nn.Parameter),
-                ridge.to(size).reshape(()),
-            )
+            learned = ridge.requires_grad or isinstance(ridge, torch.nn.Parameter)
+            ridge = ridge.to(size).reshape(())
             findings.finite(ridge, "ridge")
             if not learned:
                 findings.error(ridge < 0, "ridge must not be negative.")
@@ -118,97 +114,103 @@ def _ridge(ridge: Ridge, sizes: _Sizes, size: Tensor, n: Tensor, findings: Findi
     return torch.where(sizes.flat[:, None], scale, torch.maximum(absolute, 1e-10 * scale))
 
 
-def balance_rows(
-    kernel: Kernel, settings: Settings, rows: Rows, ranks: Ranks | None, caller: str
-) -> Solution:
-    """Solve a flat batch. A `caller` with a name is told only once that a problem lacks a group."""
-    n, findings = rows.x.shape[1], Findings()
-    solver = choose_solver(settings.solver, n, rows.x.device)
+class _Bound(NamedTuple):
+    """The kernel on the rows and then the target's, as the solver will see it."""
+
+    gram: Operator
+    bandwidth: Tensor | None
+    limit: Limit | None  # under sampling weights
+    error: Tensor | None  # of a low-rank approximation
+
+
+def _program(
+    x: Tensor, groups: Groups, aim: _Aim, bound: _Bound, settings: Settings
+) -> tuple[Problem, Tensor]:
+    """Return the problem, and the constant (B,) that its value lacks of the objective."""
+    n, pool, findings = x.shape[1], _normalised(groups.weight), Findings()
+    gram, limit = bound.gram, bound.limit
+    padded = torch.nn.functional.pad(pool, (0, aim.masses.shape[1] - n))
+    is_pooled = padded.shape == pool.shape and settings.estimand == "ate"
+    embeddings = multiply(gram, torch.stack([aim.masses] if is_pooled else [aim.masses, padded], 2))
+    embedding, of_pool = embeddings[..., 0], embeddings[:, :n, -1]
+    if padded.shape != pool.shape:
+        findings.error(~embedding.isfinite(), "The kernel's values overflow on target. Rescale it as x is.")
+        gram = gram.on_rows(slice(n))
+    diagonal = gram.diagonal() if limit is None else gram.diagonal() - limit.added[:, None]
+    mean = (pool * of_pool).sum(1)
+    sizes = _sizes(x.detach(), pool, diagonal, mean, bound.bandwidth, findings)
+    counted = (groups.weight > 0).double().sum(1, keepdim=True)
+    ridge = _ridge(settings.ridge, sizes, groups.size, counted, findings)
+    if limit is not None:
+        ridge = (ridge + limit.ridge[:, None]) * limit.stress[:, None] / groups.relative.clamp(min=1e-9)
+        sizes = sizes._replace(scale=sizes.scale + limit.added, variance=sizes.variance + limit.added)
+
+    weighted = aim.weighted & ~aim.lacking[:, None]
+    group = rank_labels(groups.label, weighted)
+    count, coupled = (group.amax(1) + 1).double(), float(settings.three_way and settings.estimand == "ate")
+    least = ridge.masked_fill(~weighted, math.inf).amin(1).nan_to_num(posinf=0.0)
+    return Problem(
+        gram,
+        between=-coupled,
+        embedding=findings.before(embedding[:, :n]),
+        ridge=ridge,
+        upper=torch.full_like(pool, math.inf) if settings.cap is None else groups.masses * settings.cap,
+        group=group,
+        start=groups.masses * weighted,
+        centre=of_pool - mean[:, None] / 2,
+        within=1 + coupled * (count - 1).clamp(min=0),
+        scale=sizes.scale,
+        curvature=torch.maximum(least, torch.maximum(1e-4 * sizes.variance, 1e-6 * sizes.scale)),
+    ), count * (aim.masses * embedding).sum(1)
+
+
+def _bind(kernel: Kernel, points: Tensor, groups: Groups, aim: _Aim, settings: Settings) -> _Bound:
+    pool, error, limit = _normalised(groups.weight), None, None
+    padded = torch.nn.functional.pad(pool, (0, points.shape[1] - pool.shape[1]))
+    gram, bandwidth = bind(kernel, points, settings.backend, padded > 0)
+    if groups.is_sampled:
+        limit = limit_freedom(gram, groups, pool)
+        gram = limit.gram
+    if settings.solver == "low_rank":
+        gram, error = approximate(gram, padded + aim.masses > 0, int(settings.rank or DEFAULT_RANK))
+    return _Bound(gram, bandwidth, limit, error)
+
+
+def _weights(masses: Tensor, weighted: Tensor, groups: Groups, cap: float | None) -> Tensor:
+    mean = group_totals(groups.weight, groups.label) / groups.size.clamp(min=1)
+    unchanged = groups.weight / mean.clamp(min=1e-300)
+    weights = torch.where(weighted, masses * groups.size, unchanged)
+    # Rounding may have put a weight a hair above its bound. Mend that without touching the gradient.
+    return weights if cap is None else weights - (weights - cap * unchanged).clamp(min=0).detach()
+
+
+def balance_rows(kernel: Kernel, settings: Settings, rows: Rows, ranks: Ranks, caller: str) -> dict[str, Any]:
+    """Return the fields of a flat `Solution`. A named `caller` is told only once that a group is lacking."""
+    solver, findings = choose_solver(settings.solver, rows.x.shape[1], rows.x.device), Findings()
     x, groups = check_values(rows, torch.float64, "sample_weight", findings)
-    aim, weighted, lacking = _aim(rows, groups, settings, findings)
+    aim = _aim(rows, groups, settings, findings)
     findings.warning(
-        lacking,
+        aim.lacking,
         "A problem lacks a group to balance (z has a single level, or no focal rows), so its weights are "
         "ones and carry no gradient. In training, larger or stratified batches avoid this.",
         once_for=caller,
     )
-    pool, points = _normalised(groups.weight), findings.before(x)
-    padded = torch.nn.functional.pad(pool, (0, aim.shape[1] - n))
-    if rows.target is not None:
-        points = torch.cat([points, rows.target.double()], 1)
-    gram, bandwidth = bind(kernel, points, settings.backend, padded > 0)
-    error, limit = None, None
-    if rows.weight is not None:
-        limit = limit_freedom(gram, groups, pool)
-        gram = limit.gram
-    if solver == "low_rank":
-        gram, error = approximate(gram, padded + aim > 0, int(settings.rank or DEFAULT_RANK))
-    elif solver == "matrix_free":
-        gram = gram.sharded(ranks)
-
-    pooled_aim = rows.target is None and settings.estimand == "ate"
-    embeddings = multiply(gram, torch.stack([aim] if pooled_aim else [aim, padded], 2))
-    embedding, of_pool = embeddings[..., 0], embeddings[:, :n, -1]
-    mean, findings = (pool * of_pool).sum(1), Findings()
-    if rows.target is not None:
-        findings.error(~embedding.isfinite(), "The kernel's values overflow on target. Rescale it as x is.")
-        gram = gram.map_points(lambda each: each[:, :n])
-    diagonal = gram.diagonal() if limit is None else gram.diagonal() - limit.added[:, None]
-    sizes = _sizes(x.detach(), pool, diagonal, mean, bandwidth, findings)
-    counted = (groups.weight > 0).double()
-    size = group_totals(counted, groups.label)
-    ridge = _ridge(settings.ridge, sizes, size, counted.sum(1, keepdim=True), findings)
-    if limit is not None:
-        ridge = (
-            (ridge + limit.ridge[:, None]) * limit.stress[:, None] / relative_weights(groups).clamp(min=1e-9)
-        )
-        sizes = sizes._replace(scale=sizes.scale + limit.added, variance=sizes.variance + limit.added)
-
-    weighted = weighted & ~lacking[:, None]
-    group = rank_labels(groups.label, weighted)
-    count = (group.amax(1) + 1).double()
-    coupled = float(settings.three_way and settings.estimand == "ate")
-    upper = torch.full_like(pool, math.inf)
-    if settings.max_weight is not None and settings.max_weight < math.inf:
-        upper = groups.masses * float(settings.max_weight)
-    least = ridge.masked_fill(~weighted, math.inf).amin(1).nan_to_num(posinf=0.0)
-    fixed = [
-        group,
-        groups.masses * weighted,
-        of_pool - mean[:, None] / 2,
-        1 + coupled * (count - 1).clamp(min=0),
-        sizes.scale,
-        torch.maximum(least, torch.maximum(1e-4 * sizes.variance, 1e-6 * sizes.scale)),
-    ]
-    tol = float(settings.tol or SOLVERS[solver].TOLERANCE)
-    masses, value, _, residual, iterations = optimal_masses(
-        *gram.pack(),
-        findings.before(embedding[:, :n]),
-        ridge,
-        upper,
-        [each.detach() for each in fixed],
-        -coupled,
-        solver,
-        tol,
-        int(settings.max_iter or SOLVERS[solver].MAX_ITER),
-    )
-    unchanged = groups.weight / (group_totals(groups.weight, groups.label) / size.clamp(min=1)).clamp(
-        min=1e-300
-    )
-    weights = torch.where(weighted, masses * size, unchanged)
-    if settings.max_weight is not None and settings.max_weight < math.inf:
-        # Rounding may have put a weight a hair above its bound. Mend that without touching the gradient.
-        weights = weights - (weights - float(settings.max_weight) * unchanged).clamp(min=0).detach()
-    objective, dtype = value + count * (aim * embedding).sum(1), working_dtype(rows.x)
-    objective = objective if limit is None else objective / limit.stress
-    return Solution(
-        weights.to(rows.x.dtype),
-        objective.to(dtype),
-        residual.to(dtype),
-        residual <= tol,
-        iterations,
-        solver,
-        gram.backend,
-        None if bandwidth is None else bandwidth.to(dtype),
-        None if error is None else error.to(dtype),
-    )
+    points = findings.before(x if rows.target is None else torch.cat([x, rows.target.double()], 1))
+    bound = _bind(kernel, points, groups, aim, settings)
+    bound = bound._replace(gram=bound.gram.sharded(ranks)) if solver == "matrix_free" else bound
+    problem, constant = _program(x, groups, aim, bound, settings)
+    tol, dtype = float(settings.tol or SOLVERS[solver].TOLERANCE), working_dtype(rows.x)
+    found = optimum(problem, Method(solver, tol, int(settings.max_iter or SOLVERS[solver].MAX_ITER)))
+    return {
+        "weights": _weights(found.masses, problem.group >= 0, groups, settings.cap).to(rows.x.dtype),
+        "objective": ((found.value + constant) / (1 if bound.limit is None else bound.limit.stress)).to(
+            dtype
+        ),
+        "residual": found.residual.to(dtype),
+        "converged": found.residual <= tol,
+        "iterations": found.iterations,
+        "solver": solver,
+        "backend": bound.gram.backend,
+        "bandwidth": None if bound.bandwidth is None else bound.bandwidth.to(dtype),
+        "approximation_error": None if bound.error is None else bound.error.to(dtype),
+    }

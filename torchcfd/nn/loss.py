@@ -5,14 +5,16 @@ from typing import Any
 
 from torch import Tensor, nn
 
-from torchcfd.checks.tensors import Findings, working_dtype
-from torchcfd.support.ranks import Ranks
+from torchcfd.checks.findings import Findings
+from torchcfd.checks.tensors import working_dtype
 from torchcfd.kernels import Kernel, as_kernel
 from torchcfd.nn import sharing
-from torchcfd.nn.rows import check_shapes, check_values
+from torchcfd.nn.rows import Rows, check_values
 from torchcfd.operators.backends import check_backend
 from torchcfd.operators.differentiable import pairwise_imbalance
 from torchcfd.operators.flatness import bind_checked
+from torchcfd.support.ranks import Ranks
+from torchcfd.support.words import choose
 
 
 def _are_two_samples(x: Any, z: Any) -> bool:
@@ -55,14 +57,9 @@ class CFDLoss(nn.Module):
     ) -> None:
         super().__init__()
         check_backend(backend)
-        if reduction not in ("none", "mean", "sum"):
-            raise ValueError(f"reduction must be 'none', 'mean' or 'sum', but got {reduction!r}.")
-        self.kernel, self.backend, self.reduction, self.distributed = (
-            as_kernel(kernel),
-            backend,
-            reduction,
-            distributed,
-        )
+        choose("reduction", reduction, ("none", "mean", "sum"))
+        self.kernel, self.backend = as_kernel(kernel), backend
+        self.reduction, self.distributed = reduction, distributed
         self._name = secrets.token_hex(8)
 
     def forward(
@@ -86,16 +83,12 @@ class CFDLoss(nn.Module):
                 "and their group labels. To compare two sets of points, call "
                 "torchcfd.squared_cfd(source, target)."
             )
-        given, ranks = (x, z, weights, mask, None, None, "weights"), Ranks.of(self.distributed)
-        if ranks is None:
-            rows, batch = check_shapes(*given, allow_empty=False)
-        else:
-            rows, batch, _ = sharing.join(ranks, lambda: check_shapes(*given, allow_empty=True))
-        findings = Findings()
+        ranks, findings = Ranks.of(self.distributed), Findings()
+        rows, batch, _ = sharing.join(ranks, Rows(x, z, weights, mask), "weights")
         points, groups = check_values(rows, working_dtype(rows.x), "weights", findings)
         probed, counted = groups.weight > 0, groups.label >= 0
         gram = bind_checked(self.kernel, points, self.backend, probed, counted, findings, self._name)
         loss = pairwise_imbalance(gram.sharded(ranks), groups.masses, groups.label).clamp(min=0)
-        loss = (loss if ranks is None else sharing.common(ranks, loss)).reshape(batch)
+        loss = sharing.common(ranks, loss).reshape(batch)
         loss = loss.mean() if self.reduction == "mean" else loss.sum() if self.reduction == "sum" else loss
         return loss.to(rows.x.dtype)

@@ -6,8 +6,9 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from torchcfd.checks.tensors import Findings, as_points, as_row_values, batch_shape, flatten
 from torchcfd.checks.arrays import like_columns, paired
+from torchcfd.checks.findings import Findings
+from torchcfd.checks.tensors import as_points, as_row_values, batch_shape, flatten
 
 _MAX_GROUPS = 256
 
@@ -19,23 +20,14 @@ class Rows(NamedTuple):
     z: Tensor
     weight: Tensor | None
     mask: Tensor | None
-    target: Tensor | None
-    target_weight: Tensor | None
+    target: Tensor | None = None
+    target_weight: Tensor | None = None
 
 
-def check_shapes(
-    x: Any,
-    z: Any,
-    weight: Any,
-    mask: Any,
-    target: Any,
-    target_weight: Any,
-    weight_name: str,
-    allow_empty: bool,
-) -> tuple[Rows, torch.Size]:
-    """Return the rows and their batch shape."""
-    x, z, weight, mask = paired(**{"x": x, "z": z, weight_name: weight, "mask": mask})
-    target, target_weight = paired(target=target, target_weight=target_weight)
+def check_shapes(given: Rows, weight_name: str, allow_empty: bool) -> tuple[Rows, torch.Size]:
+    """Take the arguments as the user gave them. Return the rows and their batch shape."""
+    x, z, weight, mask = paired(**{"x": given.x, "z": given.z, weight_name: given.weight, "mask": given.mask})
+    target, target_weight = paired(target=given.target, target_weight=given.target_weight)
     target = None if target is None else like_columns(target, x, "target")
     x = as_points(x, "x", allow_empty=allow_empty)
     shapes, values = {"x": x.shape[:-2]}, []
@@ -44,8 +36,6 @@ def check_shapes(
     if target is not None:
         target = as_points(target, "target", x, allow_empty)
         shapes["target"] = target.shape[:-2]
-    elif target_weight is not None:
-        raise ValueError("target_weight was given without target.")
     for name, value in (("z", z), (weight_name, weight), ("mask", mask), ("target_weight", target_weight)):
         if value is not None:
             points, points_name = (target, "target") if name == "target_weight" else (x, "x")
@@ -53,7 +43,8 @@ def check_shapes(
             shapes[name] = value.shape[:-1]
         values.append(value)
     batch = batch_shape(shapes)
-    z, weight, mask, target_weight = [None if value is None else flatten(value, batch, 1) for value in values]
+    flat: list[Any] = [None if value is None else flatten(value, batch, 1) for value in values]
+    z, weight, mask, target_weight = flat
     target = None if target is None else flatten(target, batch, 2)
     return Rows(flatten(x, batch, 2), z, weight, mask, target, target_weight), batch
 
@@ -63,6 +54,13 @@ class Groups(NamedTuple):
     number: Tensor  # (B,)
     weight: Tensor  # (B, n): zero for masked rows
     masses: Tensor  # (B, n): the weights, divided by their group's total
+    size: Tensor  # (B, n): the rows of positive weight in each row's group
+    is_sampled: bool  # whether weights were given
+
+    @property
+    def relative(self) -> Tensor:
+        """The weights with mean one over each group's rows that count."""
+        return self.masses * self.size
 
 
 def group_totals(values: Tensor, label: Tensor) -> Tensor:
@@ -95,14 +93,7 @@ def check_values(
     if rows.mask is not None:
         middle = x.detach().sum(1, keepdim=True) / present.sum(1).clamp(min=1)[:, None, None]
         x = torch.where(present[..., None], x, middle)
-    if z.is_floating_point():
-        findings.finite(z.masked_fill(~present, 0), "z")
-        findings.error(
-            present & (z != z.round()),
-            "z must hold group labels, but {} of its values are not whole numbers. "
-            "Continuous treatments are not supported. To compare two sets of points, call "
-            "torchcfd.squared_cfd(source, target).",
-        )
+    findings.labels(z.masked_fill(~present, 0))
     label = rank_labels(z, present)
     count = label.amax(1) + 1
     findings.error(
@@ -116,4 +107,5 @@ def check_values(
     totals = group_totals(weight, label)
     if rows.weight is not None:
         findings.error(present & (totals == 0), weight_name + " is zero for all {} rows of a group.")
-    return x, Groups(label, count, weight, weight / totals.masked_fill(totals == 0, 1))
+    masses, size = weight / totals.masked_fill(totals == 0, 1), group_totals((weight > 0).to(dtype), label)
+    return x, Groups(label, count, weight, masses, size, rows.weight is not None)

@@ -34,11 +34,6 @@ class Limit(NamedTuple):
     ridge: Tensor  # (B,): to add to ρ before it is stressed
 
 
-def relative_weights(groups: Groups) -> Tensor:
-    """The sampling weights with mean one over each group's rows that count, (B, n)."""
-    return groups.masses * group_totals((groups.weight > 0).double(), groups.label)
-
-
 def _landmarks(points: Tensor, counted: Tensor) -> tuple[Tensor, Tensor]:
     """Return (B, m) rows, evenly spaced by their distance from the centre, and which of them are in use.
 
@@ -63,17 +58,16 @@ def _landmarks(points: Tensor, counted: Tensor) -> tuple[Tensor, Tensor]:
 
 def _unexplained(features: Tensor, groups: Groups) -> Tensor:
     """u, (B,): by the leave-one-out residuals of log s on the groups and on features (B, n, k)."""
-    counted, relative = (groups.weight > 0).double(), relative_weights(groups)
-    size, rows = group_totals(counted, groups.label).clamp(min=1), counted.sum(1).clamp(min=1)
+    counted, relative = (groups.weight > 0).double(), groups.relative
+    size, rows = groups.size.clamp(min=1), counted.sum(1).clamp(min=1)
     columns = torch.cat([features, relative.clamp(min=1e-6).log()[..., None]], 2) * counted[..., None]
     columns = (columns - group_totals(columns, groups.label) / size[..., None]) * counted[..., None]
     features, logs = columns[..., :-1], columns[..., -1]
     moments = features.mT @ features
     squares = moments.diagonal(dim1=1, dim2=2)
     damping = torch.diag_embed(1e-6 * squares + 1e-12 * squares.amax(1, keepdim=True) + 1e-300)
-    basis = torch.linalg.solve_triangular(
-        torch.linalg.cholesky_ex(moments + damping)[0].mT, features, upper=True, left=False
-    )
+    root = torch.linalg.cholesky_ex(moments + damping)[0]
+    basis = torch.linalg.solve_triangular(root.mT, features, upper=True, left=False)
     free = (1 - 1 / size - basis.square().sum(2)).clamp(min=1e-9)
     residuals = (logs - (basis @ (basis.mT @ logs[..., None]))[..., 0]) / free
     ratios = residuals.clamp(-14, 14).exp() * counted
@@ -116,15 +110,9 @@ def limit_freedom(gram: Operator, groups: Groups, pool: Tensor) -> Limit:
     # A share μ becomes μ (μ / (μ + τ))⁴, with τ such that the last direction is half balanced.
     cut = last * ((rows * last / ridge) ** 0.25 - 1).clamp(min=1e-3)
     identity = torch.eye(moments.shape[1], dtype=moments.dtype, device=moments.device)
-    smoother = torch.cholesky_solve(
-        moments, torch.linalg.cholesky_ex(moments + cut[:, None, None] * identity)[0]
-    )
+    root = torch.linalg.cholesky_ex(moments + cut[:, None, None] * identity)[0]
+    smoother = torch.cholesky_solve(moments, root)
     features = features @ (smoother @ smoother * (gain * variance.sqrt())[:, None, None])
-    return Limit(
-        Operator(
-            [*gram.terms, LinearTerm("linear", features, None)], [*gram.coefficients, None], gram.backend
-        ),
-        stress,
-        (pool * features[:, :n].square().sum(2)).sum(1),
-        ridge * variance * (1 - 1 / stress),
-    )
+    terms = [*gram.terms, LinearTerm("linear", features, None)]
+    damped, added = Operator(terms, [*gram.coefficients, None], gram.backend), features[:, :n].square().sum(2)
+    return Limit(damped, stress, (pool * added).sum(1), ridge * variance * (1 - 1 / stress))

@@ -1,19 +1,17 @@
 """The layer's options, and the checks on them."""
 
 import math
-from numbers import Integral, Real
+from numbers import Real
 from typing import Any, NamedTuple
 
 from torch import Tensor
 
+from torchcfd.checks.arguments import ESTIMANDS, as_count, as_positive, is_number
 from torchcfd.operators.backends import check_backend
 from torchcfd.solvers.choice import check_solver
+from torchcfd.support.words import choose
 
 Ridge = float | str | Tensor
-
-
-def _is_number(value: Any) -> bool:
-    return isinstance(value, (int, float, Real)) and not isinstance(value, bool)
 
 
 class Settings(NamedTuple):
@@ -29,11 +27,14 @@ class Settings(NamedTuple):
     rank: int | None
     distributed: Any
 
+    @property
+    def cap(self) -> float | None:
+        return None if self.max_weight is None or self.max_weight == math.inf else float(self.max_weight)
+
 
 def check(settings: Settings) -> None:
     estimand, focal, three_way, ridge, max_weight, solver, backend, tol, max_iter, rank, _ = settings
-    if estimand not in ("ate", "att", "atc"):
-        raise ValueError(f"estimand must be 'ate', 'att' or 'atc', but got {estimand!r}.")
+    choose("estimand", estimand, ESTIMANDS)
     if focal is not None and not isinstance(focal, (int, float, Real)):
         raise TypeError(f"focal must be one of z's labels, a number, but got {focal!r}.")
     if three_way not in (True, False):
@@ -41,20 +42,18 @@ def check(settings: Settings) -> None:
     if isinstance(ridge, Tensor):
         if ridge.numel() != 1:
             raise ValueError(f"ridge must be a single number, but has shape {tuple(ridge.shape)}.")
-    elif ridge != "paper" and not (_is_number(ridge) and 0 <= ridge < math.inf):  # type: ignore[operator]
+    elif ridge != "paper" and not (is_number(ridge) and 0 <= ridge < math.inf):  # type: ignore[operator]
         raise ValueError(f"ridge must be a non-negative number, a tensor or 'paper', but got {ridge!r}.")
-    if max_weight is not None and not (_is_number(max_weight) and max_weight >= 1):
+    if max_weight is not None and not (is_number(max_weight) and max_weight >= 1):
         raise ValueError(
             f"max_weight must be at least 1, but got {max_weight!r}. Each group's weights have mean one, "
             "so no weights can satisfy a lower bound than that."
         )
-    if tol is not None and not (_is_number(tol) and 0 < tol < math.inf):
-        raise ValueError(f"tol must be a positive number, but got {tol!r}.")
-    for name, count in (("max_iter", max_iter), ("rank", rank)):
-        if count is not None and not (
-            _is_number(count) and isinstance(count, (int, Integral)) and count >= 1
-        ):
-            raise ValueError(f"{name} must be a positive integer, but got {count!r}.")
+    if tol is not None:
+        as_positive("tol", tol)
+    for name, number in (("max_iter", max_iter), ("rank", rank)):
+        if number is not None:
+            as_count(name, number, 1)
     check_solver(solver)
     check_backend(backend)
     if rank is not None and solver != "low_rank":

@@ -11,8 +11,8 @@ import torch
 from torch import Tensor
 from torch.autograd.function import once_differentiable
 
+from torchcfd.nn.rows import Rows, check_shapes
 from torchcfd.support.ranks import Ranks
-from torchcfd.nn.rows import Rows
 
 
 class _Collective(torch.autograd.Function):
@@ -38,10 +38,12 @@ def _gather(ranks: Ranks, tensor: Tensor, sizes: list[int]) -> Tensor:
     )
 
 
-def join(ranks: Ranks, check: Callable[[], tuple[Rows, torch.Size]]) -> tuple[Rows, torch.Size, list[int]]:
+def join(ranks: Ranks, given: Rows, weight_name: str) -> tuple[Rows, torch.Size, list[int]]:
     """Check each rank's rows, and return all of them, their batch shape, and how many each rank has."""
+    if ranks.size == 1:
+        return *check_shapes(given, weight_name, allow_empty=False), []
     with ranks.together():
-        rows, batch = check()
+        rows, batch = check_shapes(given, weight_name, allow_empty=True)
     layout = {"batch shape": tuple(batch), "width": rows.x.shape[2]}
     for name, each in rows._asdict().items():
         layout[name] = None if each is None else each.dtype if each.is_floating_point() else "integers"
@@ -54,13 +56,14 @@ def join(ranks: Ranks, check: Callable[[], tuple[Rows, torch.Size]]) -> tuple[Ro
     for name, each, size in zip(rows._fields, rows, sizes, strict=True):
         if each is not None and not sum(size):
             raise ValueError(f"{name} has no rows on any rank.")
-    joined: list[Any] = [
-        None if each is None else _gather(ranks, each, size) for each, size in zip(rows, sizes, strict=True)
-    ]
+    pairs = zip(rows, sizes, strict=True)
+    joined: list[Any] = [None if each is None else _gather(ranks, each, size) for each, size in pairs]
     return Rows(*joined), batch, sizes[0]
 
 
 def own_rows(ranks: Ranks, tensor: Tensor, sizes: list[int]) -> Tensor:
+    if ranks.size == 1:
+        return tensor
     own = ranks.own(sizes)
     return _Collective.apply(
         tensor, lambda whole: whole[:, own].clone(), lambda part: ranks.gather(part, 1, sizes) / ranks.size
@@ -69,4 +72,6 @@ def own_rows(ranks: Ranks, tensor: Tensor, sizes: list[int]) -> Tensor:
 
 def common(ranks: Ranks, tensor: Tensor) -> Tensor:
     """Mark a result that every rank returns whole."""
+    if ranks.size == 1:
+        return tensor
     return _Collective.apply(tensor, torch.clone, lambda gradient: ranks.sum(gradient) / ranks.size)

@@ -5,45 +5,29 @@ from typing import Any
 
 from torch import Tensor, nn
 
-from torchcfd.support.ranks import Ranks
+from torchcfd.checks.arguments import check_target
 from torchcfd.kernels import Kernel, as_kernel
 from torchcfd.nn import sharing
 from torchcfd.nn.balancing import balance_rows
-from torchcfd.nn.rows import check_shapes
+from torchcfd.nn.rows import Rows
 from torchcfd.nn.settings import Ridge, Settings, check
 from torchcfd.solvers import Solution
+from torchcfd.support.ranks import Ranks
 
 _DEFAULTS = Settings("ate", None, True, 0.01, None, "auto", "auto", None, None, None, False)
 
 
-def _solve(kernel: Kernel, settings: Settings, caller: str, *arguments: Any) -> Solution:
+def _solve(kernel: Kernel, settings: Settings, caller: str, given: Rows) -> Solution:
     check(settings)
-    x, z, sample_weight, mask, target, target_weight = arguments
-    given = (x, z, sample_weight, mask, target, target_weight, "sample_weight")
+    check_target(settings.estimand, given.target, given.target_weight)
     ranks = Ranks.of(settings.distributed)
-    if ranks is None:
-        rows, batch = check_shapes(*given, allow_empty=False)
-    else:
-        rows, batch, sizes = sharing.join(ranks, lambda: check_shapes(*given, allow_empty=True))
-    flat = balance_rows(kernel, settings, rows, ranks, caller)
-    weights, objective = flat.weights, flat.objective
-    if ranks is not None:
-        weights, objective = sharing.own_rows(ranks, weights, sizes), sharing.common(ranks, objective)
-
-    def shaped(tensor: Tensor) -> Tensor:
-        return tensor.reshape((*batch, *tensor.shape[1:]))
-
-    return Solution(
-        shaped(weights),
-        shaped(objective),
-        shaped(flat.residual),
-        shaped(flat.converged),
-        shaped(flat.iterations),
-        flat.solver,
-        flat.backend,
-        None if flat.bandwidth is None else shaped(flat.bandwidth),
-        None if flat.approximation_error is None else shaped(flat.approximation_error),
-    )
+    rows, batch, sizes = sharing.join(ranks, given, "sample_weight")
+    found = balance_rows(kernel, settings, rows, ranks, caller)
+    found["weights"] = sharing.own_rows(ranks, found["weights"], sizes)
+    found["objective"] = sharing.common(ranks, found["objective"])
+    for name, each in found.items():
+        found[name] = each.reshape((*batch, *each.shape[1:])) if isinstance(each, Tensor) else each
+    return Solution(**found)
 
 
 class CFDWeights(nn.Module):
@@ -137,9 +121,8 @@ class CFDWeights(nn.Module):
         target_weight: Tensor | None = None,
     ) -> Solution:
         """As calling the layer, but return the `Solution`: the weights, and how the solver ended."""
-        return _solve(
-            self.kernel, self._settings(), self._name, x, z, sample_weight, mask, target, target_weight
-        )
+        given = Rows(x, z, sample_weight, mask, target, target_weight)
+        return _solve(self.kernel, self._settings(), self._name, given)
 
     def forward(
         self,
@@ -213,4 +196,5 @@ def cfd_weights(
     settings = Settings(
         estimand, focal, three_way, ridge, max_weight, solver, backend, tol, max_iter, rank, distributed
     )
-    return _solve(as_kernel(kernel), settings, "", x, z, sample_weight, mask, target, target_weight).weights
+    given = Rows(x, z, sample_weight, mask, target, target_weight)
+    return _solve(as_kernel(kernel), settings, "", given).weights

@@ -6,9 +6,10 @@ from typing import Protocol
 
 from torch import Tensor
 
+from torchcfd.operators import keops, native, tiled
 from torchcfd.support.ops import constant_when_compiled
 from torchcfd.support.warnings import FallbackWarning, warn
-from torchcfd.operators import keops, native, tiled
+from torchcfd.support.words import choose
 
 # On a GPU, tiled matrix products overtake KeOps at about this width.
 _KEOPS_MAX_WIDTH = 100
@@ -33,8 +34,7 @@ BACKENDS: dict[str, Backend] = {"native": native, "keops": keops, "torch": tiled
 
 
 def check_backend(name: str) -> None:
-    if name != "auto" and name not in BACKENDS:
-        raise ValueError(f"backend must be one of {['auto', *BACKENDS]}, but got {name!r}.")
+    choose("backend", name, ("auto", *BACKENDS))
 
 
 @functools.cache

@@ -45,6 +45,5 @@ def bind(
         rows, columns = (x, None) if split is None else (x[:, :split], x[:, split:])
         terms.append(make_term(summand.formula, rows, columns, parameters))
         coefficients.append(None if summand.coefficient is None else beside(summand.coefficient, x))
-    return Operator(terms, coefficients, backend), bandwidth.squeeze(1) if bandwidth is not None and len(
-        terms
-    ) == 1 else None
+    bandwidth = bandwidth.squeeze(1) if bandwidth is not None and len(terms) == 1 else None
+    return Operator(terms, coefficients, backend), bandwidth

@@ -4,20 +4,9 @@ from typing import Any
 
 from torch import Tensor
 
-from torchcfd.support.ops import operator
 from torchcfd.operators.operator import Coupling, Operator
-
-
-def save(ctx: Any, description: str, tensors: list[Tensor], *others: Tensor | None) -> None:
-    ctx.description, ctx.count = description, len(tensors)
-    ctx.alive = Operator.objects_named_in(description)
-    ctx.save_for_backward(*tensors, *others)
-
-
-def restore(ctx: Any) -> tuple[list[Tensor], list[bool], list[Any]]:
-    """Return the operator's tensors, which of them need gradients, and whatever else was saved."""
-    saved = list(ctx.saved_tensors)
-    return saved[: ctx.count], list(ctx.needs_input_grad[1]), saved[ctx.count :]
+from torchcfd.operators.packing import pack, restore, save, unpack
+from torchcfd.support.ops import operator
 
 
 def like_each(description: str, tensors: list[Tensor], *_: Any) -> list[Tensor]:
@@ -31,7 +20,7 @@ def gram_gradient(
     if group is not None:
         coupling = _contrasts(group, v)
         u, v = coupling.split(u[..., 0]), coupling.mix(v[..., 0])
-    return Operator.unpack(description, tensors).gradient(u, v, wanted)
+    return unpack(description, tensors).gradient(u, v, wanted)
 
 
 def _contrasts(group: Tensor, like: Tensor) -> Coupling:
@@ -39,7 +28,7 @@ def _contrasts(group: Tensor, like: Tensor) -> Coupling:
 
 
 def _rows_of(description: str, tensors: list[Tensor]) -> tuple[int, int, int]:
-    term = Operator.unpack(description, tensors).terms[0]
+    term = unpack(description, tensors).terms[0]
     return term.x.shape[0], term.x.shape[1], term.columns.shape[1]
 
 
@@ -50,7 +39,7 @@ def _product_backward(ctx: Any, u: Tensor) -> tuple[Any, ...]:
         in_tensors = gram_gradient(ctx.description, tensors, wanted, u, v, group)
     in_v = None
     if ctx.needs_input_grad[2]:
-        in_v = gram_product(*Operator.unpack(ctx.description, tensors).transposed().pack(), u, group)
+        in_v = gram_product(*pack(unpack(ctx.description, tensors).transposed()), u, group)
     return None, in_tensors, in_v, None
 
 
@@ -62,7 +51,7 @@ def _product_backward(ctx: Any, u: Tensor) -> tuple[Any, ...]:
     setup_context=lambda ctx, inputs, output: save(ctx, *inputs),
 )
 def gram_product(description: str, tensors: list[Tensor], v: Tensor, group: Tensor | None) -> Tensor:
-    gram = Operator.unpack(description, tensors)
+    gram = unpack(description, tensors)
     if group is None:
         return gram.product(v).contiguous()
     return _contrasts(group, v).product(gram, v[..., 0]).unsqueeze(2).contiguous()
@@ -72,7 +61,7 @@ def gram_product(description: str, tensors: list[Tensor], v: Tensor, group: Tens
 def gram_matrix_gradient(
     description: str, tensors: list[Tensor], wanted: list[bool], cotangent: Tensor
 ) -> list[Tensor]:
-    return Operator.unpack(description, tensors).matrix_gradient(cotangent, wanted)
+    return unpack(description, tensors).matrix_gradient(cotangent, wanted)
 
 
 def _matrix_backward(ctx: Any, cotangent: Tensor) -> tuple[Any, ...]:
@@ -86,19 +75,19 @@ def _matrix_backward(ctx: Any, cotangent: Tensor) -> tuple[Any, ...]:
     setup_context=lambda ctx, inputs, output: save(ctx, *inputs),
 )
 def gram_matrix(description: str, tensors: list[Tensor]) -> Tensor:
-    return Operator.unpack(description, tensors).matrix()
+    return unpack(description, tensors).matrix()
 
 
 def multiply(gram: Operator, v: Tensor) -> Tensor:
     """K v, for v (B, m, k)."""
-    return gram_product(*gram.pack(), v, None)
+    return gram_product(*pack(gram), v, None)
 
 
 def pairwise_imbalance(gram: Operator, masses: Tensor, group: Tensor) -> Tensor:
     """The sum over pairs of groups of (a_g − a_h)ᵀ K (a_g − a_h), for masses and groups of shape (B, n)."""
-    return (masses * gram_product(*gram.pack(), masses[..., None], group)[..., 0]).sum(1)
+    return (masses * gram_product(*pack(gram), masses[..., None], group)[..., 0]).sum(1)
 
 
 def entries(gram: Operator) -> Tensor:
     """K, as (B, n, m)."""
-    return gram_matrix(*gram.pack())
+    return gram_matrix(*pack(gram))

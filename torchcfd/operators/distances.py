@@ -5,8 +5,9 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchcfd.checks.tensors import Findings, as_points, as_row_values, batch_shape, flatten, working_dtype
 from torchcfd.checks.arrays import paired
+from torchcfd.checks.findings import Findings
+from torchcfd.checks.tensors import as_points, as_row_values, batch_shape, flatten, working_dtype
 from torchcfd.kernels import Kernel, as_kernel
 from torchcfd.operators.backends import choose_backend
 from torchcfd.operators.differentiable import multiply
@@ -20,10 +21,8 @@ def _masses(weights: Any, name: str, points: Tensor, dtype: torch.dtype, finding
     if weights is None:
         return points.new_full(points.shape[:-1], 1 / points.shape[-2], dtype=dtype)
     weights = as_row_values(weights, name, points, "y" if name == "y_weights" else "x").to(dtype)
-    total = weights.sum(-1, keepdim=True)
-    findings.weights(weights, name)
-    findings.error(total == 0, f"{name} are all zero. At least one must be positive.")
-    return weights / total
+    findings.weights(weights, name, some=True)
+    return weights / weights.sum(-1, keepdim=True)
 
 
 def characteristic_function(
@@ -55,15 +54,13 @@ def characteristic_function(
     findings.finite(x, "x")
     findings.finite(frequencies, "frequencies")
     masses = _masses(weights, "weights", x, dtype, findings)
-    batch = batch_shape(
-        {"x": x.shape[:-2], "frequencies": frequencies.shape[:-2], "weights": masses.shape[:-1]}
-    )
+    shapes = {"x": x.shape[:-2], "frequencies": frequencies.shape[:-2], "weights": masses.shape[:-1]}
+    batch = batch_shape(shapes)
     waves = flatten(with_phases(frequencies.to(dtype)), batch, 2)
     term = Term("cosine", waves, flatten(with_one(findings.before(x.to(dtype))), batch, 2))
     cosines = Operator([term], [None], choose_backend(backend, x.device.type, x.shape[-1], False))
-    parts = multiply(cosines, flatten(masses, batch, 1)[..., None]).reshape(
-        (*batch, 2, frequencies.shape[-2])
-    )
+    parts = multiply(cosines, flatten(masses, batch, 1)[..., None])
+    parts = parts.reshape((*batch, 2, frequencies.shape[-2]))
     return torch.complex(parts[..., 0, :], parts[..., 1, :])
 
 
@@ -101,10 +98,8 @@ def squared_cfd(
     (x, x_weights), (y, y_weights) = paired(x=x, x_weights=x_weights), paired(y=y, y_weights=y_weights)
     x, y, batch = pooled(x, y, findings)
     dtype = working_dtype(x, y)
-    p, q = (
-        _masses(x_weights, "x_weights", x, dtype, findings),
-        _masses(y_weights, "y_weights", y, dtype, findings),
-    )
+    p = _masses(x_weights, "x_weights", x, dtype, findings)
+    q = _masses(y_weights, "y_weights", y, dtype, findings)
     batch = batch_shape({"x and y": batch, "x_weights": p.shape[:-1], "y_weights": q.shape[:-1]})
     points = torch.cat([flatten(x, batch, 2), flatten(y, batch, 2)], 1).to(dtype)
     signed = torch.cat([flatten(p, batch, 1), -flatten(q, batch, 1)], 1)[..., None]

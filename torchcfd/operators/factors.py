@@ -58,9 +58,8 @@ def moments(factor: Tensor, weights: Tensor, natively: bool) -> Tensor:
 def substitute(root: Tensor, rhs: Tensor, transposed: bool, natively: bool) -> Tensor:
     """Solve with a lower triangular matrix, or with its transpose, for one vector."""
     if not natively:
-        return torch.linalg.solve_triangular(root.T if transposed else root, rhs[:, None], upper=transposed)[
-            :, 0
-        ]
+        matrix = root.T if transposed else root
+        return torch.linalg.solve_triangular(matrix, rhs[:, None], upper=transposed)[:, 0]
     solution = rhs.clone(memory_format=torch.contiguous_format)
     native.call("substitute", root.T, not transposed, solution)
     return solution

@@ -3,12 +3,11 @@
 import torch
 from torch import Tensor
 
-from torchcfd.checks.tensors import Findings
+from torchcfd.checks.findings import Findings
 from torchcfd.kernels import Kernel
 from torchcfd.operators.binding import bind
 from torchcfd.operators.differentiable import entries
-from torchcfd.operators.low_rank import _against, _take
-from torchcfd.operators.operator import Operator
+from torchcfd.operators.operator import Operator, rows_at
 
 _PROBED_ROWS = 32
 
@@ -52,16 +51,11 @@ def bind_checked(
         rows = probed.to(torch.uint8).argsort(dim=1, descending=True, stable=True)[:, :_PROBED_ROWS]
         pairs = probed[..., None] & probed.gather(1, rows)[:, None]
         others = pairs & (torch.arange(points.shape[1], device=points.device)[:, None] != rows[:, None])
-        values, peak = entries(_against(gram, _take(gram, rows), slice(None))), gram.diagonal()[:, 0]
-        differ = ((points != _rows_at(points, rows[:, :1])).any(2) & probed).any(1) & (peak > 0)
+        values, peak = entries(gram.against(gram.take(rows))), gram.diagonal()[:, 0]
+        differ = ((points != rows_at(points, rows[:, :1])).any(2) & probed).any(1) & (peak > 0)
         drop = ((peak[:, None, None] - values) * pairs).sum((1, 2)) / pairs.sum((1, 2)).clamp(min=1)
         near = (values * others).sum(1).abs().mean(1)
-    note_flatness(
-        findings, differ & (drop <= 1e-6 * peak), differ & (near <= 1e-4 * peak), bandwidth, once_for
-    )
+    wide, narrow = drop <= 1e-6 * peak, near <= 1e-4 * peak
+    note_flatness(findings, differ & wide, differ & narrow, bandwidth, once_for)
     nothing = findings.before(points.new_zeros(()))
     return gram.map_points(lambda x: x + nothing)
-
-
-def _rows_at(points: Tensor, rows: Tensor) -> Tensor:
-    return points.gather(1, rows[..., None].expand(-1, -1, points.shape[2]))

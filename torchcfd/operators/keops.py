@@ -82,9 +82,8 @@ class LazyPairs:
 
 def summands(formula: str, parameters: Sequence[Tensor], x: Tensor, y: Tensor, v: Tensor) -> Any:
     """Return the lazy k(xᵢ, yⱼ) vⱼ."""
-    return evaluate(formula, LazyPairs(x, y), parameters) * _library().torch.LazyTensor(
-        v.contiguous().unsqueeze(-3)
-    )
+    columns = _library().torch.LazyTensor(v.contiguous().unsqueeze(-3))
+    return evaluate(formula, LazyPairs(x, y), parameters) * columns
 
 
 def product(formula: str, parameters: Sequence[Tensor], x: Tensor, y: Tensor, v: Tensor) -> Tensor:
@@ -97,11 +96,8 @@ def product(formula: str, parameters: Sequence[Tensor], x: Tensor, y: Tensor, v:
         x, y, v = x[0], y[0], v[0]
     # Left to itself, KeOps follows its own GPU detection and not the tensors' device.
     with _quiet(), torch.device("cpu"):
-        return (
-            summands(formula, parameters, x, y, v)
-            .sum(x.ndim - 1, backend="GPU" if x.is_cuda else "CPU")
-            .view(shape)
-        )
+        terms = summands(formula, parameters, x, y, v)
+        return terms.sum(x.ndim - 1, backend="GPU" if x.is_cuda else "CPU").view(shape)
 
 
 def gradient(

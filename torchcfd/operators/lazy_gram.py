@@ -5,8 +5,9 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchcfd.checks.tensors import Findings, as_points, as_tensor, batch_shape, flatten, working_dtype
 from torchcfd.checks.arrays import like_columns
+from torchcfd.checks.findings import Findings
+from torchcfd.checks.tensors import as_points, as_tensor, batch_shape, flatten, working_dtype
 from torchcfd.kernels import Kernel, as_kernel
 from torchcfd.operators.binding import bind
 from torchcfd.operators.differentiable import entries, multiply

@@ -10,9 +10,11 @@ from collections.abc import Iterator
 import torch
 from torch import Tensor
 
-from torchcfd.support.ops import operator
 from torchcfd.operators import native
 from torchcfd.operators.backends import BACKENDS
+from torchcfd.operators.operator import rows_at
+from torchcfd.support.ops import operator
+from torchcfd.support.randomness import shuffled
 
 _WHOLE_ROWS = 1024  # up to here a problem's distances are held at once; twice that in C++
 _PAIRS = 2**26  # all pairs up to 11,585 rows; beyond that, this many
@@ -55,7 +57,7 @@ def _shuffled(x: Tensor, generator: torch.Generator) -> Tensor:
     # Centring has left rounding errors that depend on the order, so sort by rounded keys.
     by_direction = (x * direction).sum(1).float().argsort(stable=True)
     by_radius = by_direction[x.square().sum(1).float()[by_direction].argsort(stable=True)]
-    return by_radius[torch.randperm(len(x), generator=generator, device="cpu").to(x.device)]
+    return by_radius[shuffled(len(x), x.device, generator)]
 
 
 def _strips(x: Tensor, block: int, order: int, backend: str) -> Iterator[tuple[int, Tensor]]:
@@ -64,9 +66,8 @@ def _strips(x: Tensor, block: int, order: int, backend: str) -> Iterator[tuple[i
     for start in range(0, len(x), block):
         stop = min(start + block, len(x))
         for first in range(start, stop, height):
-            strip = _distances(
-                x[None, first : min(first + height, stop)], x[None, first:stop], order, backend
-            )[0]
+            rows = x[None, first : min(first + height, stop)]
+            strip = _distances(rows, x[None, first:stop], order, backend)[0]
             strip[:, : len(strip)].triu_(1)
             yield first, strip
 
@@ -125,6 +126,6 @@ def median_distance(x: Tensor, counted: Tensor, distance: str, backend: str) -> 
     """Return the (B,) medians over the `counted` rows of x (B, n, d); one where those are all equal."""
     order = 1 if distance == "l1" else 2
     pairs = median_pairs(x.detach(), counted, order, backend)
-    ends = x.gather(1, pairs.reshape(-1, 4, 1).expand(-1, -1, x.shape[2]))
+    ends = rows_at(x, pairs.flatten(1))
     median = torch.linalg.vector_norm(ends[:, 0::2] - ends[:, 1::2], order, dim=2).mean(1)
     return torch.where(median == 0, 1.0, median)

@@ -23,10 +23,8 @@ def _load() -> tuple[Any, str | None]:
     for build in builds:
         if build.name == wanted:
             return build, None
-    return (
-        None,
-        f"TORCHCFD_ISA is {wanted!r}, but this processor runs only {[build.name for build in builds]}.",
-    )
+    names = [build.name for build in builds]
+    return None, f"TORCHCFD_ISA is {wanted!r}, but this processor runs only {names}."
 
 
 KERNELS, MISSING = _load()

@@ -6,13 +6,18 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchcfd.support.ops import name_of, named
-from torchcfd.support.ranks import Ranks
-from torchcfd.kernels.formulas import is_custom
 from torchcfd.operators.backends import BACKENDS
-from torchcfd.operators.terms import Gradients, Term, make_term
+from torchcfd.operators.cholesky import Factor, pivoted_cholesky
+from torchcfd.operators.terms import FeatureTerm, Gradients, Term
+from torchcfd.support.ranks import ALONE, Ranks
 
 Index = slice | Tensor
+_FACTOR_BYTES = 9 * 10**8  # per process, while the factor is held twice
+
+
+def rows_at(points: Tensor, rows: Tensor) -> Tensor:
+    """Select (B, m) rows of points (B, n, d)."""
+    return points.gather(1, rows[..., None].expand(-1, -1, points.shape[2]))
 
 
 class Operator:
@@ -29,45 +34,19 @@ class Operator:
         backend: str,
         ranks: Ranks | None = None,
     ) -> None:
-        self.terms, self.coefficients, self.backend, self.ranks = (
-            list(terms),
-            list(coefficients),
-            backend,
-            ranks,
-        )
+        self.terms, self.coefficients = list(terms), list(coefficients)
+        self.backend, self.ranks = backend, ranks
 
     @property
     def points(self) -> Tensor:
         return self.terms[0].x
 
-    def pack(self) -> tuple[str, list[Tensor]]:
-        """Return a description and a flat list of tensors, which a PyTorch operator can take."""
-        parts = [self.backend, "" if self.ranks is None else name_of(self.ranks)]
-        for term, coefficient in zip(self.terms, self.coefficients, strict=True):
-            present = "".join(
-                ["0" if slot is None else "1" for slot in (coefficient, term.x, term.y, *term.parameters)]
-            )
-            parts.append(term.formula + "/" + present)
-        return ";".join(parts), [slot for slots in self._slots() for slot in slots if slot is not None]
+    @property
+    def is_factored(self) -> bool:
+        return isinstance(self.terms[0], FeatureTerm)
 
-    @staticmethod
-    def unpack(description: str, tensors: Sequence[Tensor]) -> "Operator":
-        backend, ranks, *parts = description.split(";")
-        remaining = iter(tensors)
-        terms, coefficients = [], []
-        for part in parts:
-            formula, present = part.split("/")
-            slots: list[Any] = [next(remaining) if flag == "1" else None for flag in present]
-            coefficients.append(slots[0])
-            terms.append(make_term(formula, slots[1], slots[2], slots[3:]))
-        return Operator(terms, coefficients, backend, named(ranks) if ranks else None)
-
-    @staticmethod
-    def objects_named_in(description: str) -> list[object]:
-        """What a backward pass must keep alive to unpack the description later."""
-        return [named(part.split("/")[0]) for part in description.split(";") if is_custom(part)]
-
-    def _slots(self) -> list[Gradients]:
+    def slots(self) -> list[Gradients]:
+        """Each term's tensors, in the order in which gradients are returned."""
         return [
             [c, term.x, term.y, *term.parameters]
             for term, c in zip(self.terms, self.coefficients, strict=True)
@@ -78,15 +57,44 @@ class Operator:
 
     def map_points(self, change: Callable[[Tensor], Tensor]) -> "Operator":
         """Apply one selection or cast to the points on both sides."""
-        return self._with(
-            lambda term: term.on(change(term.x), None if term.y is None else change(term.y)), self.ranks
-        )
+        return self._with(lambda t: t.on(change(t.x), None if t.y is None else change(t.y)), self.ranks)
 
     def block(self, rows: Index, columns: Index) -> "Operator":
         return self._with(lambda term: term.on(term.x[:, rows], term.columns[:, columns]), None)
 
-    def sharded(self, ranks: Ranks | None) -> "Operator":
-        return Operator(self.terms, self.coefficients, self.backend, ranks)
+    def select(self, problems: Index) -> "Operator":
+        return self.map_points(lambda x: x[problems])
+
+    def on_rows(self, rows: Index) -> "Operator":
+        return self.map_points(lambda x: x[:, rows])
+
+    def on_columns(self, columns: Index) -> "Operator":
+        return self._with(lambda term: term.on(term.x, term.columns[:, columns]), self.ranks)
+
+    def take(self, rows: Tensor) -> "Operator":
+        """On (B, m) rows, which may differ between the problems."""
+        return self.map_points(lambda x: rows_at(x, rows))
+
+    def against(self, others: "Operator", rows: Index = slice(None)) -> "Operator":
+        terms = [own.on(own.x[:, rows], other.x) for own, other in zip(self.terms, others.terms, strict=True)]
+        return Operator(terms, self.coefficients, self.backend)
+
+    def in_float32(self) -> "Operator":
+        coefficients = [None if each is None else each.float() for each in self.coefficients]
+        return Operator(self.map_points(Tensor.float).terms, coefficients, self.backend, self.ranks)
+
+    def sharded(self, ranks: Ranks) -> "Operator":
+        return Operator(self.terms, self.coefficients, self.backend, ranks if ranks.size > 1 else None)
+
+    def factor(self, centre: Tensor, rank: float, enough: float, dtype: torch.dtype) -> Factor:
+        """Factor one problem's centred matrix, as `pivoted_cholesky` does, to a rank that fits in memory."""
+        natively, ranks = self.backend == "native", self.ranks or ALONE
+        if self.is_factored:
+            return Factor(self.points[..., :-1], self.points[..., -1], natively, ranks)
+        rank = max(64, min(rank, _FACTOR_BYTES * ranks.size / (centre.shape[1] * (8 + dtype.itemsize))))
+        columns, remainder, _ = pivoted_cholesky(self, centre, int(rank), enough, ranks)
+        columns = columns.new_empty(columns.shape, dtype=dtype).copy_(columns)
+        return Factor(columns, remainder, natively, ranks)
 
     def _total(self, compute: Callable[[Term], Tensor]) -> Tensor:
         parts = [
@@ -139,7 +147,7 @@ class Operator:
         value: Callable[[Term], Tensor],
     ) -> list[Tensor]:
         flags, gradients = iter(wanted), []
-        for term, slots in zip(self.terms, self._slots(), strict=True):
+        for term, slots in zip(self.terms, self.slots(), strict=True):
             needs = [slot is not None and next(flags) for slot in slots]
             found = of_term(term, needs[1:]) if any(needs[1:]) else [None] * (len(slots) - 1)
             if slots[0] is not None:
@@ -181,9 +189,8 @@ class Coupling:
 
     def mix(self, values: Tensor) -> Tensor:
         """Columns V, (B, n, G), such that row i of the coupled product is (K V)[i, group of i]."""
-        factors = (
-            self.between * self.active[:, None] + (self.within[:, None, None] - self.between) * self.member
-        )
+        gain = self.within[:, None, None] - self.between
+        factors = self.between * self.active[:, None] + gain * self.member
         return (factors * values[:, None]).mT
 
     def pick(self, columns: Tensor) -> Tensor:

@@ -6,11 +6,11 @@ from collections.abc import Callable, Iterator, Sequence
 import torch
 from torch import Tensor
 
-from torchcfd.support.ops import named
 from torchcfd.kernels.formulas import evaluate, is_custom
 from torchcfd.operators import native, tiled
 from torchcfd.operators.backends import Backend
 from torchcfd.operators.factors import expand, project
+from torchcfd.support.ops import named
 
 Gradients = list[Tensor | None]
 
@@ -76,9 +76,7 @@ class Term:
 def with_phases(frequencies: Tensor) -> Tensor:
     """Stack (t, 0) on (t, −π/2), so that cos⟨(x, 1), ·⟩ gives the cosines and then the sines of tᵀx."""
     zero = torch.zeros_like(frequencies[..., :1])
-    return torch.cat(
-        [torch.cat([frequencies, zero], -1), torch.cat([frequencies, zero - math.pi / 2], -1)], -2
-    )
+    return torch.cat([torch.cat([frequencies, phase], -1) for phase in (zero, zero - math.pi / 2)], -2)
 
 
 def with_one(points: Tensor) -> Tensor:

@@ -5,8 +5,8 @@ from collections.abc import Callable, Iterator, Sequence
 import torch
 from torch import Tensor
 
-from torchcfd.support.ops import autograd_inside_operator
 from torchcfd.kernels.formulas import evaluate, family_and_degree
+from torchcfd.support.ops import autograd_inside_operator
 
 # A squared distance below this share of the squared norms has lost too many digits in a matrix product.
 _CANCELLATION = 0.03

@@ -8,7 +8,8 @@ from torch import Tensor
 
 from torchcfd.kernels import Gaussian, Kernel, Laplacian, Matern, Rescaled, Sum
 from torchcfd.outcomes.basis import Basis
-from torchcfd.outcomes.process import Observed, Process
+from torchcfd.outcomes.learning import Observed
+from torchcfd.outcomes.process import Process
 
 _UNTUNED = 0.1  # of the distance, so that a confounder which the processes missed is still balanced
 _BOTH = 0.3  # for the columns that predict both the outcome and the group

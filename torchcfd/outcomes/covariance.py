@@ -95,7 +95,7 @@ class _Features:
 
 def _block(gram: Operator, rows: Index, columns: Index) -> Operator:
     """Keep a block on the diagonal symmetric, which halves the work of a product."""
-    return gram.map_points(lambda x: x[:, rows]) if rows is columns else gram.block(rows, columns)
+    return gram.on_rows(rows) if rows is columns else gram.block(rows, columns)
 
 
 class _Matern:
@@ -120,9 +120,8 @@ class _Matern:
         if self.formula == _SMOOTH:
             slope = self._gram("matern:1").matrix()[0].mul_(slope).div_(-6)
         else:
-            slope = (
-                self._gram("energy").matrix()[0].reciprocal_().nan_to_num_(0, 0, 0).mul_(matrix * slope) / 2
-            )
+            inverse = self._gram("energy").matrix()[0].reciprocal_().nan_to_num_(0, 0, 0)
+            slope = inverse.mul_(matrix * slope) / 2
         points = self.points.detach()
         return 4 * (self.points * (slope.sum(1, keepdim=True) * points - slope @ points)).sum()
 
@@ -146,7 +145,7 @@ class Given:
         return cls(gram, centre, torch.where(size > 1e-9 * centre.abs().max(), size, math.inf))
 
     def take(self, rows: Tensor) -> "Given":
-        return Given(self.gram.map_points(lambda x: x[:, rows]), self.centre[rows], self.size)
+        return Given(self.gram.on_rows(rows), self.centre[rows], self.size)
 
     def matrix(self, rows: Index, columns: Index) -> Tensor:
         matrix = _block(self.gram, rows, columns).matrix()[0]
@@ -206,9 +205,11 @@ class Covariance:
 
     def at_points(self, points: Tensor) -> Tensor:
         """The covariance among the groups at each point, (p, G, G)."""
-        return torch.einsum(
-            "tp,tgh->pgh", torch.stack([part.diagonal(points) for part in self.parts]), self.mixes
-        )
+        diagonals = torch.stack([part.diagonal(points) for part in self.parts])
+        return torch.einsum("tp,tgh->pgh", diagonals, self.mixes)
+
+    def variances(self, sites: Sites) -> Tensor:
+        return pick(self.at_points(sites.points).diagonal(dim1=1, dim2=2), sites.groups)
 
     def product(self, rows: Index, columns: Index, masses: Tensor) -> Tensor:
         """Integrate against masses (columns, G, k) on the sites of some points, giving (rows, G, k)."""
@@ -229,9 +230,8 @@ def pick(values: Tensor, groups: Tensor) -> Tensor:
 def column_variances(parameters: Parameters, curved: Tensor) -> Tensor:
     """Half the prior variance of the change in f when one column is drawn afresh, (d,)."""
     sizes = parameters.mixes.diagonal(dim1=1, dim2=2).mean(1)
-    total = (sizes[1] * parameters.slopes.square()).index_add(
-        0, curved, sizes[2] * parameters.bends.square().sum(1)
-    )
+    curves = sizes[2] * parameters.bends.square().sum(1)
+    total = (sizes[1] * parameters.slopes.square()).index_add(0, curved, curves)
     for size, formula, scales in zip(sizes[_MATERN], (_SMOOTH, _ROUGH), parameters.scales, strict=True):
         steps = torch.nn.functional.pad(math.sqrt(2) * scales, (1, 0))[:, None]  # a typical gap, from zero
         total = total + size * (1 - _Matern(formula, steps, "torch").matrix(slice(1), slice(1, None))[0])

@@ -3,9 +3,10 @@
 import torch
 from torch import Tensor
 
-from torchcfd.operators.low_rank import pivoted_cholesky
+from torchcfd.operators.cholesky import pivoted_cholesky
 from torchcfd.operators.operator import Index
 from torchcfd.outcomes.covariance import Covariance, Sites, pick, spread
+from torchcfd.support.randomness import shuffled
 
 _CANDIDATES = 2**13
 
@@ -13,15 +14,11 @@ _CANDIDATES = 2**13
 class _Candidates:
     """The covariance among some sites, in the form that `pivoted_cholesky` reads."""
 
-    ranks = None
-
     def __init__(self, covariance: Covariance, rows: Sites, columns: Sites) -> None:
         self.covariance, self.rows, self.columns = covariance, rows, columns
 
     def diagonal(self) -> Tensor:
-        return pick(self.covariance.at_points(self.rows.points).diagonal(dim1=1, dim2=2), self.rows.groups)[
-            None
-        ]
+        return self.covariance.variances(self.rows)[None]
 
     def block(self, rows: Index, columns: Index) -> "_Candidates":
         return _Candidates(self.covariance, self.rows.take(rows), self.columns.take(columns))
@@ -35,12 +32,11 @@ class Landmarks:
 
     def __init__(self, covariance: Covariance, pool: int, rank: int) -> None:
         self.covariance, groups, device = covariance, covariance.groups, covariance.mixes.device
-        order = torch.randperm(pool * groups, generator=torch.Generator().manual_seed(0), device="cpu")
-        order = order[:_CANDIDATES].to(device)
+        order = shuffled(pool * groups, device)[:_CANDIDATES]
         sites = Sites(order // groups, order % groups)
         centre = covariance.mixes.new_zeros(1, len(order))
         candidates = _Candidates(covariance, sites, sites)
-        self.sites = sites.take(pivoted_cholesky(candidates, centre, rank, 0.0).pivots)  # type: ignore[arg-type]
+        self.sites = sites.take(pivoted_cholesky(candidates, centre, rank, 0.0).pivots)
         values, vectors = torch.linalg.eigh(covariance.matrix(self.sites, self.sites))
         kept = values > 1e-11 * values[-1]  # equal rows make the matrix singular
         self.whiten = vectors[:, kept] / values[kept].sqrt()
@@ -51,9 +47,8 @@ class Landmarks:
 
     def project(self, points: Index, masses: Tensor) -> Tensor:
         """Lᵀ times masses (points, G, k)."""
-        return self.whiten.T @ pick(
-            self.covariance.product(self.sites.points, points, masses), self.sites.groups
-        )
+        at_points = self.covariance.product(self.sites.points, points, masses)
+        return self.whiten.T @ pick(at_points, self.sites.groups)
 
     def expand(self, points: Index, loads: Tensor) -> Tensor:
         """L times loads (r, k), as (points, G, k)."""

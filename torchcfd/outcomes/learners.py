@@ -3,20 +3,24 @@
 import copy
 import inspect
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
-import torch
 
+from torchcfd.support.display import optional
 from torchcfd.support.progress import progress
 from torchcfd.support.warnings import warn
-from torchcfd.inference.effect import _optional
-from torchcfd.inference.estimators import Predictions
-from torchcfd.inference.sample import Sample
 
-Named = Callable[
-    [], dict[Any, np.ndarray]
-]  # the covariates as the user gave them: the rows, then the target's
+# The covariates as the user gave them: the rows, and then the target's.
+Named = Callable[[], dict[Any, np.ndarray]]
+
+
+class Training(NamedTuple):
+    points: Any  # (P, d): the n rows and then any of a target, as an array or a data frame
+    values: np.ndarray  # (n, K)
+    group: np.ndarray  # (n,)
+    names: tuple[str, ...]  # of the groups
+    weights: np.ndarray | None  # (n,)
 
 
 def _is_classifier(model: Any) -> bool:
@@ -43,20 +47,19 @@ def check_outcome_model(model: Any) -> str | None:
     return type(model).__name__
 
 
-@torch.no_grad()
-def cross_fit(model: Any, sample: Sample, folds: int, seed: int, named: Named | None) -> Predictions:
-    """Predict every column under every group, at each row by models that have not seen it.
+def cross_fit(model: Any, data: Training, folds: int, seed: int, named: Named | None) -> np.ndarray:
+    """Predict every column under every group, (P, G, K), at each row by models that have not seen it.
 
     The learner gets the encoded covariates. If it cannot use an array, it gets a frame of the `named` ones.
     """
     try:
-        return _cross_fit(model, sample, folds, seed, sample.points.double().cpu().numpy())
+        return _cross_fit(model, data, folds, seed)
     except _Failure as failure:
         if named is None:
             raise ValueError(f"{failure} It got the covariates as an array.") from failure.__cause__
         first = failure
     try:
-        return _cross_fit(model, sample, folds, seed, _optional("pandas", "pandas").DataFrame(named()))
+        return _cross_fit(model, data._replace(points=optional("pandas").DataFrame(named())), folds, seed)
     except (_Failure, ImportError) as failure:
         also = "" if str(failure) == str(first) else f" With a data frame of them: {failure}"
         raise ValueError(f"{first} It got the encoded covariates as an array.{also}") from failure
@@ -79,10 +82,9 @@ def _weight_argument(model: Any) -> str | None:
     return _weight_argument(inner) if hands_on and inner is not None else None
 
 
-def _cross_fit(model: Any, sample: Sample, folds: int, seed: int, points: Any) -> Predictions:
-    values, group = sample.values.cpu().numpy(), sample.group.cpu().numpy()
+def _cross_fit(model: Any, data: Training, folds: int, seed: int) -> np.ndarray:
+    points, values, group, names, weights = data
     n, take = len(group), getattr(points, "iloc", points)
-    weights = None if sample.sample_weight is None else sample.sample_weight.cpu().numpy()
     keyword = _weight_argument(model) if weights is not None and np.ptp(weights) else None
     random = np.random.default_rng(seed)
     folds = min(folds, n)
@@ -91,29 +93,24 @@ def _cross_fit(model: Any, sample: Sample, folds: int, seed: int, points: Any) -
     fold[np.lexsort((random.random(n), group))] = np.arange(n) % folds
     model_seed = int(random.integers(2**31))
 
-    found = np.zeros((len(points), sample.groups, values.shape[1]))
+    found = np.zeros((len(points), len(names), values.shape[1]))
     with progress("Outcome models", folds * found[0].size, "fit") as bar:
         for held_out in range(folds):
             unseen = np.r_[np.flatnonzero(fold == held_out), n : len(points)]
             for index, column in np.ndindex(found.shape[1:]):
                 seen = np.flatnonzero((fold != held_out) & (group == index))
-                options = (
-                    {}
-                    if keyword is None or weights is None
-                    else {keyword: weights[seen] / weights[seen].mean()}
-                )
-                learner, y = _fresh_copy(model, model_seed), values[seen, column]
-                found[unseen, index, column] += _predicted(
-                    learner, take[seen], y, options, take[unseen], sample.names[index]
-                )
+                own = None if weights is None else weights[seen] / weights[seen].mean()
+                options = {keyword: own} if keyword else {}
+                learner, x, y = _fresh_copy(model, model_seed), take[seen], values[seen, column]
+                found[unseen, index, column] += _predicted(learner, x, y, options, take[unseen], names[index])
                 bar.update()
     if keyword is None and weights is not None and np.ptp(weights):
         warn(
             f"outcome_model {type(model).__name__} takes no sample_weight, so it is fitted without. Its "
             "residuals are still weighted, so the estimate is for the population, but may be less precise."
         )
-    rows, target = torch.as_tensor(found, device=sample.x.device).tensor_split([n])
-    return Predictions(rows, rows if sample.target is None else target / folds)
+    found[n:] /= folds
+    return found
 
 
 def _predicted(
@@ -150,7 +147,6 @@ def _fresh_copy(model: Any, seed: int) -> Any:
     from sklearn.base import clone
 
     model = clone(model)
-    unseeded = [
-        name for name, value in model.get_params().items() if name.endswith("random_state") and value is None
-    ]
+    options = model.get_params()
+    unseeded = [name for name in options if name.endswith("random_state") and options[name] is None]
     return model.set_params(**dict.fromkeys(unseeded, seed))

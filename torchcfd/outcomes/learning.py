@@ -6,11 +6,12 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torchcfd.support.progress import progress
 from torchcfd.outcomes.basis import Inputs
-from torchcfd.outcomes.covariance import ALL, WAVES, Covariance, Given, Parameters
-from torchcfd.outcomes.systems import cholesky
+from torchcfd.outcomes.covariance import ALL, WAVES, Covariance, Given, Parameters, spread
+from torchcfd.outcomes.regression import Regression
+from torchcfd.support.progress import progress
 
+History = tuple[float, ...]
 BATCH = 400
 _STEPS = 70
 _RATE = 0.25
@@ -20,6 +21,24 @@ _INTERCEPT = 10.0  # the prior variance of each group's own constant
 # A column's logarithms have a Cauchy prior of this scale around the level that all columns share. A normal
 # prior lets every column of a wide table fit a little noise, and the residuals then come out far too small.
 _COLUMN_SCALE = 0.35
+
+
+class Observed(NamedTuple):
+    """What the processes of a sample's outcomes share."""
+
+    points: Tensor  # (P, d): the n rows, and then any of a target
+    group: Tensor  # (n,)
+    groups: int
+    sample_weight: Tensor | None  # (n,)
+    backend: str
+    given: Given | None = None
+
+    def relative_weights(self) -> Tensor | None:
+        """The sampling weights, with mean one in each group."""
+        if self.sample_weight is None:
+            return None
+        shares = spread(self.sample_weight[:, None], self.group, self.groups)[..., 0]
+        return (self.sample_weight * ((shares > 0).sum(0) / shares.sum(0))[self.group]).clamp(min=1e-9)
 
 
 class _Moves(NamedTuple):
@@ -60,9 +79,8 @@ class Layout:
         scales = (moves.scales + levels[2] + (moves.rates + self.first_rates)[:, None]).exp()
         loads = 1 + moves.loads.view(-1, len(self.live)) @ self.centring / 2
         own = (moves.differences + levels[3] - 1.5).exp()[:, None, None] * self.centring / 2
-        mixes = (moves.sizes + self.first_sizes).exp()[:, None, None] * (
-            loads[..., None] * loads[:, None] + own
-        )
+        sizes = (moves.sizes + self.first_sizes).exp()
+        mixes = sizes[:, None, None] * (loads[..., None] * loads[:, None] + own)
         return Parameters(
             slopes=slopes,
             bends=bends[:, None] * self.frequencies ** -(moves.decay + 0.2).exp(),
@@ -75,9 +93,8 @@ class Layout:
         """Minus the log of the prior."""
         moves = _Moves(*vector.split(self.lengths))
         heavy = (torch.cat(moves[:3]) / _COLUMN_SCALE).square().log1p().sum()
-        return (
-            heavy + torch.cat([*moves[3:8], math.sqrt(2) * moves.loads, 4 * moves.decay]).square().sum() / 8
-        )
+        light = torch.cat([*moves[3:8], math.sqrt(2) * moves.loads, 4 * moves.decay])
+        return heavy + light.square().sum() / 8
 
 
 def negative_log_likelihood(covariance: Covariance, noise: Tensor, member: Tensor, y: Tensor) -> Tensor:
@@ -93,11 +110,8 @@ def negative_log_likelihood(covariance: Covariance, noise: Tensor, member: Tenso
         for matrix, mix in zip(matrices, mixes, strict=True):
             total.addcmul_(matrix, mix)
         total.diagonal().mul_(1 + 1e-12).add_(noise[group])
-        root = cholesky(total.T)  # it is symmetric, and in column order it needs no copy
-        inverse = torch.cholesky_inverse(root).T
-        dual = inverse @ y
-        value = dual @ y / 2 + root.diagonal().log().sum()
-        slope = inverse.addr_(dual, dual, beta=0.5, alpha=-0.5)
+        fit = Regression.of(total, y)
+        value, slope = (fit.misfit + fit.log_determinant) / 2, fit.slope()
         in_mixes = torch.stack([member.T @ torch.mul(slope, each, out=total) @ member for each in matrices])
     pull = (in_mixes * covariance.mixes[1:]).sum() + slope.diagonal() @ member @ noise
     for part, matrix, mix in zip(parts, matrices, mixes, strict=True):
@@ -121,33 +135,24 @@ def thinned(relative: Tensor) -> Tensor:
 
 
 def learn(
-    inputs: Inputs,
-    group: Tensor,
-    y: Tensor,
-    live: Tensor,
-    relative: Tensor | None,
-    given: Given | None,
-    seed: int,
-    backend: str,
-) -> tuple[Parameters, tuple[float, ...]]:
+    observed: Observed, inputs: Inputs, y: Tensor, live: Tensor, seed: int
+) -> tuple[Parameters, History]:
     """Maximise the posterior, for an outcome y (n,) with mean zero and variance one inside the groups.
 
     Also return each step's loss, per row.
     """
+    group, given, backend = observed.group, observed.given, observed.backend
     rows = _canonical_order(inputs.columns, y)
     rows = rows[live[group[rows]]]
-    rows = rows if relative is None else rows[thinned(relative[rows])]
+    rows = rows if (relative := observed.relative_weights()) is None else rows[thinned(relative[rows])]
     # Half of a batch is shared equally among the groups, so that a rare one is learned too.
     counts = torch.bincount(group[rows], minlength=len(live))
     chances = (1 / len(rows) + 1 / (live.sum() * counts[group[rows]].double())).cpu()
     generator = torch.Generator().manual_seed(seed)
     steps = round(_STEPS * max(1, len(rows) / 10_000) ** 0.5)
 
-    with (
-        torch.inference_mode(False),
-        torch.enable_grad(),
-        progress("Learning the outcome", steps, "step") as bar,
-    ):
+    bar = progress("Learning the outcome", steps, "step")
+    with torch.inference_mode(False), torch.enable_grad(), bar:
         layout = Layout(inputs, live.clone(), given is not None)
         vector = y.new_zeros(sum(layout.lengths))
         mean, square, history = torch.zeros_like(vector), torch.zeros_like(vector), []
@@ -160,9 +165,8 @@ def learn(
             some = inputs.take(batch)
             covariance = Covariance(parameters, some, None if given is None else given.take(batch), backend)
             member = (group[batch, None] == torch.arange(len(live), device=y.device)).double()
-            loss = negative_log_likelihood(covariance, parameters.noise, member, y[batch]) * (
-                len(rows) / len(batch)
-            )
+            loss = negative_log_likelihood(covariance, parameters.noise, member, y[batch])
+            loss = loss * (len(rows) / len(batch))
             (gradient,) = torch.autograd.grad(loss + layout.penalty(vector), vector)
             # torch.optim would import the compiler, which takes longer than all the steps.
             mean, square = mean.lerp(gradient, 1 - _MOMENTUM), square.lerp(gradient.square(), 1 - _MEMORY)

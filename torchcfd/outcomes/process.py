@@ -12,32 +12,15 @@ import torch
 from torch import Tensor
 
 from torchcfd.outcomes.basis import Basis
-from torchcfd.outcomes.covariance import ALL, Covariance, Given, Parameters, column_variances, pick, spread
-from torchcfd.outcomes.learning import learn
+from torchcfd.outcomes.covariance import ALL, Covariance, Parameters, column_variances, pick, spread
+from torchcfd.outcomes.learning import Observed, learn
 from torchcfd.outcomes.systems import System, system_for
+from torchcfd.support.randomness import shuffled
 
 _CHUNK = 1024
 _ROUNDING = 1e-13
 _TOLERANCE = 0.01  # of the residuals, and of a standard error
 _DESCRIBED_ROWS, _PROBED_ROWS = 1000, 200
-
-
-class Observed(NamedTuple):
-    """What the processes of a sample's outcomes share."""
-
-    points: Tensor  # (P, d): the n rows, and then any of a target
-    group: Tensor  # (n,)
-    groups: int
-    sample_weight: Tensor | None  # (n,)
-    backend: str
-    given: Given | None = None
-
-    def relative_weights(self) -> Tensor | None:
-        """The sampling weights, with mean one in each group."""
-        if self.sample_weight is None:
-            return None
-        shares = spread(self.sample_weight[:, None], self.group, self.groups)[..., 0]
-        return (self.sample_weight * ((shares > 0).sum(0) / shares.sum(0))[self.group]).clamp(min=1e-9)
 
 
 class Correction(NamedTuple):
@@ -74,17 +57,7 @@ class Process:
         if not live.any():
             return cls(basis, None, offsets, 1.0)
         unit = float(reach.max() * (centred[live[group]] / reach.max()).square().mean().sqrt())
-        inputs = basis(observed.points[: len(y)])
-        parameters, history = learn(
-            inputs,
-            group,
-            centred / unit,
-            live,
-            observed.relative_weights(),
-            observed.given,
-            seed,
-            observed.backend,
-        )
+        parameters, history = learn(observed, basis(observed.points[: len(y)]), centred / unit, live, seed)
         return cls(basis, parameters, offsets, unit, history)
 
     def column_variances(self) -> Tensor:
@@ -108,9 +81,8 @@ class Process:
         (n, groups), group = masses.shape, observed.group
         if self.parameters is None:
             zeros, no_bias = torch.zeros_like(y), y.new_zeros(groups, groups)
-            return Correction(
-                self.offsets, masses, no_bias, self.offsets.expand(len(target), -1), zeros, zeros
-            )
+            fitted = self.offsets.expand(len(target), -1)
+            return Correction(self.offsets, masses, no_bias, fitted, zeros, zeros)
         _, system = self._system(observed, observed.points, exact)
         centred = (y - self.offsets[group]) / self.unit
 
@@ -131,9 +103,8 @@ class Process:
         residuals, size = dual / system.precision, y.new_tensor(self.unit**2)
         if relative is not None:
             # The prior is learned on the sample. A population with fewer events has less variance to explain.
-            size = size * ((relative * residuals).square().sum() / residuals.square().sum()).nan_to_num(
-                1.0
-            ).clamp(max=1)
+            share = (relative * residuals).square().sum() / residuals.square().sum()
+            size = size * share.nan_to_num(1.0).clamp(max=1)
         return Correction(
             means=self.offsets + self.unit * (centred @ coefficients),
             coefficients=coefficients,
@@ -172,19 +143,16 @@ class Process:
         """
         if self.parameters is None:
             return y.new_zeros(len(sets))
-        rows = torch.randperm(len(y), generator=torch.Generator().manual_seed(0), device="cpu")
-        rows = rows[:_DESCRIBED_ROWS].to(y.device)
+        rows = shuffled(len(y), y.device)[:_DESCRIBED_ROWS]
         weight = None if observed.sample_weight is None else observed.sample_weight[rows]
-        some = Observed(
-            observed.points[rows], observed.group[rows], observed.groups, weight, observed.backend
-        )
+        group = observed.group[rows]
+        some = Observed(observed.points[rows], group, observed.groups, weight, observed.backend)
         probed = some.points[:_PROBED_ROWS]
         varied = [probed.index_copy(1, columns, probed[:, columns].roll(1, 0)) for columns in sets]
         _, system = self._system(some, torch.cat([some.points, probed, *varied]), True)
         centred = (y[rows] - self.offsets[some.group]) / self.unit
         dual = system.solve(centred[:, None], y.new_full((1,), _TOLERANCE**2 * len(rows)))
-        fitted = system.product(
-            slice(len(rows), None), slice(len(rows)), spread(dual, some.group, some.groups)
-        )
+        masses = spread(dual, some.group, some.groups)
+        fitted = system.product(slice(len(rows), None), slice(len(rows)), masses)
         fitted = fitted.unflatten(0, (-1, len(probed)))
         return (fitted[1:] - fitted[0]).square().mean((1, 2, 3))

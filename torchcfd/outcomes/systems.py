@@ -6,11 +6,12 @@ from typing import Protocol
 import torch
 from torch import Tensor
 
-from torchcfd.support.progress import progress
-from torchcfd.support.warnings import ConvergenceWarning, warn
 from torchcfd.operators.operator import Index
 from torchcfd.outcomes.covariance import Covariance, Sites, pick, spread
 from torchcfd.outcomes.landmarks import Landmarks
+from torchcfd.outcomes.regression import cholesky
+from torchcfd.support.progress import progress
+from torchcfd.support.warnings import ConvergenceWarning, warn
 
 DENSE_ROWS = 2000
 _MOST_RANK = 1024
@@ -35,18 +36,8 @@ class System(Protocol):
 
 
 def _every_group(points: Tensor, groups: int) -> Sites:
-    return Sites(
-        points.repeat_interleave(groups), torch.arange(groups, device=points.device).repeat(len(points))
-    )
-
-
-def cholesky(matrix: Tensor) -> Tensor:
-    root, failed = torch.linalg.cholesky_ex(matrix)
-    if failed.any():
-        raise ValueError(
-            "The outcome's covariance is not positive definite. If the kernel is your own, check its formula."
-        )
-    return root
+    labels = torch.arange(groups, device=points.device)
+    return Sites(points.repeat_interleave(groups), labels.repeat(len(points)))
 
 
 class Dense:
@@ -112,9 +103,8 @@ class LowRank:
             self.root = cholesky(inner)
             for at in chunks:
                 halves = self._halved((self.inverses[at] @ self._features(at)).flatten(0, 1))
-                diagonal[at] = self.inverses[at].diagonal(dim1=1, dim2=2) - halves.square().sum(1).view(
-                    -1, size
-                )
+                taken = halves.square().sum(1).view(-1, size)
+                diagonal[at] = self.inverses[at].diagonal(dim1=1, dim2=2) - taken
                 bar.update()
         self.precision = self._in_order(diagonal)
 
@@ -124,12 +114,9 @@ class LowRank:
 
     def _exact_blocks(self, at: slice) -> Tensor:
         if self.blocks.shape[1] == 1:
-            sites = self.rows.take(at)
-            variances = self.covariance.at_points(sites.points).diagonal(dim1=1, dim2=2)
-            return pick(variances, sites.groups)[:, None, None]
-        return torch.stack(
-            [self.covariance.matrix(*[self.rows.take(block)] * 2) for block in self.blocks[at]]
-        )
+            return self.covariance.variances(self.rows.take(at))[:, None, None]
+        blocks = map(self.rows.take, self.blocks[at])
+        return torch.stack([self.covariance.matrix(sites, sites) for sites in blocks])
 
     def _halved(self, features: Tensor) -> Tensor:
         return torch.linalg.solve_triangular(self.root.T, features, upper=True, left=False)

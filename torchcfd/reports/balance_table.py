@@ -8,14 +8,13 @@ from typing import Any
 
 import numpy as np
 
-from torchcfd.support.progress import progress
-from torchcfd.support.words import count, listing
-from torchcfd.inference.effect import _optional
-from torchcfd.tables.covariates import Feature
 from torchcfd.reports.diagnostics import cumulative, effective_size, moments
-from torchcfd.support.display import Grid, Report
+from torchcfd.support.display import Grid, Report, data_frame
+from torchcfd.support.progress import progress
+from torchcfd.support.words import choose, count, listing, nearest
+from torchcfd.tables.covariates import Feature
 from torchcfd.tables.study import Study
-from torchcfd.tables.table import choose, is_name, nearest
+from torchcfd.tables.table import is_name
 
 STATISTICS = {"difference": "mean diff.", "variance_ratio": "var. ratio", "ks": "KS"}
 _STAGES = ("before", "after")
@@ -71,15 +70,12 @@ class BalanceTable(Report):
 
     def to_frame(self, library: str = "pandas") -> Any:
         """Return the table as a "pandas" or a "polars" data frame."""
-        choose("library", library, ("pandas", "polars"))
-        return _optional(library, library).DataFrame(self.to_dict())
+        return data_frame(self.to_dict(), library)
 
     def _blocks(self) -> list[str | Grid]:
         keys = [f"{statistic}_{stage}" for statistic in STATISTICS for stage in _STAGES]
-        rows = [
-            ["", "", *(heading for heading in STATISTICS.values() for _ in _STAGES)],
-            ["covariate", "type", *_STAGES * len(STATISTICS)],
-        ]
+        rows = [["", "", *(heading for heading in STATISTICS.values() for _ in _STAGES)]]
+        rows.append(["covariate", "type", *_STAGES * len(STATISTICS)])
         for i in range(len(self)):
             figures = [self._columns[key][i] for key in keys]
             cells = ["" if np.isnan(v) else f"{round(v, 4) + 0.0:.4f}" for v in figures]
@@ -89,10 +85,8 @@ class BalanceTable(Report):
             before, after = (np.abs(self._columns[f"difference_{s}"]) > self._threshold for s in _STAGES)
             for row, marked in zip(rows, [False, False, *after], strict=True):
                 row.append("!" if marked else "")
-            notes += (
-                f"\n{after.sum()} of {len(self)} differences exceed {self._threshold:g} after weighting "
-                f"(marked !), and {before.sum()} did before."
-            )
+            notes += f"\n{after.sum()} of {len(self)} differences exceed {self._threshold:g} after weighting "
+            notes += f"(marked !), and {before.sum()} did before."
         return [f"Balance: {self.comparison}", Grid(rows, header=2, left=2), notes, self._sizes]
 
 
@@ -237,18 +231,14 @@ def _row(
     kind = "constant" if len(points) == 1 else "binary" if is_binary else "continuous"
     row: dict[str, Any] = {"covariate": feature.name, "type": kind, "incomplete": not seen.all()}
     # (stages, pairs): rows of `flat`
-    first, second = (
-        np.array(side) + masses.shape[1] * np.arange(2)[:, None] for side in zip(*pairs, strict=True)
-    )
+    stages = masses.shape[1] * np.arange(2)[:, None]
+    first, second = (np.array(side) + stages for side in zip(*pairs, strict=True))
     difference = (means[first] - means[second]) / divisor
     ratio = variances[first] / variances[second] * (np.nan if is_binary else 1.0)
     if len(pairs) > 1:
         difference, ratio = np.abs(difference), np.maximum(ratio, 1 / ratio)
-    figures = {
-        "difference": difference,
-        "variance_ratio": ratio,
-        "ks": np.abs(functions[first] - functions[second]).max(-1),
-    }
+    distance = np.abs(functions[first] - functions[second]).max(-1)
+    figures = {"difference": difference, "variance_ratio": ratio, "ks": distance}
     if len(pairs) == 1:
         figures |= {"first_mean": low + width * means[first], "second_mean": low + width * means[second]}
     for name, values in figures.items():

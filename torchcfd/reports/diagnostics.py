@@ -1,4 +1,4 @@
-"""Weighted statistics, and the warning for weights that cannot be trusted."""
+"""Weighted statistics, and the warnings for weights and outcomes that cannot be trusted."""
 
 import numpy as np
 
@@ -37,9 +37,7 @@ def warn_of_thin_groups(study: Study, weights: np.ndarray) -> None:
     for code, (size, ess, gap) in enumerate(zip(sizes, effective, gaps, strict=True)):
         if ess < min(10, max(size / 2, 4.999)) or gap > 1:
             distance = f"{gap:.1f} standard deviations" if gap < 1e6 else "far"
-            left = (
-                f", and its mean of {names[code]!r} is still {distance} from the target's" if gap > 1 else ""
-            )
+            left = f", and its mean of {names[code]!r} is still {distance} from the target's" * bool(gap > 1)
             warn(
                 f"The weights of {study.groups.describe(code)} have an effective sample size (ESS) of "
                 f"{ess:.1f}, from {count(size, 'row')}{left}. The group is too small or overlaps the "
@@ -63,3 +61,28 @@ def _largest_gaps(study: Study, masses: np.ndarray) -> tuple[np.ndarray, list[st
         for code in np.flatnonzero(gaps > largest):
             largest[code], names[code] = gaps[code], feature.name
     return largest, names
+
+
+def warn_of_second_roles(study: Study, names: list[str], outcomes: np.ndarray) -> None:
+    """By name, or as a copy of the values."""
+    columns, weights = study.assignments, study.sample.weights
+    for name, values in zip(names, outcomes.T, strict=True):
+        varies = np.ptp(values) > 0
+        features = study.features if varies else []
+        copies = [each.source for each in features if np.array_equal(each.values[: len(values)], values)]
+        if len(study.groups) > 1 and (copies := [c for c in study.covariates if str(c) == name] or copies):
+            also = "" if str(copies[0]) == name else f", as {copies[0]!r}"
+            warn(
+                f"The outcome {name!r} is among the covariates{also}, so the weights balance its effect "
+                "away. Remove it from covariates, unless this is a check of balance."
+            )
+        roles = [column.role for column in columns if str(column.name) == name]
+        if (
+            weights is not None
+            and varies
+            and values.min() > 0
+            and np.array_equal(values / values.max(), weights)
+        ):
+            roles.append("sample_weight")
+        if roles:
+            warn(f"The outcome {name!r} is also the {roles[0]}. Check that the right column is named.")

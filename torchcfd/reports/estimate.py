@@ -1,48 +1,41 @@
 """What printing the result of `estimate` says."""
 
-import math
 from typing import Any
 
 import numpy as np
 
-from torchcfd.support.words import count
 from torchcfd.inference import Effect
-from torchcfd.support.display import Grid
-from torchcfd.study.fit import BalanceFit
+from torchcfd.reports.balance_table import BalanceTable
+from torchcfd.reports.diagnostics import effective_size
 from torchcfd.reports.overlap import overlap_lines
+from torchcfd.reports.summary import Weighted, bound_note
+from torchcfd.support.display import Grid
+from torchcfd.support.words import count, figure_format
 from torchcfd.tables.study import Study
-from torchcfd.reports.summary import bound_note
 
 _NAMED = 6
 _LITTLE = 0.02  # of the variance explained, or of a covariate's share in it
 
 
 def report(
-    effect: Effect,
-    fit: BalanceFit,
-    means: tuple[np.ndarray, np.ndarray],
-    allowance: np.ndarray,
-    importance: dict[str, float],
-    explained: Any,
-    doubts: tuple[str, ...],
+    effect: Any, fit: Weighted, table: BalanceTable, raw_means: np.ndarray, allowance: np.ndarray
 ) -> list[str | Grid]:
-    """`means` are the groups' raw and adjusted ones, each (groups, outcomes)."""
+    """Of an `Estimate`. `table` is its fit's, standardised, and `raw_means` are (groups, outcomes)."""
+    doubts, means = effect.doubts, np.reshape(list(effect.means.values()), raw_means.shape)
     cells = effect._cells()
     percent = f"{100 * effect.level:g}%"
     cells[0] = [f"{percent} {name}" if name in ("lower", "upper") else name for name in cells[0]]
-    findings = [_imbalance(fit, allowance), _covariates(importance, effect.outcomes, np.ravel(explained))]
-    findings += bound_note(fit._weighting)
-    if not any(gap.serious for gap in fit._gaps):  # otherwise it is among the doubts
-        findings += overlap_lines(fit._study, fit._gaps)
-    ending = (
-        ["Doubts:", *(f"- {doubt}" for doubt in doubts)] if doubts else ["Doubts: none found in the data."]
-    )
+    mattered = _covariates(effect.importance, effect.outcomes, np.ravel(effect.explained))
+    findings = [_imbalance(table, allowance), mattered, *bound_note(fit)]
+    if not any(gap.serious for gap in fit.gaps):  # otherwise it is among the doubts
+        findings += overlap_lines(fit.study, fit.gaps)
+    ending = ["Doubts:" if doubts else "Doubts: none found in the data.", *(f"- {each}" for each in doubts)]
     return [
-        _title(fit._study, effect),
+        _title(fit.study, effect),
         Grid(cells, left=2),
-        _groups(fit, effect, means),
+        _groups(fit, effect, (raw_means, means)),
         "\n".join(findings),
-        "\n".join([*ending, _assumption(fit._study)]),
+        "\n".join([*ending, _assumption(fit.study)]),
     ]
 
 
@@ -62,23 +55,20 @@ def _title(study: Study, effect: Effect) -> str:
     return f"{effect.estimand}: the average effect of {cause} on {outcomes}, among {among}\nFrom {rows}."
 
 
-def _groups(fit: BalanceFit, effect: Effect, means: tuple[np.ndarray, np.ndarray]) -> Grid:
-    groups = fit._study.groups
-    sizes, effective = np.bincount(groups.codes), list(fit.effective_sample_size.values())
+def _groups(fit: Weighted, effect: Effect, means: tuple[np.ndarray, np.ndarray]) -> Grid:
+    groups = fit.study.groups
+    sizes, effective = np.bincount(groups.codes), effective_size(fit.study.masses(fit.weights)[:-1])
     rows = [["group", "rows", "effective rows"]]
     rows += [[groups.describe(g), f"{sizes[g]:,}", f"{effective[g]:,.0f}"] for g in range(len(groups))]
     errors = np.reshape(effect.std_error, (-1, len(effect.outcomes))).min(0)
     for k, (name, error) in enumerate(zip(effect.outcomes, errors, strict=True)):
-        decimals = max(0, 2 - math.floor(math.log10(error))) if 0 < error < math.inf else 3
-        figure = f",.{decimals}f" if decimals <= 8 else ".3e"
         rows[0] += [f"mean {name}", "adjusted"]
         for g, row in enumerate(rows[1:]):
-            row += [format(stage[g, k], figure) for stage in means]
+            row += [format(stage[g, k], figure_format(error, 3)) for stage in means]
     return Grid(rows)
 
 
-def _imbalance(fit: BalanceFit, allowance: np.ndarray) -> str:
-    table = fit.balance_table(binary="standardize")
+def _imbalance(table: BalanceTable, allowance: np.ndarray) -> str:
     before, after = (np.nan_to_num(np.abs(table[f"difference_{stage}"])) for stage in ("before", "after"))
     worst = after.argmax()
     return (
@@ -94,9 +84,7 @@ def _covariates(importance: dict[str, float], outcomes: tuple[str, ...], explain
     ranked = list(importance.items())
     named = [(name, share) for name, share in ranked[:_NAMED] if share >= _LITTLE] or ranked[:1]
     shares = ", ".join(f"{name} {share:.0%}" for name, share in named)
-    predicted = " and ".join(
-        f"{share:.0%} of {name}" for name, share in zip(outcomes, explained, strict=True)
-    )
+    predicted = " and ".join(f"{part:.0%} of {name}" for name, part in zip(outcomes, explained, strict=True))
     return f"Covariates that mattered: {shares}. Of the variance inside the groups, they predict {predicted}."
 
 

@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from torchcfd.support.warnings import warn
 from torchcfd.checks.overlap import Gap, Variable, describe, find_gaps, warn_of_gaps
+from torchcfd.support.warnings import warn
 from torchcfd.tables.covariates import covariate_columns
 from torchcfd.tables.study import Study
 
@@ -24,11 +24,8 @@ def gaps_of(study: Study) -> list[Gap]:
 
 def _names(study: Study) -> list[str]:
     groups = study.groups
-    return (
-        ["The sample"]
-        if len(groups) == 1
-        else [f"The group {groups.describe(g)}" for g in range(len(groups))]
-    )
+    names = [f"The group {groups.describe(code)}" for code in range(len(groups))]
+    return names if len(groups) > 1 else ["The sample"]
 
 
 def _remedy(study: Study, gaps: list[Gap]) -> str:

@@ -6,12 +6,13 @@ from typing import Any
 import numpy as np
 
 from torchcfd.checks.arguments import as_count
-from torchcfd.inference.effect import _optional
+from torchcfd.inference.effect import Effect
 from torchcfd.reports.balance_table import STATISTICS, BalanceTable, check_threshold
-from torchcfd.tables.covariates import Feature
 from torchcfd.reports.diagnostics import cumulative, effective_size
+from torchcfd.support.display import new_axes
+from torchcfd.support.words import choose
+from torchcfd.tables.covariates import Feature
 from torchcfd.tables.study import Study
-from torchcfd.tables.table import choose
 
 LOVE_OPTIONS = ("statistic", "threshold", "top")
 OPTIONS = {
@@ -72,6 +73,21 @@ def love(
     ax.set_xlabel(label + ("\n* difference in proportion" if raw[shown].any() else ""))
     ax.set_title(title, parse_math=False, fontsize="medium")
     return _legend(ax, marks, ["before", "after"], loc="lower right")
+
+
+def forest(effect: Effect, outcome: str, contrast: str | None, compares: bool, ax: Any) -> Any:
+    table = {name: np.array(column) for name, column in effect.to_dict().items()}
+    shown = (table["outcome"] == outcome) & ((table["contrast"] == contrast) | (contrast is None))
+    ax = new_axes(ax, (6, 1.2 + 0.4 * shown.sum()))
+    places = -np.arange(shown.sum())
+    ax.hlines(places, table["lower"][shown], table["upper"][shown], color="C0")
+    ax.plot(table["estimate"][shown], places, "o", color="C0")
+    if compares:
+        ax.axvline(0, color="grey", linewidth=1)
+    ax.set_yticks(places, table["contrast"][shown], parse_math=False)
+    ax.set_ylim(places[-1] - 0.7, 0.7)
+    ax.set_xlabel(f"{effect.estimand}: {outcome}, with {100 * effect.level:g}% interval", parse_math=False)
+    return ax
 
 
 def weights(study: Study, values: np.ndarray, ax: Any, bins: Any = 40) -> Any:
@@ -170,11 +186,7 @@ def _colour(code: int) -> str:
 
 
 def _axes(ax: Any, height: float = 4.0) -> Any:
-    if ax is None:
-        pyplot = _optional("matplotlib.pyplot", "matplotlib")
-        ax = pyplot.subplots(figsize=(6.4, height), layout="constrained")[1]
-    elif not hasattr(ax, "spines"):
-        raise TypeError(f"ax must be one matplotlib Axes, got a {type(ax).__name__}.")
+    ax = new_axes(ax, (6.4, height))
     ax.spines[["top", "right"]].set_visible(False)
     return ax
 

@@ -1,19 +1,19 @@
 """What `print(fit)` says."""
 
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from torchcfd.support.words import count
-from torchcfd.checks.overlap import Gap
-from torchcfd.solvers import Solution
 from torchcfd.baselines.methods import IPW, Comparison
+from torchcfd.checks.overlap import Gap
+from torchcfd.nn.weights import CFDWeights
 from torchcfd.reports.diagnostics import effective_size
-from torchcfd.support.display import Grid
-from torchcfd.tables.groups import Groups, Roles
 from torchcfd.reports.overlap import overlap_lines
+from torchcfd.solvers import Solution
+from torchcfd.support.display import Grid
+from torchcfd.support.words import count, listing
+from torchcfd.tables.groups import Groups, Roles
 from torchcfd.tables.study import Study
-from torchcfd.study.weighting import Weighting
 
 _LARGEST = 3
 _SCALED = {
@@ -24,22 +24,28 @@ _SCALED = {
 }
 
 
+class Weighted(NamedTuple):
+    """What the reports say of a fit."""
+
+    study: Study
+    weights: np.ndarray  # of the rows that count
+    gaps: list[Gap]
+    method: Any
+    layer: CFDWeights  # holds the kernel, and is the `method` unless that is a baseline
+    scale: str | None
+
+
 def summary(
-    study: Study,
-    weighting: Weighting,
-    weights: np.ndarray,
-    solution: Solution,
-    imbalance: dict[str, tuple[float, float]] | None,
-    gaps: list[Gap],
-    tuning: Any,
+    fit: Weighted, solution: Solution, imbalance: dict[str, tuple[float, float]] | None, tuning: Any
 ) -> list[str | Grid]:
+    study, weights = fit.study, fit.weights
     blocks: list[str | Grid] = [
-        _title(study, weighting.method),
-        "\n".join(_design(study, weights) + _covariates(study, weighting.scale)),
+        _title(study, fit.method),
+        "\n".join(_design(study, weights) + _covariates(study, fit.scale)),
         _groups(study, weights),
-        "\n".join(overlap_lines(study, gaps)),
+        "\n".join(overlap_lines(study, fit.gaps)),
     ]
-    kernel = _kernel(weighting, solution, tuned=tuning is not None)
+    kernel = _kernel(fit, solution, tuned=tuning is not None)
     if imbalance is None:
         blocks.append(
             "The CFD before and after takes a pass over all pairs of rows: call squared_cfd() for it."
@@ -98,21 +104,15 @@ def _treated(groups: Groups, roles: Roles) -> list[str]:
 
 def _covariates(study: Study, scale: str | None) -> list[str]:
     used = sum(not feature.constant for feature in study.features)
-    lines = [f"Covariates: {_names(study.covariates)}; {count(used, 'column')}, {_SCALED[scale]}."]
+    lines = [f"Covariates: {listing(study.covariates, 20, str)}; {count(used, 'column')}, {_SCALED[scale]}."]
     constant = [f.source for f in study.features if f.constant and not f.is_flag]
     if constant:
-        lines.append(f"Constant, so without influence: {_names(constant, len(constant))}.")
+        lines.append(f"Constant, so without influence: {listing(constant, len(constant), str)}.")
     rows = len(study.sample)
     flags = [f"{f.source} ({int(f.values[:rows].sum()):,})" for f in study.features if f.is_flag]
     if flags:
-        lines.append(f"Missing values, filled in and flagged: {_names(flags)}.")
+        lines.append(f"Missing values, filled in and flagged: {listing(flags, 20, str)}.")
     return lines
-
-
-def _names(names: list[Any], most: int = 20) -> str:
-    return ", ".join(map(str, names[:most])) + (
-        f" and {len(names) - most:,} more" if len(names) > most else ""
-    )
 
 
 def _groups(study: Study, weights: np.ndarray) -> Grid:
@@ -126,40 +126,34 @@ def _groups(study: Study, weights: np.ndarray) -> Grid:
         own = weights[members]
         top = members[np.argsort(-own, kind="stable")[:_LARGEST]]
         largest = ", ".join(f"{weights[i]:.3f} ({names[i]})" for i in top)
+        sizes = f"{len(own):,}", f"{before[code]:,.2f}", f"{after[code]:,.2f}", f"{int((own == 0).sum()):,}"
         rows.append(
-            [
-                study.groups.describe(code),
-                f"{len(own):,}",
-                f"{before[code]:,.2f}",
-                f"{after[code]:,.2f}",
-                f"{int((own == 0).sum()):,}",
-                f"all {own[0]:.4g}" if np.ptp(own) < 1e-9 else largest,
-            ]
+            [study.groups.describe(code), *sizes, f"all {own[0]:.4g}" if np.ptp(own) < 1e-9 else largest]
         )
     return Grid(rows)
 
 
-def _kernel(weighting: Weighting, solution: Solution, tuned: bool) -> str:
-    layer = weighting.layer
+def _kernel(fit: Weighted, solution: Solution, tuned: bool) -> str:
+    layer = fit.layer
     parts = ["tuned" if tuned else " ".join(repr(layer.kernel).split())]
-    if weighting.method is not layer:
+    if fit.method is not layer:
         return f"Kernel, only for the CFD: {parts[0]}."
     if solution.bandwidth is not None and solution.bandwidth.numel() == 1:
         parts.append(f"bandwidth {solution.bandwidth.item():.7g}")
     ridge: Any = layer.ridge
     parts.append(f"ridge {ridge}" if isinstance(ridge, str) else f"ridge {float(ridge):.5g}")
-    if layer.estimand == "ate" and int(weighting.z.max()) > 0:
+    if layer.estimand == "ate" and len(fit.study.groups) > 1:
         parts.append("three-way" if layer.three_way else "two-way")
     if layer.max_weight is not None:
         parts.append(f"max_weight {layer.max_weight:g}")
-    return " ".join([f"Kernel: {', '.join(parts)}.", *bound_note(weighting)])
+    return " ".join([f"Kernel: {', '.join(parts)}.", *bound_note(fit)])
 
 
-def bound_note(weighting: Weighting) -> list[str]:
-    if weighting.layer.max_weight is None or weighting.sample_weight is None:
+def bound_note(fit: Weighted) -> list[str]:
+    if fit.layer.max_weight is None or fit.study.sample.weights is None:
         return []
     return [
-        f"max_weight bounds the adjustment: a weight is at most {weighting.layer.max_weight:g} times its "
+        f"max_weight bounds the adjustment: a weight is at most {fit.layer.max_weight:g} times its "
         "row's sampling weight, with both scaled to a mean of one in the group."
     ]
 

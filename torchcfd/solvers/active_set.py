@@ -1,7 +1,5 @@
 """``solver="active_set"``: block pivoting on stored matrices. In C++ on a CPU, a problem per thread."""
 
-import operator
-
 import torch
 
 from torchcfd.operators import native
@@ -22,7 +20,7 @@ def _pivot_natively(problem: Problem, rounds: int) -> Iterate:
     size = torch.get_num_threads() * max(1, 2**18 // n**2)  # so that the matrices stay in cache
     for first in range(0, batch, size):
         at = slice(first, first + size)
-        matrix = problem.gram.map_points(operator.itemgetter(at)).matrix()
+        matrix = problem.gram.select(at).matrix()
         arguments = dense.native_arguments(problem, matrix, problem.ridge, problem.group, at)
         native.call("pivot", *arguments, linear[at], problem.upper[at], rounds, masses[at], used[at])
     masses = problem.repair(masses)
@@ -41,9 +39,8 @@ def solve(problem: Problem, tol: float, max_iter: int) -> Iterate:
         for at, part in problem.select(unsettled).chunks():
             problems = unsettled[at]
             # Two more rounds refine an answer that only rounding has spoilt.
-            better = minimise(
-                Search(dense.DenseSystem(part), tol, max_iter - rounds), result.masses[problems], 2
-            )
+            search = Search(dense.DenseSystem(part), tol, max_iter - rounds)
+            better = minimise(search, result.masses[problems], 2)
             result.masses[problems], result.gradient[problems] = better.masses, better.gradient
             result.iterations[problems] += better.iterations
     return result

@@ -6,9 +6,10 @@ from typing import Protocol
 import torch
 from torch import Tensor
 
-from torchcfd.support.ops import constant_when_compiled
 from torchcfd.solvers import active_set, dense, matrix_free, qpth
 from torchcfd.solvers.problem import Iterate, Problem
+from torchcfd.support.ops import constant_when_compiled
+from torchcfd.support.words import choose
 
 DENSE_ROWS = 2000
 
@@ -27,17 +28,12 @@ class Solver(Protocol):
         """Minimise dᵀH d / 2 − rhsᵀd over the d that are zero off `free` and sum to zero in each group."""
 
 
-SOLVERS: dict[str, Solver] = {
-    "active_set": active_set,
-    "qpth": qpth,
-    "matrix_free": matrix_free,
-    "low_rank": matrix_free,
-}
+SOLVERS: dict[str, Solver] = {"active_set": active_set, "qpth": qpth, "matrix_free": matrix_free}
+SOLVERS["low_rank"] = matrix_free  # on a factored operator
 
 
 def check_solver(name: str) -> None:
-    if name != "auto" and name not in SOLVERS:
-        raise ValueError(f"solver must be one of {['auto', *SOLVERS]}, but got {name!r}.")
+    choose("solver", name, ("auto", *SOLVERS))
 
 
 @constant_when_compiled

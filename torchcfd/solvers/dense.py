@@ -40,15 +40,8 @@ def native_arguments(
     problem: Problem, matrix: Tensor, diagonal: Tensor, group: Tensor, at: slice
 ) -> tuple[Any, ...]:
     """What the C++ solvers take, for the problems `at`, whose Gram matrices are `matrix`."""
-    return (
-        matrix,
-        problem.centre[at],
-        diagonal[at],
-        group[at],
-        problem.within[at],
-        problem.between,
-        problem.scale[at],
-    )
+    coupling = problem.within[at], problem.between
+    return matrix, problem.centre[at], diagonal[at], group[at], *coupling, problem.scale[at]
 
 
 def hessian(problem: Problem, matrix: Tensor, diagonal: Tensor, group: Tensor) -> Tensor:

@@ -5,30 +5,55 @@ gives the gradient of any loss as that of −dᵀ(H a − embedding) with a and 
 needs no solve.
 """
 
-from typing import Any
+import json
+from collections.abc import Sequence
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
 
-from torchcfd.support.ops import operator
-from torchcfd.support.warnings import ConvergenceWarning, warn
-from torchcfd.operators.differentiable import restore, save
-from torchcfd.operators.operator import Operator
+from torchcfd.operators.differentiable import like_each
+from torchcfd.operators.leading import lead
+from torchcfd.operators.packing import pack, restore, save, unpack
 from torchcfd.solvers.choice import SOLVERS
-from torchcfd.solvers.problem import Iterate, Problem
-from torchcfd.solvers.search import agreed
+from torchcfd.solvers.problem import TENSORS, Iterate, Problem
+from torchcfd.support.ops import as_text, operator
+from torchcfd.support.warnings import ConvergenceWarning, warn
 
-Outputs = tuple[Tensor, Tensor, Tensor, Tensor, Tensor]
+_VARYING = ("embedding", "ridge", "upper")  # the solution does not vary with a problem's other tensors
 
 
-def _report(
-    problem: Problem, residual: Tensor, iterations: Tensor, solver: str, tol: float, max_iter: int
-) -> None:
+class Optimum(NamedTuple):
+    masses: Tensor
+    value: Tensor
+    gradient: Tensor
+    residual: Tensor
+    iterations: Tensor
+
+
+class Method(NamedTuple):
+    solver: str
+    tol: float
+    max_iter: int
+
+
+def optimum(problem: Problem, method: Method) -> Optimum:
+    """Solve. The masses and the value are differentiable."""
+    data = [each if name in _VARYING else each.detach() for name, each in problem.tensors().items()]
+    return Optimum(*optimal_masses(*pack(problem.gram), data, problem.between, as_text(method)))
+
+
+def _by_name(data: Sequence[Any]) -> dict[str, Any]:
+    return dict(zip(TENSORS, data, strict=True))
+
+
+def _report(problem: Problem, found: Optimum, method: Method) -> None:
+    (solver, tol, max_iter), residual = method, found.residual
     failed = ~(residual <= tol)
     if not failed.any():
         return
     where = f" on {int(failed.sum())} of {len(failed)} problems" if len(failed) > 1 else ""
-    used = int(iterations[failed].max())
+    used = int(found.iterations[failed].max())
     remedy = f"raise max_iter from {max_iter}" if used >= max_iter else "raise tol"
     tiny = (problem.ridge.amin(1) < 1e-3 * problem.scale)[failed].any()
     ridge = "Use a larger ridge, such as ridge=0.01" if tiny else "Use a larger ridge"
@@ -40,104 +65,82 @@ def _report(
     )
 
 
-def _shapes(description: str, tensors: list[Tensor], embedding: Tensor, *_: Any) -> Outputs:
-    rows, batch = embedding.shape, embedding.shape[:1]
-    new = embedding.new_empty
+def _solve(problem: Problem, method: Method) -> Optimum:
+    start = problem.start
+    if ((problem.upper <= start) | ~problem.active).all():  # nothing to choose
+        gradient = problem.product(start) - problem.embedding
+        found = Iterate(start.clone(), gradient, torch.zeros_like(problem.group[:, 0]))
+    else:
+        found = SOLVERS[method.solver].solve(problem, method.tol, method.max_iter)
+    masses, gradient, iterations = (each.contiguous() for each in found)
+    value, residual = problem.value(masses, gradient), problem.residual(masses, gradient)
+    return Optimum(masses, value, gradient, residual, iterations)
+
+
+def _shapes(description: str, tensors: list[Tensor], data: list[Tensor], *_: Any) -> tuple[Tensor, ...]:
+    start = _by_name(data)["start"]
+    new, rows, batch = start.new_empty, start.shape, start.shape[:1]
     return new(rows), new(batch), new(rows), new(batch), new(batch, dtype=torch.int64)
 
 
-def _keep(ctx: Any, inputs: tuple[Any, ...], output: Outputs) -> None:
-    description, tensors, embedding, ridge, upper, fixed, *ctx.settings = inputs
-    ctx.mark_non_differentiable(*output[2:])
+def _keep(ctx: Any, inputs: tuple[Any, ...], output: tuple[Tensor, ...]) -> None:
+    (description, tensors, data, ctx.between, ctx.method), found = inputs, Optimum(*output)
+    ctx.mark_non_differentiable(found.gradient, found.residual, found.iterations)
     ctx.set_materialize_grads(False)
-    save(ctx, description, tensors, output[0], output[2], embedding, ridge, upper, *fixed)
+    save(ctx, description, tensors, found.masses, found.gradient, *data)
 
 
 def _backward(ctx: Any, in_masses: Tensor | None, in_value: Tensor | None, *_: Any) -> tuple[Any, ...]:
     tensors, wanted, (masses, gradient, *data) = restore(ctx)
-    wanted.append(ctx.needs_input_grad[4])
-    *in_tensors, in_embedding, in_ridge, in_upper = optimal_masses_backward(
-        ctx.description, tensors, wanted, data, masses, gradient, in_masses, in_value, *ctx.settings
-    )
-    return (
-        None,
-        in_tensors,
-        in_embedding,
-        in_ridge,
-        in_upper,
-        [None] * (len(data) - 3),
-        None,
-        None,
-        None,
-        None,
-    )
+    problem = ctx.description, tensors, data, ctx.between, ctx.method
+    wants_upper = _by_name(ctx.needs_input_grad[2])["upper"]
+    found = optimal_masses_backward(*problem, wanted, wants_upper, masses, gradient, in_masses, in_value)
+    in_data = dict(zip(_VARYING, found[len(tensors) :], strict=True))
+    return None, found[: len(tensors)], [in_data.get(name) for name in TENSORS], None, None
 
 
 @operator(fake=_shapes, backward=_backward, setup_context=_keep)
 def optimal_masses(
-    description: str,
-    tensors: list[Tensor],
-    embedding: Tensor,
-    ridge: Tensor,
-    upper: Tensor,
-    fixed: list[Tensor],
-    between: float,
-    solver: str,
-    tol: float,
-    max_iter: int,
+    description: str, tensors: list[Tensor], data: list[Tensor], between: float, method: str
 ) -> tuple[Tensor, Tensor, Tensor, Tensor, Tensor]:
-    """Return the masses, the optimal value, the gradient, the residual and the iterations.
-
-    `fixed` holds the rest of a `Problem`'s tensors, in order. The solution does not vary with them.
-    """
-    problem = Problem(Operator.unpack(description, tensors), between, embedding, ridge, upper, *fixed)
-    start = problem.start
-    if ((upper <= start) | ~problem.active).all():  # nothing to choose
-        found = Iterate(
-            start.clone(), problem.product(start) - embedding, torch.zeros_like(problem.group[:, 0])
-        )
-    else:
-        found = SOLVERS[solver].solve(problem, tol, max_iter)
-    masses, gradient, iterations = (each.contiguous() for each in found)
-    residual = agreed(problem, problem.residual(masses, gradient))
-    _report(problem, residual, iterations, solver, tol, max_iter)
-    return masses, problem.value(masses, gradient), gradient, residual, iterations
+    problem = Problem(unpack(description, tensors), between, **_by_name(data))
+    how = Method(*json.loads(method))
+    found = lead(problem.gram, lambda gram: _solve(problem.on(gram), how))
+    _report(problem, found, how)
+    return found
 
 
-def _gradient_shapes(
-    description: str, tensors: list[Tensor], wanted: Any, data: list[Tensor], *_: Any
-) -> list[Tensor]:
-    return [tensor.new_empty(tensor.shape) for tensor in (*tensors, *data[:3])]
+def _gradient_shapes(description: str, tensors: list[Tensor], data: list[Tensor], *_: Any) -> list[Tensor]:
+    return like_each(description, [*tensors, *(_by_name(data)[name] for name in _VARYING)])
 
 
 @operator(fake=_gradient_shapes)
 def optimal_masses_backward(
     description: str,
     tensors: list[Tensor],
-    wanted: list[bool],
     data: list[Tensor],
+    between: float,
+    method: str,
+    wanted: list[bool],
+    wants_upper: bool,
     masses: Tensor,
     gradient: Tensor,
     in_masses: Tensor | None,
     in_value: Tensor | None,
-    between: float,
-    solver: str,
-    tol: float,
-    max_iter: int,
 ) -> list[Tensor]:
-    """Return the gradients in the operator's tensors, the embedding, the ridge and the upper bounds."""
-    problem = Problem(Operator.unpack(description, tensors), between, *data)
+    """Return the gradients in the operator's tensors, and then in the `_VARYING` ones."""
+    problem = Problem(unpack(description, tensors), between, **_by_name(data))
+    solver, tol, max_iter = Method(*json.loads(method))
     coupling, free = problem.coupling, problem.free(masses)
     step, in_upper = torch.zeros_like(masses), torch.zeros_like(masses)
     if in_masses is not None:
-        step = SOLVERS[solver].adjoint(problem, in_masses, free, tol, max_iter)
+        adjoint = SOLVERS[solver].adjoint
+        step = lead(problem.gram, lambda gram: adjoint(problem.on(gram), in_masses, free, tol, max_iter))
     of_value = torch.zeros_like(masses[:, :1]) if in_value is None else in_value[:, None]
-    if wanted[-1]:
+    if wants_upper:
         pull = 2 * of_value * gradient + (0 if in_masses is None else in_masses - problem.product(step))
         in_upper = (pull - problem.mean(pull, free)) * (problem.active & (masses >= problem.upper))
     left = of_value * masses - step
-    in_tensors = problem.gram.gradient(coupling.split(left), coupling.mix(masses), wanted[:-1])
-    return [
-        *in_tensors,
-        *(each.contiguous() for each in (step - 2 * of_value * masses, left * masses, in_upper)),
-    ]
+    in_data = {"embedding": step - 2 * of_value * masses, "ridge": left * masses, "upper": in_upper}
+    in_tensors = problem.gram.gradient(coupling.split(left), coupling.mix(masses), wanted)
+    return [*in_tensors, *(in_data[name].contiguous() for name in _VARYING)]

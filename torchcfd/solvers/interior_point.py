@@ -5,7 +5,7 @@ from torch import Tensor
 
 from torchcfd.solvers.pivoting import pivot
 from torchcfd.solvers.problem import Iterate
-from torchcfd.solvers.search import Search, agreed
+from torchcfd.solvers.search import Search
 
 # The duality gaps, relative to the ridge penalty, at which pivoting gets another try from the path.
 _STAGES = (1e-3, 1e-6, 1e-9, 1e-12)
@@ -66,9 +66,7 @@ def minimise(search: Search, masses: Tensor, rounds: int) -> Iterate:
     path = _Path(search)
     for stage in _STAGES:
         for _ in range(_STEPS_PER_STAGE):
-            far = agreed(
-                problem, search.open & (path.gap > stage * (problem.ridge * path.masses.square()).sum(1))
-            )
+            far = search.open & (path.gap > stage * (problem.ridge * path.masses.square()).sum(1))
             if search.over or not far.any():
                 break
             path.advance(far)

@@ -10,15 +10,14 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchcfd.support.progress import progress
-from torchcfd.support.warnings import ConvergenceWarning, warn
 from torchcfd.operators.operator import Operator
-from torchcfd.operators.terms import FeatureTerm
 from torchcfd.solvers import dense
 from torchcfd.solvers.interior_point import minimise
 from torchcfd.solvers.preconditioner import Preconditioner
 from torchcfd.solvers.problem import Iterate, Problem
-from torchcfd.solvers.search import Enough, Search, agreed
+from torchcfd.solvers.search import Enough, Search
+from torchcfd.support.progress import progress
+from torchcfd.support.warnings import ConvergenceWarning, warn
 
 TOLERANCE, MAX_ITER, MATRICES = 1e-3, 3000, 0
 _ROUNDS = 100
@@ -27,23 +26,15 @@ _DIRECT_ROWS = 2000
 _DRIFT = 1e-4
 
 
-def _is_factored(problem: Problem) -> bool:
-    return isinstance(problem.gram.terms[0], FeatureTerm)
-
-
 def _in_single_precision(problem: Problem) -> Operator | None:
     """The Gram operator in float32, if its rounding is small beside the ridge."""
     n = problem.group.shape[1]
-    if n < _SINGLE_PRECISION_ROWS or _is_factored(problem):
+    if n < _SINGLE_PRECISION_ROWS or problem.gram.is_factored:
         return None
     reach = torch.stack([term.x.abs().max() for term in problem.gram.terms]).max()
     noise = 1e-7 * math.sqrt(n) * problem.scale
     safe = (noise < 0.03 * problem.ridge.min()) & (reach > 1e-6) & (reach < 1e6)
-    if not agreed(problem, safe):
-        return None
-    gram = problem.gram.map_points(lambda x: x.float())
-    gram.coefficients = [None if each is None else each.float() for each in gram.coefficients]
-    return gram
+    return problem.gram.in_float32() if safe else None
 
 
 class IterativeSystem:
@@ -59,8 +50,8 @@ class IterativeSystem:
         coupling, size = self.problem.coupling, values.abs().max().clamp(min=1e-300)
         columns, support = coupling.mix(values / size).to(dtype), values[0].nonzero()[:, 0]
         # Under poor overlap most weights are zero. Skipping them then saves more than symmetry does.
-        if 0 < len(support) < 0.45 * values.shape[1] and not _is_factored(self.problem):
-            gram, columns = gram.block(slice(None), support).sharded(gram.ranks), columns[:, support]
+        if 0 < len(support) < 0.45 * values.shape[1] and not gram.is_factored:
+            gram, columns = gram.on_columns(support), columns[:, support]
         return coupling.pick(gram.product(columns)) * size + self.problem.ridge * values
 
     def product(self, values: Tensor) -> Tensor:
@@ -75,7 +66,7 @@ class IterativeSystem:
         problem = self.problem
         # The preconditioner is spread over all the rows, so a few free ones are better solved directly.
         few = 0 < free.sum() <= min(_DIRECT_ROWS, free.shape[1] // 4)
-        if few and barrier is None and not _is_factored(problem):
+        if few and barrier is None and not problem.gram.is_factored:
             rows, step = free[0].nonzero()[:, 0], torch.zeros_like(rhs)
             part = problem.on_rows(rows)
             step[:, rows] = dense.newton(part, part.gram.matrix(), rhs[:, rows], part.active, part.ridge)
@@ -88,30 +79,24 @@ class IterativeSystem:
             if self.quick is not None and barrier is None:
                 # Replace the residual before float32's errors come to dominate it. The direction stays.
                 size = residual.norm(dim=1)
-                if agreed(problem, size < _DRIFT * peak):
+                if size < _DRIFT * peak:
                     change, peak = self.product(step), size
                     residual = problem.centred(rhs - change, free)
                 peak = torch.maximum(peak, size)
             guess = self.preconditioner(residual)
             error = (guess * residual).sum(1)
-            done = ~(error > 0) | (
+            if ~(error > 0) | (
                 enough(step, change, error, self.preconditioner.diagonal) & (self.work > first)
-            )
-            if agreed(problem, done):
+            ):
                 break
             direction, previous = guess + error / previous * direction, error
             image = self._quick_product(direction)
             pushed = image if barrier is None else image + barrier * direction
             pushed = problem.centred(pushed, free)
             curvature = (direction * pushed).sum(1)
-            length = torch.where(
-                curvature > 0, error / curvature, torch.nan
-            )  # NaN: the kernel is not definite
-            step, change, residual = (
-                step + length * direction,
-                change + length * image,
-                residual - length * pushed,
-            )
+            length = torch.where(curvature > 0, error / curvature, torch.nan)  # NaN: K is not definite
+            step, change = step + length * direction, change + length * image
+            residual = residual - length * pushed
         return step, change
 
 
@@ -119,7 +104,9 @@ def _each(problem: Problem) -> Iterator[tuple[int, Tensor | slice, Problem]]:
     """Yield the problems that have work to do, without the rows that take no part."""
     for b, active in enumerate(problem.active):
         rows, single = active.nonzero()[:, 0], problem.select(slice(b, b + 1))
-        if len(rows) == len(active) or (len(rows) and _is_factored(problem)):  # a factor is too large to copy
+        if len(rows) == len(active) or (
+            len(rows) and problem.gram.is_factored
+        ):  # a factor is too large to copy
             yield b, slice(None), single
         elif len(rows):
             yield b, rows, single.on_rows(rows)
@@ -130,9 +117,8 @@ def solve(problem: Problem, tol: float, max_iter: int) -> Iterate:
     result = Iterate(torch.zeros_like(start), torch.zeros_like(start), torch.zeros_like(problem.group[:, 0]))
     with progress("Balancing", unit=" passes") as bar:
         for b, rows, single in _each(problem):
-            found = minimise(
-                Search(IterativeSystem(single, max_iter, bar), tol, max_iter), single.start, _ROUNDS
-            )
+            search = Search(IterativeSystem(single, max_iter, bar), tol, max_iter)
+            found = minimise(search, single.start, _ROUNDS)
             result.masses[b, rows], result.gradient[b, rows] = found.masses[0], found.gradient[0]
             result.iterations[b] = found.iterations[0]
     return result
@@ -151,7 +137,7 @@ def _refined(system: IterativeSystem, rhs: Tensor, free: Tensor, tol: float) -> 
         total = total + system.newton(remaining, free, None, enough)[0]
         remaining = rhs - system.product(total)
         error = error_of(remaining, total)
-        if agreed(problem, ~(error > tol)):
+        if ~(error > tol):
             return total
         if system.work >= system.max_iter:
             break
@@ -169,6 +155,6 @@ def adjoint(problem: Problem, rhs: Tensor, free: Tensor, tol: float, max_iter: i
         on_free_rows = problem.with_only(free)
         for b, rows, single in _each(on_free_rows):
             own = rhs[b : b + 1, rows]
-            if agreed(problem, own.abs().max() > 0):
+            if own.abs().max() > 0:
                 step[b, rows] = _refined(IterativeSystem(single, max_iter, bar), own, single.active, tol)[0]
     return step.where(rhs.isfinite().all(1, keepdim=True), torch.nan)

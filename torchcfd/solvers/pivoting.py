@@ -4,7 +4,7 @@ import torch
 from torch import Tensor
 
 from torchcfd.solvers.problem import Problem
-from torchcfd.solvers.search import Enough, Search, agreed
+from torchcfd.solvers.search import Enough, Search
 
 # An iterative solve stops once its error is this small beside the violations that the next round will mend.
 _FORCING = 0.6
@@ -18,22 +18,6 @@ def _violations(problem: Problem, masses: Tensor, gradient: Tensor, free: Tensor
     outside = outside.masked_fill((outside > 0) & (outside < 1e-14 * masses), 0)  # a sum's rounding
     on_bound = torch.where(masses > 0, slopes.clamp(min=0), slopes.clamp(max=0))
     return outside, torch.where(free, slopes, on_bound * problem.active)
-
-
-def _with_marginal_rows(search: Search, masses: Tensor, free: Tensor) -> Tensor:
-    """Free one row in each group that has none: the best one to add mass to, or the worst that holds some.
-
-    Otherwise nothing fixes such a group's sum or its multiplier.
-    """
-    problem, coupling = search.problem, search.problem.coupling
-    stuck = (coupling.member > 0) & (coupling.sum(free) == 0)[..., None]  # (B, G, n)
-    if not stuck.any():
-        return free
-    gradient, short = search.gradient(masses), coupling.spread(coupling.sum(masses)) < 1 - 1e-13
-    candidates = stuck & torch.where(short, masses < problem.upper, masses > 0)[:, None]
-    best = torch.where(candidates, torch.where(short, -gradient, gradient)[:, None], -torch.inf).argmax(2)
-    chosen = torch.arange(masses.shape[1], device=masses.device) == best[..., None]
-    return agreed(problem, free | (chosen & candidates).any(1))
 
 
 def _stopping_rule(search: Search, masses: Tensor, gradient: Tensor, free: Tensor) -> Enough:
@@ -53,29 +37,28 @@ def pivot(search: Search, masses: Tensor, rounds: int) -> None:
     released only from feasible points, which settles nearly all the rest.
     """
     problem, coupling = search.problem, search.problem.coupling
-    free = agreed(problem, problem.free(masses))
+    free = problem.free(masses)
     fewest = torch.full_like(problem.group[:, :1], masses.shape[1] + 1)
     patience = torch.full_like(fewest, _PATIENCE)
     for _ in range(rounds):
         if search.over:
             break
         moved = torch.where(free, masses, torch.minimum(masses.clamp(min=0), problem.upper))
-        free = _with_marginal_rows(search, moved, free)
+        if (problem.active & (coupling.spread(coupling.sum(free)) == 0)).any():
+            free = problem.with_marginal_rows(moved, search.gradient(moved), free, problem.missing(moved) > 0)
         moved += free * coupling.spread((1 - coupling.sum(moved)) / coupling.sum(free).clamp(min=1))
         gradient = search.gradient(moved)
-        step, change = search.system.newton(
-            -gradient, free, None, _stopping_rule(search, moved, gradient, free)
-        )
+        enough = _stopping_rule(search, moved, gradient, free)
+        step, change = search.system.newton(-gradient, free, None, enough)
         masses, gradient = moved + step, gradient + change
         outside, slopes = _violations(problem, masses, gradient, free)
         feasible = (outside == 0).all(1)
-        settled = agreed(problem, search.open & feasible & (problem.relative(slopes, masses) <= search.tol))
+        settled = search.open & feasible & (problem.relative(slopes, masses) <= search.tol)
         if settled.any():
             search.offer(masses, settled)
-        release = (
-            ~free & (slopes.abs() > 4e-15 * problem.scale[:, None]) & ((patience > 0) | feasible[:, None])
-        )
-        swap = agreed(problem, (outside != 0) | release)
+        may_release = (patience > 0) | feasible[:, None]
+        release = ~free & (slopes.abs() > 4e-15 * problem.scale[:, None]) & may_release
+        swap = (outside != 0) | release
         free, count = free ^ swap, swap.sum(1, keepdim=True)
         patience = patience - ((count >= fewest) & (count > 0)).long()
         fewest = torch.where(count > 0, torch.minimum(fewest, count), fewest)

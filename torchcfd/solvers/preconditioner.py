@@ -6,18 +6,11 @@ import torch
 from torch import Tensor
 
 from torchcfd.operators import factors
-from torchcfd.operators.low_rank import pivoted_cholesky
-from torchcfd.operators.terms import FeatureTerm
+from torchcfd.operators.cholesky import Factor
 from torchcfd.solvers.problem import Problem
 
-_FACTOR_BYTES = 9 * 10**8  # per process, while the factor is held twice
 
-
-def _factor(problem: Problem) -> tuple[Tensor, Tensor]:
-    """Return this rank's rows of L, (1, rows, r), and the diagonal that L Lᵀ leaves, (1, n)."""
-    term, ranks = problem.gram.terms[0], problem.gram.ranks
-    if isinstance(term, FeatureTerm):
-        return term.x[..., :-1], term.x[..., -1]
+def _factor(problem: Problem) -> Factor:
     n, ridge = problem.group.shape[1], problem.ridge.min()
     # Applying the factor costs n r and a pass n², so the rank that pays grows with n.
     rank, dtype = 7 * math.sqrt(n), torch.float32
@@ -25,10 +18,8 @@ def _factor(problem: Problem) -> tuple[Tensor, Tensor]:
         rank, dtype = 2 * rank, torch.float64
     if not 1e-30 < problem.scale < 1e30:
         dtype = torch.float64
-    affordable = _FACTOR_BYTES * (1 if ranks is None else ranks.size) / (n * (8 + dtype.itemsize))
-    rank = max(64, min(rank, 2048 / math.sqrt(max(1, problem.coupling.count / 4)), affordable))
-    columns, remainder, _ = pivoted_cholesky(problem.gram, problem.centre, int(rank), float(ridge) * n / 100)
-    return columns.new_empty(columns.shape, dtype=dtype).copy_(columns), remainder
+    rank = min(rank, 2048 / math.sqrt(max(1, problem.coupling.count / 4)))
+    return problem.gram.factor(problem.centre, rank, float(ridge) * n / 100, dtype)
 
 
 class Preconditioner:
@@ -41,20 +32,15 @@ class Preconditioner:
     """
 
     def __init__(self, problem: Problem) -> None:
-        self.problem, self.ranks = problem, problem.gram.ranks
-        self.natively = problem.gram.backend == "native"
-        self.factor, remainder = _factor(problem)
-        n, rank = problem.group.shape[1], self.factor.shape[2]
-        self.sizes = [n] if self.ranks is None else self.ranks.even_sizes(n)
-        self.own = slice(0, n) if self.ranks is None else self.ranks.own(self.sizes)
-        self.diagonal = problem.within[:, None] * remainder + problem.ridge
+        self.problem, self.factor = problem, _factor(problem)
+        rank, self.natively = self.factor.rank, self.factor.natively
+        self.diagonal = problem.within[:, None] * self.factor.remainder + problem.ridge
         self.weights = torch.zeros_like(self.diagonal)  # D⁻¹ on the free rows, and zero elsewhere
         self.moments = self.diagonal.new_zeros(problem.coupling.count, rank, rank)  # each group's Lᵀ D⁻¹ L
 
     def _loads(self, values: Tensor) -> Tensor:
         """Lᵀ times each group's values, (G, r)."""
-        loads = factors.project(self.factor, self.problem.coupling.split(values)[:, self.own], self.natively)
-        return (loads if self.ranks is None else self.ranks.sum(loads))[0].T
+        return self.factor.project(self.problem.coupling.split(values))[0].T
 
     def update(self, free: Tensor, barrier: Tensor | None) -> None:
         problem = self.problem
@@ -64,12 +50,11 @@ class Preconditioner:
             self.moments.zero_()
             change = weights
         self.weights, self.totals = weights, problem.coupling.sum(weights).clamp(min=1e-300)
-        if self.factor.shape[2] == 0:
+        if self.factor.rank == 0:
             return
         for total, member in zip(self.moments, problem.coupling.member[0], strict=True):
-            total += factors.moments(self.factor[0], (member * change[0])[self.own], self.natively)
-        moments = self.moments if self.ranks is None else self.ranks.sum(self.moments)
-        c = problem.within - problem.between
+            total += self.factor.moments(member * change[0])
+        moments, c = self.moments, problem.within - problem.between
         tie = torch.diag((-problem.between / c).expand(moments.shape[1]))
         self.roots, self.links = [], []
         for second, first, total in zip(moments, self._loads(weights), self.totals[0], strict=True):
@@ -100,8 +85,7 @@ class Preconditioner:
 
     def __call__(self, residual: Tensor) -> Tensor:
         first = self._divide(residual)
-        if self.factor.shape[2] == 0:
+        if self.factor.rank == 0:
             return first
-        explained = factors.expand(self.factor, self._solve(self._loads(first)).T[None], self.natively)
-        explained = explained if self.ranks is None else self.ranks.gather(explained, 1, self.sizes)
+        explained = self.factor.expand(self._solve(self._loads(first)).T[None])
         return self._divide(residual - self.problem.coupling.pick(explained))

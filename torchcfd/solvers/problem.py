@@ -54,16 +54,19 @@ class Problem:
     def active(self) -> Tensor:
         return self.coupling.active
 
-    def _tensors(self) -> dict[str, Tensor]:
-        return {field.name: getattr(self, field.name) for field in fields(self)[2:]}
+    def tensors(self) -> dict[str, Tensor]:
+        return {name: getattr(self, name) for name in TENSORS}
+
+    def on(self, gram: Operator) -> "Problem":
+        return self if gram is self.gram else replace(self, gram=gram)
 
     def select(self, problems: slice | Tensor) -> "Problem":
-        chosen = {name: tensor[problems] for name, tensor in self._tensors().items()}
-        return replace(self, gram=self.gram.map_points(lambda x: x[problems]), **chosen)  # type: ignore[arg-type]
+        chosen = {name: tensor[problems] for name, tensor in self.tensors().items()}
+        return Problem(self.gram.select(problems), self.between, **chosen)
 
     def on_rows(self, rows: Tensor) -> "Problem":
-        chosen = {name: tensor[:, rows] for name, tensor in self._tensors().items() if tensor.ndim == 2}
-        return replace(self, gram=self.gram.map_points(lambda x: x[:, rows]), **chosen)  # type: ignore[arg-type]
+        chosen = {name: each[:, rows] if each.ndim == 2 else each for name, each in self.tensors().items()}
+        return Problem(self.gram.on_rows(rows), self.between, **chosen)
 
     def with_only(self, rows: Tensor) -> "Problem":
         """The same H, with every other row taking no part."""
@@ -95,16 +98,26 @@ class Problem:
         """Project on the vectors that are zero off `rows` and sum to zero in each group."""
         return (values - self.mean(values, rows)) * rows
 
+    def missing(self, masses: Tensor) -> Tensor:
+        """Give every row what its group's masses lack of one, if that is more than rounding."""
+        missing = self.coupling.spread(1 - self.coupling.sum(masses))
+        return missing * (missing.abs() > _SUM_ERROR)
+
+    def with_marginal_rows(self, masses: Tensor, gradient: Tensor, free: Tensor, short: Tensor) -> Tensor:
+        """Free one row in each group that has none, or else nothing would fix its sum or its multiplier.
+
+        In a group that is `short` of mass it is the best row to add to, or else the worst that has some.
+        """
+        stuck = (self.coupling.member > 0) & (self.coupling.sum(free) == 0)[..., None]  # (B, G, n)
+        candidates = stuck & torch.where(short, masses < self.upper, masses > 0)[:, None]
+        best = torch.where(candidates, torch.where(short, -gradient, gradient)[:, None], -math.inf).argmax(2)
+        chosen = torch.arange(free.shape[1], device=free.device) == best[..., None]
+        return free | (candidates & chosen).any(1)
+
     def slopes(self, masses: Tensor, gradient: Tensor) -> Tensor:
-        """The gradient less each group's multiplier. At the optimum it is zero on the free rows."""
-        coupling, free = self.coupling, self.free(masses)
-        count = coupling.sum(free)
-        # With every row at a bound, any multiplier between the two kinds of row will do.
-        carrying = (coupling.member > 0) & (masses > 0)[:, None]
-        highest = torch.where(carrying, gradient[:, None], -math.inf).amax(2).nan_to_num(neginf=0.0)
-        return gradient - coupling.spread(
-            torch.where(count > 0, coupling.sum(gradient * free) / count, highest)
-        )
+        """The gradient less each group's multiplier, for feasible masses. It is zero if free and optimal."""
+        free = self.free(masses)
+        return gradient - self.mean(gradient, self.with_marginal_rows(masses, gradient, free, free & False))
 
     def relative(self, violations: Tensor, masses: Tensor) -> Tensor:
         """By strong convexity, a bound on the relative error of the weights: masses times group sizes."""
@@ -124,11 +137,13 @@ class Problem:
         masses = torch.where(masses.isfinite().all(1, keepdim=True), masses, self.start)
         masses = torch.minimum(masses.clamp(0, 1), self.upper) * self.active
         for rows in (self.free(masses), self.active):
-            missing = coupling.spread(1 - coupling.sum(masses))
-            wrong = missing.abs() > _SUM_ERROR
-            if not wrong.any():
+            missing = self.missing(masses)
+            if not missing.any():
                 break
             room = torch.where(missing > 0, self.upper.clamp(max=1) - masses, masses) * rows
             share = (missing / coupling.spread(coupling.sum(room)).clamp(min=1e-300)).clamp(-1, 1)
-            masses = torch.minimum(masses + share * room * wrong, self.upper)
+            masses = torch.minimum(masses + share * room, self.upper)
         return masses
+
+
+TENSORS = tuple(field.name for field in fields(Problem) if field.type is Tensor)

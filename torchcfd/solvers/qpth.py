@@ -50,14 +50,8 @@ def _guess(problem: Problem, matrix: Tensor, max_iter: int) -> Tensor:
     if problem.upper.isfinite().any():
         upper = (n * problem.upper.clamp(max=2)).where(problem.active, 2.0)
         inequalities, limits = torch.cat([inequalities, identity[:, :n]], 1), torch.cat([limits, upper], 1)
-    arguments = (
-        quadratic,
-        linear,
-        inequalities,
-        limits,
-        equalities,
-        torch.where(lacking, 1, n).to(linear.dtype),
-    )
+    sums = torch.where(lacking, 1, n).to(linear.dtype)
+    arguments = quadratic, linear, inequalities, limits, equalities, sums
 
     size = 1 if matrix.device.type == "cpu" and limits.shape[1] > _SAFE_BATCHED_LU else batch
     solver, found = library().QPFunction(verbose=-1, maxIter=min(max_iter, 20), check_Q_spd=False), []
@@ -69,9 +63,8 @@ def _guess(problem: Problem, matrix: Tensor, max_iter: int) -> Tensor:
             found.append(torch.full_like(part[1], torch.nan))
     masses = (torch.cat(found)[:, :n] / n).where(problem.active, 0.0)
     near = 1e-6 * problem.start
-    return problem.repair(
-        torch.where(masses > problem.upper - near, problem.upper, masses.masked_fill(masses < near, 0))
-    )
+    on_top = masses > problem.upper - near
+    return problem.repair(torch.where(on_top, problem.upper, masses.masked_fill(masses < near, 0)))
 
 
 def solve(problem: Problem, tol: float, max_iter: int) -> Iterate:

@@ -31,11 +31,6 @@ class System(Protocol):
         """
 
 
-def agreed(problem: Problem, decision: Tensor) -> Tensor:
-    """Take the first rank's decision, so that rounding cannot send the ranks different ways."""
-    return decision if problem.gram.ranks is None else problem.gram.ranks.first(decision)
-
-
 class Search:
     """Keeps, for each problem, the first converged masses that it is offered, or else the lowest."""
 
@@ -56,12 +51,12 @@ class Search:
     def offer(self, masses: Tensor, problems: Tensor | None = None) -> Tensor:
         """Judge masses for the chosen problems, once made feasible. Return their gradient."""
         problem = self.problem
-        masses = agreed(problem, problem.repair(masses))
+        masses = problem.repair(masses)
         gradient = self.gradient(masses)
         judged = self.open if problems is None else self.open & problems
-        converged = agreed(problem, judged & (problem.residual(masses, gradient) <= self.tol))
+        converged = judged & (problem.residual(masses, gradient) <= self.tol)
         value = problem.value(masses, gradient)
-        better = agreed(problem, converged | (judged & ~(value >= self.lowest)))
+        better = converged | (judged & ~(value >= self.lowest))
         self.best = Iterate(
             torch.where(better[:, None], masses, self.best.masses),
             torch.where(better[:, None], gradient, self.best.gradient),

@@ -1,9 +1,9 @@
 """From a table to weights, diagnostics and effects."""
 
-from torchcfd.study.balancing import balance
 from torchcfd.reports.balance_table import BalanceTable
-from torchcfd.study.estimating import estimate
+from torchcfd.study.balancing import balance
 from torchcfd.study.estimated import Estimate, IndividualEffects
+from torchcfd.study.estimating import estimate
 from torchcfd.study.fit import BalanceFit
 
 __all__ = ["BalanceFit", "BalanceTable", "Estimate", "IndividualEffects", "balance", "estimate"]

@@ -5,18 +5,21 @@ from collections.abc import Hashable, Iterable
 from dataclasses import replace
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor
 
+from torchcfd.baselines.methods import COMPARISONS
 from torchcfd.checks.arguments import as_seed
 from torchcfd.kernels import Kernel
 from torchcfd.nn import CFDWeights
-from torchcfd.baselines.methods import COMPARISONS
 from torchcfd.study.fit import BalanceFit
-from torchcfd.support.scaling import SCALES
-from torchcfd.tables.study import read_study
-from torchcfd.tables.table import choose
 from torchcfd.study.weighting import Weighting
+from torchcfd.support.scaling import SCALES
+from torchcfd.support.words import choose
+from torchcfd.tables.study import Study, read_study
+from torchcfd.tuning import Tuning, tune
+from torchcfd.tuning.inputs import PROCESS, default_kernels
 
 _CFD_ONLY = {"three_way": True, "ridge": None, "max_weight": None, "solver": "auto", "rank": None}
 _OTHER_NAMES = {  # WeightIt's
@@ -25,6 +28,7 @@ _OTHER_NAMES = {  # WeightIt's
     "ps": "method='ipw'",
     "ebal": "method='entropy'",
 }
+_MOST_PROCESSES = 2  # each outcome adds four terms to the kernel, and a pass takes as much longer
 
 
 def balance(
@@ -135,9 +139,8 @@ def balance(
     choose("normalized", normalized, (True, False))
     seed = None if seed is None else as_seed(seed)
     ridge = ridge.detach().clone() if isinstance(ridge, Tensor) else ridge
-    options: dict[str, Any] = dict(
-        zip(_CFD_ONLY, (three_way, ridge, max_weight, solver, rank), strict=True), tune_on=tune_on
-    )
+    options: dict[str, Any] = {"three_way": three_way, "ridge": ridge, "max_weight": max_weight}
+    options |= {"solver": solver, "rank": rank, "tune_on": tune_on}
     _refuse_unused(method, options, normalized, tune_objective != "likelihood" or tune_kernels is not None)
     study = read_study(
         data,
@@ -162,10 +165,8 @@ def balance(
     weighting = Weighting.of(study, chosen, layer, scale, not isinstance(kernel, str), device)
     tuning = None
     if tune_on is not None:
-        from torchcfd.study.tuned import tune_weighting
-
         settings = {"objective": tune_objective, "kernels": tune_kernels, "learn_ridge": ridge is None}
-        tuning = tune_weighting(study, weighting, tune_on, seed=seed, **settings)
+        tuning = _tuned(study, weighting, tune_on, seed=seed, **settings)
         weighting = replace(weighting, method=tuning.method, layer=tuning.method)
     return BalanceFit._solved(study, weighting, tuning, seed)
 
@@ -181,3 +182,30 @@ def _refuse_unused(method: str, options: dict[str, Any], normalized: bool, tunin
             raise ValueError(
                 f"{name}={value!r} applies only to method='cfd', got method={method!r}. Leave {name} out."
             )
+
+
+def _tuned(study: Study, weighting: Weighting, tune_on: Any, **settings: Any) -> Tuning:
+    """Tune on the outcomes that `tune_on` names and, given an instrument, on the treatment too."""
+    names, outcomes = study.outcomes(tune_on, "tune_on column")
+    taken = {str(name): "covariate" for name in study.covariates}
+    taken |= {str(column.name): column.role for column in study.assignments}
+    for name in names:
+        if name in taken:
+            raise ValueError(f"tune_on={name!r} is the {taken[name]}. It must be an outcome.")
+    if study.uptake is not None:  # the LATE's denominator must be balanced as well as its numerator
+        names = [*names, str(study.uptake[0].column.name)]
+        outcomes = np.column_stack([outcomes, study.uptake[0].codes])
+    by_default = settings["kernels"] is None and settings["objective"] == "likelihood"
+    if by_default and len(names) <= _MOST_PROCESSES:
+        kernels = default_kernels(weighting.layer.kernel, True)
+        settings["kernels"] = [*kernels, PROCESS] if len(kernels) > 1 else None
+    return tune(
+        weighting.x,
+        weighting.z,
+        weighting.tensor(outcomes),
+        method=weighting.method,
+        sample_weight=weighting.sample_weight,
+        column_names=weighting.sources,
+        outcome_names=names,
+        **settings,
+    )

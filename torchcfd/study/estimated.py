@@ -6,17 +6,16 @@ from typing import Any
 import numpy as np
 from torch import Tensor
 
-from torchcfd.support.words import count
-from torchcfd.inference import Effect
 from torchcfd.checks.arguments import check_level
-from torchcfd.inference.corrected import OutcomeProcesses
-from torchcfd.inference.effect import _optional
-from torchcfd.inference.individual import row_effects
-from torchcfd.support.display import Grid, Report
-from torchcfd.study.fit import BalanceFit
-from torchcfd.tables.new_rows import encode_like
+from torchcfd.checks.arrays import on_host
+from torchcfd.inference import Effect
+from torchcfd.inference.corrected import OutcomeProcesses, row_effects
+from torchcfd.reports import plots
 from torchcfd.reports.estimate import report
-from torchcfd.tables.table import choose
+from torchcfd.study.fit import BalanceFit
+from torchcfd.support.display import Grid, Report, data_frame
+from torchcfd.support.words import choose, count
+from torchcfd.tables.new_rows import encode_like
 
 
 @dataclass(frozen=True, eq=False)
@@ -79,8 +78,7 @@ class IndividualEffects(Report):
 
     def to_frame(self, library: str = "pandas") -> Any:
         """Return the table of :meth:`to_dict` as a "pandas" or a "polars" data frame."""
-        choose("library", library, ("pandas", "polars"))
-        return _optional(library, library).DataFrame(self.to_dict())
+        return data_frame(self.to_dict(), library)
 
     def _blocks(self) -> list[str | Grid]:
         shape = len(self.estimate), len(self.contrasts), len(self.outcomes)
@@ -94,7 +92,7 @@ class IndividualEffects(Report):
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
-class Estimate(Report, Effect):
+class Estimate(Effect):
     """An `Effect` from `estimate`, with what lies behind it. Print it for a short report.
 
     Attributes
@@ -128,6 +126,7 @@ class Estimate(Report, Effect):
     explained: Any
     doubts: tuple[str, ...]
     _outcomes: OutcomeFit
+    _gap = Report._gap
 
     def individual(self, rows: Any = None, *, level: float | None = None) -> IndividualEffects:
         """Return the effect at each row's covariates, from the Gaussian process, with an interval.
@@ -152,7 +151,7 @@ class Estimate(Report, Effect):
         study, weighting, fitted = self.fit._study, self.fit._weighting, self._outcomes
         x = weighting.x if rows is None else encode_like(study, rows, weighting.scale).to(weighting.x.device)
         found = row_effects(fitted.models, fitted.duals, fitted.exact, fitted.contrast, x, level)
-        centre, error, margin = (each.cpu().numpy() for each in found)
+        centre, error, margin = (on_host(each) for each in found)
         centre = centre.clip(*fitted.bounds)
         ends = [np.where(np.isinf(margin), side * margin, centre + side * margin) for side in (-1, 1)]
 
@@ -164,9 +163,8 @@ class Estimate(Report, Effect):
             return values.reshape(len(values), *np.shape(self.estimate))
 
         lower, upper = (shaped(end.clip(*fitted.bounds)) for end in ends)
-        return IndividualEffects(
-            shaped(centre), (lower, upper), shaped(error), self.outcomes, self.contrasts, float(level)
-        )
+        figures = shaped(centre), (lower, upper), shaped(error)
+        return IndividualEffects(*figures, self.outcomes, self.contrasts, float(level))
 
     def plot(self, ax: Any = None, *, outcome: str | None = None, contrast: str | None = None) -> Any:
         """Plot the effects on one `outcome`, by default the first, with their intervals. Return the axes.
@@ -176,30 +174,8 @@ class Estimate(Report, Effect):
         outcome = self.outcomes[0] if outcome is None else outcome
         choose("outcome", outcome, self.outcomes)
         choose("contrast", contrast, (None, *self.contrasts))
-        table = {name: np.array(column) for name, column in self.to_dict().items()}
-        shown = (table["outcome"] == outcome) & ((table["contrast"] == contrast) | (contrast is None))
-        if ax is None:
-            pyplot = _optional("matplotlib.pyplot", "matplotlib")
-            ax = pyplot.subplots(figsize=(6, 1.2 + 0.4 * shown.sum()), layout="constrained")[1]
-        places = -np.arange(shown.sum())
-        ax.hlines(places, table["lower"][shown], table["upper"][shown], color="C0")
-        ax.plot(table["estimate"][shown], places, "o", color="C0")
-        if len(self.means) > 1:
-            ax.axvline(0, color="grey", linewidth=1)
-        ax.set_yticks(places, table["contrast"][shown], parse_math=False)
-        ax.set_ylim(places[-1] - 0.7, 0.7)
-        ax.set_xlabel(f"{self.estimand}: {outcome}, with {100 * self.level:g}% interval", parse_math=False)
-        return ax
+        return plots.forest(self, outcome, contrast, len(self.means) > 1, ax)
 
     def _blocks(self) -> list[str | Grid]:
-        fitted = self._outcomes
-        means = np.reshape(list(self.means.values()), fitted.raw_means.shape)
-        return report(
-            self,
-            self.fit,
-            (fitted.raw_means, means),
-            fitted.allowance,
-            self.importance,
-            self.explained,
-            self.doubts,
-        )
+        table = self.fit.balance_table(binary="standardize")
+        return report(self, self.fit._weighted, table, self._outcomes.raw_means, self._outcomes.allowance)

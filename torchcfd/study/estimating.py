@@ -8,25 +8,25 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchcfd.support.warnings import noting_doubts, warn
-from torchcfd.inference.bias import student_interval
 from torchcfd.checks.arguments import as_seed, check_level
+from torchcfd.checks.arrays import on_host
+from torchcfd.inference.bias import student_interval
 from torchcfd.inference.corrected import Corrected, OutcomeProcesses, Verdict
 from torchcfd.inference.estimators import Estimator
 from torchcfd.inference.events import allow_for_rare_events
 from torchcfd.inference.fields import effect_fields, plain
-from torchcfd.inference.inspection import warn_of_cells
-from torchcfd.inference.reliability import check_reliability, check_sample
+from torchcfd.inference.inspection import check_reliability, check_sample, warn_of_cells
 from torchcfd.inference.sample import Sample
 from torchcfd.kernels import Rescaled
 from torchcfd.nn import CFDWeights
 from torchcfd.outcomes.balancing import balancing_ridge, balancing_scales, covariate_importance
 from torchcfd.study.estimated import Estimate, OutcomeFit
 from torchcfd.study.fit import BalanceFit
-from torchcfd.support.scaling import SCALES
-from torchcfd.tables.study import read_study
-from torchcfd.tables.table import choose
 from torchcfd.study.weighting import Weighting
+from torchcfd.support.scaling import SCALES
+from torchcfd.support.warnings import noting_doubts, warn
+from torchcfd.support.words import choose
+from torchcfd.tables.study import Study, read_study
 
 _FEW_DEGREES = 6
 
@@ -116,7 +116,7 @@ def estimate(
     check_level(level)
     choose("scale", scale, SCALES)
     choose("fixed_target", fixed_target, (True, False))
-    seed, exact = as_seed(seed), solver != "low_rank"
+    seed = as_seed(seed)
     with noting_doubts() as doubts:
         study = read_study(
             data,
@@ -138,53 +138,62 @@ def estimate(
         names, sample = weighting.analysis(study, outcome, reference, fixed_target)
         check_sample(sample, needs_spread=True)
         warn_of_cells(sample)
-
         models = OutcomeProcesses.learn(sample, untuned, seed)
-        before = weighting.tensor(study.masses())
-        scales = balancing_scales(models.processes, models.observed.points, (before[:-1] - before[-1]).T)
-        terms = sample.groups if study.estimand == "ate" else 1
-        ridge = balancing_ridge(models.processes, sample.group, terms)
-        layer = CFDWeights(Rescaled("energy", scales), ridge=ridge, **options)
+        layer = _layer(study, weighting, models, options)
         fit = BalanceFit._solved(study, replace(weighting, method=layer, layer=layer), None, seed)
-        weights, estimator = weighting.tensor(fit._weights), Estimator(sample, None)
-        corrected = models.correct(sample, estimator.masses(weights), exact)
+        effect = _corrected(fit, sample, names, models, float(level), exact=solver != "low_rank")
+    return replace(effect, doubts=tuple(doubts))
 
-        is_risk = _is_risk(sample)
-        means = torch.where(is_risk, corrected.means.clamp(0, 1), corrected.means)
-        differences = sample.contrast @ means
-        effects, first_stage = estimator.effects(differences), differences[:, -1]
-        check_reliability(estimator, weights, first_stage, has_interval=True)
-        verdict = corrected.judge(effects, first_stage)
-        _warn_of_thin_evidence(sample, names, verdict)
-        found = student_interval(effects, verdict, level)
-        found = allow_for_rare_events(
-            found, sample, names, estimator.masses(weights), effects, first_stage, level
-        )
 
-    bounds = _bounds(sample, is_risk)
+def _layer(
+    study: Study, weighting: Weighting, models: OutcomeProcesses, options: dict[str, Any]
+) -> CFDWeights:
+    """Energy weights, with the scales and the ridge that the processes call for."""
+    before, observed = weighting.tensor(study.masses()), models.observed
+    scales = balancing_scales(models.processes, observed.points, (before[:-1] - before[-1]).T)
+    terms = observed.groups if study.estimand == "ate" else 1
+    ridge = balancing_ridge(models.processes, observed.group, terms)
+    return CFDWeights(Rescaled("energy", scales), ridge=ridge, **options)
+
+
+def _corrected(
+    fit: BalanceFit,
+    sample: Sample,
+    names: tuple[str, ...],
+    models: OutcomeProcesses,
+    level: float,
+    exact: bool,
+) -> Estimate:
+    weights, estimator = fit._weighting.tensor(fit._weights), Estimator(sample, None)
+    is_risk = _is_risk(sample)
+    masses, outcomes = estimator.masses(weights), slice(sample.outcomes)
+    corrected = models.correct(sample, masses, exact)
+    means = torch.where(is_risk, corrected.means.clamp(0, 1), corrected.means)
+    differences = sample.contrast @ means
+    effects, first_stage = estimator.effects(differences), differences[:, -1]
+    check_reliability(estimator, weights, first_stage, has_interval=True)
+    verdict = corrected.judge(effects, first_stage)
+    _warn_of_thin_evidence(sample, names, verdict)
+    found, bounds = student_interval(effects, verdict, level), _bounds(sample, is_risk)
+    found = allow_for_rare_events(found, sample, names, masses, effects, first_stage, level)
     found = replace(found, lower=found.lower.clip(*bounds), upper=found.upper.clip(*bounds))
-    group_means = means[:, : sample.outcomes].cpu().numpy()
+    allowance = on_host((verdict.allowance / verdict.error).nan_to_num(0.0).square())
+    duals, columns = corrected.columns.dual, models.columns(sample)
     return Estimate(
-        **effect_fields(sample, study.estimand, names, effects, first_stage, found),
+        **effect_fields(sample, fit._study.estimand, names, effects, first_stage, found),
         inference="influence",
-        level=float(level),
+        level=level,
         outcome_model="Gaussian process",
-        seed=seed,
+        seed=fit._seed,
         fit=fit,
-        means=dict(zip(study.groups.labels, map(plain, group_means), strict=True)),
+        means=dict(zip(fit._study.groups.labels, map(plain, on_host(means[:, outcomes])), strict=True)),
         importance=covariate_importance(
-            models.processes[: sample.outcomes], models.observed, models.columns(sample), weighting.sources
+            models.processes[outcomes], models.observed, columns, fit._weighting.sources
         ),
-        explained=plain(_explained(corrected).cpu().numpy()),
-        doubts=tuple(doubts),
+        explained=plain(on_host(_explained(corrected))),
+        doubts=(),
         _outcomes=OutcomeFit(
-            models,
-            corrected.columns.dual,
-            exact,
-            sample.contrast,
-            bounds,
-            raw_means=_raw_means(sample).cpu().numpy(),
-            allowance=(verdict.allowance / verdict.error).nan_to_num(0.0).square().cpu().numpy(),
+            models, duals, exact, sample.contrast, bounds, on_host(_raw_means(sample)), allowance
         ),
     )
 

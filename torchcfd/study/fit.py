@@ -9,27 +9,28 @@ from typing import Any
 import numpy as np
 import torch
 
-from torchcfd.support.ranks import Ranks
+from torchcfd.checks.arrays import on_host
 from torchcfd.checks.overlap import Gap
 from torchcfd.inference import Effect
 from torchcfd.inference.analysis import Names, Request, analyse
-from torchcfd.inference.inspection import warn_of_single_target
-from torchcfd.inference.reliability import check_sample
-from torchcfd.inference.agreement import together
-from torchcfd.solvers import Solution
+from torchcfd.inference.inspection import check_sample, warn_of_single_target
 from torchcfd.reports import plots
 from torchcfd.reports.balance_table import BalanceTable, balance_table
-from torchcfd.tables.covariates import Feature, encode, with_products
 from torchcfd.reports.diagnostics import effective_size, warn_of_thin_groups
-from torchcfd.support.display import Grid, Report
 from torchcfd.reports.overlap import gaps_of, warn_of_overlap
-from torchcfd.tables.study import Study
-from torchcfd.reports.summary import summary
-from torchcfd.tables.table import choose, name_list
+from torchcfd.reports.summary import Weighted, summary
+from torchcfd.solvers import Solution
 from torchcfd.study.weighting import Weighting
+from torchcfd.support.display import Grid, Report
+from torchcfd.support.ranks import Ranks
+from torchcfd.support.words import choose
+from torchcfd.tables.covariates import Feature, encode, with_products
+from torchcfd.tables.study import Study
+from torchcfd.tables.table import name_list
 
 # The CFD visits every pair of rows. Above this, printing waits for it only if the solver did the same.
 _QUICK_ROWS = 50_000
+_FURTHER_OPTIONS = ("draws", "sizes", "folds", "fixed_target", "distributed")
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -61,7 +62,7 @@ class BalanceFit(Report):
     @classmethod
     def _solved(cls, study: Study, weighting: Weighting, tuning: Any, seed: int | None) -> "BalanceFit":
         solution = weighting.solve()
-        weights = solution.weights.cpu().numpy().copy()
+        weights = on_host(solution.weights).copy()
         every_row = torch.from_numpy(study.sample.spread(weights)).to(weighting.x.device)
         fit = cls(replace(solution, weights=every_row), tuning, study, weighting, weights, seed)
         warn_of_single_target(weighting.method, weighting.target)
@@ -73,6 +74,11 @@ class BalanceFit(Report):
     @cached_property
     def _gaps(self) -> list[Gap]:
         return gaps_of(self._study)
+
+    @property
+    def _weighted(self) -> Weighted:
+        how = self._weighting
+        return Weighted(self._study, self._weights, self._gaps, how.method, how.layer, how.scale)
 
     @property
     def weights(self) -> Any:
@@ -149,16 +155,11 @@ class BalanceFit(Report):
         """
         study, weighting = self._study, self._weighting
         for name in options:
-            choose(
-                "A further option of effect()",
-                name,
-                ("draws", "sizes", "folds", "fixed_target", "distributed"),
-            )
+            choose("A further option of effect()", name, _FURTHER_OPTIONS)
         ranks, fixed_target = Ranks.of(options.pop("distributed", False)), options.pop("fixed_target", False)
-        with together(ranks):
-            request = Request(
-                inference, outcome_model, level, self._seed if seed is None else seed, **options
-            )
+        with ranks.together():
+            seed = self._seed if seed is None else seed
+            request = Request(inference, outcome_model, level, seed, **options)
             outcomes, sample = weighting.analysis(study, outcome, reference, fixed_target)
             check_sample(sample, needs_spread=request.needs_spread)
         weights = weighting.tensor(self._weights)
@@ -204,9 +205,8 @@ class BalanceFit(Report):
         -------
         BalanceTable
         """
-        names = [
-            name for name in dict.fromkeys(name_list(extra, "extra")) if name not in self._study.covariates
-        ]
+        given = dict.fromkeys(name_list(extra, "extra"))
+        names = [name for name in given if name not in self._study.covariates]
         features = with_products(self._study.features + self._encode(names), powers, interactions)
         return balance_table(
             self._study,
@@ -271,6 +271,4 @@ class BalanceFit(Report):
         rows = len(self._study.sample) + len(self._study.target or ())
         quick = rows <= _QUICK_ROWS or self.solution.solver not in ("newton", "low_rank")
         imbalance = self._imbalance if quick or "_imbalance" in vars(self) else None
-        return summary(
-            self._study, self._weighting, self._weights, self.solution, imbalance, self._gaps, self.tuning
-        )
+        return summary(self._weighted, self.solution, imbalance, self.tuning)

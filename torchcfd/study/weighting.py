@@ -7,50 +7,17 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchcfd.support.warnings import warn
-from torchcfd.inference.sample import Sample, read_sample
+from torchcfd.checks.arrays import on_host
+from torchcfd.checks.rows import Observations
+from torchcfd.inference.sample import Sample, make_sample, read_target
 from torchcfd.nn import CFDWeights
 from torchcfd.operators.binding import bind
 from torchcfd.operators.differentiable import multiply
+from torchcfd.reports.diagnostics import warn_of_second_roles
 from torchcfd.solvers import Solution
-from torchcfd.tables.covariates import Feature
-from torchcfd.support.scaling import rescale
+from torchcfd.support.warnings import warn
+from torchcfd.tables.covariates import scaled_points
 from torchcfd.tables.study import Study
-
-
-def scaled_points(features: list[Feature], rows: int, scale: str | None) -> Tensor:
-    """The features side by side, filled in and scaled by their first `rows` rows."""
-    matrix = np.empty((len(features[0].values), len(features)))
-    for j, feature in enumerate(features):
-        matrix[:, j] = feature.filled(rows)
-    return rescale(torch.from_numpy(matrix), rows, scale)
-
-
-def _warn_of_second_roles(study: Study, names: list[str], outcomes: np.ndarray) -> None:
-    """By name, or as a copy of the values."""
-    columns = [study.groups.column, *(each.column for each in (study.uptake or ())[:1])]  # type: ignore[union-attr]
-    weights = study.sample.weights
-    for name, values in zip(names, outcomes.T, strict=True):
-        varies = np.ptp(values) > 0
-        copies = [
-            f.source for f in study.features if varies and np.array_equal(f.values[: len(values)], values)
-        ]
-        if len(study.groups) > 1 and (copies := [c for c in study.covariates if str(c) == name] or copies):
-            also = "" if str(copies[0]) == name else f", as {copies[0]!r}"
-            warn(
-                f"The outcome {name!r} is among the covariates{also}, so the weights balance its effect "
-                "away. Remove it from covariates, unless this is a check of balance."
-            )
-        roles = [column.role for column in columns if str(column.name) == name]
-        if (
-            weights is not None
-            and varies
-            and values.min() > 0
-            and np.array_equal(values / values.max(), weights)
-        ):
-            roles.append("sample_weight")
-        if roles:
-            warn(f"The outcome {name!r} is also the {roles[0]}. Check that the right column is named.")
 
 
 @dataclass(frozen=True)
@@ -94,38 +61,28 @@ class Weighting:
     def tensor(self, values: np.ndarray) -> Tensor:
         return torch.tensor(values, dtype=torch.float64, device=self.x.device)
 
-    @property
-    def arguments(self) -> dict[str, Any]:
-        """The optional tensors that are present, by the names that solving and estimating give them."""
-        names = ("sample_weight", "target", "target_weight")
-        return {name: getattr(self, name) for name in names if getattr(self, name) is not None}
-
     def analysis(
         self, study: Study, outcome: Any, reference: Any, fixed_target: bool
     ) -> tuple[tuple[str, ...], Sample]:
         """Read the outcomes. Return their names, and the sample that the estimators take."""
         names, values = study.outcomes(outcome, "outcome")
-        _warn_of_second_roles(study, names, values)
+        warn_of_second_roles(study, names, values)
         if not self.keeps_sampling and self.sample_weight is not None and self.method is self.layer:
             warn(
                 "This fit was stored by a release whose weights cancel sampling weights. Call balance again."
             )
-        taken = study.took_treatment()
-        return tuple(names), read_sample(
-            self.x,
-            self.z,
-            self.tensor(values),
-            self.method,
-            treatment=None if taken is None else self.tensor(taken),
-            fixed_target=fixed_target,
-            reference=study.reference(reference),
-            group_names=dict(enumerate(study.groups.names)),
-            **self.arguments,
-        )[0]
+        taken, group_names = study.took_treatment(), dict(enumerate(study.groups.names))
+        values = values if taken is None else np.column_stack([values, taken])
+        rows = Observations(self.x, self.z, self.tensor(values), self.sample_weight, None)
+        toward = read_target(self.target, self.target_weight, fixed_target, self.x, self.x)
+        reference = study.reference(reference)
+        sample, _ = make_sample(rows, toward, self.method, taken is not None, reference, group_names)
+        return tuple(names), sample
 
     @torch.no_grad()
     def solve(self) -> Solution:
-        return self.method.solve(self.x, self.z, **self.arguments)
+        rows = self.x, self.z, self.sample_weight
+        return self.method.solve(*rows, self.target, target_weight=self.target_weight)
 
     @torch.no_grad()
     def squared_cfd(self, offsets: np.ndarray, first: np.ndarray, second: np.ndarray) -> np.ndarray:
@@ -141,5 +98,5 @@ class Weighting:
         gram, _ = bind(self.layer.kernel, points[None], self.layer.backend, own[None])
         products = multiply(gram, signed.flatten(0, 1).T[None].contiguous())[0]
         padded = torch.nn.functional.pad(signed @ products.T.reshape(signed.shape).mT, (0, 1, 0, 1))
-        inner = padded.cpu().numpy()
+        inner = on_host(padded)
         return (inner[:, first, first] + inner[:, second, second] - 2 * inner[:, first, second]).clip(0)

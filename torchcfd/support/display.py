@@ -1,9 +1,13 @@
 """Reports that read the same in a terminal and in a notebook."""
 
 import html
+import importlib
 import textwrap
 import unicodedata
 from dataclasses import dataclass
+from typing import Any
+
+from torchcfd.support.words import choose
 
 
 @dataclass(frozen=True)
@@ -38,11 +42,13 @@ class Grid:
 class Report:
     """Displays whatever paragraphs and grids `_blocks` returns. The first is the title."""
 
+    _gap = "\n\n"
+
     def _blocks(self) -> list[str | Grid]:
         raise NotImplementedError
 
     def __repr__(self) -> str:
-        return "\n\n".join(b.text() if isinstance(b, Grid) else _wrap(b) for b in self._blocks())
+        return self._gap.join(b.text() if isinstance(b, Grid) else _wrap(b) for b in self._blocks())
 
     def _repr_html_(self) -> str:
         parts = []
@@ -61,10 +67,31 @@ def _escape(text: str) -> str:
 
 
 def _wrap(text: str) -> str:
-    return "\n".join(
-        textwrap.fill(line, 100, break_long_words=False, break_on_hyphens=False) for line in text.split("\n")
-    )
+    wrapper = textwrap.TextWrapper(100, break_long_words=False, break_on_hyphens=False)
+    return "\n".join(map(wrapper.fill, text.split("\n")))
 
 
 def _width(text: str) -> int:
     return sum(0 if unicodedata.combining(c) else 1 + (unicodedata.east_asian_width(c) in "WF") for c in text)
+
+
+def optional(module: str) -> Any:
+    try:
+        return importlib.import_module(module)
+    except ImportError as error:
+        package = module.partition(".")[0]
+        raise ImportError(f"This needs {package}, which is not installed: pip install {package}") from error
+
+
+def data_frame(columns: dict[str, list], library: str) -> Any:
+    choose("library", library, ("pandas", "polars"))
+    return optional(library).DataFrame(columns)
+
+
+def new_axes(ax: Any, size: tuple[float, float] | None = None) -> Any:
+    """Return the user's axes, or else those of a new figure."""
+    if ax is None:
+        return optional("matplotlib.pyplot").subplots(figsize=size, layout="constrained")[1]
+    if not hasattr(ax, "spines"):
+        raise TypeError(f"ax must be one matplotlib Axes, got a {type(ax).__name__}.")
+    return ax

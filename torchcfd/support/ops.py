@@ -5,6 +5,7 @@ eager users seconds and a hundred megabytes, so this uses the registration calls
 """
 
 import contextlib
+import json
 import sys
 import typing
 import weakref
@@ -91,3 +92,9 @@ def constant_when_compiled(function: Function) -> Function:
     """``torch.compiler.assume_constant_result``, without importing the compiler."""
     function._dynamo_marked_constant = True  # type: ignore[attr-defined]
     return function
+
+
+@constant_when_compiled
+def as_text(record: tuple[Any, ...]) -> str:
+    """Let a named tuple of numbers and strings cross into an operator, where ``json.loads`` reads it."""
+    return json.dumps(record)

@@ -2,50 +2,65 @@
 
 import contextlib
 from collections.abc import Iterator
+from dataclasses import dataclass
 from typing import Any
 
 import torch
 import torch.distributed as dist
 from torch import Tensor
+from torch.utils._pytree import tree_map_only
 
 
+@dataclass(frozen=True, eq=False)
 class Ranks:
-    """The processes that share a problem. Every method is collective: all ranks call it, in one order."""
+    """The processes that share a problem, which may be one. All ranks call each method, in one order."""
 
-    def __init__(self, group: Any = None) -> None:
-        self.group = group
-        self.rank = dist.get_rank(group)
-        self.size = dist.get_world_size(group)
+    group: Any = None
+    rank: int = 0
+    size: int = 1
 
     @staticmethod
-    def of(distributed: Any) -> "Ranks | None":
-        """Resolve a ``distributed=`` argument. With a single process there is nothing to share."""
+    def of(distributed: Any) -> "Ranks":
+        """Resolve a ``distributed=`` argument."""
         if distributed is False or distributed is None or not (dist.is_available() and dist.is_initialized()):
-            return None
-        ranks = Ranks(None if distributed is True else distributed)
-        return ranks if ranks.size > 1 else None
+            return ALONE
+        group = None if distributed is True else distributed
+        return Ranks(group, dist.get_rank(group), dist.get_world_size(group))
 
     def exchange(self, value: Any) -> list[Any]:
         """Return every rank's small Python value."""
-        values: list[Any] = [None] * self.size
-        dist.all_gather_object(values, value, group=self.group)
+        values = [value] * self.size
+        if self.size > 1:
+            dist.all_gather_object(values, value, group=self.group)
         return values
 
     def sum(self, tensor: Tensor) -> Tensor:
-        total = tensor.clone(memory_format=torch.contiguous_format)
-        dist.all_reduce(total, group=self.group)
-        return total
+        if self.size > 1:
+            tensor = tensor.clone(memory_format=torch.contiguous_format)
+            dist.all_reduce(tensor, group=self.group)
+        return tensor
 
-    def first(self, tensor: Tensor) -> Tensor:
-        """Return the first rank's tensor. Decisions go through this, so rounding cannot split the ranks."""
-        shared = tensor.to(torch.uint8 if tensor.dtype == torch.bool else tensor.dtype).contiguous().clone()
+    def first(self, value: Any, device: torch.device) -> Any:
+        """Return the first rank's value. Tensors in it go from device to device, and are not pickled."""
+        if self.size == 1:
+            return value
         source = 0 if self.group is None else dist.get_global_rank(self.group, 0)
-        dist.broadcast(shared, source, group=self.group)
-        return shared.to(tensor.dtype)
+        layout = [tree_map_only(Tensor, lambda each: each.to("meta"), value)]
+        dist.broadcast_object_list(layout, source, self.group)
 
-    def gather(self, tensor: Tensor, dim: int, sizes: list[int] | None = None) -> Tensor:
-        """Concatenate the ranks' pieces along `dim`. Known `sizes` save one exchange."""
-        sizes = sizes or self.exchange(tensor.shape[dim])
+        def shared(tensor: Tensor) -> Tensor:
+            tensor = tensor.new_empty(tensor.shape, device=device) if self.rank else tensor.contiguous()
+            dist.broadcast(
+                tensor.view(torch.uint8) if tensor.dtype == torch.bool else tensor, source, self.group
+            )
+            return tensor
+
+        return tree_map_only(Tensor, shared, layout[0] if self.rank else value)
+
+    def gather(self, tensor: Tensor, dim: int, sizes: list[int]) -> Tensor:
+        """Concatenate the ranks' pieces, whose `sizes` are known, along `dim`."""
+        if self.size == 1:
+            return tensor
         piece = tensor.movedim(dim, 0)
         padded = piece.new_zeros((max(sizes), *piece.shape[1:]))
         padded[: len(piece)] = piece
@@ -71,3 +86,6 @@ class Ranks:
         for rank, failure in enumerate(self.exchange(None)):
             if failure is not None:
                 raise ValueError(f"Rank {rank} failed with {failure}")
+
+
+ALONE = Ranks()

@@ -1,12 +1,38 @@
-"""Pieces of messages."""
+"""Pieces of messages, and the message for an option that does not exist."""
 
-from collections.abc import Sequence
+import difflib
+import math
+from collections.abc import Callable, Collection, Hashable, Iterable, Sequence
+from typing import Any
 
 
-def listing(items: Sequence[object], most: int = 12) -> str:
-    shown = ", ".join(text if len(text) <= 60 else text[:57] + "..." for text in map(repr, items[:most]))
-    return shown + (f" and {len(items) - most:,} more" if len(items) > most else "")
+def _quoted(item: object) -> str:
+    return text if len(text := repr(item)) <= 60 else text[:57] + "..."
+
+
+def listing(items: Sequence[object], most: int = 12, show: Callable[[object], str] = _quoted) -> str:
+    more = f" and {len(items) - most:,} more" if len(items) > most else ""
+    return ", ".join(map(show, items[:most])) + more
 
 
 def count(number: int, noun: str) -> str:
     return f"{number:,} {noun}{'' if number == 1 else 's'}"
+
+
+def nearest(name: object, names: Iterable[object]) -> str:
+    """Return a sentence that offers the nearest of `names`, or nothing if none is near."""
+    plain = {str(other).strip().casefold(): other for other in names}
+    close = difflib.get_close_matches(str(name).strip().casefold(), plain, n=1)
+    return f"Did you mean {plain[close[0]]!r}? " if close else ""
+
+
+def figure_format(error: float, otherwise: int) -> str:
+    """The format that shows three digits of `error`; if that is zero or infinite, so many decimals."""
+    decimals = max(0, 2 - math.floor(math.log10(error))) if 0 < error < math.inf else otherwise
+    return f",.{decimals}f" if decimals <= 8 else ".3e"
+
+
+def choose(argument: str, value: Any, choices: Collection[Any]) -> None:
+    if not isinstance(value, Hashable) or value not in choices:
+        hint = nearest(value, choices)
+        raise ValueError(f"{argument} must be one of {listing([*choices])}; got {value!r}. {hint}".rstrip())

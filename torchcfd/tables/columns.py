@@ -12,9 +12,9 @@ from typing import Any, Literal
 import numpy as np
 import torch
 
-from torchcfd.support.words import count, listing
 from torchcfd.checks.arrays import is_pandas, refuse_sparse
 from torchcfd.checks.suspects import Show, plain
+from torchcfd.support.words import count, listing
 
 # What a missing value turns into when a column is converted to text.
 _BLANKS = frozenset({"", "nan", "NaN", "<NA>", "NaT"})
@@ -51,9 +51,8 @@ class Column:
         """Keep some rows, and the levels that occur in them."""
         values = self.values[rows]
         if not self.has_levels:
-            return replace(
-                self, values=values, originals=None if self.originals is None else self.originals[rows]
-            )
+            originals = None if self.originals is None else self.originals[rows]
+            return replace(self, values=values, originals=originals)
         used, codes = _factorize(values)
         return replace(self, values=codes, levels=tuple(self.levels[int(code)] for code in used))
 
@@ -81,11 +80,8 @@ class Column:
         """How to write a value."""
         if self.kind != "time":
             return (lambda value: str(bool(value))) if self.kind == "boolean" else plain
-        some = (
-            None
-            if self.originals is None
-            else _python(self.originals[np.isfinite(self.values[: len(self.originals)]).argmax()])
-        )
+        first = np.isfinite(self.values[: None if self.originals is None else len(self.originals)]).argmax()
+        some = None if self.originals is None else _python(self.originals[first])
         if isinstance(some, datetime.timedelta | datetime.time):
             return lambda days: f"{days:g} days"
         return lambda days: str(np.datetime64(int(days // 1), "D"))
@@ -93,9 +89,8 @@ class Column:
     def require_complete(self, remedy: str) -> None:
         absent, infinite = int(np.isnan(self.values).sum()), int(np.isinf(self.values).sum())
         if absent or infinite:
-            faults = [
-                count(k, f"{word} value") for k, word in ((absent, "missing"), (infinite, "infinite")) if k
-            ]
+            counts = {"missing": absent, "infinite": infinite}
+            faults = [count(number, f"{word} value") for word, number in counts.items() if number]
             kinds = " (NaN, None, NA or blank)" if absent else ""
             faults[0] += kinds
             raise ValueError(f"{self} has {' and '.join(faults)} in {len(self.values):,} rows. {remedy}")
@@ -116,19 +111,15 @@ class Column:
 
 
 def _python(item: Any) -> Any:
-    return (
-        item.astype(f"{item.dtype.kind}8[us]").item()
-        if isinstance(item, np.datetime64 | np.timedelta64)
-        else item
-    )
+    is_time = isinstance(item, np.datetime64 | np.timedelta64)
+    return item.astype(f"{item.dtype.kind}8[us]").item() if is_time else item
 
 
 def in_days(label: Any) -> float | None:
     """A time as `Column` holds it, also from a date as text. None for anything else."""
     try:
-        value = _clean(
-            Column("", "", "time", np.empty(0)), np.datetime64(label) if isinstance(label, str) else label
-        )
+        label = np.datetime64(label) if isinstance(label, str) else label
+        value = _clean(Column("", "", "time", np.empty(0)), label)
     except (TypeError, ValueError):
         return None
     return value / _DAY if isinstance(value, datetime.timedelta) else None
@@ -176,9 +167,8 @@ def as_matrix(values: Any) -> np.ndarray | None:
     if hasattr(values, "to_pylist"):
         values = values.to_numpy()
     try:
-        return (
-            np.array([np.asarray(row) for row in values], float) if np.ndim(next(iter(values))) == 1 else None
-        )
+        holds_vectors = np.ndim(next(iter(values))) == 1
+        return np.array([np.asarray(row) for row in values], float) if holds_vectors else None
     except (TypeError, ValueError):  # ragged, or not numbers: reading it as one column says so
         return None
 
@@ -278,13 +268,10 @@ def _from_objects(blank: Column, items: list[Any]) -> Column:
     for kind, types in kinds.items():
         if all(isinstance(item, types) for item in present):
             numeric = [np.nan if v is None else v / _DAY if kind == "time" else v for v in distinct]
-            kept = kind == "time" or any(
-                isinstance(item, numbers.Integral) and abs(int(item)) >= 2**53 for item in seen
-            )
+            huge = (isinstance(item, numbers.Integral) and abs(int(item)) >= 2**53 for item in seen)
+            kept = kind == "time" or any(huge)
             originals = np.fromiter(seen, dtype=object)[codes] if kept else None
-            return replace(
-                blank, kind=kind, values=np.array(numeric, dtype=float)[codes], originals=originals
-            )
+            return replace(blank, kind=kind, values=np.array(numeric, float)[codes], originals=originals)
     labels = [None if item is None else _label(item) for item in distinct]
     levels = tuple(sorted({label for label in labels if label is not None}))
     place = {level: code for code, level in enumerate(levels)}

@@ -5,14 +5,17 @@ from collections.abc import Hashable, Iterator, Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
+import torch
+from torch import Tensor
 
-from torchcfd.support.warnings import warn
-from torchcfd.support.words import listing
-from torchcfd.checks.suspects import inspect_numbers
 from torchcfd.checks.arguments import as_count
+from torchcfd.checks.suspects import inspect_numbers
+from torchcfd.support.scaling import rescale
+from torchcfd.support.warnings import warn
+from torchcfd.support.words import choose, listing
 from torchcfd.tables.columns import Column, recode
 from torchcfd.tables.disguises import check_categories
-from torchcfd.tables.table import Table, choose
+from torchcfd.tables.table import Table
 
 
 @dataclass(frozen=True)
@@ -75,9 +78,8 @@ class Sample:
 
     def columns(self, name: Hashable, like: Table | None = None) -> list[Column]:
         role = {"data": "covariate", "target": "target's covariate", "rows": "new rows' covariate"}
-        return [
-            column.take(self.kept) for column in self.table.columns(name, role[self.table.argument], like)
-        ]
+        columns = self.table.columns(name, role[self.table.argument], like)
+        return [column.take(self.kept) for column in columns]
 
     def paired_columns(self, other: "Sample", name: Hashable) -> list[tuple[Column, Column]]:
         own, others = self.columns(name), other.columns(name, self.table)
@@ -150,9 +152,8 @@ def checked(column: Column, declared: bool, missing: str, inspect: bool = True) 
         # Stata and GIS files mark a gap with about the largest float, on which any arithmetic overflows.
         # Division by the smallest ones overflows too, and they are zero to rounding.
         size = np.abs(column.values)
-        column = replace(
-            column, values=np.select([size > 1e300, size < 1e-300], [np.inf, 0.0], column.values)
-        )
+        values = np.select([size > 1e300, size < 1e-300], [np.inf, 0.0], column.values)
+        column = replace(column, values=values)
     if inspect and column.kind in ("number", "time"):
         scaled = column.role == "covariate" or column.kind == "time"
         inspect_numbers(str(column), column.values, scaled=scaled, show=column.show)
@@ -210,14 +211,9 @@ def _holds(column: Column) -> str:
 def features_of(column: Column, rows: int) -> list[Feature]:
     name, values, absent = column.name, column.values, np.isnan(column.values)
     if column.levels:
+        is_only = len(column.levels) == 1
         features = [
-            Feature(
-                f"{name}={level}",
-                name,
-                np.where(absent, np.nan, values == code),
-                str(level),
-                len(column.levels) == 1,
-            )
+            Feature(f"{name}={level}", name, np.where(absent, np.nan, values == code), str(level), is_only)
             for code, level in enumerate(column.levels)
         ]
     else:
@@ -234,3 +230,11 @@ def _is_constant(values: np.ndarray) -> bool:
         return True
     low, high = values.min(), values.max()
     return bool(high / 2 - low / 2 <= 2 * np.finfo(float).eps * max(abs(low), abs(high)))
+
+
+def scaled_points(features: list[Feature], rows: int, scale: str | None) -> Tensor:
+    """The features side by side, filled in and scaled by their first `rows` rows."""
+    matrix = np.empty((len(features[0].values), len(features)))
+    for j, feature in enumerate(features):
+        matrix[:, j] = feature.filled(rows)
+    return rescale(torch.from_numpy(matrix), rows, scale)

@@ -7,9 +7,9 @@ import unicodedata
 
 import numpy as np
 
+from torchcfd.checks.suspects import warn_of_code_group
 from torchcfd.support.warnings import warn
 from torchcfd.support.words import count, listing
-from torchcfd.checks.suspects import warn_of_code_group
 from torchcfd.tables.columns import Column, is_numeral
 
 _DIGITS = r"(?:\d[\d.,'’ _]*|[.,]\d+)(?:[eE][-+]?\d+)?"

@@ -6,13 +6,12 @@ from typing import Any
 
 import numpy as np
 
-from torchcfd.support.warnings import warn
-from torchcfd.support.words import listing
 from torchcfd.checks.suspects import Show, inspect_labels
+from torchcfd.support.warnings import warn
+from torchcfd.support.words import listing, nearest
 from torchcfd.tables.columns import Column, in_days
 from torchcfd.tables.covariates import Sample
 from torchcfd.tables.disguises import check_categories
-from torchcfd.tables.table import nearest
 
 _MOST_NUMERIC_LEVELS = 10
 _UNTREATED = ("no", "n", "false", "none", "never", "control", "placebo", "untreated", "unexposed")

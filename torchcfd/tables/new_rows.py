@@ -10,10 +10,9 @@ from torch import Tensor
 from torchcfd.support.warnings import warn
 from torchcfd.support.words import listing
 from torchcfd.tables.columns import Column
-from torchcfd.tables.covariates import Feature, Sample, checked, features_of, stack
+from torchcfd.tables.covariates import Feature, Sample, checked, features_of, scaled_points, stack
 from torchcfd.tables.study import Study
 from torchcfd.tables.table import Table
-from torchcfd.study.weighting import scaled_points
 
 
 def encode_like(study: Study, table: Any, scale: str | None) -> Tensor:

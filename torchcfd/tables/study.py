@@ -6,13 +6,15 @@ from typing import Any
 
 import numpy as np
 
-from torchcfd.support.warnings import warn
-from torchcfd.support.words import listing
+from torchcfd.checks.arguments import ESTIMANDS, check_target
 from torchcfd.checks.arrays import is_pandas, paired
 from torchcfd.checks.suspects import inspect_numbers
+from torchcfd.support.warnings import warn
+from torchcfd.support.words import choose, listing
+from torchcfd.tables.columns import Column
 from torchcfd.tables.covariates import Feature, Sample, covariate_columns, encode
 from torchcfd.tables.groups import Groups, Roles
-from torchcfd.tables.table import Table, choose, is_name, name_list
+from torchcfd.tables.table import Table, is_name, name_list
 
 
 @dataclass(frozen=True)
@@ -33,6 +35,11 @@ class Study:
     def target_group(self) -> int | None:
         """The group whose distribution the others are weighted toward, if there is one."""
         return None if self.estimand == "ate" else self.roles.focal
+
+    @property
+    def assignments(self) -> list[Column]:
+        """The columns of the groups and, with an instrument, of the treatment."""
+        return [self.groups.column] if self.uptake is None else [self.groups.column, self.uptake[0].column]
 
     @property
     def varying(self) -> list[Feature]:
@@ -149,7 +156,7 @@ def read_study(
     target_weight: Any,
 ) -> Study:
     estimand = estimand.lower() if isinstance(estimand, str) else estimand
-    choose("estimand", estimand, ("ate", "att", "atc"))
+    choose("estimand", estimand, ESTIMANDS)
     choose("missing", missing, ("raise", "indicator"))
     table = Table(data)
     roles_by_name = {"treatment": treatment, "instrument": instrument}
@@ -169,7 +176,8 @@ def read_study(
         if is_name(sample_weight) and sample_weight == name:
             raise ValueError(f"{name!r} is both the {role} and sample_weight. Name the column of weights.")
     sample = Sample.read(table, sample_weight, "sample_weight")
-    toward = _read_target(target, target_weight, estimand)
+    check_target(estimand, target, target_weight)
+    toward = None if target is None else Sample.read(Table(target, "target"), target_weight, "target_weight")
     uptake = None
     if treatment is None:
         groups = Groups.single(sample)
@@ -204,16 +212,6 @@ def _covariate_names(table: Table, covariates: Any, named: dict[str, Hashable]) 
             )
         seen.add(name)
     return names
-
-
-def _read_target(target: Any, target_weight: Any, estimand: str) -> Sample | None:
-    if target is None:
-        if target_weight is not None:
-            raise ValueError("target_weight weights the rows of target=, and no target was given.")
-        return None
-    if estimand != "ate":
-        raise ValueError(f"estimand={estimand!r} and target= both say what to weight toward. Give only one.")
-    return Sample.read(Table(target, "target"), target_weight, "target_weight")
 
 
 def _read_uptake(

@@ -1,6 +1,5 @@
 """A private copy of the user's table: finding its columns, and handing values back in its own kind."""
 
-import difflib
 import os
 import sys
 from collections.abc import Hashable, Iterable, Mapping
@@ -8,8 +7,8 @@ from typing import Any
 
 import numpy as np
 
-from torchcfd.support.words import listing
 from torchcfd.checks.arrays import by_index, column_order, is_pandas, refuse_sparse
+from torchcfd.support.words import listing, nearest
 from torchcfd.tables.columns import Column, as_array, as_matrix, read_column
 
 
@@ -182,24 +181,9 @@ class Table:
 
 def _pandas_copies_on_write() -> bool:
     pandas = sys.modules["pandas"]
-    return (
-        int(pandas.__version__.split(".")[0]) >= 3 or getattr(pandas.options.mode, "copy_on_write", 0) is True
-    )
+    major = int(pandas.__version__.split(".")[0])
+    return major >= 3 or getattr(pandas.options.mode, "copy_on_write", 0) is True
 
 
 def _snapshot(values: Any) -> Any:
     return values.clone() if hasattr(values, "clone") else values.copy()
-
-
-def nearest(name: object, names: Iterable[object]) -> str:
-    """Return a sentence that offers the nearest of `names`, or nothing if none is near."""
-    plain = {str(other).strip().casefold(): other for other in names}
-    close = difflib.get_close_matches(str(name).strip().casefold(), plain, n=1)
-    return f"Did you mean {plain[close[0]]!r}? " if close else ""
-
-
-def choose(argument: str, value: Any, choices: tuple[Any, ...]) -> None:
-    if not isinstance(value, Hashable) or value not in choices:
-        raise ValueError(
-            f"{argument} must be one of {listing(choices)}; got {value!r}. {nearest(value, choices)}".rstrip()
-        )

@@ -1,6 +1,6 @@
 """Kernels, encoders and the ridge, learned from an outcome."""
 
-from torchcfd.tuning.result import Tuning
 from torchcfd.tuning.door import tune
+from torchcfd.tuning.result import Tuning
 
 __all__ = ["Tuning", "tune"]

@@ -1,40 +1,31 @@
 """The door for tuning on tensors."""
 
-import math
 from collections.abc import Sequence
 
 import torch
 from torch import Tensor
 
-from torchcfd.checks.arrays import headers
-from torchcfd.checks.suspects import inspect_numbers
-from torchcfd.checks.arguments import as_count, as_seed, check_choice
+from torchcfd.checks.arguments import as_names, as_seed
+from torchcfd.checks.arrays import headers, on_host
+from torchcfd.checks.rows import Observations, read_rows
+from torchcfd.checks.suspects import inspect_covariates
+from torchcfd.checks.tensors import as_tensor, working_dtype
 from torchcfd.kernels import Kernel, Rescaled
-from torchcfd.kernels.sampling import seeded
 from torchcfd.nn import CFDWeights
-from torchcfd.outcomes.learning import thinned
-from torchcfd.tuning.groups import LEAST_ROWS, read_groups
+from torchcfd.outcomes.regression import Scored, unexplained_share
+from torchcfd.support.randomness import seeded
+from torchcfd.tuning.groups import read_groups
 from torchcfd.tuning.held_out import HeldOut
-from torchcfd.tuning.inputs import (
-    PROCESS,
-    check_method,
-    check_range,
-    read_kernels,
-    read_names,
-    read_rows,
-    weighted_groups,
-)
-from torchcfd.tuning.kernels import has_parameters, importance, is_plain, mixture, trainable, untuned_kernel
-from torchcfd.tuning.likelihood import Likelihood, unexplained_share
-from torchcfd.tuning.process import train_process
+from torchcfd.tuning.inputs import PROCESS, Plan, rows_to_learn_from, weighted_groups
+from torchcfd.tuning.kernels import importance, is_plain, mixture, trainable, untuned_kernel
+from torchcfd.tuning.likelihood import Likelihood
 from torchcfd.tuning.result import Tuning
-from torchcfd.tuning.training import free_parameters, scoring_batches, train
+from torchcfd.tuning.training import Trained, free_parameters, scoring_batch, train, train_process
 
 _STEPS = 80
 _EXACT_STEPS = 40  # where a batch holds every row, so that the gradient has no noise
 _FLEXIBLE_STEPS = 200
 _VALIDATION = 0.2
-_BATCH_SIZE = {"likelihood": 256, "held_out": 32}
 _CLEARLY_WORSE = 0.01  # in the share of variance explained
 _RIDGES = 0.002, 1.0  # a smaller one is slow to solve, and a larger one disarms the untuned share
 _DESCRIBED_ROWS = 1024
@@ -133,93 +124,80 @@ def tune(
     ('x0', torch.Size([300]))
     """
     method = CFDWeights() if method is None else method
-    check_method(method)
-    check_choice("objective", objective, tuple(_BATCH_SIZE))
-    check_choice("learn_scales", learn_scales, (None, True, False))
-    check_choice("learn_ridge", learn_ridge, (True, False))
-    check_range("untuned_share", untuned_share, 1)
-    check_range("learning_rate", learning_rate, math.inf)
-    check_range("validation", 0 if validation is None else validation, 0.5)
-    steps = None if steps is None else as_count("steps", steps, 1)
-    size = _BATCH_SIZE[objective] if batch_size is None else as_count("batch_size", batch_size, LEAST_ROWS)
-    seed, backend = as_seed(seed), method.backend
-    candidates, with_process = read_kernels(kernels, method.kernel, learn_scales is not False)
-    scaled = {name: not has_parameters(each) for name, each in candidates.items()}
-    scaled = scaled if learn_scales is None else dict.fromkeys(candidates, learn_scales)
-    learns_kernel = with_process or any(scaled.values()) or any(map(has_parameters, candidates.values()))
-    if not (learns_kernel or learn_ridge or len(candidates) > 1):
-        raise ValueError(
-            "There is nothing to learn: the kernel has no parameters, and learn_scales and learn_ridge "
-            "are False."
-        )
-    ridge = method.ridge.detach().abs().item() if isinstance(method.ridge, Tensor) else method.ridge
-
-    with torch.inference_mode(False), torch.enable_grad(), seeded(seed):  # seeded for an encoder's dropout
-        generator = torch.Generator().manual_seed(seed)
-        given = headers(x)
-        x, z, y, weight = read_rows(x, z, y, treatment, sample_weight)
-        order = torch.randperm(len(x), generator=generator, device="cpu").to(x.device)
-        present, group = z.unique(return_inverse=True)
-        relative = weight * (torch.bincount(group) / torch.bincount(group, weight))[group]
-        order = order[thinned(relative[order])]
-        x, z, y = x[order], z[order], y[order]
-        columns = read_names("column_names", column_names, "x", x.shape[1])
-        outcomes = read_names("outcome_names", outcome_names, "y", y.shape[1] - (treatment is not None))
+    learning = learn_scales, learn_ridge, untuned_share, steps, batch_size, learning_rate, validation
+    plan = Plan(method, objective, kernels, *learning, as_seed(seed))
+    with torch.inference_mode(False), torch.enable_grad(), seeded(plan.seed):  # for an encoder's dropout
+        generator, points = torch.Generator().manual_seed(plan.seed), as_tensor(x, "x", exact=True)
+        rows = rows_to_learn_from(read_rows(x, z, y, treatment, sample_weight), generator)
+        rows = rows._replace(x=rows.x.to(working_dtype(points)))
+        columns = as_names("column_names", column_names, "x", rows.x.shape[1])
+        count = rows.values.shape[1] - (treatment is not None)
+        outcomes = as_names("outcome_names", outcome_names, "y", count)
         if column_names is None:  # a table's door has looked at its columns already
-            for name, column in zip(given or columns, x.T.double().cpu().numpy(), strict=True):
-                inspect_numbers(f"The covariate {name!r}", column, scaled=True)
-        weighted, terms = weighted_groups(method, present.tolist())
-        fixed_ratio = None if learn_ridge or isinstance(ridge, str) else ridge / terms
+            inspect_covariates(map(repr, headers(x) or columns), on_host(rows.x.double()))
+        outcomes += () if treatment is None else ("the treatment",)
+        return _best(plan, *_train_each(plan, rows, columns, generator), rows, columns, outcomes)
 
-        copies = {name: trainable(each, x, scaled[name]) for name, each in candidates.items()}
-        flexible = any(free_parameters(each) for each in copies.values())
-        validation = _VALIDATION * flexible if validation is None else validation
-        parts = [group.split(validation) for group in read_groups(x, z, y, weighted)]
-        groups, held = [part[0] for part in parts], [part[1] for part in parts]
-        exact = objective == "likelihood" and all(len(group) <= size for group in groups)
-        steps = steps or (_FLEXIBLE_STEPS if flexible else _EXACT_STEPS if exact else _STEPS)
-        scored = scoring_batches(groups, held)
 
-        trained, first_state = {}, generator.get_state()
-        for name, kernel in copies.items():
-            loss = (
-                Likelihood(groups, size, backend)
-                if objective == "likelihood"
-                else HeldOut(groups, size, backend, fixed_ratio)
-            )
-            generator.set_state(first_state)  # every kernel sees the same mini-batches
-            trained[name] = train(kernel, loss, scored, steps, learning_rate, validation > 0, generator)
-        if with_process:
-            rows = torch.isin(z, z.new_tensor(weighted))
-            trained[PROCESS] = train_process(x[rows], z[rows], y[rows], columns, scored, seed, backend)
-        chosen = min(trained, key=lambda name: trained[name].unexplained)
-        best = trained[chosen]
-        untuned = untuned_kernel(method.kernel, x)
-        explained = {name: 1 - each.unexplained for name, each in trained.items()}
-        explained["untuned"] = 1 - unexplained_share(untuned, scored, backend)
-        if untuned_share > 0 and explained["untuned"] > explained[chosen] + _CLEARLY_WORSE:
-            untuned_share = 1.0  # a failed training takes the signal for noise, so its ridge is dropped too
-        elif learn_ridge:  # v grows by the untuned share, and each CFD term that holds a group adds its noise
-            ridge = min(max(terms * best.noise_ratio * (1 - untuned_share), _RIDGES[0]), _RIDGES[1])
-        scales = (
-            best.kernel.scales if scaled.get(chosen, True) and isinstance(best.kernel, Rescaled) else None
-        )
-        some_rows = x[:_DESCRIBED_ROWS]
-        mixed = mixture(best.kernel, untuned, untuned_share, some_rows, backend)
-        by_scales = scales if chosen in candidates and is_plain(candidates[chosen]) else None
-        shares = best.importance or importance(best.kernel, by_scales, some_rows, columns, backend)
+def _train_each(
+    plan: Plan, rows: Observations, columns: Sequence[str], generator: torch.Generator
+) -> tuple[dict[str, Trained], list[Scored]]:
+    (x, z, y, _, _), backend = rows, plan.method.backend
+    weighted, terms = weighted_groups(plan.method, z.unique().tolist())
+    fixed_ratio = None if plan.learn_ridge or isinstance(plan.ridge, str) else plan.ridge / terms
+    copies = {name: trainable(each, x, plan.scaled[name]) for name, each in plan.candidates.items()}
+    flexible = any(free_parameters(each) for each in copies.values())
+    validation = _VALIDATION * flexible if plan.validation is None else plan.validation
+    parts = [group.split(validation) for group in read_groups(x, z, y, weighted)]
+    groups, by_likelihood = [part[0] for part in parts], plan.objective == "likelihood"
+    exact = by_likelihood and all(len(group) <= plan.size for group in groups)
+    steps = plan.steps or (_FLEXIBLE_STEPS if flexible else _EXACT_STEPS if exact else _STEPS)
+    trained, scored, first_state = {}, [scoring_batch(*part) for part in parts], generator.get_state()
+    for name, kernel in copies.items():
+        batches = groups, plan.size, backend
+        loss = Likelihood(*batches) if by_likelihood else HeldOut(*batches, fixed_ratio)
+        generator.set_state(first_state)  # every kernel sees the same mini-batches
+        trained[name] = train(kernel, loss, scored, steps, plan.learning_rate, validation > 0, generator)
+    if plan.with_process:
+        rows = rows.take(torch.isin(z, z.new_tensor(weighted)))
+        trained[PROCESS] = train_process(rows, columns, scored, plan.seed, backend)
+    return trained, scored
+
+
+def _best(
+    plan: Plan,
+    trained: dict[str, Trained],
+    scored: list[Scored],
+    rows: Observations,
+    columns: Sequence[str],
+    outcomes: tuple[str, ...],
+) -> Tuning:
+    method, x, ridge, share = plan.method, rows.x[:_DESCRIBED_ROWS], plan.ridge, float(plan.untuned_share)
+    chosen = min(trained, key=lambda name: trained[name].unexplained)
+    best, untuned = trained[chosen], untuned_kernel(method.kernel, x)
+    explained = {name: 1 - each.unexplained for name, each in trained.items()}
+    explained["untuned"] = 1 - unexplained_share(untuned, scored, method.backend)
+    if share > 0 and explained["untuned"] > explained[chosen] + _CLEARLY_WORSE:
+        share = 1.0  # a failed training takes the signal for noise, so its ridge is dropped too
+    elif plan.learn_ridge:  # v grows by the untuned share, and each CFD term with a group adds its noise
+        terms = weighted_groups(method, rows.z.unique().tolist())[1]
+        ridge = min(max(terms * best.noise_ratio * (1 - share), _RIDGES[0]), _RIDGES[1])
+    kernel = best.kernel
+    scales = kernel.scales if plan.scaled.get(chosen, True) and isinstance(kernel, Rescaled) else None
+    mixed = mixture(best.kernel, untuned, share, x, method.backend)
+    by_scales = scales if chosen in plan.candidates and is_plain(plan.candidates[chosen]) else None
     return Tuning(
         method=CFDWeights(mixed, ridge=ridge, **{name: getattr(method, name) for name in _OPTIONS}).eval(),
         kernel=best.kernel,
         ridge=ridge,
         scales=scales,
-        importance=shares,
+        importance=best.importance or importance(best.kernel, by_scales, x, columns, method.backend),
         explained=explained,
         chosen=chosen,
-        untuned_share=float(untuned_share),
-        objective=objective,
-        outcomes=(*outcomes, *(() if treatment is None else ("the treatment",))),
+        untuned_share=share,
+        objective=plan.objective,
+        outcomes=outcomes,
         history=best.history,
         steps=best.steps,
-        seed=seed,
+        seed=plan.seed,
     )

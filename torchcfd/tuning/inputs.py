@@ -1,32 +1,79 @@
-"""The arguments of `tune`, checked."""
+"""What `tune` is asked to learn, and from which rows."""
 
 import math
-from collections.abc import Sequence
-from numbers import Real
+from dataclasses import dataclass
 from typing import Any
 
 import torch
 from torch import Tensor
 
-from torchcfd.checks.tensors import working_dtype
-from torchcfd.checks.arrays import paired
-from torchcfd.checks.arguments import as_labels, as_real_tensor, check_not_negative
+from torchcfd.checks.arguments import as_count, check_range, check_whole_sample, find_focal
+from torchcfd.checks.rows import Observations
 from torchcfd.kernels import Energy, Kernel, as_kernel
 from torchcfd.nn import CFDWeights
+from torchcfd.outcomes.learning import Observed, thinned
+from torchcfd.support.randomness import shuffled
+from torchcfd.support.words import choose
+from torchcfd.tuning.groups import LEAST_ROWS
+from torchcfd.tuning.kernels import has_parameters
 
 PROCESS = "process"
 
 
-def check_method(method: Any) -> None:
-    if not isinstance(method, CFDWeights):
-        raise TypeError(f"method must be a CFDWeights layer, such as CFDWeights('gaussian'); got {method!r}.")
-    if method.distributed:
-        raise ValueError("tune needs the whole sample in one process. Give method distributed=False.")
+BATCH_SIZE = {"likelihood": 256, "held_out": 32}
 
 
-def check_range(name: str, value: Any, limit: float) -> None:
-    if isinstance(value, bool) or not isinstance(value, Real) or not 0 <= float(value) < limit:
-        raise ValueError(f"{name} must be a number of at least 0 and below {limit}; got {value!r}.")
+@dataclass
+class Plan:
+    """The options of `tune`, checked."""
+
+    method: CFDWeights
+    objective: str
+    kernels: Any
+    learn_scales: bool | None
+    learn_ridge: bool
+    untuned_share: float
+    steps: int | None
+    batch_size: int | None
+    learning_rate: float
+    validation: float | None
+    seed: int
+
+    def __post_init__(self) -> None:
+        method, scales = self.method, self.learn_scales
+        if not isinstance(method, CFDWeights):
+            raise TypeError(
+                f"method must be a CFDWeights layer, such as CFDWeights('gaussian'); got {method!r}."
+            )
+        check_whole_sample(method)
+        choose("objective", self.objective, BATCH_SIZE)
+        choose("learn_scales", scales, (None, True, False))
+        choose("learn_ridge", self.learn_ridge, (True, False))
+        check_range("untuned_share", self.untuned_share, 1)
+        check_range("learning_rate", self.learning_rate, math.inf)
+        check_range("validation", self.validation or 0, 0.5)
+        self.steps = None if self.steps is None else as_count("steps", self.steps, 1)
+        size = BATCH_SIZE[self.objective] if self.batch_size is None else self.batch_size
+        self.size = as_count("batch_size", size, LEAST_ROWS)
+        self.ridge = method.ridge.detach().abs().item() if isinstance(method.ridge, Tensor) else method.ridge
+        self.candidates, self.with_process = read_kernels(self.kernels, method.kernel, scales is not False)
+        own = {name: has_parameters(each) for name, each in self.candidates.items()}
+        self.scaled = {name: not own[name] if scales is None else scales for name in own}
+        if not any([self.with_process, *self.scaled.values(), *own.values(), self.learn_ridge, len(own) > 1]):
+            raise ValueError(
+                "There is nothing to learn: the kernel has no parameters, and learn_scales and learn_ridge "
+                "are False."
+            )
+
+
+def rows_to_learn_from(rows: Observations, generator: torch.Generator) -> Observations:
+    """Detached and in random order, without those of zero sampling weight, and with light ones thinned."""
+    rows = rows if rows.sample_weight is None else rows.take(rows.sample_weight > 0)
+    labels, group = rows.z.unique(return_inverse=True)
+    order = shuffled(len(rows.x), rows.x.device, generator)
+    relative = Observed(rows.x, group, len(labels), rows.sample_weight, "auto").relative_weights()
+    order = order if relative is None else order[thinned(relative.detach()[order])]
+    return Observations(rows.x.detach(), rows.z, rows.values.detach(), None, None).take(order)
 
 
 def default_kernels(given: Kernel, learns_scales: bool) -> list[Any]:
@@ -49,64 +96,12 @@ def read_kernels(kernels: Any, given: Kernel, learns_scales: bool) -> tuple[dict
     }, PROCESS in listed
 
 
-def read_rows(
-    x: Any, z: Any, y: Any, treatment: Any, sample_weight: Any
-) -> tuple[Tensor, Tensor, Tensor, Tensor]:
-    """Return the rows of positive weight, with the treatment as the last outcome, and their weights."""
-    x, z, y, treatment, sample_weight = paired(
-        x=x, z=z, y=y, treatment=treatment, sample_weight=sample_weight
-    )
-    x = as_real_tensor("x", x).detach()
-    if x.ndim != 2 or 0 in x.shape:
-        raise ValueError(
-            f"x must have shape (rows, columns), with at least one of each; got {tuple(x.shape)}."
-        )
-
-    def per_row(name: str, value: Any, several: bool = False) -> Tensor:
-        values = as_real_tensor(name, value, x.device).detach()
-        matrix = values[:, None] if values.ndim == 1 else values
-        if (
-            matrix.ndim != 2
-            or len(matrix) != len(x)
-            or not 1 <= matrix.shape[1] <= (math.inf if several else 1)
-        ):
-            raise ValueError(
-                f"{name} needs one {'row' if several else 'value'} for each row of x, of shape "
-                f"{tuple(x.shape)}; got shape {tuple(values.shape)}."
-            )
-        return matrix
-
-    z, y = as_labels(per_row("z", z)[:, 0]), per_row("y", y, several=True).double()
-    if treatment is not None:
-        y = torch.cat([y, per_row("treatment", treatment).double()], 1)
-    weight = (
-        torch.ones_like(y[:, 0]) if sample_weight is None else per_row("sample_weight", sample_weight)[:, 0]
-    )
-    check_not_negative("sample_weight", weight)
-    if not (kept := weight > 0).any():
-        raise ValueError("sample_weight is zero on every row.")
-    return x[kept].to(working_dtype(x)), z[kept], y[kept], weight[kept].double()
-
-
-def read_names(argument: str, names: Sequence[str] | None, stem: str, count: int) -> list[str]:
-    if names is None:
-        return [stem] if count == 1 else [f"{stem}{place}" for place in range(count)]
-    listed = [names] if isinstance(names, str) else [str(name) for name in names]
-    if len(listed) != count:
-        raise ValueError(
-            f"{argument} needs one name for each of {stem}'s {count} column(s); got {len(listed)}."
-        )
-    return listed
-
-
 def weighted_groups(method: CFDWeights, labels: list[int]) -> tuple[list[int], int]:
     """Return the labels of the groups that are weighted, and in how many CFD terms each appears."""
     if method.estimand == "ate":
         return labels, len(labels) if method.three_way else 1
-    if len(labels) < 2 or (method.focal not in labels if method.focal is not None else len(labels) > 2):
+    if len(labels) < 2:
         raise ValueError(
-            f"estimand={method.estimand!r} needs a focal group and another one, but z has the labels "
-            f"{labels} and focal={method.focal!r}."
+            f"estimand={method.estimand!r} needs a focal group and another, but z has one level."
         )
-    focal = labels[-1 if method.estimand == "att" else 0] if method.focal is None else method.focal
-    return [label for label in labels if label != focal], 1
+    return [label for label in labels if label != labels[find_focal(method, labels)]], 1

@@ -1,6 +1,7 @@
 """The kernel that is trained, the kernel that is returned, and what they say about the columns."""
 
 import copy
+from collections.abc import Sequence
 
 import torch
 from torch import Tensor
@@ -68,7 +69,7 @@ def mixture(tuned: Kernel, untuned: Kernel, share: float, x: Tensor, backend: st
 
 @torch.no_grad()
 def importance(
-    kernel: Kernel, scales: Tensor | None, x: Tensor, names: list[str], backend: str
+    kernel: Kernel, scales: Tensor | None, x: Tensor, names: Sequence[str], backend: str
 ) -> dict[str, float]:
     """Return each name's share of the tuned distance between rows, the largest first.
 

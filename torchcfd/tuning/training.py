@@ -1,18 +1,25 @@
-"""Adam on one kernel, with a prior on its scales and early stopping."""
+"""Training one candidate: Adam on a kernel, with a prior on its scales and early stopping."""
 
 import copy
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import torch
 from torch import Tensor
 
-from torchcfd.support.progress import progress
+from torchcfd.checks.rows import Observations
 from torchcfd.kernels import Kernel
 from torchcfd.kernels.base import Holder
+from torchcfd.outcomes.balancing import balancing_kernel, covariate_importance, noise_ratio
+from torchcfd.outcomes.basis import Basis
+from torchcfd.outcomes.learning import Observed
+from torchcfd.outcomes.process import Process
+from torchcfd.outcomes.regression import Scored, unexplained_share
+from torchcfd.support.progress import progress
 from torchcfd.tuning.groups import Group
 from torchcfd.tuning.held_out import HeldOut
-from torchcfd.tuning.likelihood import Likelihood, unexplained_share
+from torchcfd.tuning.likelihood import Likelihood
 
 _LOG_RATE = 0.2  # for logarithms of scales, bandwidths, mixture weights and the ridge
 _PRIOR_SPREAD = 1.5  # of such a logarithm around its first value
@@ -50,21 +57,17 @@ def free_parameters(kernel: Kernel) -> list[Tensor]:
     return [each for each in kernel.parameters() if each.requires_grad and id(each) not in known]
 
 
-def scoring_batches(groups: list[Group], held: list[Group]) -> list[tuple[Group, int]]:
+def scoring_batch(group: Group, held: Group) -> Scored:
     """Rows on which kernels are compared: the held rows if there are any, and others to predict from."""
-    batches = []
-    for group, own in zip(groups, held, strict=True):
-        own = own.take(slice(_SCORED_ROWS))
-        rest = group.take(slice(2 * _SCORED_ROWS - len(own)))
-        batch = Group(torch.cat([own.x, rest.x]), torch.cat([own.y, rest.y]))
-        batches.append((batch, len(own) or len(batch)))
-    return batches
+    held = held.take(slice(_SCORED_ROWS))
+    rest = group.take(slice(2 * _SCORED_ROWS - len(held)))
+    return Scored(torch.cat([held.x, rest.x]), torch.cat([held.y, rest.y]), len(held) or len(rest))
 
 
 def train(
     kernel: Kernel,
     objective: Likelihood | HeldOut,
-    scored: list[tuple[Group, int]],
+    scored: list[Scored],
     steps: int,
     learning_rate: float,
     stop_early: bool,
@@ -114,3 +117,17 @@ def _check_gradients(kernel: Kernel, step: int) -> None:
                 f"The gradient of {name} is NaN or infinite at step {step} of tuning. Lower learning_rate, "
                 "or put the columns of x on a common scale."
             )
+
+
+@torch.no_grad()
+def train_process(
+    rows: Observations, names: Sequence[str], scored: list[Scored], seed: int, backend: str
+) -> Trained:
+    """The kernel of `estimate`'s process, learned from all the rows at once. `names` are the columns'."""
+    present, group = rows.z.unique(return_inverse=True)
+    observed, basis = Observed(rows.x.double(), group, len(present), None, backend), Basis.of(rows.x)
+    processes = [Process.learn(observed, basis, column, seed) for column in rows.values.T]
+    kernel, history = balancing_kernel(processes), max((each.history for each in processes), key=len)
+    score = unexplained_share(kernel, scored, backend)
+    importance = covariate_importance(processes, observed, rows.values.T, names)
+    return Trained(kernel, noise_ratio(processes, group), score, history, len(history), importance)

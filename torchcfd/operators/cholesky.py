@@ -1,0 +1,90 @@
+"""A randomly pivoted Cholesky factor L of one centred matrix. Each rank holds its share of the rows."""
+
+from typing import NamedTuple, Protocol
+
+import torch
+from torch import Tensor
+
+from torchcfd.operators import factors
+from torchcfd.support.ranks import ALONE, Ranks
+
+_BLOCK = 64
+
+
+class Entries(Protocol):
+    """A (1, n, n) matrix that is computed where it is asked for."""
+
+    def diagonal(self) -> Tensor: ...
+
+    def block(self, rows: slice | Tensor, columns: slice | Tensor) -> "Entries": ...
+
+    def matrix(self) -> Tensor: ...
+
+
+class Pivoted(NamedTuple):
+    columns: Tensor  # (1, rows, r): this rank's rows of L
+    remainder: Tensor  # (1, n): the diagonal that L Lᵀ leaves
+    pivots: Tensor  # the rows whose columns were used
+
+
+def pivoted_cholesky(
+    gram: Entries, centre: Tensor, rank: int, enough: float, ranks: Ranks = ALONE
+) -> Pivoted:
+    """Draw blocks of pivots in proportion to the remaining diagonal.
+
+    It stops at `rank`, or when that diagonal adds up to no more than `enough`.
+    """
+    n, device = centre.shape[1], centre.device
+    own = ranks.own(sizes := ranks.even_sizes(n))
+    remainder = (gram.diagonal() - 2 * centre)[0].clamp(min=0)
+    noise = 1e-13 * float(remainder.max() + centre.abs().max())
+    generator = torch.Generator().manual_seed(0)
+    factor, used = centre.new_empty(min(rank, n), own.stop - own.start), 0  # Lᵀ, so that it can stop early
+    chosen = [torch.empty(0, dtype=torch.int64, device=device)]
+    while used < len(factor):
+        cumulative = remainder.cumsum(0)
+        count = min(_BLOCK, len(factor) - used)
+        strata = torch.rand(count, generator=generator, dtype=centre.dtype, device="cpu").to(device)
+        strata = (strata + torch.arange(count, device=device)) / count
+        pivots = torch.searchsorted(cumulative, strata * cumulative[-1]).clamp(max=n - 1)
+        pivots = torch.where(cumulative[-1] > max(enough, n * noise), pivots, -1)
+        pivots = ranks.first(pivots, device).unique()
+        if pivots[0] < 0:
+            break
+        block = gram.block(pivots, own).matrix()[0].sub_(centre[:, own]).sub_(centre[0, pivots, None])
+        block.addmm_(_at(factor[:used], pivots, own, ranks).mT, factor[:used], alpha=-1)
+        values, vectors = torch.linalg.eigh(_at(block, pivots, own, ranks))
+        keep = values > (1e-10 * values[-1]).clamp(min=noise)  # equal rows make the block singular
+        whiten = ranks.first((vectors * keep / values.clamp(min=noise).sqrt()).mT, device)
+        new = torch.mm(whiten, block, out=factor[used : used + len(pivots)])
+        remainder = (remainder - ranks.gather(torch.mul(new, new, out=block).sum(0), 0, sizes)).clamp(min=0)
+        used += len(pivots)
+        chosen.append(pivots)
+    return Pivoted(factor[None, :used].mT, remainder[None], torch.cat(chosen))
+
+
+def _at(share: Tensor, columns: Tensor, own: slice, ranks: Ranks) -> Tensor:
+    """Select columns of a matrix whose columns are shared out over the ranks."""
+    if ranks.size == 1:
+        return share[:, columns]
+    found, mine = share.new_zeros(len(share), len(columns)), (columns >= own.start) & (columns < own.stop)
+    found[:, mine] = share[:, columns[mine] - own.start]
+    return ranks.sum(found)
+
+
+class Factor:
+    """Products with L. They take and give whole vectors, however its rows are shared out."""
+
+    def __init__(self, columns: Tensor, remainder: Tensor, natively: bool, ranks: Ranks) -> None:
+        self.columns, self.remainder, self.natively, self.ranks = columns, remainder, natively, ranks
+        self.rank, self.sizes = columns.shape[2], ranks.even_sizes(remainder.shape[1])
+        self.own = ranks.own(self.sizes)
+
+    def project(self, v: Tensor) -> Tensor:
+        return self.ranks.sum(factors.project(self.columns, v[:, self.own], self.natively))
+
+    def expand(self, coefficients: Tensor) -> Tensor:
+        return self.ranks.gather(factors.expand(self.columns, coefficients, self.natively), 1, self.sizes)
+
+    def moments(self, weights: Tensor) -> Tensor:
+        return self.ranks.sum(factors.moments(self.columns[0], weights[self.own], self.natively))

@@ -1,0 +1,62 @@
+"""How an `Operator` crosses into a registered operator, which takes only tensors, numbers and strings."""
+
+import json
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+from torch import Tensor
+
+from torchcfd.kernels.formulas import is_custom
+from torchcfd.operators.operator import Operator
+from torchcfd.operators.terms import make_term
+from torchcfd.support.ops import as_text, name_of, named
+
+
+class _Term(NamedTuple):
+    formula: str
+    has_coefficient: bool
+    has_y: bool
+    parameters: int
+
+
+class _Layout(NamedTuple):
+    backend: str
+    ranks: str | None
+    terms: tuple[_Term, ...]
+
+
+def pack(gram: Operator) -> tuple[str, list[Tensor]]:
+    """Return a description, and the tensors in the order of `Operator.slots`."""
+    terms = [
+        _Term(term.formula, coefficient is not None, term.y is not None, len(term.parameters))
+        for term, coefficient in zip(gram.terms, gram.coefficients, strict=True)
+    ]
+    layout = _Layout(gram.backend, None if gram.ranks is None else name_of(gram.ranks), tuple(terms))
+    return as_text(layout), [slot for slots in gram.slots() for slot in slots if slot is not None]
+
+
+def _layout(description: str) -> _Layout:
+    layout = _Layout(*json.loads(description))
+    return layout._replace(terms=tuple(map(_Term._make, layout.terms)))
+
+
+def unpack(description: str, tensors: Sequence[Tensor]) -> Operator:
+    layout, remaining, terms, coefficients = _layout(description), iter(tensors), [], []
+    for term in layout.terms:
+        coefficients.append(next(remaining) if term.has_coefficient else None)
+        x, y = next(remaining), next(remaining) if term.has_y else None
+        terms.append(make_term(term.formula, x, y, [next(remaining) for _ in range(term.parameters)]))
+    return Operator(terms, coefficients, layout.backend, named(layout.ranks) if layout.ranks else None)
+
+
+def save(ctx: Any, description: str, tensors: list[Tensor], *others: Tensor | None) -> None:
+    ctx.description, ctx.count, layout = description, len(tensors), _layout(description)
+    names = [layout.ranks, *(term.formula for term in layout.terms if is_custom(term.formula))]
+    ctx.alive = [named(name) for name in names if name]  # a name lasts only as long as its object
+    ctx.save_for_backward(*tensors, *others)
+
+
+def restore(ctx: Any) -> tuple[list[Tensor], list[bool], list[Any]]:
+    """Return the operator's tensors, which of them need gradients, and whatever else was saved."""
+    saved = list(ctx.saved_tensors)
+    return saved[: ctx.count], list(ctx.needs_input_grad[1]), saved[ctx.count :]

@@ -1,0 +1,24 @@
+"""Random numbers that are the same on every device, and leave the user's stream alone."""
+
+import contextlib
+from collections.abc import Iterator
+
+import torch
+from torch import Tensor
+
+
+def shuffled(size: int, device: torch.device, generator: torch.Generator | None = None) -> Tensor:
+    """A random order of `size` rows. With no `generator` it is always the same one."""
+    generator = generator or torch.Generator().manual_seed(0)
+    return torch.randperm(size, generator=generator, device="cpu").to(device)
+
+
+@contextlib.contextmanager
+def seeded(seed: int) -> Iterator[None]:
+    """``torch.distributions`` take no generator, so seed the global one and put it back afterwards."""
+    devices = list(range(torch.cuda.device_count())) if torch.cuda.is_initialized() else []
+    with torch.random.fork_rng(devices=devices):
+        torch.default_generator.manual_seed(seed)
+        if devices:
+            torch.cuda.manual_seed_all(seed)
+        yield
