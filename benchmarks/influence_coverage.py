@@ -1,7 +1,7 @@
 """Coverage of the influence interval for energy weights: the paper's design, poor overlap, and IHDP.
 
-    python benchmarks/influence_coverage.py
-    python benchmarks/influence_coverage.py --studies overlap --runs 100
+    python -m benchmarks.influence_coverage
+    python -m benchmarks.influence_coverage --studies overlap --runs 100
 
 IHDP is read from the folder TORCHCFD_DATA. Finished runs are kept, so a second call resumes.
 """
@@ -11,8 +11,9 @@ import functools
 import itertools
 
 import torch
-from _intervals import DESIGNS, coverage_cells, covered, interval_record, sample_of
-from _records import RESULTS, Records, mean_and_error, print_table, reference_data
+
+from benchmarks.common.intervals import DESIGNS, coverage_cells, covered, interval_record, sample_of
+from benchmarks.common.records import RESULTS, Records, mean_and_error, print_table, required_data
 
 STUDIES = ["design", "overlap", "ihdp"]
 # The kind of interval, and the outcome model.
@@ -31,9 +32,7 @@ def simulated(inference, model, design, n, strength, run):
 
 @functools.cache
 def ihdp_tables():
-    covariates, outcomes = reference_data("ihdp_x.csv"), reference_data("ihdp_outcomes.csv")
-    if covariates is None or outcomes is None:
-        raise SystemExit("Set TORCHCFD_DATA to the folder that holds ihdp_x.csv and ihdp_outcomes.csv.")
+    covariates, outcomes = required_data("ihdp_x.csv"), required_data("ihdp_outcomes.csv")
     covariates = covariates.set_index("unit")
     return covariates / covariates.std(), outcomes
 
@@ -69,10 +68,9 @@ def main():
     parser.add_argument("--runs", type=int, default=200, help="IHDP has at most 100")
     parser.add_argument("--kinds", nargs="+", choices=list(KINDS), default=["influence", "augmented"])
     parser.add_argument("--designs", nargs="+", choices=DESIGNS, default=DESIGNS)
-    parser.add_argument("--records", default=RESULTS / "influence.jsonl")
     options = parser.parse_args()
 
-    records = Records(options.records)
+    records = Records(RESULTS / "influence.jsonl")
     kinds = [KINDS[name] for name in options.kinds]
     cells = {
         "design": itertools.product(options.designs, options.sizes, [1.0], kinds),

@@ -1,7 +1,7 @@
 """The paper's 401(k) table: five kernels with their intervals, IPW, CBPS, and DDML from doubleml.
 
-    python benchmarks/pension_table.py
-    python benchmarks/pension_table.py --methods energy ddml-forest --inference paper
+    python -m benchmarks.pension_table
+    python -m benchmarks.pension_table --methods energy ddml-forest --inference paper
 
 Reads pension401k.csv from the folder TORCHCFD_DATA. Finished rows are kept, so a second call resumes.
 """
@@ -11,10 +11,10 @@ import functools
 import warnings
 
 import torch
-from _intervals import PARAMETRIC, ridge_option, weighting
-from _records import RESULTS, Records, print_table, reference_data
 
 import torchcfd
+from benchmarks.common.intervals import PARAMETRIC, ridge_option, weighting
+from benchmarks.common.records import RESULTS, Records, print_table, required_data
 
 COVARIATES = ["age", "inc", "fsize", "educ", "db", "marr", "twoearn", "pira", "hown"]
 LEARNERS = ["ddml-lasso", "ddml-forest", "ddml-tree", "ddml-boosting"]
@@ -131,13 +131,10 @@ def main():
         help="for the kernels; the bootstrap solves the whole sample 500 times",
     )
     parser.add_argument("--on-participation", action="store_true", help="also balance p401 in place of e401")
-    parser.add_argument("--records", default=RESULTS / "pension.jsonl")
     options = parser.parse_args()
-    data = reference_data("pension401k.csv")
-    if data is None:
-        parser.error("set TORCHCFD_DATA to the folder that holds pension401k.csv")
+    data = required_data("pension401k.csv")
 
-    records = Records(options.records)
+    records = Records(RESULTS / "pension.jsonl")
     measure, rows = functools.partial(weighted, data, records), []
     for method in options.methods:
         if method in LEARNERS:

@@ -13,7 +13,7 @@ import warnings
 import numpy as np
 
 import torchcfd
-from benchmarks._records import RESULTS, Records, print_table
+from benchmarks.common.records import RESULTS, Records, print_table
 from benchmarks.league.designs import coin, expit
 
 DESIGNS = ["the outcome", "an unmeasured effect modifier", "the covariates", "noise"]
@@ -73,10 +73,9 @@ def main(arguments=None):
     parser.add_argument("--runs", type=int, default=100)
     parser.add_argument("--rows", type=int, default=800)
     parser.add_argument("--columns", type=int, default=4, help="four at least")
-    parser.add_argument("--records", default=RESULTS / "sampling_weights.jsonl")
     options = parser.parse_args(arguments)
     warnings.simplefilter("ignore", torchcfd.BalanceWarning)  # every run counts, warned of or not
-    records, table = Records(options.records), []
+    records, table = Records(RESULTS / "sampling_weights.jsonl"), []
     for design in DESIGNS:
         for method in options.methods:
             runs = records.runs((method, design, options.rows, options.columns), options.runs, measure)

@@ -1,7 +1,7 @@
 """The paper's Table 1: bias and spread, and on request the coverage and length of intervals.
 
-    python benchmarks/table1.py
-    python benchmarks/table1.py --methods energy --sizes 200 400 --runs 200 --inference paper bootstrap
+    python -m benchmarks.table1
+    python -m benchmarks.table1 --methods energy --sizes 200 400 --runs 200 --inference paper bootstrap
 
 Finished runs are kept, so a second call resumes, and a larger --runs adds to them. The paper's figures are
 printed alongside if the folder TORCHCFD_DATA holds paper_table1.csv.
@@ -12,7 +12,9 @@ import itertools
 import warnings
 
 import torch
-from _intervals import (
+
+import torchcfd
+from benchmarks.common.intervals import (
     DESIGNS,
     KERNELS,
     PARAMETRIC,
@@ -23,9 +25,7 @@ from _intervals import (
     spread_and_error,
     weighting,
 )
-from _records import RESULTS, Records, mean_and_error, print_table, reference_data
-
-import torchcfd
+from benchmarks.common.records import RESULTS, Records, mean_and_error, print_table, reference_data
 from torchcfd.inference.estimators import group_masses
 
 BATCH_PAIRS = 2**21
@@ -95,12 +95,11 @@ def main():
     parser.add_argument("--ridge", type=ridge_option, default="paper", help="'paper' or a number")
     parser.add_argument("--inference", nargs="+", choices=["paper", "bootstrap", "subsampling", "influence"])
     parser.add_argument("--draws", type=int, default=500)
-    parser.add_argument("--records", default=RESULTS / "table1.jsonl")
     options = parser.parse_args()
     if options.runs < 2:
         parser.error("--runs must be at least 2")
 
-    records, paper = Records(options.records), reference_data("paper_table1.csv")
+    records, paper = Records(RESULTS / "table1.jsonl"), reference_data("paper_table1.csv")
     for inference in options.inference or [None]:
         rows = []
         for method, design, n in itertools.product(options.methods, options.designs, options.sizes):

@@ -1,6 +1,6 @@
 """The error of the ATE on five instances of ACIC 2016: tuned and fixed weights, IPW and AIPW.
 
-    python benchmarks/tuning_acic.py
+    python -m benchmarks.tuning_acic
 
 Reads acic2016_x.csv and acic2016_outcomes.csv from the folder TORCHCFD_DATA. Every setting of torchcfd is its
 default. Finished rows are kept, so a second call resumes.
@@ -10,10 +10,10 @@ import time
 
 import numpy as np
 import pandas as pd
-from _records import RESULTS, Records, mean_and_error, print_table
-from _tuning import command_line, required_data
 
 import torchcfd
+from benchmarks.common.records import RESULTS, Records, mean_and_error, print_table, required_data
+from benchmarks.common.tuning import command_line
 
 OPTIONS = {
     "ipw": {"method": "ipw"},

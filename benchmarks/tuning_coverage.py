@@ -1,6 +1,6 @@
 """Error and coverage of 95% intervals when the kernel is tuned on the very outcome that is analysed.
 
-    python benchmarks/tuning_coverage.py [--designs noise weak sparse instrument] [--runs 400]
+    python -m benchmarks.tuning_coverage [--designs noise weak sparse instrument] [--runs 400]
 
 Each design has 400 rows and ten normal columns. Subsampling takes 100 draws at each size. Finished runs are
 kept, so a second call resumes.
@@ -15,10 +15,10 @@ import warnings
 
 import numpy as np
 import torch
-from _records import RESULTS, Records, mean_and_error, print_table
-from _tuning import command_line, rmse_and_error
 
 import torchcfd
+from benchmarks.common.records import RESULTS, Records, mean_and_error, print_table
+from benchmarks.common.tuning import command_line, rmse_and_error
 
 ROWS = 400
 DESIGNS = ["noise", "weak", "sparse", "instrument"]

@@ -1,6 +1,6 @@
 """IHDP: the error of the ATE with tuning and augmentation, and the √PEHE of the example's network.
 
-    python benchmarks/tuning_ihdp.py [--replications 100] [--networks 100]
+    python -m benchmarks.tuning_ihdp [--replications 100] [--networks 100]
 
 Reads ihdp_x.csv and ihdp_outcomes.csv from the folder TORCHCFD_DATA. The weights use all 747 rows, and
 default settings but for the kernel of "tuned-matern", which predicts the observed outcomes a little better.
@@ -9,10 +9,10 @@ Finished replications are kept, so a second call resumes.
 """
 
 import torch
-from _records import RESULTS, Records, mean_and_error, print_table
-from _tuning import command_line, example, required_data
 
 import torchcfd
+from benchmarks.common.records import RESULTS, Records, mean_and_error, print_table, required_data
+from benchmarks.common.tuning import command_line, example
 
 OPTIONS = {
     "ipw": {"method": "ipw"},

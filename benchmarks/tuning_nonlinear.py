@@ -1,16 +1,15 @@
 """The nonlinear design of examples/learned_encoder.py: a fixed kernel against learned ones.
 
-    python benchmarks/tuning_nonlinear.py [--seeds 30]
+    python -m benchmarks.tuning_nonlinear [--seeds 30]
 
 1,000 rows and 30 columns, of which three confound. Finished runs are kept, so a second call resumes.
 """
 
 import time
 
-from _records import RESULTS, Records, mean_and_error, print_table
-from _tuning import command_line, example, rmse_and_error
-
 import torchcfd
+from benchmarks.common.records import RESULTS, Records, mean_and_error, print_table
+from benchmarks.common.tuning import command_line, example, rmse_and_error
 
 DESIGN = example("learned_encoder")
 FIRST_SEED = 1000  # the example's own seeds are not scored

@@ -15,7 +15,7 @@ import torch
 from threadpoolctl import threadpool_limits
 
 import torchcfd
-from benchmarks._records import RESULTS, Records
+from benchmarks.common.records import RESULTS, Records
 from benchmarks.league import standings
 from benchmarks.league.designs import DESIGNS
 from benchmarks.league.entrants import ENTRANTS
@@ -41,11 +41,10 @@ def main(arguments=None):
     parser.add_argument("--runs", type=int, default=40)
     parser.add_argument("--slow-runs", type=int, default=20, help="for subsampling and the peers")
     parser.add_argument("--figure", metavar="FILE", help="needs every entrant")
-    parser.add_argument("--records", default=RESULTS / "league", help="the folder of finished runs")
     options = parser.parse_args(arguments)
 
     torch.set_num_threads(1)
-    records = {entrant: Records(f"{options.records}/{entrant}.jsonl") for entrant in options.entrants}
+    records = {entrant: Records(RESULTS / "league" / f"{entrant}.jsonl") for entrant in options.entrants}
     counts = {"estimate": options.runs, "influence": options.runs}
     with threadpool_limits(1):
         runs = {

@@ -13,17 +13,14 @@ import warnings
 import numpy as np
 
 import torchcfd
-from benchmarks._records import RESULTS, Records, mean_and_error, print_table, reference_data
+from benchmarks.common.records import RESULTS, Records, mean_and_error, print_table, required_data
 
 SOURCES = {"IHDP": ("ihdp", "rep", "t", 100), "ACIC 2016": ("acic2016", "instance", "z", 5)}
 
 
 @functools.cache
 def tables(stem):
-    found = [reference_data(f"{stem}_{part}.csv") for part in ("x", "outcomes")]
-    if any(table is None for table in found):
-        raise SystemExit(f"Set TORCHCFD_DATA to the folder that holds {stem}_x.csv and {stem}_outcomes.csv.")
-    return [table.set_index("unit") for table in found]
+    return [required_data(f"{stem}_{part}.csv").set_index("unit") for part in ("x", "outcomes")]
 
 
 def measure(source, run):
@@ -46,9 +43,8 @@ def main(arguments=None):
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawTextHelpFormatter)
     parser.add_argument("--runs", type=int, default=100)
     parser.add_argument("--sources", nargs="+", choices=list(SOURCES), default=list(SOURCES))
-    parser.add_argument("--records", default=RESULTS / "semi_synthetic.jsonl")
     options = parser.parse_args(arguments)
-    records, rows = Records(options.records), []
+    records, rows = Records(RESULTS / "semi_synthetic.jsonl"), []
     for source in options.sources:
         runs = records.runs((source,), min(options.runs, SOURCES[source][-1]), measure)
         rows.append(

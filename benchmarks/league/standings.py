@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from benchmarks._records import print_table
+from benchmarks.common.records import print_table
 from benchmarks.league.designs import DESIGNS
 
 OURS = ["estimate", "influence", "subsampling"]

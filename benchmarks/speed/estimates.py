@@ -8,7 +8,7 @@ import numpy as np
 import torch
 
 import torchcfd
-from benchmarks._records import print_table
+from benchmarks.common.records import print_table
 from benchmarks.speed.measure import duration, in_fresh_process, pension, timed
 
 _CHECKS = ("inspect_numbers", "inspect_labels", "check_categories", "gaps_of", "warn_of_overlap")

@@ -3,7 +3,7 @@
 import torch
 
 import torchcfd
-from benchmarks._records import print_table
+from benchmarks.common.records import print_table
 from benchmarks.speed import peers
 from benchmarks.speed.measure import duration, error, pension, timed
 from torchcfd.inference.draws import draw_rows, paper_sizes

@@ -4,7 +4,7 @@ import psutil
 import torch
 
 import torchcfd
-from benchmarks._records import print_table
+from benchmarks.common.records import print_table
 from benchmarks.speed import peers
 from benchmarks.speed.measure import duration, error, timed
 

@@ -10,7 +10,7 @@ from pathlib import Path
 import psutil
 import torch
 
-from benchmarks._records import reference_data
+from benchmarks.common.records import reference_data
 
 
 def timed(function, repeats=1):

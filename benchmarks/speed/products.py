@@ -3,7 +3,7 @@
 import torch
 
 import torchcfd
-from benchmarks._records import print_table
+from benchmarks.common.records import print_table
 from benchmarks.speed.measure import duration, error, in_fresh_process, timed
 from torchcfd import kernels
 from torchcfd.operators import native

@@ -3,7 +3,7 @@
 import torch
 
 import torchcfd
-from benchmarks._records import print_table
+from benchmarks.common.records import print_table
 from benchmarks.speed import jobs, layer, peers
 from benchmarks.speed.measure import duration, error, in_fresh_process, pension, timed
 

@@ -169,3 +169,25 @@ def test_the_loss_called_on_two_samples_names_the_function(shapes):
 def test_torch_func_is_told_what_to_call(transform):
     with pytest.raises(RuntimeError, match="torch.autograd.grad"):
         transform(lambda x: torchcfd.cfd_weights(x, torch.arange(6) % 2).square().sum())(torch.ones(2, 6, 3))
+
+
+@pytest.mark.parametrize("mistake", ["NaN", "a dose", "a short z", "negative weights", "one column"])
+def test_one_mistake_gets_one_message_at_every_door(mistake):
+    x, z = torch.arange(80.0).view(40, 2).sin(), torch.arange(40) % 2
+    given = {"x": x, "z": z, "sample_weight": None} | {
+        "NaN": {"x": x.where(x < 0.99, torch.nan)},
+        "a dose": {"z": z / 2},
+        "a short z": {"z": z[1:]},
+        "negative weights": {"sample_weight": z - 0.1},
+        "one column": {"x": x[:, 0]},
+    }[mistake]
+    messages = set()
+    for door, more in (
+        (torchcfd.cfd_weights, {}),
+        (torchcfd.estimate_effect, {"y": z}),
+        (torchcfd.tune, {"y": z}),
+    ):
+        with pytest.raises(ValueError) as caught:
+            door(**given, **more)
+        messages.add(str(caught.value))
+    assert len(messages) == 1

@@ -95,7 +95,7 @@ def test_the_augmented_estimate_holds_its_predictions_constant():
         ({"y": torch.full((4,), torch.nan)}, "y has 4 NaN"),
         ({"weights": -torch.ones(4)}, "weights must not be negative"),
         ({"z": torch.zeros(4)}, "at least two groups"),
-        ({"z": torch.tensor([0.0, 0.5, 1.0, 1.0])}, "whole-number group labels; got 0.5"),
+        ({"z": torch.tensor([0.0, 0.5, 1.0, 1.0])}, "whole-number group labels, but 1 of"),
         (
             {"z": torch.tensor([[0, 0, 1, 1], [0, 0, 0, 0]])},
             r"Problem \[1\] of the batch has no weight in group 1",

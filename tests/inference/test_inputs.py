@@ -9,9 +9,9 @@ from torchcfd.nn import CFDWeights
 
 X, Z, Y = randomised(60, 0)
 BAD = [
-    ({"x": X[:, 0]}, r"x must have shape \(rows, columns\)"),
+    ({"x": X[:, 0]}, r"x must have shape.*but has \(60,\)"),
     ({"x": X[None]}, "use weighted_effect"),
-    ({"y": Y[:50]}, r"y must have shape \(60,\) or \(60, outcomes\).*got \(50,\)"),
+    ({"y": Y[:50]}, r"y has shape \(50,\).*one value per row, of shape \(60,\)"),
     ({"y": Y.where(Z == 1, torch.nan)}, "y has 30 NaN"),
     ({"y": ["a"] * 60}, "y must be a tensor or an array of numbers"),
     ({"y": Y.to("meta")}, "y is on meta, but the other tensors are on cpu"),
@@ -23,7 +23,7 @@ BAD = [
     ({"sample_weight": Y}, "sample_weight must not be negative"),
     ({"sample_weight": Z}, "sample_weight is zero on every row of group 0"),
     ({"weights": 1 - Z}, "weights is zero on every row of group 1"),
-    ({"target": X[:, :1]}, "target must have the 2 columns"),
+    ({"target": X[:, :1]}, r"target has shape \(60, 1\).*widths differ"),
     ({"target": X, "target_weight": 0 * Z}, "target_weight is zero on every row"),
     ({"target": X[:3]}, "the target has only 3 rows"),
     ({"fixed_target": True}, "but target is None"),

@@ -71,7 +71,7 @@ def test_compile_has_no_graph_break(kernel, solver, compiler):
     layer, loss = CFDWeights(kernel, solver=solver, tol=1e-9), CFDLoss(kernel)
 
     def step(x):
-        weights = layer(x, Z)
+        weights = layer(x, Z, X[:, 1].exp() if kernel == "matern" else None)
         return (weights * x[:, 0]).square().sum() + loss(x, Z, weights)
 
     compiled = torch.compile(step, fullgraph=True, backend=compiler)

@@ -5,6 +5,7 @@ import torch.distributed as dist
 from tests.ranks import run_on_two_ranks
 from tests.reference import relative_error, sample
 from torchcfd import CFDLoss, CFDWeights, kernels
+from torchcfd.solvers import matrix_free
 
 CASES = {
     "dense": (60, 23, {}),
@@ -57,6 +58,11 @@ def on_each_rank():
         with pytest.raises(ValueError, match=cause) as caught:
             CFDWeights(distributed=True)(*(arguments if rank else (x, z)))
         results[cause] = str(caught.value)
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr(matrix_free, "minimise", lambda *_: 1 / 0)
+        with pytest.raises((ZeroDivisionError, ValueError)) as caught:
+            CFDWeights(distributed=True, solver="matrix_free")(x, z)
+    results["solver"] = repr(caught.value)
     return results
 
 
@@ -87,3 +93,8 @@ def test_a_target_is_sharded_too(ranks):
 def test_bad_input_on_one_rank_is_an_error_on_both(ranks):
     assert ranks[0]["NaN"] == ranks[1]["NaN"]
     assert ranks[0]["one value per row"].startswith("Rank 1 failed")
+
+
+def test_only_the_first_rank_runs_the_solver_and_its_error_reaches_the_other(ranks):
+    assert ranks[0]["solver"].startswith("ZeroDivisionError")
+    assert "Rank 0 failed with ZeroDivisionError" in ranks[1]["solver"]

@@ -57,8 +57,13 @@ def results():
         "tuning": made["tuned"].tuning,
         "solution": made["plain"].solution,
         "simulation": data,
+        "spectral gram": torchcfd.gram(torchcfd.kernels.Matern(2.0, num_frequencies=8), data.x),
+        "gap": torchcfd.balance(table(), "offered", ["took", "age"]),
         "gram": torchcfd.gram("gaussian", data.x),
     }
+    for name, options in (("late", {"instrument": "offered"}), ("target", {"target": table(60, 1)})):
+        effect = torchcfd.estimate(table(), "took", "y", COVARIATES, missing="indicator", **options)
+        found |= {f"estimate: {name}": effect, f"individual: {name}": effect.individual(table(5, 2))}
     return {name: (each, repr(each)) for name, each in found.items()}
 
 

@@ -1,13 +1,18 @@
 """Results that a release pickled open whole, and still work."""
 
+import io
 import pickle
+import subprocess
+import sys
 
 import numpy as np
+import pandas as pd
 import pytest
 import torch
 
 import torchcfd
-from tests.release.results import DRAWS, FOLDER, fits
+from tests.release.results import DRAWS, FOLDER, fits, results, table
+from tests.release.test_stored import modules
 
 pytestmark = pytest.mark.filterwarnings("ignore::torchcfd.BalanceWarning")
 FITS = ["plain", "att", "instrument", "target", "groups", "sampled", "tuned", "ipw", "cbps", "entropy"]
@@ -19,9 +24,41 @@ def first_release():
     return pickle.loads((FOLDER / "0.1.0-results.pickle").read_bytes())
 
 
-def test_results_print_as_they_did(first_release):
-    for name, (result, printed) in first_release.items():
+@pytest.mark.parametrize("version", ["0.1.0", "0.2.0"])
+def test_results_print_as_they_did(version):
+    for name, (result, printed) in pickle.loads((FOLDER / f"{version}-results.pickle").read_bytes()).items():
         assert set(printed.split()) <= set(repr(result).split()), name
+
+
+@pytest.mark.parametrize("name", ["late", "target"])
+def test_a_stored_estimate_still_predicts(name):
+    stored = pickle.loads((FOLDER / "0.2.0-results.pickle").read_bytes())
+    found = stored[f"estimate: {name}"][0].individual(table(5, 2))
+    np.testing.assert_allclose(found.estimate, stored[f"individual: {name}"][0].estimate, rtol=1e-6)
+
+
+@pytest.mark.filterwarnings("ignore:The weights did not converge")
+def test_a_pickle_names_only_stable_paths():
+    paths = set()
+
+    class Listing(pickle.Unpickler):
+        def find_class(self, module, name):
+            paths.add(module)
+            return super().find_class(module, name)
+
+    arrays = torchcfd.balance({"z": pd.array([0, 1] * 10), "x": range(20)}, "z", "x")
+    Listing(io.BytesIO(pickle.dumps([results(), modules(1.0), arrays, torchcfd.BalanceWarning()]))).load()
+    assert {path for path in paths if "torchcfd" in path} == {
+        "torchcfd",
+        "torchcfd.kernels",
+        "torchcfd.stored",
+    }
+
+
+def test_an_old_pickle_opens_before_torchcfd_is_imported():
+    code = "import pickle, sys; print(len(pickle.load(sys.stdin.buffer)['fit: tuned'][0].weights))"
+    stored = (FOLDER / "0.1.0-results.pickle").read_bytes()
+    assert int(subprocess.run([sys.executable, "-c", code], input=stored, capture_output=True).stdout) == 120
 
 
 @pytest.mark.parametrize("name", FITS)

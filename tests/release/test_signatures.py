@@ -36,5 +36,20 @@ def test_the_public_interface_is_as_recorded():
     assert list(public_interface()) == RECORD.read_text().splitlines()
 
 
+def test_every_folder_still_exports_what_the_first_release_did():
+    exports = {
+        "inference": "Effect Simulation estimate_effect simulate weighted_effect",
+        "nn": "CFDLoss CFDWeights cfd_weights squared_cfd",
+        "operators": "Gram characteristic_function gram squared_cfd",
+        "solvers": "Solution",
+        "study": "BalanceFit BalanceTable balance",
+        "tuning": "Tuning tune",
+    }
+    for folder, names in exports.items():
+        for name in names.split():
+            assert getattr(getattr(torchcfd, folder), name) is getattr(torchcfd, name)
+    assert isinstance(torchcfd.kernels.as_kernel("energy"), torchcfd.kernels.Energy)
+
+
 if __name__ == "__main__":
     RECORD.write_text("\n".join(public_interface()) + "\n")

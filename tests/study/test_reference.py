@@ -23,10 +23,10 @@ def pension_fit(**options):
     ("kernel", "ridge", "bandwidth", "late", "eligible", "others"),
     [
         ("energy", 0.01, None, 11_915.61, 1920.4, 4155.9),
-        ("energy", "paper", None, 11_919.33, 1819.7, 3756.7),
+        pytest.param("energy", "paper", None, 11_919.33, 1819.7, 3756.7, marks=pytest.mark.slow),
         ("gaussian", 0.01, 1.501965, 11_706.93, 2127.1, 5297.8),
         ("laplacian", 0.01, 2.809315, 12_158.92, 1464.2, 3888.8),
-        ("laplacian", "paper", 2.809166, 12_426.40, 1168.1, 2662.5),
+        pytest.param("laplacian", "paper", 2.809166, 12_426.40, 1168.1, 2662.5, marks=pytest.mark.slow),
         ("matern", 0.01, 1.501965, 11_633.42, 2034.0, 5155.1),
         ("student", 0.01, 2.809315, 11_974.84, 2303.6, 5423.9),
     ],

@@ -8,7 +8,7 @@ from scipy.spatial.distance import cdist
 
 from tests.tuning.designs import confounded
 from torchcfd import kernels
-from torchcfd.outcomes.regression import normalized_gram, restricted_likelihood, unexplained_share
+from torchcfd.outcomes.regression import Scored, normalized_gram, restricted_likelihood, unexplained_share
 from torchcfd.tuning.groups import Group
 from torchcfd.tuning.held_out import HeldOut
 
@@ -71,7 +71,7 @@ def test_unexplained_share_is_the_error_of_refitting_without_each_row():
 
     least = min(sum(left_out(row, ratio) ** 2 for row in range(8)) for ratio in np.logspace(-3, 3, 13))
     of_mean = sum((values[row] - np.delete(values, row).mean()) ** 2 for row in range(8))
-    found = unexplained_share(kernels.Energy(), [(Group(x, y[:, None]), 8)], "auto")
+    found = unexplained_share(kernels.Energy(), [Scored(x, y[:, None], 8)], "auto")
     assert found == pytest.approx(least / of_mean, rel=1e-6)
 
 

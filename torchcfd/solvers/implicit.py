@@ -5,7 +5,6 @@ gives the gradient of any loss as that of −dᵀ(H a − embedding) with a and 
 needs no solve.
 """
 
-import json
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
@@ -17,7 +16,7 @@ from torchcfd.operators.leading import lead
 from torchcfd.operators.packing import pack, restore, save, unpack
 from torchcfd.solvers.choice import SOLVERS
 from torchcfd.solvers.problem import TENSORS, Iterate, Problem
-from torchcfd.support.ops import as_text, operator
+from torchcfd.support.ops import operator
 from torchcfd.support.warnings import ConvergenceWarning, warn
 
 _VARYING = ("embedding", "ridge", "upper")  # the solution does not vary with a problem's other tensors
@@ -40,7 +39,7 @@ class Method(NamedTuple):
 def optimum(problem: Problem, method: Method) -> Optimum:
     """Solve. The masses and the value are differentiable."""
     data = [each if name in _VARYING else each.detach() for name, each in problem.tensors().items()]
-    return Optimum(*optimal_masses(*pack(problem.gram), data, problem.between, as_text(method)))
+    return Optimum(*optimal_masses(*pack(problem.gram), data, problem.between, *method))
 
 
 def _by_name(data: Sequence[Any]) -> dict[str, Any]:
@@ -84,7 +83,7 @@ def _shapes(description: str, tensors: list[Tensor], data: list[Tensor], *_: Any
 
 
 def _keep(ctx: Any, inputs: tuple[Any, ...], output: tuple[Tensor, ...]) -> None:
-    (description, tensors, data, ctx.between, ctx.method), found = inputs, Optimum(*output)
+    (description, tensors, data, ctx.between, *ctx.method), found = inputs, Optimum(*output)
     ctx.mark_non_differentiable(found.gradient, found.residual, found.iterations)
     ctx.set_materialize_grads(False)
     save(ctx, description, tensors, found.masses, found.gradient, *data)
@@ -92,19 +91,25 @@ def _keep(ctx: Any, inputs: tuple[Any, ...], output: tuple[Tensor, ...]) -> None
 
 def _backward(ctx: Any, in_masses: Tensor | None, in_value: Tensor | None, *_: Any) -> tuple[Any, ...]:
     tensors, wanted, (masses, gradient, *data) = restore(ctx)
-    problem = ctx.description, tensors, data, ctx.between, ctx.method
+    problem = ctx.description, tensors, data, ctx.between, *ctx.method
     wants_upper = _by_name(ctx.needs_input_grad[2])["upper"]
     found = optimal_masses_backward(*problem, wanted, wants_upper, masses, gradient, in_masses, in_value)
     in_data = dict(zip(_VARYING, found[len(tensors) :], strict=True))
-    return None, found[: len(tensors)], [in_data.get(name) for name in TENSORS], None, None
+    return None, found[: len(tensors)], [in_data.get(name) for name in TENSORS], None, None, None, None
 
 
 @operator(fake=_shapes, backward=_backward, setup_context=_keep)
 def optimal_masses(
-    description: str, tensors: list[Tensor], data: list[Tensor], between: float, method: str
+    description: str,
+    tensors: list[Tensor],
+    data: list[Tensor],
+    between: float,
+    solver: str,
+    tol: float,
+    max_iter: int,
 ) -> tuple[Tensor, Tensor, Tensor, Tensor, Tensor]:
     problem = Problem(unpack(description, tensors), between, **_by_name(data))
-    how = Method(*json.loads(method))
+    how = Method(solver, tol, max_iter)
     found = lead(problem.gram, lambda gram: _solve(problem.on(gram), how))
     _report(problem, found, how)
     return found
@@ -120,7 +125,9 @@ def optimal_masses_backward(
     tensors: list[Tensor],
     data: list[Tensor],
     between: float,
-    method: str,
+    solver: str,
+    tol: float,
+    max_iter: int,
     wanted: list[bool],
     wants_upper: bool,
     masses: Tensor,
@@ -130,7 +137,6 @@ def optimal_masses_backward(
 ) -> list[Tensor]:
     """Return the gradients in the operator's tensors, and then in the `_VARYING` ones."""
     problem = Problem(unpack(description, tensors), between, **_by_name(data))
-    solver, tol, max_iter = Method(*json.loads(method))
     coupling, free = problem.coupling, problem.free(masses)
     step, in_upper = torch.zeros_like(masses), torch.zeros_like(masses)
     if in_masses is not None:

@@ -94,7 +94,15 @@ def constant_when_compiled(function: Function) -> Function:
     return function
 
 
-@constant_when_compiled
 def as_text(record: tuple[Any, ...]) -> str:
-    """Let a named tuple of numbers and strings cross into an operator, where ``json.loads`` reads it."""
-    return json.dumps(record)
+    """Let named tuples of numbers and strings cross into an operator, where ``json.loads`` reads them."""
+    return _dumps(_unnamed(record))
+
+
+def _unnamed(value: Any) -> Any:  # the compiler hands a constant function its named tuples empty
+    return tuple([_unnamed(each) for each in value]) if isinstance(value, tuple) else value
+
+
+@constant_when_compiled
+def _dumps(value: Any) -> str:
+    return json.dumps(value)

@@ -8,7 +8,7 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 
-RESULTS = Path(__file__).parent / "results"
+RESULTS = Path(os.environ.get("TORCHCFD_RESULTS") or Path(__file__).parents[1] / "results")
 
 
 class Records:
@@ -52,6 +52,13 @@ def reference_data(name):
     """Read a table from the folder TORCHCFD_DATA, or return None if it is not there."""
     path = Path(os.environ.get("TORCHCFD_DATA", ".")) / name
     return pd.read_csv(path) if path.exists() else None
+
+
+def required_data(name):
+    table = reference_data(name)
+    if table is None:
+        raise SystemExit(f"Set TORCHCFD_DATA to the folder that holds {name}.")
+    return table
 
 
 def mean_and_error(values, digits=1):

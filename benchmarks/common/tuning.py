@@ -2,24 +2,15 @@
 
 import argparse
 import runpy
-import sys
 from pathlib import Path
 from types import SimpleNamespace
 
 import numpy as np
-from _records import reference_data
 
 
 def example(name):
     """Load a script from examples/, so that what is measured is what is shown."""
-    return SimpleNamespace(**runpy.run_path(str(Path(__file__).parents[1] / "examples" / f"{name}.py")))
-
-
-def required_data(name):
-    table = reference_data(name)
-    if table is None:
-        sys.exit(f"Set TORCHCFD_DATA to the folder that holds {name}.")
-    return table
+    return SimpleNamespace(**runpy.run_path(str(Path(__file__).parents[2] / "examples" / f"{name}.py")))
 
 
 def command_line(description, methods):

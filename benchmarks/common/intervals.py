@@ -4,9 +4,10 @@ import math
 import warnings
 
 import numpy as np
-from _records import mean_and_error
 
 import torchcfd
+from benchmarks.common.records import mean_and_error
+from torchcfd.baselines.methods import CBPS, IPW
 
 KERNELS = ["gaussian", "laplacian", "student", "matern", "energy"]
 PARAMETRIC = ["ipw", "cbps"]
@@ -19,8 +20,6 @@ def ridge_option(text):
 
 def weighting(method, ridge):
     """The layer behind a row of the paper's tables. Its IPW is the Horvitz-Thompson form."""
-    from torchcfd.baselines.methods import CBPS, IPW
-
     if method in PARAMETRIC:
         return IPW(normalized=False) if method == "ipw" else CBPS()
     return torchcfd.CFDWeights(method, ridge=ridge)

@@ -1,0 +1,62 @@
+"""Every benchmark runs in a tiny form, on made-up tables. These need the `benchmarks` extra."""
+
+import os
+import subprocess
+import sys
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+import pytest
+
+ROOT = Path(__file__).parents[2]
+TINY = {
+    "influence_coverage": "--sizes 100 --strengths 2 --designs linear --runs 2",
+    "league": "--designs frolich santra_late --runs 2 --figure {folder}/league.png",
+    "league.semi_synthetic": "--runs 2",
+    "pension_table": "--methods energy ipw ddml-tree --inference influence --on-participation",
+    "sampling_weights": "--runs 2 --rows 150",
+    "speed": "--quick --figure {folder}/scaling.png",
+    "table1": "--methods energy ipw --sizes 100 --runs 2 --inference paper bootstrap --draws 20",
+    "tuning_acic": "",
+    "tuning_coverage": "--designs weak --runs 2",
+    "tuning_ihdp": "--replications 2 --networks 2 --methods fixed tuned",
+    "tuning_nonlinear": "--seeds 2 --methods fixed scales-held-out",
+}
+
+
+@pytest.fixture(scope="module")
+def folder(tmp_path_factory):
+    folder, random, n = tmp_path_factory.mktemp("data"), np.random.default_rng(0), 60
+    for stem, key, treatment in (("ihdp", "rep", "t"), ("acic2016", "instance", "z")):
+        x = pd.DataFrame({"unit": range(n), "a": random.normal(size=n), "b": random.normal(size=n)})
+        rows = pd.concat([x.assign(**{key: number}) for number in (1, 2)])
+        rows = rows.assign(mu0=rows.a, mu1=rows.a + 1, test=rows.unit < 10, **{treatment: rows.unit % 2})
+        rows["y"] = rows.a + rows[treatment] + random.normal(size=2 * n)
+        x.to_csv(folder / f"{stem}_x.csv", index=False)
+        rows.drop(columns=["a", "b"]).to_csv(folder / f"{stem}_outcomes.csv", index=False)
+    names = ["age", "inc", "fsize", "educ", "db", "marr", "twoearn", "pira", "hown", "net_tfa"]
+    pension = pd.DataFrame(random.normal(size=(1500, 10)), columns=names).assign(e401=np.arange(1500) % 2)
+    pension["p401"] = pension.e401 * (random.random(1500) < 0.7)
+    pension.to_csv(folder / "pension401k.csv", index=False)
+    return folder
+
+
+def test_every_benchmark_has_a_tiny_form():
+    scripts = [
+        path for path in (ROOT / "benchmarks").rglob("*.py") if '"__main__"' in path.read_text("utf-8")
+    ]
+    names = {".".join(path.relative_to(ROOT / "benchmarks").with_suffix("").parts) for path in scripts}
+    assert {name.removesuffix(".__main__") for name in names} == set(TINY)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("name", TINY)
+def test_the_tiny_form_prints_a_table(name, folder):
+    command = [sys.executable, "-m", f"benchmarks.{name}", *TINY[name].format(folder=folder).split()]
+    places = {"TORCHCFD_DATA": str(folder), "TORCHCFD_RESULTS": str(folder), "OMP_NUM_THREADS": "1"}
+    # KeOps' cache has no lock, and other tests may be compiling.
+    places["KEOPS_CACHE_FOLDER"] = str(folder)
+    done = subprocess.run(command, cwd=ROOT, env=os.environ | places, capture_output=True, text=True)
+    assert done.returncode == 0, done.stderr
+    assert "|---|" in done.stdout and "| nan" not in done.stdout
