@@ -6,20 +6,24 @@ theme:
   features: [content.code.copy, navigation.sections]
 nav:
   - index.md
-  - Using it:
+  - first-study.md
+  - Guides:
+      - estimate.md
       - tables.md
-      - kernels.md
+      - weights.md
       - intervals.md
+      - kernels.md
       - tuning.md
       - layer.md
       - training.md
       - scale.md
       - weightit.md
   - Reference:
+      - api.md
       - method.md
+      - accuracy.md
       - benchmarks.md
       - paper.md
-      - api.md
       - architecture.md
 validation:
   omitted_files: warn
