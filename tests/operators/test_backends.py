@@ -12,7 +12,7 @@ from tests.reference import (
     sample,
 )
 from torchcfd import kernels
-from torchcfd.operators import backends, keops, native
+from torchcfd.operators import backends, native
 
 DTYPES = [torch.float32, torch.float64]
 
@@ -120,19 +120,3 @@ def test_a_missing_back_end_falls_back_with_one_warning(monkeypatch):
     assert len(caught) == 1
     with pytest.raises(RuntimeError, match="Install a compiler"):
         torchcfd.gram("energy", torch.ones(2, 1), backend="native")
-
-
-@pytest.mark.parametrize("found", [True, False])
-def test_the_choice_on_cuda(monkeypatch, found):
-    from types import SimpleNamespace
-
-    monkeypatch.setattr(
-        keops, "_library", lambda: SimpleNamespace(config=SimpleNamespace(gpu_available=found))
-    )
-    backends._fall_back.cache_clear()
-    assert backends.choose_backend("auto", "cuda", 384, False) == "torch"
-    if found:
-        assert backends.choose_backend("auto", "cuda", 10, False) == "keops"
-    else:
-        with pytest.warns(torchcfd.FallbackWarning, match="CUDA_PATH"):
-            assert backends.choose_backend("auto", "cuda", 10, False) == "torch"

@@ -77,7 +77,7 @@ def test_weights_and_their_gradient(solver, device):
 @pytest.mark.parametrize("formula", ["energy", "gaussian", "laplacian", "matern:2", "student:2", "cosine"])
 def test_the_generated_cuda_compiles(formula, monkeypatch, tmp_path):
     """This goes through KeOps' private code generator. It checks neither launches nor values."""
-    assert keops.missing("cpu") is None
+    assert keops.missing(torch.device("cpu")) is None
     import keopscore
 
     monkeypatch.setattr(keopscore.cuda_config, "get_cuda_version", lambda *_, **__: 13000)

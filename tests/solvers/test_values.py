@@ -191,9 +191,10 @@ def test_a_missing_qpth_says_how_to_install_it(monkeypatch):
 
 
 @pytest.mark.qpth
-def test_what_auto_picks():
+def test_what_auto_picks(monkeypatch):
+    monkeypatch.setattr("torchcfd.support.devices.free_memory", lambda _: 2**33)
     cases = [(2000, "cpu"), (2001, "cpu"), (2000, "cuda"), (2001, "cuda")]
-    found = [choice.choose_solver("auto", rows, torch.device(name)) for rows, name in cases]
+    found = [choice.choose_solver("auto", rows, False, torch.device(name)) for rows, name in cases]
     assert found == ["active_set", "matrix_free", "qpth", "matrix_free"]
 
 

@@ -6,6 +6,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from torchcfd.support.devices import widest
 from torchcfd.support.ops import as_text, operator
 from torchcfd.support.warnings import warn
 
@@ -44,7 +45,7 @@ class Findings:
         self.findings: list[_Finding] = []
 
     def error(self, offending: Tensor, message: str) -> None:
-        self.counts.append(offending.sum().double())
+        self.counts.append(offending.sum())
         self.findings.append(_Finding(message, True))
 
     def warning(
@@ -52,7 +53,7 @@ class Findings:
     ) -> None:
         """With positive `values`, the message gets the largest offending one. A name is told only once."""
         number = offending.sum() if values is None else (values.detach() * offending).max()
-        self.counts.append(number.double())
+        self.counts.append(number)
         self.findings.append(_Finding(message, False, once_for))
 
     def finite(self, values: Tensor, name: str) -> None:
@@ -75,7 +76,8 @@ class Findings:
             )
 
     def report(self) -> Tensor:
-        return report_findings(torch.stack(self.counts), as_text(tuple(self.findings)))
+        numbers = torch.stack([each.to(widest(each.device)) for each in self.counts])
+        return report_findings(numbers, as_text(tuple(self.findings)))
 
     def before(self, tensor: Tensor) -> Tensor:
         """Report, and return `tensor` unchanged. Using it keeps a compiler from dropping the checks."""

@@ -8,6 +8,7 @@ from torch import Tensor
 from torchcfd.checks.arrays import paired
 from torchcfd.checks.findings import Findings
 from torchcfd.checks.tensors import as_points, as_row_values, as_tensor
+from torchcfd.support.devices import near_float64
 
 
 class Observations(NamedTuple):
@@ -42,9 +43,8 @@ def read_weights(value: Any, name: str, points: Tensor, findings: Findings, of: 
 def read_rows(
     x: Any, z: Any, y: Any, treatment: Any, sample_weight: Any, weights: Any = None
 ) -> Observations:
-    x, z, y, weights, treatment, sample_weight = paired(
-        x=x, z=z, y=y, weights=weights, treatment=treatment, sample_weight=sample_weight
-    )
+    given = paired(x=x, z=z, y=y, weights=weights, treatment=treatment, sample_weight=sample_weight)
+    x, z, y, weights, treatment, sample_weight = map(near_float64, given)
     findings = Findings()
     x = read_points(x, "x", findings)
     z, y = as_row_values(z, "z", x, batched=False), as_tensor(y, "y", x, exact=True)

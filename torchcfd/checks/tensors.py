@@ -6,6 +6,7 @@ import torch
 from torch import Tensor
 
 from torchcfd.checks.arrays import as_numbers, refuse_sparse
+from torchcfd.support.devices import has_float64
 
 
 def as_tensor(value: Any, name: str, like: Tensor | None = None, *, exact: bool = False) -> Tensor:
@@ -16,6 +17,8 @@ def as_tensor(value: Any, name: str, like: Tensor | None = None, *, exact: bool 
     if not isinstance(value, Tensor):
         array, listed = as_numbers(value, name), isinstance(value, list | tuple) and not exact
         dtype = torch.get_default_dtype() if listed and array.dtype.kind == "f" else None
+        if like is not None and array.dtype.kind == "f" and not has_float64(like.device):
+            dtype = torch.float32
         value = torch.as_tensor(array, dtype=dtype, device=None if like is None else like.device)
     refuse_sparse(value, name)
     if value.is_complex():

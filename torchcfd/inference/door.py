@@ -14,6 +14,7 @@ from torchcfd.inference.inspection import check_sample, inspect_sample, resample
 from torchcfd.inference.sample import Sample, make_sample, read_target
 from torchcfd.nn import CFDWeights
 from torchcfd.outcomes.learners import Named
+from torchcfd.support.devices import near_float64
 from torchcfd.support.ranks import Ranks
 
 
@@ -115,7 +116,7 @@ def estimate_effect(
     """
     ranks = Ranks.of(distributed)
     with ranks.together():
-        method = CFDWeights() if method is None else method
+        method = CFDWeights() if method is None else near_float64(method)
         _check_method(method)
         request = Request(inference, outcome_model, level, seed, folds, draws, sizes)
         check_target(method.estimand, target, target_weight)

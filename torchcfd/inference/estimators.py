@@ -11,6 +11,7 @@ from torchcfd.checks.arrays import paired
 from torchcfd.checks.findings import Findings
 from torchcfd.checks.tensors import as_tensor
 from torchcfd.inference.sample import Sample, contrast_matrix
+from torchcfd.support.devices import widest
 
 # A first stage this small, against the treatment's own size, is the rounding error of a zero.
 _ZERO_FIRST_STAGE = 1e-10
@@ -123,9 +124,8 @@ def weighted_effect(
         effects = contrast_matrix(len(labels), baseline, values) @ (masses @ centred)
     if treatment is not None:
         first_stage = effects[..., -1:]
-        if bool(
-            (first_stage.abs() <= 16 * torch.finfo(values.dtype).eps * values[..., -1].abs().max()).any()
-        ):
+        rounding = 16 * torch.finfo(torch.promote_types(dtype, torch.float32)).eps
+        if (first_stage.abs() <= rounding * values[..., -1].abs().max()).any():
             raise ValueError("The first stage is zero: z does not move the treatment, so there is no LATE.")
         effects = effects[..., :-1] / first_stage
     effects = effects.squeeze(-2).to(dtype)
@@ -155,7 +155,7 @@ def _read_batch(
     findings.weights(weights, "weights")
     findings.labels(z)
     findings.report()
-    values = torch.cat([each.to(torch.promote_types(dtype, torch.float32)) for each in columns], -1)
+    values = torch.cat([each.to(widest(weights.device)) for each in columns], -1)  # out of TF32's reach
     return values, _like_weights("z", z.long()[..., None], weights)[..., 0], weights, dtype, several
 
 

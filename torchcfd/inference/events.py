@@ -11,6 +11,7 @@ from torch import Tensor
 from torchcfd.checks.arrays import on_host
 from torchcfd.inference.effect import Uncertainty
 from torchcfd.inference.sample import Sample
+from torchcfd.support.devices import lower_median
 from torchcfd.support.warnings import warn
 from torchcfd.support.words import count
 
@@ -28,7 +29,7 @@ class _Events(NamedTuple):
 
 def _events(y: Tensor, group: Tensor, masses: Tensor) -> _Events:
     member = group == torch.arange(len(masses), device=y.device)[:, None]
-    usual = torch.where(member, y, torch.nan).nanmedian(1).values
+    usual = lower_median(torch.where(member, y, torch.nan))[0]
     happened = (y != usual[group]).double()
     rows, sizes = member.double() @ happened, member.sum(1)
     return _Events(usual, rows, masses @ happened, (rows < _FEW_EVENTS) & (2 * rows < sizes - 1))

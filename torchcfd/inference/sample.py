@@ -10,6 +10,7 @@ from torchcfd.checks.arguments import find_focal, find_label
 from torchcfd.checks.arrays import like_columns, paired
 from torchcfd.checks.findings import Findings
 from torchcfd.checks.rows import Observations, read_points, read_weights
+from torchcfd.support.devices import near_float64
 
 
 @dataclass(frozen=True, eq=False)
@@ -101,7 +102,7 @@ def read_target(target: Any, weight: Any, fixed: bool, x: Tensor, given_x: Any) 
         if fixed:
             raise ValueError("fixed_target describes a target sample, but target is None. Pass target= too.")
         return Target(None, None, False)
-    (target, weight), findings = paired(target=target, target_weight=weight), Findings()
+    (target, weight), findings = map(near_float64, paired(target=target, target_weight=weight)), Findings()
     target = read_points(like_columns(target, given_x, "target"), "target", findings, x).to(x.dtype)
     weight = read_weights(weight, "target_weight", target, findings, "target")
     findings.report()

@@ -1,13 +1,14 @@
 """What every kernel has: a formula, a bandwidth, sums, and a description of itself for the operators."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple, cast
 
 import torch
 from torch import Tensor, nn
 
 from torchcfd.kernels.formulas import Pairs
+from torchcfd.support import devices
 from torchcfd.support.ops import name_of
 
 Positive = float | Sequence[float] | Tensor
@@ -55,10 +56,23 @@ class Holder(nn.Module):
                 dtype = tensor.dtype if keeps_dtype else torch.get_default_dtype()
                 log = nn.Parameter(tensor.detach().log().to(dtype))
             else:
-                fixed = tensor if tensor.requires_grad else tensor.to(torch.float64, copy=True)
+                fixed = (
+                    tensor if tensor.requires_grad else tensor.to(devices.widest(tensor.device), copy=True)
+                )
         self.register_parameter(f"log_{name}", log)
         self.register_parameter(f"signed_{name}", signed)
         self.register_buffer(f"fixed_{name}", fixed)
+
+    def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> "Holder":
+        def narrowed_if_refused(tensor: Tensor) -> Tensor:
+            try:
+                return fn(tensor)
+            except TypeError:  # `.to()` a device without float64
+                if tensor.dtype != torch.float64:
+                    raise
+                return fn(tensor.float())
+
+        return super()._apply(narrowed_if_refused, recurse)
 
     def _held(self, name: str) -> Tensor | None:
         log, signed = getattr(self, f"log_{name}"), getattr(self, f"signed_{name}")
@@ -73,7 +87,7 @@ def beside(tensor: Tensor, x: Tensor) -> Tensor:
         raise ValueError(
             f"The kernel's parameters are on {tensor.device}, but x is on {x.device}. Call .to() on it."
         )
-    return tensor.to(x.device, x.dtype)
+    return devices.cast(tensor, x.device, x.dtype)
 
 
 def per_column(values: Tensor, name: str, x: Tensor) -> Tensor:
@@ -221,7 +235,9 @@ class Sum(Kernel):
 
 
 def _times(new: Tensor, old: Tensor | None) -> Tensor:
-    return new if old is None else new * old.to(new.device)
+    if old is None:
+        return new
+    return new * (old.to(new.device) if devices.has_float64(new.device) else old.float().to(new.device))
 
 
 BY_NAME: dict[str, type[Kernel]] = {}  # the named densities enter themselves

@@ -5,6 +5,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from torchcfd.support.devices import widest
 from torchcfd.support.randomness import seeded
 
 DEFAULT_FREQUENCIES = 4096
@@ -21,7 +22,7 @@ def draw(distribution: Any, count: int, seed: int) -> Tensor:
     sample = distribution.rsample if distribution.has_rsample else distribution.sample
     with seeded(seed):
         draws = sample((count,) if shape else (_POOLED_COLUMNS * (count + 1) + 1,))
-    return draws if draws.is_floating_point() else draws.double()
+    return draws if draws.is_floating_point() else draws.to(widest(draws.device))
 
 
 def frequencies_from(draws: Tensor, width: int) -> Tensor:

@@ -9,6 +9,7 @@ from torchcfd.checks.arguments import as_count
 from torchcfd.checks.tensors import as_tensor
 from torchcfd.kernels.base import Kernel, Positive, Summand
 from torchcfd.kernels.sampling import DEFAULT_FREQUENCIES, draw, frequencies_from
+from torchcfd.support.devices import widest
 
 
 class Spectral(Kernel):
@@ -88,7 +89,7 @@ class Spectral(Kernel):
             raise ValueError("The frequencies hold NaN or infinite values.")
         if given.requires_grad:
             return given
-        return given.clone() if given.is_floating_point() else given.double()
+        return given.clone() if given.is_floating_point() else given.to(widest(given.device))
 
     def frequencies(self, width: int) -> Tensor:
         """Return the (L, width) frequencies, before they are divided by the bandwidth."""

@@ -20,7 +20,7 @@ from torchcfd.operators.differentiable import multiply
 from torchcfd.operators.flatness import note_flatness
 from torchcfd.operators.low_rank import approximate
 from torchcfd.operators.operator import Operator, rows_at
-from torchcfd.solvers.choice import SOLVERS, choose_solver
+from torchcfd.solvers.choice import DENSE_ROWS, SOLVERS, choose_solver
 from torchcfd.solvers.implicit import Method, optimum
 from torchcfd.solvers.problem import Problem
 from torchcfd.support.ranks import Ranks
@@ -186,7 +186,8 @@ def _weights(masses: Tensor, weighted: Tensor, groups: Groups, cap: float | None
 
 def balance_rows(kernel: Kernel, settings: Settings, rows: Rows, ranks: Ranks, caller: str) -> dict[str, Any]:
     """Return the fields of a flat `Solution`. A named `caller` is told only once that a group is lacking."""
-    solver, findings = choose_solver(settings.solver, rows.x.shape[1], rows.x.device), Findings()
+    n, findings = rows.x.shape[1], Findings()
+    solver = choose_solver(settings.solver, n, settings.cap is not None, rows.x.device)
     x, groups = check_values(rows, torch.float64, "sample_weight", findings)
     aim = _aim(rows, groups, settings, findings)
     findings.warning(
@@ -197,7 +198,9 @@ def balance_rows(kernel: Kernel, settings: Settings, rows: Rows, ranks: Ranks, c
     )
     points = findings.before(x if rows.target is None else torch.cat([x, rows.target.double()], 1))
     bound = _bind(kernel, points, groups, aim, settings)
-    bound = bound._replace(gram=bound.gram.sharded(ranks)) if solver == "matrix_free" else bound
+    # Not if this rank alone has fallen back on it, for want of memory.
+    if solver == "matrix_free" and (settings.solver != "auto" or n > DENSE_ROWS):
+        bound = bound._replace(gram=bound.gram.sharded(ranks))
     problem, constant = _program(x, groups, aim, bound, settings)
     tol, dtype = float(settings.tol or SOLVERS[solver].TOLERANCE), working_dtype(rows.x)
     found = optimum(problem, Method(solver, tol, int(settings.max_iter or SOLVERS[solver].MAX_ITER)))

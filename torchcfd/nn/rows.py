@@ -71,10 +71,10 @@ def group_totals(values: Tensor, label: Tensor) -> Tensor:
 
 def rank_labels(z: Tensor, present: Tensor) -> Tensor:
     """Number each problem's distinct labels from zero, without asking the host how many there are."""
-    z = z.detach() if z.is_floating_point() else z.long()
-    ordered, order = z.masked_fill(~present, math.inf if z.is_floating_point() else 2**63 - 1).sort(1)
-    ranks = torch.cat([torch.zeros_like(order[:, :1]), (ordered[:, 1:] != ordered[:, :-1]).cumsum(1)], 1)
-    return torch.zeros_like(order).scatter(1, order, ranks).masked_fill(~present, -1)
+    z, absent = z.detach() if z.is_floating_point() else z.long(), ~present
+    ordered, order = z.masked_fill(absent, math.inf if z.is_floating_point() else 2**63 - 1).sort(1)
+    ranks = torch.nn.functional.pad((ordered[:, 1:] != ordered[:, :-1]).cumsum(1), (1, 0))
+    return order.scatter(1, order, ranks).masked_fill(absent, -1)
 
 
 def check_values(
@@ -93,7 +93,7 @@ def check_values(
     if rows.mask is not None:
         middle = x.detach().sum(1, keepdim=True) / present.sum(1).clamp(min=1)[:, None, None]
         x = torch.where(present[..., None], x, middle)
-    findings.labels(z.masked_fill(~present, 0))
+    findings.labels(z if rows.mask is None else z.masked_fill(~present, 0))
     label = rank_labels(z, present)
     count = label.amax(1) + 1
     findings.error(
@@ -107,5 +107,6 @@ def check_values(
     totals = group_totals(weight, label)
     if rows.weight is not None:
         findings.error(present & (totals == 0), weight_name + " is zero for all {} rows of a group.")
-    masses, size = weight / totals.masked_fill(totals == 0, 1), group_totals((weight > 0).to(dtype), label)
+    size = totals if rows.weight is None else group_totals((weight > 0).to(dtype), label)
+    masses = weight / totals.masked_fill(totals == 0, 1)
     return x, Groups(label, count, weight, masses, size, rows.weight is not None)

@@ -7,11 +7,12 @@ from torch import Tensor, nn
 
 from torchcfd.checks.arguments import check_target
 from torchcfd.kernels import Kernel, as_kernel
-from torchcfd.nn import sharing
+from torchcfd.nn import relay, sharing
 from torchcfd.nn.balancing import balance_rows
 from torchcfd.nn.rows import Rows
 from torchcfd.nn.settings import Ridge, Settings, check
 from torchcfd.solvers import Solution
+from torchcfd.support.devices import has_float64
 from torchcfd.support.ranks import Ranks
 
 _DEFAULTS = Settings("ate", None, True, 0.01, None, "auto", "auto", None, None, None, False)
@@ -20,13 +21,17 @@ _DEFAULTS = Settings("ate", None, True, 0.01, None, "auto", "auto", None, None, 
 def _solve(kernel: Kernel, settings: Settings, caller: str, given: Rows) -> Solution:
     check(settings)
     check_target(settings.estimand, given.target, given.target_weight)
-    ranks = Ranks.of(settings.distributed)
+    ranks, x = Ranks.of(settings.distributed), given.x
+    relayed = isinstance(x, Tensor) and not has_float64(x.device)
+    if relayed:
+        kernel, settings, given = relay.to_cpu(kernel, settings, given)
     rows, batch, sizes = sharing.join(ranks, given, "sample_weight")
     found = balance_rows(kernel, settings, rows, ranks, caller)
     found["weights"] = sharing.own_rows(ranks, found["weights"], sizes)
     found["objective"] = sharing.common(ranks, found["objective"])
     for name, each in found.items():
-        found[name] = each.reshape((*batch, *each.shape[1:])) if isinstance(each, Tensor) else each
+        if isinstance(each, Tensor):
+            found[name] = (each.to(x.device) if relayed else each).reshape((*batch, *each.shape[1:]))
     return Solution(**found)
 
 

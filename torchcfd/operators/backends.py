@@ -4,6 +4,7 @@ import functools
 from collections.abc import Sequence
 from typing import Protocol
 
+import torch
 from torch import Tensor
 
 from torchcfd.operators import keops, native, tiled
@@ -43,28 +44,28 @@ def _fall_back(reason: str) -> None:
 
 
 @constant_when_compiled
-def _reason_against(name: str, device_type: str, announce: bool) -> str | None:
-    reason = keops.missing(device_type) if name == "keops" else native.MISSING if name == "native" else None
+def _reason_against(name: str, device: torch.device, announce: bool) -> str | None:
+    reason = keops.missing(device) if name == "keops" else native.MISSING if name == "native" else None
     if reason and announce:
         _fall_back(reason)
     return reason
 
 
-def choose_backend(name: str, device_type: str, width: int, custom: bool) -> str:
+def choose_backend(name: str, device: torch.device, width: int, custom: bool) -> str:
     """Resolve ``backend=``. `custom` says that the kernel has a user's formula."""
     check_backend(name)
     if name == "auto":
-        if device_type == "cpu" and not custom:
+        if device.type == "cpu" and not custom:
             best = "native"
         else:
-            best = "keops" if device_type == "cuda" and width <= _KEOPS_MAX_WIDTH else "torch"
-        return "torch" if _reason_against(best, device_type, True) else best
-    if name == "native" and (custom or device_type != "cpu"):
-        cause = "a kernel with its own formula" if custom else f"tensors on {device_type}"
+            best = "keops" if device.type == "cuda" and width <= _KEOPS_MAX_WIDTH else "torch"
+        return "torch" if _reason_against(best, device, True) else best
+    if name == "native" and (custom or device.type != "cpu"):
+        cause = "a kernel with its own formula" if custom else f"tensors on {device.type}"
         raise ValueError(
             f"backend='native' runs the built-in kernels on a CPU, but got {cause}. Use backend='auto'."
         )
-    reason = _reason_against(name, device_type, False)
+    reason = _reason_against(name, device, False)
     if reason:
         raise RuntimeError(f"backend={name!r} is unavailable. {reason}")
     return name

@@ -23,7 +23,7 @@ def bind(
     summands = kernel._summands(points)
     custom = any([is_custom(summand.formula) for summand in summands])  # noqa: C419  (traceable)
     width = max([summand.points.shape[2] for summand in summands])
-    backend = choose_backend(backend, points.device.type, width, custom)
+    backend = choose_backend(backend, points.device, width, custom)
     if counted is None:
         counted = torch.ones_like(points[..., 0], dtype=torch.bool)
     share = (counted.to(points.dtype) / counted.sum(1, keepdim=True).clamp(min=1))[..., None]

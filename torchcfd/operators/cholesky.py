@@ -6,6 +6,7 @@ import torch
 from torch import Tensor
 
 from torchcfd.operators import factors
+from torchcfd.support.devices import running_sum
 from torchcfd.support.ranks import ALONE, Ranks
 
 _BLOCK = 64
@@ -42,7 +43,7 @@ def pivoted_cholesky(
     factor, used = centre.new_empty(min(rank, n), own.stop - own.start), 0  # Lᵀ, so that it can stop early
     chosen = [torch.empty(0, dtype=torch.int64, device=device)]
     while used < len(factor):
-        cumulative = remainder.cumsum(0)
+        cumulative = running_sum(remainder)
         count = min(_BLOCK, len(factor) - used)
         strata = torch.rand(count, generator=generator, dtype=centre.dtype, device="cpu").to(device)
         strata = (strata + torch.arange(count, device=device)) / count

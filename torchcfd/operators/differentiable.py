@@ -15,16 +15,23 @@ def like_each(description: str, tensors: list[Tensor], *_: Any) -> list[Tensor]:
 
 @operator(fake=like_each)
 def gram_gradient(
-    description: str, tensors: list[Tensor], wanted: list[bool], u: Tensor, v: Tensor, group: Tensor | None
+    description: str,
+    tensors: list[Tensor],
+    wanted: list[bool],
+    u: Tensor,
+    v: Tensor,
+    group: Tensor | None,
+    last: Tensor | None,
 ) -> list[Tensor]:
     if group is not None:
-        coupling = _contrasts(group, v)
+        coupling = _contrasts(group, last, v)
         u, v = coupling.split(u[..., 0]), coupling.mix(v[..., 0])
     return unpack(description, tensors).gradient(u, v, wanted)
 
 
-def _contrasts(group: Tensor, like: Tensor) -> Coupling:
-    return Coupling(group, group.amax(1).to(like.dtype), -1.0)
+def _contrasts(group: Tensor, last: Any, like: Tensor) -> Coupling:
+    """`last` is the largest label, on the host."""
+    return Coupling(group, group.amax(1).to(like.dtype), -1.0, max(1, int(last) + 1))
 
 
 def _rows_of(description: str, tensors: list[Tensor]) -> tuple[int, int, int]:
@@ -33,28 +40,28 @@ def _rows_of(description: str, tensors: list[Tensor]) -> tuple[int, int, int]:
 
 
 def _product_backward(ctx: Any, u: Tensor) -> tuple[Any, ...]:
-    tensors, wanted, (v, group) = restore(ctx)
+    tensors, wanted, (v, *groups) = restore(ctx)
     in_tensors: list[Any] = [None] * len(tensors)
     if any(wanted):
-        in_tensors = gram_gradient(ctx.description, tensors, wanted, u, v, group)
+        in_tensors = gram_gradient(ctx.description, tensors, wanted, u, v, *groups)
     in_v = None
     if ctx.needs_input_grad[2]:
-        in_v = gram_product(*pack(unpack(ctx.description, tensors).transposed()), u, group)
-    return None, in_tensors, in_v, None
+        in_v = gram_product(*pack(unpack(ctx.description, tensors).transposed()), u, *groups)
+    return None, in_tensors, in_v, None, None
 
 
 @operator(
-    fake=lambda description, tensors, v, group: v.new_empty(
-        (*_rows_of(description, tensors)[:2], v.shape[2])
-    ),
+    fake=lambda description, tensors, v, *_: v.new_empty((*_rows_of(description, tensors)[:2], v.shape[2])),
     backward=_product_backward,
     setup_context=lambda ctx, inputs, output: save(ctx, *inputs),
 )
-def gram_product(description: str, tensors: list[Tensor], v: Tensor, group: Tensor | None) -> Tensor:
+def gram_product(
+    description: str, tensors: list[Tensor], v: Tensor, group: Tensor | None, last: Tensor | None
+) -> Tensor:
     gram = unpack(description, tensors)
     if group is None:
         return gram.product(v).contiguous()
-    return _contrasts(group, v).product(gram, v[..., 0]).unsqueeze(2).contiguous()
+    return _contrasts(group, last, v).product(gram, v[..., 0]).unsqueeze(2).contiguous()
 
 
 @operator(fake=like_each)
@@ -80,12 +87,13 @@ def gram_matrix(description: str, tensors: list[Tensor]) -> Tensor:
 
 def multiply(gram: Operator, v: Tensor) -> Tensor:
     """K v, for v (B, m, k)."""
-    return gram_product(*pack(gram), v, None)
+    return gram_product(*pack(gram), v, None, None)
 
 
 def pairwise_imbalance(gram: Operator, masses: Tensor, group: Tensor) -> Tensor:
     """The sum over pairs of groups of (a_g − a_h)ᵀ K (a_g − a_h), for masses and groups of shape (B, n)."""
-    return (masses * gram_product(*pack(gram), masses[..., None], group)[..., 0]).sum(1)
+    pulled = gram_product(*pack(gram), masses[..., None], group, group.max().cpu())
+    return (masses * pulled[..., 0]).sum(1)
 
 
 def entries(gram: Operator) -> Tensor:

@@ -58,7 +58,7 @@ def characteristic_function(
     batch = batch_shape(shapes)
     waves = flatten(with_phases(frequencies.to(dtype)), batch, 2)
     term = Term("cosine", waves, flatten(with_one(findings.before(x.to(dtype))), batch, 2))
-    cosines = Operator([term], [None], choose_backend(backend, x.device.type, x.shape[-1], False))
+    cosines = Operator([term], [None], choose_backend(backend, x.device, x.shape[-1], False))
     parts = multiply(cosines, flatten(masses, batch, 1)[..., None])
     parts = parts.reshape((*batch, 2, frequencies.shape[-2]))
     return torch.complex(parts[..., 0, :], parts[..., 1, :])

@@ -1,67 +1,61 @@
 """The ``keops`` back end: PyKeOps lazy tensors, compiled for the tensors' device. This is the CUDA path."""
 
-import contextlib
 import functools
-import io
-import logging
-from collections.abc import Iterator, Sequence
+import math
+from collections.abc import Sequence
 from typing import Any
 
 import torch
 from torch import Tensor
 
-from torchcfd.kernels.formulas import evaluate
+from torchcfd.kernels.formulas import evaluate, is_custom
 from torchcfd.operators import tiled
+from torchcfd.operators.keops_runtime import library, running
+
+_MOST_COLUMNS = 64  # above 146 KeOps changes its GPU scheme, and that one fails on our formulas
+_TOOLKIT = (
+    "It does not see a CUDA that pip installed. Install the CUDA toolkit (in a container, use a devel "
+    "image), set CUDA_PATH to the folder that holds include/nvrtc.h, and put the folder of libnvrtc.so and "
+    "libcudart.so on LD_LIBRARY_PATH."
+)
 
 # A matrix that is wanted whole gains nothing from being lazy.
 matrix = tiled.matrix
 
 
-@contextlib.contextmanager
-def _quiet() -> Iterator[None]:
-    """Send what KeOps prints to the log. Its own switch would hide compiler errors too."""
-    printed = io.StringIO()
-    level = logging.ERROR
-    try:
-        with contextlib.redirect_stdout(printed):
-            yield
-        level = logging.DEBUG
-    finally:
-        if printed.getvalue():
-            logging.getLogger("torchcfd").log(level, "KeOps printed:\n%s", printed.getvalue())
-
-
 @functools.cache
-def _library() -> Any:
+def _probe(device: torch.device) -> str | None:
+    """KeOps reports a GPU wherever there is a driver, even if it can compile nothing for it."""
+    x = torch.tensor([[[0.0, 0.0], [3.0, 4.0]]], dtype=torch.float32, device=device)
     try:
-        with _quiet():
-            import pykeops
-            import pykeops.torch
-    except Exception as error:  # importing KeOps compiles, so it fails in many ways
-        return error
-    return pykeops
+        found = product("energy", (), x, x, torch.ones_like(x)).flatten().tolist()
+    except torch.OutOfMemoryError:
+        raise
+    except Exception as error:
+        return f"{type(error).__name__}: {error}"
+    return None if all(abs(each + 5) < 1e-4 for each in found) else f"it gave {found} for -5"
 
 
-def missing(device_type: str) -> str | None:
-    """Say why KeOps cannot serve this kind of device, and what to do; None if it can."""
-    library = _library()
-    if isinstance(library, Exception):
-        return f"PyKeOps failed to load ({library}). It needs `pip install pykeops`, g++, and Linux or macOS."
-    if device_type not in ("cpu", "cuda"):
-        return f"PyKeOps does not run on {device_type}."
-    if device_type == "cuda" and not library.config.gpu_available:
-        return (
-            "PyKeOps cannot find CUDA: it does not see a CUDA that pip installed. "
-            "Install the CUDA toolkit, and set CUDA_PATH to its folder."
-        )
-    return None
+def missing(device: torch.device) -> str | None:
+    """Say why KeOps cannot serve this device, and what to do; None if it can."""
+    if device.type not in ("cpu", "cuda"):
+        return f"PyKeOps does not run on {device.type}."
+    if isinstance(loaded := library(), Exception):
+        needs = f"PyKeOps failed to load ({loaded}). It needs `pip install pykeops`, g++, and Linux or macOS."
+        return needs if device.type == "cpu" else f"{needs} {_TOOLKIT}"
+    if device.type == "cpu":
+        return None
+    if not loaded.config.gpu_available:
+        return f"PyKeOps cannot find CUDA. {_TOOLKIT}"
+    failure = _probe(device)
+    return failure and f"PyKeOps finds a GPU, but a trial product failed ({failure}). {_TOOLKIT}"
 
 
 class LazyPairs:
     """All pairs of x (..., n, d) and y (..., m, d), as lazy tensors."""
 
     def __init__(self, x: Tensor, y: Tensor) -> None:
-        lazy = _library().torch.LazyTensor
+        lazy = library().torch.LazyTensor
         self.x, self.y = lazy(x.contiguous().unsqueeze(-2)), lazy(y.contiguous().unsqueeze(-3))
 
     def inner(self) -> Any:
@@ -82,32 +76,52 @@ class LazyPairs:
 
 def summands(formula: str, parameters: Sequence[Tensor], x: Tensor, y: Tensor, v: Tensor) -> Any:
     """Return the lazy k(xᵢ, yⱼ) vⱼ."""
-    columns = _library().torch.LazyTensor(v.contiguous().unsqueeze(-3))
+    columns = library().torch.LazyTensor(v.contiguous().unsqueeze(-3))
     return evaluate(formula, LazyPairs(x, y), parameters) * columns
 
 
-def product(formula: str, parameters: Sequence[Tensor], x: Tensor, y: Tensor, v: Tensor) -> Tensor:
-    if min(x.shape[1], y.shape[1]) < 2:  # KeOps would take a single row for a constant
-        return tiled.product(formula, parameters, x, y, v)
+def _reduce(formula: str, parameters: Sequence[Tensor], x: Tensor, y: Tensor, v: Tensor) -> Tensor:
     shape = (*x.shape[:2], v.shape[2])
     # KeOps refuses subclasses of Tensor, such as Parameter.
     x, y, v, *parameters = (each.as_subclass(Tensor) for each in (x, y, v, *parameters))
     if len(x) == 1:  # without a batch dimension KeOps uses a quicker scheme
         x, y, v = x[0], y[0], v[0]
-    # Left to itself, KeOps follows its own GPU detection and not the tensors' device.
-    with _quiet(), torch.device("cpu"):
-        terms = summands(formula, parameters, x, y, v)
-        return terms.sum(x.ndim - 1, backend="GPU" if x.is_cuda else "CPU").view(shape)
+    total = summands(formula, parameters, x, y, v).sum(
+        x.ndim - 1,
+        backend="GPU" if x.is_cuda else "CPU",  # or it follows its own detection, and not the tensors
+        use_fast_math=formula != "cosine" and not is_custom(formula),  # its cosine is good only up to π
+    )
+    return total.view(shape)
+
+
+def _pieces(columns: Tensor) -> Sequence[Tensor]:
+    """Nearly equal, since each number of columns is compiled anew."""
+    return columns.tensor_split(max(1, math.ceil(columns.shape[2] / _MOST_COLUMNS)), 2)
+
+
+def _job(kind: str, formula: str, x: Tensor, v: Tensor) -> tuple[Any, ...]:
+    return kind, formula, x.dtype, len(x) == 1, x.shape[2], v.shape[2]
+
+
+def product(formula: str, parameters: Sequence[Tensor], x: Tensor, y: Tensor, v: Tensor) -> Tensor:
+    if min(x.shape[1], y.shape[1]) < 2 or not v.shape[2]:  # KeOps would take a single row for a constant
+        return tiled.product(formula, parameters, x, y, v)
+    with running(_job("product", formula, x, v), x.device) as found:
+        found += [_reduce(formula, parameters, x, y, piece) for piece in _pieces(v)]
+    return found[0] if len(found) == 1 else torch.cat(found, 2)
 
 
 def gradient(
     formula: str, parameters: Sequence[Tensor], x: Tensor, y: Tensor, u: Tensor, v: Tensor
 ) -> list[Tensor]:
-    if min(x.shape[1], y.shape[1]) < 2:
+    if min(x.shape[1], y.shape[1]) < 2 or not v.shape[2]:
         return tiled.gradient(formula, parameters, x, y, u, v)
 
     def apply(rows: Tensor, *values: Tensor) -> Tensor:
-        return product(formula, values, rows, y.detach(), v.detach())
+        return torch.cat(
+            [_reduce(formula, values, rows, y.detach(), each) for each in _pieces(v.detach())], 2
+        )
 
-    with _quiet(), torch.device("cpu"):
-        return tiled.differentiate(apply, (x, *parameters), u.contiguous())
+    with running(_job("gradient", formula, x, v), x.device) as found:
+        found += tiled.differentiate(apply, (x, *parameters), u.contiguous())
+    return found

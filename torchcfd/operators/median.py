@@ -13,8 +13,10 @@ from torch import Tensor
 from torchcfd.operators import native
 from torchcfd.operators.backends import BACKENDS
 from torchcfd.operators.operator import rows_at
+from torchcfd.support.devices import lower_median
 from torchcfd.support.ops import operator
 from torchcfd.support.randomness import shuffled
+from torchcfd.support.settings import full_precision
 
 _WHOLE_ROWS = 1024  # up to here a problem's distances are held at once; twice that in C++
 _PAIRS = 2**26  # all pairs up to 11,585 rows; beyond that, this many
@@ -24,12 +26,13 @@ _NEGATED = {1: "manhattan", 2: "energy"}  # the formula that gives minus each di
 
 
 def _distances(x: Tensor, y: Tensor, order: int, backend: str) -> Tensor:
-    return BACKENDS[backend].matrix(_NEGATED[order], (), x, y).neg_()
+    with full_precision:
+        return BACKENDS[backend].matrix(_NEGATED[order], (), x, y).neg_()
 
 
 def _of_small(x: Tensor, counted: Tensor, order: int, backend: str) -> Tensor:
     n = x.shape[1]
-    size = max(1, (2 * _TILE if x.device.type == "cpu" else 64 * _TILE) // n**2)
+    size = max(1, (2 * _TILE if x.device.type == "cpu" else 32 * _TILE) // n**2)
     if backend == "native":
         out = x.new_empty((len(x), 2, 2), dtype=torch.int64)
         for points, keep, part in zip(x.split(size), counted.split(size), out.split(size), strict=True):
@@ -41,7 +44,7 @@ def _of_small(x: Tensor, counted: Tensor, order: int, backend: str) -> Tensor:
         distances = _distances(points, points, order, backend).mul_(keep[:, None]).mul_(keep[:, :, None])
         distances = distances.flatten(1).index_select(1, rows * n + columns)
         zero = distances == 0
-        value, lower = distances.masked_fill_(zero, math.nan).nanmedian(1)
+        value, lower = lower_median(distances.masked_fill_(zero, math.nan))
         above = distances > value[:, None]
         upper = torch.where(above, distances, math.inf).argmin(1)
         splits_evenly = 2 * above.sum(1) == (~zero).sum(1)

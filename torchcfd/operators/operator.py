@@ -1,6 +1,7 @@
 """A batch of Gram matrices that is never stored: a weighted sum of terms, on one back end."""
 
 from collections.abc import Callable, Sequence
+from functools import cached_property
 from typing import Any
 
 import torch
@@ -10,6 +11,7 @@ from torchcfd.operators.backends import BACKENDS
 from torchcfd.operators.cholesky import Factor, pivoted_cholesky
 from torchcfd.operators.terms import FeatureTerm, Gradients, Term
 from torchcfd.support.ranks import ALONE, Ranks
+from torchcfd.support.settings import full_precision
 
 Index = slice | Tensor
 _FACTOR_BYTES = 9 * 10**8  # per process, while the factor is held twice
@@ -106,9 +108,11 @@ class Operator:
     def diagonal(self) -> Tensor:
         return self._total(lambda term: term.diagonal()).expand(self.points.shape[:2])
 
+    @full_precision
     def matrix(self) -> Tensor:
         return self._total(lambda term: term.matrix(BACKENDS[self.backend]))
 
+    @full_precision
     def product(self, v: Tensor) -> Tensor:
         """K v, for v (B, m, k)."""
         if self.ranks is None:
@@ -116,6 +120,7 @@ class Operator:
         sizes = self.ranks.even_sizes(self.points.shape[1])
         return self.ranks.gather(self.block(self.ranks.own(sizes), slice(None)).product(v), 1, sizes)
 
+    @full_precision
     def gradient(self, u: Tensor, v: Tensor, wanted: Sequence[bool]) -> list[Tensor]:
         """The gradients of sum(u * (K v)) in the packed tensors. Those not `wanted` may be left at zero."""
         backend = BACKENDS[self.backend]
@@ -131,6 +136,7 @@ class Operator:
 
         return self._gradients(wanted, of_term, lambda term: (u * term.product(backend, v)).sum())
 
+    @full_precision
     def matrix_gradient(self, cotangent: Tensor, wanted: Sequence[bool]) -> list[Tensor]:
         """The same for sum(cotangent * K)."""
         backend = BACKENDS[self.backend]
@@ -181,7 +187,7 @@ class Coupling:
 
     def spread(self, per_group: Tensor) -> Tensor:
         """Give each row its group's value."""
-        return (self.member * per_group[:, :, None]).sum(1)
+        return (per_group[:, None] @ self.member)[:, 0]
 
     def split(self, values: Tensor) -> Tensor:
         """One column per group, (B, n, G)."""
@@ -189,9 +195,12 @@ class Coupling:
 
     def mix(self, values: Tensor) -> Tensor:
         """Columns V, (B, n, G), such that row i of the coupled product is (K V)[i, group of i]."""
+        return (self._factors * values[:, None]).mT
+
+    @cached_property
+    def _factors(self) -> Tensor:
         gain = self.within[:, None, None] - self.between
-        factors = self.between * self.active[:, None] + gain * self.member
-        return (factors * values[:, None]).mT
+        return torch.addcmul(self.between * self.active[:, None], gain, self.member)
 
     def pick(self, columns: Tensor) -> Tensor:
         return (self.member * columns.mT).sum(1)

@@ -1,6 +1,7 @@
 """The ``torch`` back end: plain tensor operations on tiles of the Gram matrix."""
 
 from collections.abc import Callable, Iterator, Sequence
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -13,8 +14,42 @@ _CANCELLATION = 0.03
 _BY_MATRIX_PRODUCT = ("energy", "gaussian", "matern", "cosine")
 
 
+def _budget(x: Tensor) -> int:
+    """How many entries stay in a CPU's cache, or fill a GPU."""
+    return 2**18 if x.device.type == "cpu" else 2**25
+
+
+class _Summed(torch.autograd.Function):
+    """Σₖ |xₖ − yₖ| to the power 1 or 2, differentiable in x, a few rows at a time.
+
+    On CUDA the backward pass of ``cdist`` holds every coordinate's difference at once.
+    """
+
+    @staticmethod
+    def forward(ctx: Any, x: Tensor, y: Tensor, power: int) -> Tensor:
+        ctx.power = power
+        ctx.save_for_backward(x, y)
+        return _summed(x.detach(), y, power)
+
+    @staticmethod
+    def backward(ctx: Any, upstream: Tensor) -> tuple[Tensor, None, None]:
+        x, y = ctx.saved_tensors
+        height, parts = max(1, _budget(x) // y.numel()), []
+        for rows, pull in zip(x.split(height, 1), upstream.split(height, 1), strict=True):
+            slopes = rows[:, :, None] - y[:, None]
+            parts.append((slopes.sign_() if ctx.power == 1 else slopes).mul_(pull[..., None]).sum(2))
+        return ctx.power * torch.cat(parts, 1), None, None
+
+
+def _summed(x: Tensor, y: Tensor, power: int) -> Tensor:
+    if x.requires_grad and x.device.type != "cpu":
+        return _Summed.apply(x, y, power)
+    distances = torch.cdist(x, y, p=power, compute_mode="donot_use_mm_for_euclid_dist")
+    return distances if power == 1 else distances.square()
+
+
 class DensePairs:
-    """All pairs of x (B, n, d) and y (B, m, d), as (B, n, m) tensors."""
+    """All pairs of x (B, n, d) and y (B, m, d), as (B, n, m) tensors. y takes no gradient."""
 
     def __init__(self, x: Tensor, y: Tensor) -> None:
         self.x, self.y = x, y
@@ -26,17 +61,18 @@ class DensePairs:
         return self.x[:, :, None] - self.y[:, None]
 
     def l1_distance(self) -> Tensor:
-        return torch.cdist(self.x, self.y, p=1)
+        return _summed(self.x, self.y, 1)
 
     def squared_distance(self) -> Tensor:
         x, y = self.x, self.y
-        if x.shape[-1] <= 2:
+        # On a GPU, differences that fit at once cost less than waiting to learn which pairs are close.
+        if x.shape[-1] <= 2 or (x.device.type != "cpu" and x.numel() * y.shape[1] <= _budget(x)):
             return self.difference().square().sum(-1)
         norms = x.square().sum(-1)[:, :, None] + y.square().sum(-1)[:, None]
         squares = torch.baddbmm(norms, x, y.mT, alpha=-2)
         b, i, j = (squares <= _CANCELLATION * norms.detach()).nonzero(as_tuple=True)
-        if len(b) * x.shape[-1] > 4 * squares.numel():
-            return torch.cdist(x, y, compute_mode="donot_use_mm_for_euclid_dist").square()
+        if len(b) * x.shape[-1] > max(4 * squares.numel(), _budget(x) // 4):
+            return _summed(x, y, 2)
         return squares.index_put_((b, i, j), (x[b, i] - y[b, j]).square().sum(-1))
 
     def distance(self) -> Tensor:
@@ -48,9 +84,8 @@ class DensePairs:
 
 
 def tiles(formula: str, x: Tensor, y: Tensor) -> Iterator[tuple[slice, slice, slice]]:
-    """Cut (problems, rows, columns) into pieces that stay in a CPU's cache, or fill a GPU."""
-    (batch, n, width), m = x.shape, y.shape[1]
-    budget = 2**18 if x.device.type == "cpu" else 2**25
+    """Cut (problems, rows, columns) into pieces within the budget."""
+    (batch, n, width), m, budget = x.shape, y.shape[1], _budget(x)
     if family_and_degree(formula)[0] not in _BY_MATRIX_PRODUCT:
         budget = 4 * budget // max(width, 4)  # these may hold every coordinate's difference
     rows = max(1, min(n, max(int(budget**0.5), budget // max(m, 1))))
@@ -66,7 +101,8 @@ def differentiate(
     function: Callable[..., Tensor], inputs: Sequence[Tensor], cotangent: Tensor
 ) -> list[Tensor]:
     """Return the gradients of sum(cotangent * function(*inputs)), from inside an operator."""
-    with autograd_inside_operator():
+    # A GPU's backward pass would otherwise run on another thread, outside the caller's contexts.
+    with autograd_inside_operator(), torch.autograd.set_multithreading_enabled(False):
         leaves = [tensor.detach().requires_grad_() for tensor in inputs]
         return list(torch.autograd.grad(function(*leaves), leaves, cotangent, materialize_grads=True))
 

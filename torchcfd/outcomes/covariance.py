@@ -168,7 +168,7 @@ class Covariance:
     def __init__(self, parameters: Parameters, inputs: Inputs, given: Given | None, backend: str) -> None:
         columns, ranks = inputs
         slopes, bends, scales = parameters.slopes, parameters.bends, parameters.scales
-        backend = choose_backend(backend, columns.device.type, columns.shape[1], False)
+        backend = choose_backend(backend, columns.device, columns.shape[1], False)
         frequencies = math.pi * torch.arange(1, WAVES + 1, dtype=ranks.dtype, device=ranks.device)
 
         def waves(ranks: Tensor) -> Tensor:

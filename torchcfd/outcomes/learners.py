@@ -2,6 +2,7 @@
 
 import copy
 import inspect
+import sys
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -24,9 +25,15 @@ class Training(NamedTuple):
 
 
 def _is_classifier(model: Any) -> bool:
-    if hasattr(model, "__sklearn_tags__"):
-        return model.__sklearn_tags__().estimator_type == "classifier"
-    return getattr(model, "_estimator_type", None) == "classifier" or hasattr(model, "classes_")
+    """As scikit-learn judges it. A learner that declares nothing is known by what it offers."""
+    if (base := sys.modules.get("sklearn.base")) and isinstance(model, base.BaseEstimator):
+        if base.is_classifier(model) or base.is_regressor(model):
+            return base.is_classifier(model)
+    elif hasattr(model, "__sklearn_tags__") and (kind := model.__sklearn_tags__().estimator_type):
+        return kind == "classifier"
+    if (kind := getattr(model, "_estimator_type", None)) in ("classifier", "regressor"):
+        return kind == "classifier"
+    return hasattr(model, "classes_") or hasattr(model, "predict_proba")
 
 
 def check_outcome_model(model: Any) -> str | None:
@@ -119,7 +126,7 @@ def _predicted(
     if (y == y[0]).all():  # as the treatment is, where nobody can take it without the instrument
         return np.full(len(points), y[0])
     which = f"outcome_model {type(model).__name__}, fitted to {len(x)} rows of group {group},"
-    classifies = hasattr(model, "predict_proba")
+    classifies = _is_classifier(model)
     classes, codes = np.unique(y, return_inverse=True) if classifies else (y, y)
     if classifies and len(classes) > max(2, min(20, len(y) / 2)):
         raise TypeError(
@@ -142,11 +149,25 @@ def _predicted(
 
 def _fresh_copy(model: Any, seed: int) -> Any:
     """An unfitted copy that takes its randomness from `seed` wherever it had none of its own."""
-    if not hasattr(model, "get_params"):
-        return copy.deepcopy(model)
-    from sklearn.base import clone
+    if hasattr(model, "get_params"):
+        from sklearn.base import clone
 
-    model = clone(model)
-    options = model.get_params()
-    unseeded = [name for name in options if name.endswith("random_state") and options[name] is None]
-    return model.set_params(**dict.fromkeys(unseeded, seed))
+        return _seeded(clone(model), seed)
+    return _seeded(copy.deepcopy(model), seed)
+
+
+def _seeded(part: Any, seed: int) -> Any:
+    """Reach inner learners, those in a grid of options, and splitters, which ``set_params`` does not."""
+    if isinstance(part, type):
+        return part
+    inner = part.values() if isinstance(part, dict) else part if isinstance(part, list | tuple) else ()
+    if hasattr(part, "get_params"):
+        options = part.get_params(deep=False)
+        if options.get("random_state", 0) is None:
+            part.set_params(random_state=seed)
+        inner = options.values()
+    elif getattr(part, "random_state", 0) is None and getattr(part, "shuffle", True):
+        part.random_state = seed
+    for each in inner:
+        _seeded(each, seed)
+    return part

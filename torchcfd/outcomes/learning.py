@@ -9,6 +9,7 @@ from torch import Tensor
 from torchcfd.outcomes.basis import Inputs
 from torchcfd.outcomes.covariance import ALL, WAVES, Covariance, Given, Parameters, spread
 from torchcfd.outcomes.regression import Regression
+from torchcfd.support.devices import running_sum
 from torchcfd.support.progress import progress
 
 History = tuple[float, ...]
@@ -131,7 +132,7 @@ def thinned(relative: Tensor) -> Tensor:
     To weight them fully would throw away the cases of a case-control sample, which show what matters.
     """
     chances = (2 * relative.sqrt()).clamp(max=1)
-    return (chances.cumsum(0) + 0.5).floor().diff(prepend=chances.new_zeros(1)).bool() | (chances == 1)
+    return (running_sum(chances) + 0.5).floor().diff(prepend=chances.new_zeros(1)).bool() | (chances == 1)
 
 
 def learn(

@@ -1,17 +1,23 @@
 """``solver="active_set"``: block pivoting on stored matrices. In C++ on a CPU, a problem per thread."""
 
 import torch
+from torch import Tensor
 
 from torchcfd.operators import native
 from torchcfd.solvers import dense
 from torchcfd.solvers.interior_point import minimise
+from torchcfd.solvers.memory import in_parts
 from torchcfd.solvers.problem import Iterate, Problem
 from torchcfd.solvers.search import Search
 
-TOLERANCE, MAX_ITER, MATRICES = 1e-6, 300, 4
+TOLERANCE, MAX_ITER = 1e-6, 300
 _ROUNDS = 40
 
 adjoint = dense.adjoint
+
+
+def matrices(capped: bool) -> int:
+    return dense.MATRICES
 
 
 def _pivot_natively(problem: Problem, rounds: int) -> Iterate:
@@ -27,20 +33,24 @@ def _pivot_natively(problem: Problem, rounds: int) -> Iterate:
     return Iterate(masses, problem.product(masses) - problem.embedding, used)
 
 
+def _pivot_in_torch(problem: Problem, masses: Tensor, rounds: int, tol: float, max_iter: int) -> Iterate:
+    def pivoted(at: slice, part: Problem) -> Iterate:
+        return minimise(Search(dense.DenseSystem(part), tol, max_iter), masses[at], rounds)
+
+    return Iterate.joined(in_parts(problem, dense.MATRICES, pivoted))
+
+
 def solve(problem: Problem, tol: float, max_iter: int) -> Iterate:
     if not dense.runs_natively(problem):
-        searches = (Search(dense.DenseSystem(part), tol, max_iter) for _, part in problem.chunks())
-        found = [minimise(search, search.problem.start, _ROUNDS) for search in searches]
-        return Iterate(*map(torch.cat, zip(*found, strict=True)))
+        return _pivot_in_torch(problem, problem.start, _ROUNDS, tol, max_iter)
     rounds = min(_ROUNDS, max_iter)
     result = _pivot_natively(problem, rounds)
     unsettled = (~(problem.residual(result.masses, result.gradient) <= tol)).nonzero()[:, 0]
     if len(unsettled):
-        for at, part in problem.select(unsettled).chunks():
-            problems = unsettled[at]
-            # Two more rounds refine an answer that only rounding has spoilt.
-            search = Search(dense.DenseSystem(part), tol, max_iter - rounds)
-            better = minimise(search, result.masses[problems], 2)
-            result.masses[problems], result.gradient[problems] = better.masses, better.gradient
-            result.iterations[problems] += better.iterations
+        # Two more rounds refine an answer that only rounding has spoilt.
+        better = _pivot_in_torch(
+            problem.select(unsettled), result.masses[unsettled], 2, tol, max_iter - rounds
+        )
+        result.masses[unsettled], result.gradient[unsettled] = better.masses, better.gradient
+        result.iterations[unsettled] += better.iterations
     return result

@@ -1,35 +1,18 @@
 """Linear solves with stored Gram matrices, by Cholesky factorisation."""
 
-import os
 from typing import Any
 
 import torch
 from torch import Tensor
 
 from torchcfd.operators import native
-from torchcfd.solvers.problem import Problem
+from torchcfd.solvers.memory import in_parts
+from torchcfd.solvers.problem import Problem, Subset
 from torchcfd.solvers.search import Enough
 
+MATRICES = 4
 # Beyond this, one problem is worth several threads, and long enough to need interrupting.
 _NATIVE_ROWS = 2048
-
-
-def check_memory(solver: str, rows: int, matrices: int, device: torch.device) -> None:
-    """Refuse a problem whose n × n matrices cannot fit."""
-    needed = 8 * matrices * rows**2
-    if needed < 2**30:
-        return
-    if device.type == "cuda":
-        available = torch.cuda.get_device_properties(device).total_memory
-    elif hasattr(os, "sysconf"):
-        available = os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")
-    else:
-        available = 2**35
-    if needed > available:
-        raise MemoryError(
-            f"solver={solver!r} needs about {needed / 1e9:,.0f} GB of memory for {rows:,} rows, and this "
-            f"device has {available / 1e9:,.0f} GB. Use solver='matrix_free', which stores no matrix."
-        )
 
 
 def runs_natively(problem: Problem) -> bool:
@@ -74,18 +57,18 @@ def _newton_in_torch(
     return step.masked_fill((failed != 0)[:, None], torch.nan)
 
 
-def newton(problem: Problem, matrix: Tensor, rhs: Tensor, free: Tensor, diagonal: Tensor) -> Tensor:
+def newton(problem: Problem, matrix: Tensor, rhs: Tensor, free: Subset, diagonal: Tensor) -> Tensor:
     """The step of `System.newton`, with `diagonal` in place of the ridge. NaN where H is not definite."""
-    group, rhs = torch.where(free, problem.group, -1), problem.centred(rhs, free)
+    group, rhs = torch.where(free.rows, problem.group, -1), free.centred(rhs)
     step = torch.zeros_like(rhs)
     if runs_natively(problem):
         native.call("newton", *native_arguments(problem, matrix, diagonal, group, slice(None)), rhs, step)
     elif len(rhs) > 1:
         step = _newton_in_torch(problem, matrix.clone(), diagonal, group, rhs)
-    elif len(rows := free[0].nonzero()[:, 0]):
+    elif len(rows := free.rows[0].nonzero()[:, 0]):
         parts = (each[:, rows] for each in (diagonal, group, rhs))
         step[:, rows] = _newton_in_torch(problem.on_rows(rows), matrix[:, rows[:, None], rows], *parts)
-    return problem.centred(step, free)
+    return free.centred(step)
 
 
 class DenseSystem:
@@ -99,7 +82,7 @@ class DenseSystem:
         return coupling.pick(self.matrix @ coupling.mix(values)) + self.problem.ridge * values
 
     def newton(
-        self, rhs: Tensor, free: Tensor, barrier: Tensor | None, enough: Enough
+        self, rhs: Tensor, free: Subset, barrier: Tensor | None, enough: Enough
     ) -> tuple[Tensor, Tensor]:
         self.work += 1
         diagonal = self.problem.ridge if barrier is None else self.problem.ridge + barrier
@@ -109,5 +92,8 @@ class DenseSystem:
 
 def adjoint(problem: Problem, rhs: Tensor, free: Tensor, tol: float, max_iter: int) -> Tensor:
     """Solve on the free rows. The matrices are built again, which is cheaper than keeping them."""
-    steps = [newton(part, part.gram.matrix(), rhs[at], free[at], part.ridge) for at, part in problem.chunks()]
-    return torch.cat(steps)
+
+    def step(at: slice, part: Problem) -> Tensor:
+        return newton(part, part.gram.matrix(), rhs[at], part.among(free[at]), part.ridge)
+
+    return torch.cat(in_parts(problem, MATRICES, step))

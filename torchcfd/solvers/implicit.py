@@ -39,7 +39,8 @@ class Method(NamedTuple):
 def optimum(problem: Problem, method: Method) -> Optimum:
     """Solve. The masses and the value are differentiable."""
     data = [each if name in _VARYING else each.detach() for name, each in problem.tensors().items()]
-    return Optimum(*optimal_masses(*pack(problem.gram), data, problem.between, *method))
+    solver, tol, max_iter = method
+    return Optimum(*optimal_masses(*pack(problem.gram), data, problem.between, solver, tol, max_iter))
 
 
 def _by_name(data: Sequence[Any]) -> dict[str, Any]:
@@ -93,7 +94,8 @@ def _backward(ctx: Any, in_masses: Tensor | None, in_value: Tensor | None, *_: A
     tensors, wanted, (masses, gradient, *data) = restore(ctx)
     problem = ctx.description, tensors, data, ctx.between, *ctx.method
     wants_upper = _by_name(ctx.needs_input_grad[2])["upper"]
-    found = optimal_masses_backward(*problem, wanted, wants_upper, masses, gradient, in_masses, in_value)
+    arguments: Any = *problem, wanted, wants_upper, masses, gradient, in_masses, in_value
+    found = optimal_masses_backward(*arguments)
     in_data = dict(zip(_VARYING, found[len(tensors) :], strict=True))
     return None, found[: len(tensors)], [in_data.get(name) for name in TENSORS], None, None, None, None
 
@@ -145,7 +147,7 @@ def optimal_masses_backward(
     of_value = torch.zeros_like(masses[:, :1]) if in_value is None else in_value[:, None]
     if wants_upper:
         pull = 2 * of_value * gradient + (0 if in_masses is None else in_masses - problem.product(step))
-        in_upper = (pull - problem.mean(pull, free)) * (problem.active & (masses >= problem.upper))
+        in_upper = (pull - problem.among(free).mean(pull)) * (problem.active & (masses >= problem.upper))
     left = of_value * masses - step
     in_data = {"embedding": step - 2 * of_value * masses, "ridge": left * masses, "upper": in_upper}
     in_tensors = problem.gram.gradient(coupling.split(left), coupling.mix(masses), wanted)

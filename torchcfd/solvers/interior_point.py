@@ -23,7 +23,8 @@ class _Path:
         self.bounded = torch.stack([problem.active, problem.active & problem.upper.isfinite()])
         self.count = self.bounded.sum((0, 2)).clamp(min=1)[:, None]
         self.slacks = torch.stack([self.masses, problem.upper - self.masses]).where(self.bounded, 1.0)
-        pull = problem.centred(self.gradient, problem.active).abs() + problem.ridge * self.masses
+        self.rows = problem.among(problem.active)
+        pull = self.rows.centred(self.gradient).abs() + problem.ridge * self.masses
         self.duals = (pull * self.masses).sum(1, keepdim=True) / self.count / self.slacks * self.bounded
         self.centring = torch.full_like(problem.scale[:, None], 0.2)
 
@@ -36,7 +37,7 @@ class _Path:
         push = self.centring * gap[:, None] / self.count / slacks * self.bounded
         step, change = self.search.system.newton(
             push[0] - push[1] - self.gradient,
-            self.problem.active,
+            self.rows,
             (duals / slacks).sum(0),
             lambda _step, _change, error, _diagonal: error <= 1e-3 * gap,
         )
@@ -61,7 +62,7 @@ def minimise(search: Search, masses: Tensor, rounds: int) -> Iterate:
     """Pivot from `masses` for up to `rounds` rounds, and follow the central path where that fails."""
     problem = search.problem
     pivot(search, masses, rounds)
-    if not search.open.any():
+    if search.solved:
         return search.best
     path = _Path(search)
     for stage in _STAGES:

@@ -14,16 +14,20 @@ from torchcfd.operators.operator import Operator
 from torchcfd.solvers import dense
 from torchcfd.solvers.interior_point import minimise
 from torchcfd.solvers.preconditioner import Preconditioner
-from torchcfd.solvers.problem import Iterate, Problem
+from torchcfd.solvers.problem import Iterate, Problem, Subset
 from torchcfd.solvers.search import Enough, Search
 from torchcfd.support.progress import progress
 from torchcfd.support.warnings import ConvergenceWarning, warn
 
-TOLERANCE, MAX_ITER, MATRICES = 1e-3, 3000, 0
+TOLERANCE, MAX_ITER = 1e-3, 3000
 _ROUNDS = 100
 _SINGLE_PRECISION_ROWS = 1000
 _DIRECT_ROWS = 2000
 _DRIFT = 1e-4
+
+
+def matrices(capped: bool) -> int:
+    return 0
 
 
 def _in_single_precision(problem: Problem) -> Operator | None:
@@ -44,55 +48,58 @@ class IterativeSystem:
         self.problem, self.max_iter, self.bar, self.work = problem, max_iter, bar, 0
         self.quick, self.preconditioner = _in_single_precision(problem), Preconditioner(problem)
 
-    def _pass(self, gram: Operator, values: Tensor, dtype: torch.dtype) -> Tensor:
+    def _support(self, rows: Tensor) -> Tensor | None:
+        """Under poor overlap most weights are zero. Skipping them then saves more than symmetry does."""
+        if self.problem.gram.is_factored:
+            return None
+        support = rows[0].nonzero()[:, 0]
+        return support if 0 < len(support) < 0.45 * rows.shape[1] else None
+
+    def _pass(self, values: Tensor, support: Tensor | None, quickly: bool = False) -> Tensor:
         self.work += 1
         self.bar.update()
+        gram = self.quick if quickly and self.quick is not None else self.problem.gram
         coupling, size = self.problem.coupling, values.abs().max().clamp(min=1e-300)
-        columns, support = coupling.mix(values / size).to(dtype), values[0].nonzero()[:, 0]
-        # Under poor overlap most weights are zero. Skipping them then saves more than symmetry does.
-        if 0 < len(support) < 0.45 * values.shape[1] and not gram.is_factored:
+        columns = coupling.mix(values / size).to(torch.float32 if gram is self.quick else torch.float64)
+        if support is not None:
             gram, columns = gram.on_columns(support), columns[:, support]
         return coupling.pick(gram.product(columns)) * size + self.problem.ridge * values
 
     def product(self, values: Tensor) -> Tensor:
-        return self._pass(self.problem.gram, values, torch.float64)
-
-    def _quick_product(self, values: Tensor) -> Tensor:
-        return self.product(values) if self.quick is None else self._pass(self.quick, values, torch.float32)
+        return self._pass(values, self._support(values))
 
     def newton(
-        self, rhs: Tensor, free: Tensor, barrier: Tensor | None, enough: Enough
+        self, rhs: Tensor, free: Subset, barrier: Tensor | None, enough: Enough
     ) -> tuple[Tensor, Tensor]:
-        problem = self.problem
+        problem, support = self.problem, self._support(free.rows)
         # The preconditioner is spread over all the rows, so a few free ones are better solved directly.
-        few = 0 < free.sum() <= min(_DIRECT_ROWS, free.shape[1] // 4)
-        if few and barrier is None and not problem.gram.is_factored:
-            rows, step = free[0].nonzero()[:, 0], torch.zeros_like(rhs)
-            part = problem.on_rows(rows)
-            step[:, rows] = dense.newton(part, part.gram.matrix(), rhs[:, rows], part.active, part.ridge)
-            return step, self.product(step)
-        self.preconditioner.update(free, barrier)
+        if support is not None and len(support) <= min(_DIRECT_ROWS, rhs.shape[1] // 4) and barrier is None:
+            part, step = problem.on_rows(support), torch.zeros_like(rhs)
+            rows = part.among(part.active)
+            step[:, support] = dense.newton(part, part.gram.matrix(), rhs[:, support], rows, part.ridge)
+            return step, self._pass(step, support)
+        self.preconditioner.update(free.rows, barrier)
         step, change, direction = torch.zeros_like(rhs), torch.zeros_like(rhs), torch.zeros_like(rhs)
-        residual, previous = problem.centred(rhs, free), torch.ones_like(problem.scale)
+        residual, previous = free.centred(rhs), torch.ones_like(problem.scale)
         first, peak = self.work, torch.zeros_like(previous)
         while self.work < self.max_iter:
-            if self.quick is not None and barrier is None:
-                # Replace the residual before float32's errors come to dominate it. The direction stays.
-                size = residual.norm(dim=1)
-                if size < _DRIFT * peak:
-                    change, peak = self.product(step), size
-                    residual = problem.centred(rhs - change, free)
-                peak = torch.maximum(peak, size)
-            guess = self.preconditioner(residual)
+            guess, size = self.preconditioner(residual), residual.norm(dim=1)
             error = (guess * residual).sum(1)
-            if ~(error > 0) | (
-                enough(step, change, error, self.preconditioner.diagonal) & (self.work > first)
-            ):
+            done = ~(error > 0)
+            if self.work > first:
+                done |= enough(step, change, error, self.preconditioner.diagonal)
+            drifted, stop = torch.cat([size < _DRIFT * peak, done]).tolist()  # the one wait of a pass
+            if drifted and self.quick is not None and barrier is None:
+                # Replace the residual before float32's errors come to dominate it. The direction stays.
+                change, peak = self._pass(step, support), size
+                residual = free.centred(rhs - change)
+                continue
+            if stop:
                 break
-            direction, previous = guess + error / previous * direction, error
-            image = self._quick_product(direction)
+            direction, previous, peak = guess + error / previous * direction, error, torch.maximum(peak, size)
+            image = self._pass(direction, support, quickly=True)
             pushed = image if barrier is None else image + barrier * direction
-            pushed = problem.centred(pushed, free)
+            pushed = free.centred(pushed)
             curvature = (direction * pushed).sum(1)
             length = torch.where(curvature > 0, error / curvature, torch.nan)  # NaN: K is not definite
             step, change = step + length * direction, change + length * image
@@ -124,11 +131,12 @@ def solve(problem: Problem, tol: float, max_iter: int) -> Iterate:
     return result
 
 
-def _refined(system: IterativeSystem, rhs: Tensor, free: Tensor, tol: float) -> Tensor:
+def _refined(system: IterativeSystem, rhs: Tensor, tol: float) -> Tensor:
     problem, total, remaining = system.problem, torch.zeros_like(rhs), rhs
+    free = problem.among(problem.active)
 
     def error_of(residual: Tensor, solution: Tensor) -> Tensor:
-        return problem.relative(problem.centred(residual, free), solution)
+        return problem.relative(free.centred(residual), solution)
 
     def enough(step: Tensor, change: Tensor, *_: Tensor) -> Tensor:
         return error_of(remaining - change, total + step) <= tol / 2
@@ -150,11 +158,11 @@ def _refined(system: IterativeSystem, rhs: Tensor, free: Tensor, tol: float) -> 
 
 
 def adjoint(problem: Problem, rhs: Tensor, free: Tensor, tol: float, max_iter: int) -> Tensor:
-    step, rhs = torch.zeros_like(rhs), problem.centred(rhs, free)
+    step, rhs = torch.zeros_like(rhs), problem.among(free).centred(rhs)
     with progress("Differentiating", unit=" passes") as bar:
         on_free_rows = problem.with_only(free)
         for b, rows, single in _each(on_free_rows):
             own = rhs[b : b + 1, rows]
             if own.abs().max() > 0:
-                step[b, rows] = _refined(IterativeSystem(single, max_iter, bar), own, single.active, tol)[0]
+                step[b, rows] = _refined(IterativeSystem(single, max_iter, bar), own, tol)[0]
     return step.where(rhs.isfinite().all(1, keepdim=True), torch.nan)

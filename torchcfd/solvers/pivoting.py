@@ -3,7 +3,7 @@
 import torch
 from torch import Tensor
 
-from torchcfd.solvers.problem import Problem
+from torchcfd.solvers.problem import Problem, Subset
 from torchcfd.solvers.search import Enough, Search
 
 # An iterative solve stops once its error is this small beside the violations that the next round will mend.
@@ -11,23 +11,27 @@ _FORCING = 0.6
 _PATIENCE = 2
 
 
-def _violations(problem: Problem, masses: Tensor, gradient: Tensor, free: Tensor) -> tuple[Tensor, Tensor]:
-    """Return how far free rows lie outside their bounds, and the slopes that call for a move."""
-    slopes = gradient - problem.mean(gradient, free)
+def _violations(problem: Problem, masses: Tensor, gradient: Tensor, among: Subset) -> tuple[Tensor, Tensor]:
+    """Return how far the free rows lie outside their bounds, and the slopes that call for a move."""
+    slopes, free = gradient - among.mean(gradient), among.rows
     outside = (masses - torch.minimum(masses.clamp(min=0), problem.upper)) * free
     outside = outside.masked_fill((outside > 0) & (outside < 1e-14 * masses), 0)  # a sum's rounding
     on_bound = torch.where(masses > 0, slopes.clamp(min=0), slopes.clamp(max=0))
     return outside, torch.where(free, slopes, on_bound * problem.active)
 
 
-def _stopping_rule(search: Search, masses: Tensor, gradient: Tensor, free: Tensor) -> Enough:
+def _stopping_rule(search: Search, masses: Tensor, gradient: Tensor, free: Subset) -> Enough:
     def enough(step: Tensor, change: Tensor, _error: Tensor, diagonal: Tensor) -> Tensor:
-        outside, slopes = _violations(search.problem, masses + step, gradient + change, free)
-        unsolved, to_mend = slopes * free, torch.where(free, outside * diagonal, slopes)
-        converged = search.problem.relative(unsolved, masses + step) <= 0.8 * search.tol
+        outside, slopes = _violations(search.problem, moved := masses + step, gradient + change, free)
+        unsolved, to_mend = slopes * free.rows, torch.where(free.rows, outside * diagonal, slopes)
+        converged = search.problem.relative(unsolved, moved) <= 0.8 * search.tol
         return converged | (unsolved.norm(dim=1) <= _FORCING * to_mend.norm(dim=1))
 
     return enough
+
+
+def _lacks_free_rows(problem: Problem, free: Tensor) -> Tensor:
+    return ((problem.coupling.sum(free) == 0) & (problem.sizes > 0)).any()
 
 
 def pivot(search: Search, masses: Tensor, rounds: int) -> None:
@@ -40,27 +44,32 @@ def pivot(search: Search, masses: Tensor, rounds: int) -> None:
     free = problem.free(masses)
     fewest = torch.full_like(problem.group[:, :1], masses.shape[1] + 1)
     patience = torch.full_like(fewest, _PATIENCE)
+    stuck = bool(_lacks_free_rows(problem, free))
     for _ in range(rounds):
         if search.over:
             break
         moved = torch.where(free, masses, torch.minimum(masses.clamp(min=0), problem.upper))
-        if (problem.active & (coupling.spread(coupling.sum(free)) == 0)).any():
+        if stuck:
             free = problem.with_marginal_rows(moved, search.gradient(moved), free, problem.missing(moved) > 0)
-        moved += free * coupling.spread((1 - coupling.sum(moved)) / coupling.sum(free).clamp(min=1))
+        among = problem.among(free)
+        moved += free * coupling.spread((1 - coupling.sum(moved)) / among.sizes)
         gradient = search.gradient(moved)
-        enough = _stopping_rule(search, moved, gradient, free)
-        step, change = search.system.newton(-gradient, free, None, enough)
+        enough = _stopping_rule(search, moved, gradient, among)
+        step, change = search.system.newton(-gradient, among, None, enough)
         masses, gradient = moved + step, gradient + change
-        outside, slopes = _violations(problem, masses, gradient, free)
+        outside, slopes = _violations(problem, masses, gradient, among)
         feasible = (outside == 0).all(1)
         settled = search.open & feasible & (problem.relative(slopes, masses) <= search.tol)
-        if settled.any():
-            search.offer(masses, settled)
         may_release = (patience > 0) | feasible[:, None]
         release = ~free & (slopes.abs() > 4e-15 * problem.scale[:, None]) & may_release
         swap = (outside != 0) | release
         free, count = free ^ swap, swap.sum(1, keepdim=True)
         patience = patience - ((count >= fewest) & (count > 0)).long()
         fewest = torch.where(count > 0, torch.minimum(fewest, count), fewest)
-    if search.open.any():
+        any_settled, stuck = torch.stack(
+            [settled.any(), _lacks_free_rows(problem, free)]
+        ).tolist()  # one wait
+        if any_settled:
+            search.offer(masses, settled)
+    if not search.solved:
         search.offer(masses)

@@ -49,7 +49,8 @@ class Preconditioner:
         if 2 * change.count_nonzero() >= free.sum():
             self.moments.zero_()
             change = weights
-        self.weights, self.totals = weights, problem.coupling.sum(weights).clamp(min=1e-300)
+        self.weights, self.members = weights, problem.coupling.member * weights[:, None]
+        self.totals = self.members.sum(2).clamp(min=1e-300)
         if self.factor.rank == 0:
             return
         for total, member in zip(self.moments, problem.coupling.member[0], strict=True):
@@ -81,7 +82,9 @@ class Preconditioner:
     def _divide(self, values: Tensor) -> Tensor:
         """D⁻¹, projected so that each group sums to zero."""
         coupling = self.problem.coupling
-        return self.weights * (values - coupling.spread(coupling.sum(self.weights * values) / self.totals))
+        return self.weights * (
+            values - coupling.spread((self.members * values[:, None]).sum(2) / self.totals)
+        )
 
     def __call__(self, residual: Tensor) -> Tensor:
         first = self._divide(residual)

@@ -1,7 +1,6 @@
 """A batch of quadratic programs over products of simplices, and their optimality conditions."""
 
 import math
-from collections.abc import Iterator
 from dataclasses import dataclass, fields, replace
 from functools import cached_property
 from typing import NamedTuple
@@ -18,6 +17,27 @@ class Iterate(NamedTuple):
     masses: Tensor  # (B, n), feasible
     gradient: Tensor  # (B, n): H a − embedding, in float64 throughout
     iterations: Tensor  # (B,)
+
+    @staticmethod
+    def joined(parts: list["Iterate"]) -> "Iterate":
+        return parts[0] if len(parts) == 1 else Iterate(*map(torch.cat, zip(*parts, strict=True)))
+
+
+class Subset(NamedTuple):
+    """Some of a problem's rows, counted once for many means."""
+
+    rows: Tensor  # (B, n)
+    member: Tensor  # (B, G, n)
+    sizes: Tensor  # (B, G), at least one
+    coupling: Coupling
+
+    def mean(self, values: Tensor) -> Tensor:
+        """Give every row the mean of its group's values on these rows."""
+        return self.coupling.spread((self.member * values[:, None]).sum(2) / self.sizes)
+
+    def centred(self, values: Tensor) -> Tensor:
+        """Project on the vectors that are zero off these rows and sum to zero in each group."""
+        return (values - self.mean(values)) * self.rows
 
 
 @dataclass(frozen=True)
@@ -45,10 +65,13 @@ class Problem:
         return Coupling(self.group, self.within, self.between)
 
     @cached_property
+    def sizes(self) -> Tensor:
+        return self.coupling.sum(self.active)
+
+    @cached_property
     def _shares(self) -> Tensor:
         """Each row's group's size, over the largest."""
-        sizes = self.coupling.sum(self.active)
-        return self.coupling.spread(sizes / sizes.amax(1, keepdim=True).clamp(min=1))
+        return self.coupling.spread(self.sizes / self.sizes.amax(1, keepdim=True).clamp(min=1))
 
     @property
     def active(self) -> Tensor:
@@ -72,14 +95,6 @@ class Problem:
         """The same H, with every other row taking no part."""
         return replace(self, group=torch.where(rows, self.group, -1))
 
-    def chunks(self) -> Iterator[tuple[slice, "Problem"]]:
-        """Cut the batch into parts whose matrices stay in a CPU's cache, or fill a GPU."""
-        batch, n = self.group.shape
-        size = max(1, (2**21 if self.group.device.type == "cpu" else 2**26) // n**2)
-        for first in range(0, batch, size):
-            part = slice(first, first + size)
-            yield part, self if size >= batch else self.select(part)
-
     def product(self, values: Tensor) -> Tensor:
         return self.coupling.product(self.gram, values) + self.ridge * values
 
@@ -89,14 +104,9 @@ class Problem:
     def free(self, masses: Tensor) -> Tensor:
         return self.active & (masses > 0) & (masses < self.upper)
 
-    def mean(self, values: Tensor, rows: Tensor) -> Tensor:
-        """Give every row the mean of its group's values on `rows`."""
-        coupling = self.coupling
-        return coupling.spread(coupling.sum(values * rows) / coupling.sum(rows).clamp(min=1))
-
-    def centred(self, values: Tensor, rows: Tensor) -> Tensor:
-        """Project on the vectors that are zero off `rows` and sum to zero in each group."""
-        return (values - self.mean(values, rows)) * rows
+    def among(self, rows: Tensor) -> Subset:
+        member = self.coupling.member * rows[:, None]
+        return Subset(rows, member, member.sum(2).clamp(min=1), self.coupling)
 
     def missing(self, masses: Tensor) -> Tensor:
         """Give every row what its group's masses lack of one, if that is more than rounding."""
@@ -117,7 +127,9 @@ class Problem:
     def slopes(self, masses: Tensor, gradient: Tensor) -> Tensor:
         """The gradient less each group's multiplier, for feasible masses. It is zero if free and optimal."""
         free = self.free(masses)
-        return gradient - self.mean(gradient, self.with_marginal_rows(masses, gradient, free, free & False))
+        return gradient - self.among(self.with_marginal_rows(masses, gradient, free, free & False)).mean(
+            gradient
+        )
 
     def relative(self, violations: Tensor, masses: Tensor) -> Tensor:
         """By strong convexity, a bound on the relative error of the weights: masses times group sizes."""

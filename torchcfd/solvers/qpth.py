@@ -12,14 +12,22 @@ from torch import Tensor
 
 from torchcfd.solvers import dense
 from torchcfd.solvers.interior_point import minimise
+from torchcfd.solvers.memory import in_parts
 from torchcfd.solvers.problem import Iterate, Problem
 from torchcfd.solvers.search import Search
+from torchcfd.support.warnings import FallbackWarning, warn
 
-TOLERANCE, MAX_ITER, MATRICES = 1e-6, 300, 16
+TOLERANCE, MAX_ITER = 1e-6, 300
 _ROUNDS = 10
+# An iteration of qpth waits for a GPU twelve times and a round of pivoting once, so qpth stops early.
+_ROUGHLY = 1e-2
 _SAFE_BATCHED_LU = 128  # larger ones crash in MKL once torch.set_num_threads has been called
 
 adjoint = dense.adjoint
+
+
+def matrices(capped: bool) -> int:
+    return 36 if capped else 16  # qpth holds 32 or 12, beside ours
 
 
 def library() -> Any:
@@ -32,7 +40,7 @@ def library() -> Any:
         ) from error
 
 
-def _guess(problem: Problem, matrix: Tensor, max_iter: int) -> Tensor:
+def _guess(problem: Problem, matrix: Tensor, capped: bool, max_iter: int) -> Tensor:
     """Solve for n times the masses, which qpth's absolute tolerances suit."""
     members, (batch, n) = problem.coupling.member, problem.group.shape
     groups, scale = members.shape[1], problem.scale[:, None]
@@ -43,33 +51,44 @@ def _guess(problem: Problem, matrix: Tensor, max_iter: int) -> Tensor:
     quadratic = identity.clone()
     hessian = dense.hessian(problem, matrix.clone(), problem.ridge, problem.group)
     quadratic[:, :n, :n] = hessian / scale[..., None]
-    linear = n * problem.centred(problem.centre - problem.embedding, problem.active) / scale
+    linear = n * problem.among(problem.active).centred(problem.centre - problem.embedding) / scale
     linear = torch.nn.functional.pad(linear.where(problem.active, 1.0), (0, groups))
     equalities = torch.cat([members, torch.diag_embed(lacking)], 2)
     inequalities, limits = -identity[:, :n], torch.zeros_like(problem.upper)
-    if problem.upper.isfinite().any():
+    if capped:
         upper = (n * problem.upper.clamp(max=2)).where(problem.active, 2.0)
         inequalities, limits = torch.cat([inequalities, identity[:, :n]], 1), torch.cat([limits, upper], 1)
     sums = torch.where(lacking, 1, n).to(linear.dtype)
     arguments = quadratic, linear, inequalities, limits, equalities, sums
 
     size = 1 if matrix.device.type == "cpu" and limits.shape[1] > _SAFE_BATCHED_LU else batch
-    solver, found = library().QPFunction(verbose=-1, maxIter=min(max_iter, 20), check_Q_spd=False), []
+    solver = library().QPFunction(eps=_ROUGHLY, verbose=-1, maxIter=min(max_iter, 20), check_Q_spd=False)
+    found = []
     for part in zip(*(each.split(size) for each in arguments), strict=True):
         try:
-            with torch.device("cpu"):  # qpth makes its tensors on the CPU, and moves them
+            with torch.device(matrix.device):  # or qpth builds its matrices on the CPU, and sends them over
                 found.append(solver(*part))
+        except torch.OutOfMemoryError:
+            raise
         except (RuntimeError, TypeError):  # a singular system: pivoting starts afresh
             found.append(torch.full_like(part[1], torch.nan))
     masses = (torch.cat(found)[:, :n] / n).where(problem.active, 0.0)
-    near = 1e-6 * problem.start
+    near = _ROUGHLY * problem.start
     on_top = masses > problem.upper - near
     return problem.repair(torch.where(on_top, problem.upper, masses.masked_fill(masses < near, 0)))
 
 
 def solve(problem: Problem, tol: float, max_iter: int) -> Iterate:
-    found = []
-    for _, part in problem.chunks():
-        system = dense.DenseSystem(part)
-        found.append(minimise(Search(system, tol, max_iter), _guess(part, system.matrix, max_iter), _ROUNDS))
-    return Iterate(*map(torch.cat, zip(*found, strict=True)))
+    capped = bool(problem.upper.isfinite().any())
+
+    def finished(_: slice, part: Problem) -> Iterate:
+        system, masses = dense.DenseSystem(part), part.start
+        try:
+            masses = _guess(part, system.matrix, capped, max_iter)
+        except torch.OutOfMemoryError:
+            if len(masses) > 1:
+                raise
+            warn("qpth ran out of memory on a single problem, so pivoting alone solves it.", FallbackWarning)
+        return minimise(Search(system, tol, max_iter), masses, _ROUNDS)
+
+    return Iterate.joined(in_parts(problem, matrices(capped), finished))

@@ -7,7 +7,7 @@ from typing import Protocol
 import torch
 from torch import Tensor
 
-from torchcfd.solvers.problem import Iterate, Problem
+from torchcfd.solvers.problem import Iterate, Problem, Subset
 
 # Given a step, H times it, its squared error in the energy norm, and H's diagonal part: may the solve stop?
 Enough = Callable[[Tensor, Tensor, Tensor, Tensor], Tensor]
@@ -23,7 +23,7 @@ class System(Protocol):
         """H times (B, n) values, in float64."""
 
     def newton(
-        self, rhs: Tensor, free: Tensor, barrier: Tensor | None, enough: Enough
+        self, rhs: Tensor, free: Subset, barrier: Tensor | None, enough: Enough
     ) -> tuple[Tensor, Tensor]:
         """Return d and H d, where d minimises dᵀ(H + diag(barrier)) d / 2 − rhsᵀd.
 
@@ -40,10 +40,11 @@ class Search:
         self.best = Iterate(start, torch.zeros_like(start), torch.zeros_like(self.problem.group[:, 0]))
         self.lowest = torch.full_like(self.problem.scale, math.inf)
         self.open = torch.ones_like(self.problem.scale, dtype=torch.bool)
+        self.solved = False  # whether none is open. Kept on the host, so that asking costs no wait
 
     @property
     def over(self) -> bool:
-        return self.system.work >= self.max_iter or not self.open.any()
+        return self.system.work >= self.max_iter or self.solved
 
     def gradient(self, masses: Tensor) -> Tensor:
         return self.system.product(masses) - self.problem.embedding
@@ -64,4 +65,5 @@ class Search:
         )
         self.lowest = torch.where(better, value, self.lowest)
         self.open = self.open & ~converged
+        self.solved = not self.open.any()
         return gradient

@@ -15,6 +15,7 @@ from torchcfd.kernels import Kernel
 from torchcfd.nn import CFDWeights
 from torchcfd.study.fit import BalanceFit
 from torchcfd.study.weighting import Weighting
+from torchcfd.support.devices import study_device
 from torchcfd.support.scaling import SCALES
 from torchcfd.support.words import choose
 from torchcfd.tables.study import Study, read_study
@@ -108,7 +109,7 @@ def balance(
     seed : int, optional
         For tuning, and the default for `BalanceFit.effect`.
     device : torch.device or str
-        Where to solve.
+        Where to solve. A Mac's GPU has no float64, so the CPU stands in for it.
 
     Returns
     -------
@@ -142,6 +143,7 @@ def balance(
     options: dict[str, Any] = {"three_way": three_way, "ridge": ridge, "max_weight": max_weight}
     options |= {"solver": solver, "rank": rank, "tune_on": tune_on}
     _refuse_unused(method, options, normalized, tune_objective != "likelihood" or tune_kernels is not None)
+    device = study_device(device)
     study = read_study(
         data,
         treatment,

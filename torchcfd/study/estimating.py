@@ -23,6 +23,7 @@ from torchcfd.outcomes.balancing import balancing_ridge, balancing_scales, covar
 from torchcfd.study.estimated import Estimate, OutcomeFit
 from torchcfd.study.fit import BalanceFit
 from torchcfd.study.weighting import Weighting
+from torchcfd.support.devices import study_device
 from torchcfd.support.scaling import SCALES
 from torchcfd.support.warnings import noting_doubts, warn
 from torchcfd.support.words import choose
@@ -116,7 +117,7 @@ def estimate(
     check_level(level)
     choose("scale", scale, SCALES)
     choose("fixed_target", fixed_target, (True, False))
-    seed = as_seed(seed)
+    seed, device = as_seed(seed), study_device(device)
     with noting_doubts() as doubts:
         study = read_study(
             data,

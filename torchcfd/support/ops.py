@@ -17,6 +17,8 @@ import torch
 Function = TypeVar("Function", bound=Callable[..., Any])
 
 _LIBRARY = torch.library.Library("torchcfd", "FRAGMENT")
+# Our operators wait for the device, which a CUDA graph cannot record. The tag is new in torch 2.8.
+_TAGS = [torch.Tag.cudagraph_unsafe] if hasattr(torch.Tag, "cudagraph_unsafe") else []
 
 # Operators take only tensors, numbers and strings, so a user's kernel or a process group travels by name.
 _NAMED: "weakref.WeakValueDictionary[str, Any]" = weakref.WeakValueDictionary()
@@ -61,13 +63,13 @@ def operator(
         def kernel(*args: Any) -> Any:
             run = torch.compiler.disable(function) if "torch._dynamo" in sys.modules else function
             with contextlib.ExitStack() as stack:
-                for device in ("cpu", "cuda"):
+                for device in ("cpu", "cuda", "mps"):
                     if torch.is_autocast_enabled(device):
                         stack.enter_context(torch.autocast(device, enabled=False))
                 stack.enter_context(torch.no_grad())
                 return run(*args)
 
-        _LIBRARY.define(name + _schema(function))
+        _LIBRARY.define(name + _schema(function), tags=_TAGS)
         _LIBRARY.impl(name, kernel, "CompositeExplicitAutograd")
         torch.library.register_fake(f"torchcfd::{name}", fake, lib=_LIBRARY)
         torch.library.register_autograd(

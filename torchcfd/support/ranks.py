@@ -34,11 +34,17 @@ class Ranks:
             dist.all_gather_object(values, value, group=self.group)
         return values
 
+    def _carrier(self, device: torch.device) -> torch.device:
+        """The nearest device that the group can send from. NCCL takes only CUDA tensors, and Gloo no MPS."""
+        served = [each.partition(":")[0] for each in dist.get_backend_config(self.group).split(",")]
+        return device if device.type in served else torch.device("cpu" if "cpu" in served else served[0])
+
     def sum(self, tensor: Tensor) -> Tensor:
-        if self.size > 1:
-            tensor = tensor.clone(memory_format=torch.contiguous_format)
-            dist.all_reduce(tensor, group=self.group)
-        return tensor
+        if self.size == 1:
+            return tensor
+        total = tensor.to(self._carrier(tensor.device), copy=True).contiguous()
+        dist.all_reduce(total, group=self.group)
+        return total.to(tensor.device)
 
     def first(self, value: Any, device: torch.device) -> Any:
         """Return the first rank's value. Tensors in it go from device to device, and are not pickled."""
@@ -49,11 +55,11 @@ class Ranks:
         dist.broadcast_object_list(layout, source, self.group)
 
         def shared(tensor: Tensor) -> Tensor:
-            tensor = tensor.new_empty(tensor.shape, device=device) if self.rank else tensor.contiguous()
-            dist.broadcast(
-                tensor.view(torch.uint8) if tensor.dtype == torch.bool else tensor, source, self.group
-            )
-            return tensor
+            carrier = self._carrier(device)
+            sent = tensor.new_empty(tensor.shape, device=carrier) if self.rank else tensor.to(carrier)
+            sent = sent.contiguous()
+            dist.broadcast(sent.view(torch.uint8) if sent.dtype == torch.bool else sent, source, self.group)
+            return sent.to(device)
 
         return tree_map_only(Tensor, shared, layout[0] if self.rank else value)
 
@@ -61,12 +67,13 @@ class Ranks:
         """Concatenate the ranks' pieces, whose `sizes` are known, along `dim`."""
         if self.size == 1:
             return tensor
-        piece = tensor.movedim(dim, 0)
+        piece = tensor.movedim(dim, 0).to(self._carrier(tensor.device))
         padded = piece.new_zeros((max(sizes), *piece.shape[1:]))
         padded[: len(piece)] = piece
         pieces = [torch.empty_like(padded) for _ in sizes]
         dist.all_gather(pieces, padded, group=self.group)
-        return torch.cat([each[:size].movedim(0, dim) for each, size in zip(pieces, sizes, strict=True)], dim)
+        pieces = [each[:size].movedim(0, dim) for each, size in zip(pieces, sizes, strict=True)]
+        return torch.cat(pieces, dim).to(tensor.device)
 
     def even_sizes(self, total: int) -> list[int]:
         return [total // self.size + (rank < total % self.size) for rank in range(self.size)]

@@ -13,6 +13,7 @@ from torchcfd.checks.tensors import as_tensor, working_dtype
 from torchcfd.kernels import Kernel, Rescaled
 from torchcfd.nn import CFDWeights
 from torchcfd.outcomes.regression import Scored, unexplained_share
+from torchcfd.support.devices import near_float64
 from torchcfd.support.randomness import seeded
 from torchcfd.tuning.groups import read_groups
 from torchcfd.tuning.held_out import HeldOut
@@ -123,7 +124,7 @@ def tune(
     >>> next(iter(tuning.importance)), tuning.method(x, z).shape
     ('x0', torch.Size([300]))
     """
-    method = CFDWeights() if method is None else method
+    method = CFDWeights() if method is None else near_float64(method)
     learning = learn_scales, learn_ridge, untuned_share, steps, batch_size, learning_rate, validation
     plan = Plan(method, objective, kernels, *learning, as_seed(seed))
     with torch.inference_mode(False), torch.enable_grad(), seeded(plan.seed):  # for an encoder's dropout

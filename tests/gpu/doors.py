@@ -1,0 +1,124 @@
+"""One call through each door, on any device. Each returns its results as a list of tensors."""
+
+import copy
+import warnings
+
+import numpy as np
+import torch
+
+import torchcfd
+from tests.operators.suite import RationalQuadratic
+from tests.reference import KERNELS, sample
+from torchcfd import CFDLoss, CFDWeights, kernels
+
+X, Z = sample(40, groups=3, batch=(2,))
+X, MASK = X.float(), torch.arange(40) < 36
+SAMPLING = X[..., 0].abs() + 0.2
+WIDE = torch.randn(2, 40, 2000, generator=torch.Generator().manual_seed(0))
+DATA = torchcfd.simulate(160, seed=0)
+TABLE = {name: getattr(DATA, name).numpy() for name in ("x", "z", "treatment", "y")}
+TABLE |= {"s": np.linspace(0.2, 3, 160), "event": (np.arange(160) < 3).astype(float)}
+
+with torch.random.fork_rng(devices=[]):
+    torch.manual_seed(0)
+    MODULES = {
+        "fixed": kernels.Gaussian(2.0) + 2 * (0.5 * kernels.Rescaled("laplacian", [1.0, 2.0, 3.0])),
+        "learned": kernels.Sum(kernels.Matern(learnable=True), "energy", learnable=True),
+        "sampled": kernels.Matern(2.0, num_frequencies=8),
+        "encoded": kernels.Encoded("gaussian", torch.nn.Linear(3, 2, bias=False)),
+        "custom": RationalQuadratic(),
+    }
+
+
+def differentiated(function, *tensors):
+    def call(device):
+        own = copy.deepcopy(function).to(device) if isinstance(function, torch.nn.Module) else function
+        moved = [each.to(device, copy=True).requires_grad_(each.is_floating_point()) for each in tensors]
+        out = own(*moved)
+        assert out.device == moved[0].device
+        leaves = [each for each in (*moved, *getattr(own, "parameters", list)()) if each.requires_grad]
+        out = torch.view_as_real(out) if out.is_complex() else out
+        return [out, torch.cat([each.flatten() for each in torch.autograd.grad(out.square().sum(), leaves)])]
+
+    return call
+
+
+def _numbers(*values):
+    return [torch.as_tensor(np.ravel(each), dtype=torch.float64, device="cpu") for each in values]
+
+
+def _balance(device, **options):
+    fit = torchcfd.balance(TABLE, "treatment", "x", "z", device=device, seed=0, **options)
+    assert "ATE" in str(fit)
+    effects = [fit.effect("y", "influence", outcome_model="kernel"), fit.effect("event", draws=20, sizes=80)]
+    return _numbers(fit.weights, *(each.interval for each in effects))
+
+
+def _estimate(device, outcome="y", **options):
+    effect = torchcfd.estimate(TABLE, "z", outcome, "x", device=device, seed=0, **options)
+    assert "95%" in str(effect)
+    return _numbers(effect.interval, effect.individual().estimate)
+
+
+def _tensors(device):
+    return [each.float().to(device) for each in (DATA.x, DATA.z, DATA.y)]
+
+
+def _estimate_effect(device, inference):
+    method = CFDWeights(kernels.Gaussian(learnable=True)).to(device)
+    effect = torchcfd.estimate_effect(*_tensors(device), method=method, inference=inference, draws=20, seed=0)
+    return _numbers(effect.interval)
+
+
+def _tune(device, objective):
+    tuning = torchcfd.tune(*_tensors(device), objective=objective, steps=3, seed=0)
+    return _numbers([value for _, value in sorted(tuning.importance.items())])
+
+
+DISTANCES = {
+    **{f"loss {name}": differentiated(CFDLoss(name), X, Z, SAMPLING, MASK) for name in KERNELS},
+    **{f"loss {name}": differentiated(CFDLoss(each), X, Z) for name, each in MODULES.items()},
+    "loss, kernel left on the CPU": differentiated(lambda x, z: CFDLoss(MODULES["fixed"])(x, z), X, Z),
+    "loss, wide": differentiated(CFDLoss("gaussian"), WIDE, Z),
+    "loss, large": differentiated(CFDLoss("gaussian"), sample(1100)[0].float(), sample(1100)[1]),
+    "gram": differentiated(lambda x, v: torchcfd.gram("matern", x) @ v, X, SAMPLING),
+    "gram, dense": differentiated(lambda x: torchcfd.gram("laplacian", x).to_dense(), X),
+    "squared_cfd": differentiated(lambda x: torchcfd.squared_cfd(x, X[0, :9].double().numpy() + 1), X),
+    "characteristic_function": differentiated(torchcfd.characteristic_function, X, X[0, :5]),
+    "weighted_effect": differentiated(torchcfd.weighted_effect, X[..., 1], Z, SAMPLING),
+}
+LAYERS = {
+    **{f"weights {name}": differentiated(CFDWeights(each), X, Z) for name, each in MODULES.items()},
+    **{
+        name: differentiated(CFDWeights(solver=name, max_weight=2, tol=1e-8), X, Z, SAMPLING, X[:, :9], MASK)
+        for name in ("active_set", "matrix_free", "low_rank")
+    },
+    "learned ridge": differentiated(CFDWeights(ridge=torch.nn.Parameter(torch.tensor(0.1))), X, Z),
+}
+STUDIES = {
+    "balance": _balance,
+    "balance, sampled": lambda device: _balance(device, sample_weight="s", kernel="gaussian"),
+    **{
+        f"balance, {name}": lambda device, name=name: _balance(device, method=name)
+        for name in ("ipw", "cbps", "entropy")
+    },
+    "balance, tuned": lambda device: _balance(device, tune_on="y"),
+    "estimate": _estimate,
+    "estimate, sampled": lambda device: _estimate(device, "treatment", sample_weight="s", estimand="att"),
+    **{
+        f"estimate_effect, {name}": lambda device, name=name: _estimate_effect(device, name)
+        for name in ("subsampling", "influence", "bootstrap")
+    },
+    **{f"tune, {name}": lambda device, name=name: _tune(device, name) for name in ("likelihood", "held_out")},
+}
+DOORS = DISTANCES | LAYERS | STUDIES
+
+
+def through(name, device):
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", torchcfd.BalanceWarning)
+        return [each.detach().cpu().double() for each in DOORS[name](device)]
+
+
+def distance(found, expected):
+    return max(float((a - b).norm() / b.norm()) for a, b in zip(found, expected, strict=True))

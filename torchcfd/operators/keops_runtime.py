@@ -1,0 +1,89 @@
+"""Loading PyKeOps, and calling it without disturbing the process: its output, cache, device and stream."""
+
+import contextlib
+import functools
+import io
+import logging
+import os
+from collections.abc import Hashable, Iterator
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from torchcfd.support.settings import diverted
+
+_COMPILED: set[Hashable] = set()
+
+
+@contextlib.contextmanager
+def _quiet() -> Iterator[None]:
+    """Send what KeOps prints to the log. Its own switch would hide compiler errors too."""
+    printed = io.StringIO()
+    level = logging.ERROR
+    try:
+        with diverted(printed):
+            yield
+        level = logging.DEBUG
+    finally:
+        if printed.getvalue():
+            logging.getLogger("torchcfd").log(level, "KeOps printed:\n%s", printed.getvalue())
+
+
+@functools.cache
+def _cache_lock() -> Any:
+    from filelock import FileLock
+
+    folder = os.environ.get("KEOPS_CACHE_FOLDER") or os.path.expanduser("~/.cache")
+    return FileLock(os.path.join(folder, "torchcfd-keops.lock"))
+
+
+@contextlib.contextmanager
+def _one_at_a_time(job: Hashable) -> Iterator[None]:
+    """KeOps' cache has no lock, and the ranks of a training run all reach a new formula at once."""
+    with contextlib.ExitStack() as stack:
+        if job not in _COMPILED:
+            with contextlib.suppress(OSError, NotImplementedError):  # some file systems cannot lock
+                stack.enter_context(_cache_lock())
+        yield
+    _COMPILED.add(job)
+
+
+@functools.cache
+def library() -> Any:
+    """Return PyKeOps, or the error that importing it raised."""
+    try:
+        with _one_at_a_time("import"), _quiet():
+            import pykeops
+            import pykeops.torch
+    except Exception as error:  # importing KeOps compiles, so it fails in many ways
+        return error
+    return pykeops
+
+
+@contextlib.contextmanager
+def _on_default_stream(device: torch.device, results: list[Tensor]) -> Iterator[None]:
+    """KeOps launches on the default stream, and leaves its device current unless that already was."""
+    ours, default = torch.cuda.current_stream(device), torch.cuda.default_stream(device)
+    with torch.cuda.device(device):
+        if ours == default:
+            yield
+            return
+        default.wait_stream(ours)
+        try:
+            with torch.cuda.stream(default):
+                yield
+        finally:
+            ours.wait_stream(default)
+        for result in results:
+            result.record_stream(ours)
+
+
+@contextlib.contextmanager
+def running(job: Hashable, device: torch.device) -> Iterator[list[Tensor]]:
+    """Call KeOps inside, and put the results in the list. Equal jobs need the same compiled code."""
+    results: list[Tensor] = []
+    stream = _on_default_stream(device, results) if device.type == "cuda" else contextlib.nullcontext()
+    # KeOps makes its own small tensors on the default device, and needs that to be the CPU.
+    with _one_at_a_time((job, device)), _quiet(), stream, torch.device("cpu"):
+        yield results

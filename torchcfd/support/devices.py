@@ -1,0 +1,74 @@
+"""What a device lacks, how much room it has, and operations that need another form on a GPU."""
+
+import copy
+import math
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+
+from torchcfd.support.warnings import FallbackWarning, warn
+
+_NO_FLOAT64 = {"mps"}
+
+
+def has_float64(device: torch.device) -> bool:
+    return device.type not in _NO_FLOAT64
+
+
+def widest(device: torch.device) -> torch.dtype:
+    return torch.float64 if has_float64(device) else torch.float32
+
+
+def near_float64(value: Any) -> Any:
+    """Move a tensor, or a copy of a module, to the CPU if its own device has no float64."""
+    if isinstance(value, nn.Module):
+        stays = all(has_float64(each.device) for each in (*value.parameters(), *value.buffers()))
+        return value if stays else copy.deepcopy(value).cpu()
+    return value.cpu() if isinstance(value, Tensor) and not has_float64(value.device) else value
+
+
+def cast(tensor: Tensor, device: torch.device, dtype: torch.dtype) -> Tensor:
+    """Move and convert in the order that keeps float64, and its gradient, off a device without it."""
+    return tensor.to(dtype).to(device) if has_float64(tensor.device) else tensor.to(device).to(dtype)
+
+
+def study_device(name: Any) -> torch.device:
+    """Resolve the ``device=`` of a function that works in float64, before any work is done."""
+    try:
+        device = torch.empty(0, device=name or "cpu").device
+    except (AssertionError, ImportError, RuntimeError, TypeError) as error:
+        cause = str(error).partition("\n")[0][:150].rstrip(".")
+        raise ValueError(
+            f"device={name!r} cannot be used here: {cause}. `python -m torchcfd.doctor` lists those that can."
+        ) from error
+    if has_float64(device):
+        return device
+    warn(f"device={name!r} has no float64, which a study needs, so the CPU is used.", FallbackWarning)
+    return torch.device("cpu")
+
+
+def free_memory(device: torch.device) -> float:
+    """The bytes that a GPU can still give, with those in PyTorch's cache. Infinite for other devices."""
+    if device.type != "cuda":
+        return math.inf
+    cached = torch.cuda.memory_reserved(device) - torch.cuda.memory_allocated(device)
+    return torch.cuda.mem_get_info(device)[0] + cached
+
+
+def lower_median(values: Tensor) -> tuple[Tensor, Tensor]:
+    """``values.nanmedian(1)``, which CUDA refuses in deterministic mode."""
+    if values.device.type == "cpu":
+        return values.nanmedian(1)
+    absent = values.isnan()
+    order = values.masked_fill(absent, math.inf).argsort(dim=1, stable=True)
+    place = order.gather(1, ((~absent).sum(1, keepdim=True) - 1).clamp(min=0) // 2)
+    return values.gather(1, place)[:, 0], place[:, 0]
+
+
+def running_sum(values: Tensor) -> Tensor:
+    """``cumsum`` of a non-negative vector. In deterministic mode CUDA offers it only for integers."""
+    if values.device.type == "cpu" or not torch.are_deterministic_algorithms_enabled():
+        return values.cumsum(0)
+    total = values.sum().clamp(min=torch.finfo(values.dtype).tiny)
+    return (values / total * 2.0**61).long().cumsum(0).to(values.dtype) / 2.0**61 * total
