@@ -57,6 +57,8 @@ def _refuse_as_a_gpu_would(name, args):
     unordered |= name in ("histc", "put_") or (name == "cumsum" and args[0].is_floating_point())
     if unordered and torch.are_deterministic_algorithms_enabled():
         raise RuntimeError(f"{name} does not have a deterministic implementation")
+    if name.rstrip("_") in _PRODUCTS | {"mv", "dot"} and not args[-1].is_floating_point():
+        raise RuntimeError(f"{name} is not implemented for integers")
     if name == "_cdist_backward":  # on CUDA it holds every coordinate's difference
         held = args[0].numel() * args[1].shape[-1] * args[1].element_size()
         ledger.largest_bytes = max(ledger.largest_bytes, held)

@@ -3,14 +3,16 @@
 import numpy as np
 import polars as pl
 import pytest
+from sklearn.base import BaseEstimator, RegressorMixin
 from sklearn.compose import make_column_transformer
 from sklearn.dummy import DummyClassifier, DummyRegressor
-from sklearn.linear_model import LinearRegression, LogisticRegression, RidgeClassifier
-from sklearn.model_selection import GridSearchCV
+from sklearn.linear_model import LassoCV, LinearRegression, LogisticRegression, Ridge, RidgeClassifier
+from sklearn.model_selection import GridSearchCV, KFold, ShuffleSplit
 from sklearn.neighbors import KNeighborsRegressor
-from sklearn.pipeline import make_pipeline
+from sklearn.pipeline import Pipeline, make_pipeline
 from sklearn.preprocessing import OneHotEncoder, StandardScaler
 from sklearn.svm import SVC
+from sklearn.tree import ExtraTreeRegressor
 
 import torchcfd
 from tests.checks.cases import heard, table
@@ -82,3 +84,39 @@ def test_weights_from_elsewhere_get_their_own_interval():
     given, message = heard(torchcfd.estimate_effect, x, DATA.t, DATA.y, weights=own, **options)
     assert "not those" not in message
     assert given.interval == pytest.approx(torchcfd.estimate_effect(x, DATA.t, DATA.y, **options).interval)
+
+
+class _Mean(BaseEstimator):
+    def fit(self, x, y):
+        self.mean_ = y.mean()
+        return self
+
+    def predict(self, x):
+        return np.full(len(x), self.mean_)
+
+
+def test_a_learner_is_what_it_declares():
+    class OldClassifier(_Mean):
+        _estimator_type = "classifier"
+
+    class RegressorWithProbabilities(RegressorMixin, _Mean):
+        predict_proba = _Mean.predict
+
+    with pytest.raises(TypeError, match="labels and no probabilities"):
+        augmented(OldClassifier(), DATA.y > 0.5)
+    assert augmented(RegressorWithProbabilities()) == pytest.approx(augmented(DummyRegressor()))
+
+
+@pytest.mark.parametrize(
+    "model",
+    [
+        GridSearchCV(KNeighborsRegressor(), {"n_neighbors": range(2, 12)}, cv=ShuffleSplit(1)),
+        make_pipeline(StandardScaler(), LassoCV(cv=KFold(2, shuffle=True))),
+        GridSearchCV(Pipeline([("last", Ridge())]), {"last": [ExtraTreeRegressor()]}, cv=2),
+    ],
+    ids=["splitter", "splitter in a pipeline", "learner in a grid"],
+)
+def test_the_seed_reaches_all_that_shuffles(model):
+    before, state = repr(model), np.random.get_bit_generator().state["state"]
+    assert augmented(model) == augmented(model) and repr(model) == before
+    assert str(np.random.get_bit_generator().state["state"]) == str(state)

@@ -8,6 +8,7 @@ from torch.utils._python_dispatch import TorchDispatchMode
 from torch.utils._pytree import tree_leaves
 
 import torchcfd
+from tests.gpu import doors
 from tests.operators.suite import RationalQuadratic
 from tests.reference import KERNELS, sample
 from torchcfd import CFDLoss, CFDWeights, kernels
@@ -96,3 +97,13 @@ def test_characteristic_function():
 def test_estimates():
     y = X[0, :, 1]
     run(lambda weights, y: torchcfd.weighted_effect(y, Z[0] > 0, weights), SAMPLING[0], y)
+
+
+@pytest.mark.parametrize(
+    "name", ["balance, sampled", "estimate", "estimate_effect, subsampling", "tune, held_out"]
+)
+def test_studies(name):
+    expected = doors.through(name, "cpu")
+    with guarded():
+        found = doors.through(name, "cpu")
+    assert doors.distance(found, expected) < 1e-9

@@ -105,6 +105,9 @@ def analyse(
         verdict = None
         if corrected is not None and request.measures_bias:
             verdict = corrected.judge(estimate, first_stage)
+            if inference == "influence":  # never below the sandwich of the weights themselves
+                least = influence_errors(Estimator(sample, corrected.predictions()), weights)
+                verdict = verdict._replace(net=torch.fmax(verdict.net, least))
             warn_of_bias(sample, outcomes, verdict, first_stage, allowed_for=inference != "bootstrap")
         elif inference is not None:
             warn_of_imbalance(sample, estimator.masses(weights), names.columns)
@@ -164,4 +167,4 @@ def _interval(
         return resampler.bootstrap(level)
     if verdict is None:
         return normal_interval(estimate, influence_errors(resampler.estimator, weights), level)
-    return normal_interval(estimate, verdict.error, level, verdict.shift)
+    return normal_interval(estimate, verdict.net, level, verdict.shift)

@@ -23,6 +23,7 @@ class Verdict(NamedTuple):
     error: Tensor  # the corrected estimate's standard error, with `allowance` in it
     allowance: Tensor  # the standard deviation of the bias that even it has left
     freedom: Tensor  # the degrees of freedom of `error`, three at least
+    net: Tensor  # `error`, less what the residuals and the allowance both count
 
 
 def _pilots(sample: Sample, columns: Tensor) -> Tensor:
@@ -143,7 +144,9 @@ class Corrected:
         freedom = (3 / (squares / variance).square().sum(0)).nan_to_num(torch.inf, torch.inf)
         corrected = error_in(contrast @ columns.means)
         shift = estimate - corrected if slope is None else -corrected  # y − estimate·a should show no effect
-        return Verdict(shift, variance.sqrt(), allowance.sqrt(), freedom)
+        twice = error_in(((contrast @ columns.coefficients).square() * columns.unseen[:, None]).sum(0), 2)
+        net = torch.maximum(variance - twice, allowance)
+        return Verdict(shift, variance.sqrt(), allowance.sqrt(), freedom, net.sqrt())
 
 
 class RowEffects(NamedTuple):

@@ -31,6 +31,7 @@ class Correction(NamedTuple):
     bias: Tensor  # (G, G): the covariance of the means' biases
     fitted: Tensor  # (P, G)
     residuals: Tensor  # (n,), leave-one-out
+    unseen: Tensor  # (n,): the part of their variance that is f's, and not the noise's
     dual: Tensor  # (n,), from which `Process.predict` gives f elsewhere
 
 
@@ -82,7 +83,7 @@ class Process:
         if self.parameters is None:
             zeros, no_bias = torch.zeros_like(y), y.new_zeros(groups, groups)
             fitted = self.offsets.expand(len(target), -1)
-            return Correction(self.offsets, masses, no_bias, fitted, zeros, zeros)
+            return Correction(self.offsets, masses, no_bias, fitted, zeros, zeros, zeros)
         _, system = self._system(observed, observed.points, exact)
         centred = (y - self.offsets[group]) / self.unit
 
@@ -101,6 +102,7 @@ class Process:
         left = on_sites(coefficients) - aim
         images = system.product(ALL, ALL, torch.cat([on_sites(dual[:, None]), left], 2))
         residuals, size = dual / system.precision, y.new_tensor(self.unit**2)
+        noise = self.parameters.noise[group] / (1 if relative is None else relative)
         if relative is not None:
             # The prior is learned on the sample. A population with fewer events has less variance to explain.
             share = (relative * residuals).square().sum() / residuals.square().sum()
@@ -111,6 +113,7 @@ class Process:
             bias=size * torch.einsum("psg,psh->gh", left, images[..., 1:]),
             fitted=self.offsets + self.unit * images[..., 0],
             residuals=self.unit * residuals,
+            unseen=size * (1 / system.precision - noise).clamp(min=0),
             dual=dual,
         )
 

@@ -17,8 +17,11 @@ def shuffled(size: int, device: torch.device, generator: torch.Generator | None 
 def seeded(seed: int) -> Iterator[None]:
     """``torch.distributions`` take no generator, so seed the global one and put it back afterwards."""
     devices = list(range(torch.cuda.device_count())) if torch.cuda.is_initialized() else []
-    with torch.random.fork_rng(devices=devices):
+    with torch.random.fork_rng(devices=devices), contextlib.ExitStack() as undo:
         torch.default_generator.manual_seed(seed)
         if devices:
             torch.cuda.manual_seed_all(seed)
+        if torch.backends.mps.is_available():
+            undo.callback(torch.mps.set_rng_state, torch.mps.get_rng_state())
+            torch.mps.manual_seed(seed)
         yield
