@@ -16,6 +16,7 @@ nav:
       - tuning.md
       - layer.md
       - training.md
+      - gpu.md
       - scale.md
       - weightit.md
   - Reference:

@@ -10,7 +10,7 @@ from torchcfd.solvers.memory import in_parts
 from torchcfd.solvers.problem import Problem, Subset
 from torchcfd.solvers.search import Enough
 
-MATRICES = 4
+MATRICES = 5
 # Beyond this, one problem is worth several threads, and long enough to need interrupting.
 _NATIVE_ROWS = 2048
 

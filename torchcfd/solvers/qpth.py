@@ -27,7 +27,7 @@ adjoint = dense.adjoint
 
 
 def matrices(capped: bool) -> int:
-    return 36 if capped else 16  # qpth holds 32 or 12, beside ours
+    return 32 if capped else 13
 
 
 def library() -> Any:
