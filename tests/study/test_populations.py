@@ -134,7 +134,7 @@ def test_what_no_weights_can_match_is_reported(data, target):
         ),
         (lambda t: {"target": t, "estimand": "att"}, "Give only one"),
         (lambda t: {"target": t.iloc[:0]}, "target is empty"),
-        (lambda t: {"target_weight": "s"}, "no target was given"),
+        (lambda t: {"target_weight": "s"}, "given without target"),
     ],
 )
 def test_unusable_targets(data, target, options, message):

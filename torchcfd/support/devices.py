@@ -36,7 +36,7 @@ def cast(tensor: Tensor, device: torch.device, dtype: torch.dtype) -> Tensor:
 def study_device(name: Any) -> torch.device:
     """Resolve the ``device=`` of a function that works in float64, before any work is done."""
     try:
-        device = torch.empty(0, device=name or "cpu").device
+        device = torch.empty(0, device="cpu" if name is None else name).device
     except (AssertionError, ImportError, RuntimeError, TypeError) as error:
         cause = str(error).partition("\n")[0][:150].rstrip(".")
         raise ValueError(
