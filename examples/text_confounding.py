@@ -16,6 +16,7 @@ import torch
 from sentence_transformers import SentenceTransformer
 
 import torchcfd
+from torchcfd.models import CounterfactualRegression
 
 EFFECT = -2.0
 OPENINGS = ["Hello.", "Hi team,", "Good morning.", "Dear support,", "Me again.", "Hope you are well."]
@@ -71,7 +72,7 @@ def main(quick=False):
     embeddings = torch.from_numpy(model.encode(tickets))
     lengths = torch.tensor([[float(len(ticket))] for ticket in tickets])
 
-    estimates = {"unweighted": [], "length of the text": [], "embeddings": [], "embeddings, tuned": []}
+    estimates = {"unweighted": [], "length of the text": [], "embeddings": [], "embeddings, a model": []}
     for seed in range(repeats):  # the same tickets, with new escalations and outcomes
         z = (torch.tensor(random.random(rows)) < (1.2 * (gravity - 1)).sigmoid()).long()
         hours = 6 + 4 * gravity + EFFECT * z + torch.tensor(random.standard_normal(rows))
@@ -79,10 +80,11 @@ def main(quick=False):
             torch.ones(rows),
             torchcfd.cfd_weights(lengths, z),
             torchcfd.cfd_weights(embeddings, z),
-            torchcfd.tune(embeddings, z, hours, seed=seed).method(embeddings, z),
         ]
-        for values, weights in zip(estimates.values(), weightings, strict=True):
+        for values, weights in zip(estimates.values(), weightings, strict=False):
             values.append(float((weights * hours)[z == 1].mean() - (weights * hours)[z == 0].mean()))
+        network = CounterfactualRegression(steps=300 if quick else None, seed=seed).fit(embeddings, z, hours)
+        estimates["embeddings, a model"].append(network.average_effect().estimate)
 
     rmse = {name: float(np.sqrt(np.mean(np.subtract(each, EFFECT) ** 2))) for name, each in estimates.items()}
     print(f"The true effect is {EFFECT} hours.\n{'balanced on':<20}{'estimate':>9}{'RMSE':>7}")

@@ -1,6 +1,6 @@
 """Distributional balancing weights for causal inference, by the characteristic function distance."""
 
-from torchcfd import kernels, stored
+from torchcfd import kernels, models, stored
 from torchcfd.inference import Effect, Simulation, estimate_effect, simulate, weighted_effect
 from torchcfd.nn import CFDLoss, CFDWeights, cfd_weights
 from torchcfd.operators import Gram, characteristic_function, gram, squared_cfd
@@ -33,6 +33,7 @@ __all__ = [
     "estimate_effect",
     "gram",
     "kernels",
+    "models",
     "simulate",
     "squared_cfd",
     "tune",

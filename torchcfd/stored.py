@@ -1,18 +1,20 @@
 """Where pickles find our classes, whichever files hold them.
 
-A pickle names a public class as ``torchcfd.<name>`` or ``torchcfd.kernels.<name>``, and any other as
-``torchcfd.stored.<name>``. So every name here is kept, and a new field needs a default on its class.
+A pickle names a public class by the path that the manual gives, and any other as ``torchcfd.stored.<name>``.
+So every name here is kept, and a new field needs a default on its class.
 """
 
 import sys
 
-from torchcfd import kernels
+from torchcfd import kernels, models
 from torchcfd.baselines.methods import CBPS, IPW, EntropyBalancing
 from torchcfd.checks.overlap import Gap
 from torchcfd.inference import Effect, Simulation
 from torchcfd.inference.corrected import OutcomeProcesses
 from torchcfd.inference.effect import SizePath
 from torchcfd.kernels import Encoded, Rescaled, Sum
+from torchcfd.models.network import Network, Shape, Stacked
+from torchcfd.models.objective import Objective
 from torchcfd.operators.operator import Operator
 from torchcfd.operators.terms import SpectralTerm, Term
 from torchcfd.outcomes.basis import Basis
@@ -36,6 +38,7 @@ _INNER: list[type] = [CBPS, IPW, EntropyBalancing, Operator, SpectralTerm, Term]
 _INNER += [Gap, Grid, SizePath, Weighting]
 _INNER += [Column, _Positional, Feature, Sample, Groups, Roles, Study, Table]
 _INNER += [OutcomeFit, OutcomeProcesses, Basis, Parameters, Observed, Process]
+_INNER += [Network, Objective, Shape, Stacked]
 
 # Release 0.1 named these modules, which are gone. This one stands in for them.
 _GONE = ["inference._effect", "inference._simulation", "kernels.combinations", "tuning._result"]
@@ -46,7 +49,7 @@ _GONE += [f"study._{name}" for name in ("fit", "groups", "study", "table", "weig
 def fix_paths() -> None:
     for each in _INNER:
         each.__module__ = __name__
-    for module in (sys.modules["torchcfd"], kernels):
+    for module in (sys.modules["torchcfd"], kernels, models):
         for name in module.__all__:
             if isinstance(each := getattr(module, name), type):
                 each.__module__ = module.__name__

@@ -75,6 +75,12 @@ def _tune(device, objective):
     return _numbers([value for _, value in sorted(tuning.importance.items())])
 
 
+def _model(device):
+    model = torchcfd.models.CounterfactualRegression(steps=3, folds=2, batch_size=32, seed=0, device=device)
+    model.fit(TABLE["x"], TABLE["z"], TABLE["y"])
+    return _numbers(model.predict(TABLE["x"]), model.average_effect().interval)
+
+
 DISTANCES = {
     **{f"loss {name}": differentiated(CFDLoss(name), X, Z, SAMPLING, MASK) for name in KERNELS},
     **{f"loss {name}": differentiated(CFDLoss(each), X, Z) for name, each in MODULES.items()},
@@ -104,6 +110,7 @@ STUDIES = {
     },
     "balance, tuned": lambda device: _balance(device, tune_on="y"),
     "estimate": _estimate,
+    "encoded in a model": _model,
     "estimate, sampled": lambda device: _estimate(device, "treatment", sample_weight="s", estimand="att"),
     **{
         f"estimate_effect, {name}": lambda device, name=name: _estimate_effect(device, name)

@@ -11,6 +11,7 @@ import pytest
 
 ROOT = Path(__file__).parents[2]
 TINY = {
+    "individual": "peers ablation speed --data acic --runs 2 --entrants default bart neither linear-mmd",
     "influence_coverage": "--sizes 100 --strengths 2 --designs linear --runs 2",
     "league": "--designs frolich santra_late --runs 2 --figure {folder}/league.png",
     "league.semi_synthetic": "--runs 2",
@@ -20,7 +21,7 @@ TINY = {
     "table1": "--methods energy ipw --sizes 100 --runs 2 --inference paper bootstrap --draws 20",
     "tuning_acic": "",
     "tuning_coverage": "--designs weak --runs 2",
-    "tuning_ihdp": "--replications 2 --networks 2 --methods fixed tuned",
+    "tuning_ihdp": "--replications 2 --methods fixed tuned",
     "tuning_nonlinear": "--seeds 2 --methods fixed scales-held-out",
 }
 

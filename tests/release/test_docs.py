@@ -27,9 +27,9 @@ def test_the_code_runs(page, tmp_path, monkeypatch):
 
 def test_the_reference_lists_every_public_name():
     listed = set(re.findall(r"^::: torchcfd\.(.*)", (ROOT / "docs/api.md").read_text(encoding="utf-8"), re.M))
-    assert listed == {*torchcfd.__all__, *(f"kernels.{name}" for name in torchcfd.kernels.__all__)} - {
-        "kernels"
-    }
+    rooms = {"kernels", "models"}
+    inner = {f"{room}.{name}" for room in rooms for name in getattr(torchcfd, room).__all__}
+    assert listed == {*torchcfd.__all__, *inner} - rooms
 
 
 def test_importing_is_silent_and_light():

@@ -16,8 +16,8 @@ def signature(function):
 
 
 def public_interface():
-    for module in (torchcfd, torchcfd.kernels):
-        for name in sorted(set(module.__all__) - {"kernels"}):
+    for module in (torchcfd, torchcfd.kernels, torchcfd.models):
+        for name in sorted(set(module.__all__) - {"kernels", "models"}):
             thing, path = getattr(module, name), f"{module.__name__}.{name}"
             if not inspect.isclass(thing):
                 yield path + signature(thing)
@@ -28,7 +28,7 @@ def public_interface():
             if dataclasses.is_dataclass(thing):
                 members |= dict.fromkeys(field.name for field in dataclasses.fields(thing))
             for member, value in sorted(members.items()):
-                if not member.startswith("_") and member != "extra_repr":
+                if not member.startswith("_") and "extra_" not in member:
                     yield f"{path}.{member}" + (signature(value) if inspect.isfunction(value) else "")
 
 

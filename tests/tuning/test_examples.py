@@ -14,7 +14,7 @@ EXAMPLES = Path(__file__).parents[2] / "examples"
 @pytest.mark.parametrize(
     ("name", "method", "baseline", "ratio"),
     [
-        ("counterfactual_regression", "weights, α = 1", "a constant effect", 1.0),
+        ("counterfactual_regression", "the model", "a constant effect", 0.5),
         ("learned_encoder", "learned", "fixed kernel", 0.5),
         ("learned_spectrum", "learned", "gaussian", 0.5),
         ("many_studies", "weighted", "unweighted", 0.5),

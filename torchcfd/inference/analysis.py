@@ -85,8 +85,9 @@ def analyse(
     request: Request,
     ranks: Ranks,
     resampled: Any = None,
+    predictions: Predictions | None = None,
 ) -> Effect:
-    """The draws solve with `resampled`, by default the method."""
+    """The draws solve with `resampled`, by default the method. `predictions` stand for an outcome model."""
     inference, level, seed, outcomes = request.inference, request.level, request.used_seed, names.outcomes
     with ranks.together():
         if inference is not None:
@@ -97,7 +98,9 @@ def analyse(
 
     with ranks.together():
         weights = method.solve(**sample.problem()).weights.double() if weights is None else weights
-        estimator, corrected = _estimator(sample, method, weights, request, seed, names.covariates)
+        estimator, corrected = Estimator(sample, predictions), None
+        if predictions is None:
+            estimator, corrected = _estimator(sample, method, weights, request, seed, names.covariates)
         differences = estimator.differences(weights)
         tensor = estimator.effects(differences)
         estimate, weights, first_stage = tensor.detach(), weights.detach(), differences.detach()[:, -1]

@@ -185,6 +185,24 @@ def _colour(code: int) -> str:
     return _COLOURS[code % len(_COLOURS)]
 
 
+def training(history: dict[str, list[float]], ax: Any) -> tuple[Any, Any]:
+    errors, steps = _axes(ax), history["step"]
+    balance = errors.twinx()
+    lines = [
+        *errors.plot(steps, history["error"], color=_GREY),
+        *errors.plot(steps, history["held-out error"], color=_COLOURS[0]),
+        *balance.plot(steps, history["imbalance"], color=_COLOURS[1]),
+    ]
+    errors.axvline(
+        steps[int(np.nanargmin(history["held-out error"]))], color=_GREY, linestyle=":", linewidth=1
+    )
+    errors.set(xlabel="Step (the dotted one is kept)", ylabel="Error of the scaled outcome", yscale="log")
+    balance.set(ylabel="Squared CFD in the embedding", ylim=0)
+    balance.spines["top"].set_visible(False)
+    _legend(balance, lines, ["Training error", "Held-out error", "Imbalance"], "upper right")
+    return errors, balance
+
+
 def _axes(ax: Any, height: float = 4.0) -> Any:
     ax = new_axes(ax, (6.4, height))
     ax.spines[["top", "right"]].set_visible(False)

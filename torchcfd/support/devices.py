@@ -33,16 +33,20 @@ def cast(tensor: Tensor, device: torch.device, dtype: torch.dtype) -> Tensor:
     return tensor.to(dtype).to(device) if has_float64(tensor.device) else tensor.to(device).to(dtype)
 
 
-def study_device(name: Any) -> torch.device:
-    """Resolve the ``device=`` of a function that works in float64, before any work is done."""
+def usable_device(name: Any) -> torch.device:
+    """Resolve a ``device=``, before any work is done."""
     try:
-        device = torch.empty(0, device="cpu" if name is None else name).device
+        return torch.empty(0, device="cpu" if name is None else name).device
     except (AssertionError, ImportError, RuntimeError, TypeError) as error:
         cause = str(error).partition("\n")[0][:150].rstrip(".")
         raise ValueError(
             f"device={name!r} cannot be used here: {cause}. `python -m torchcfd.doctor` lists those that can."
         ) from error
-    if has_float64(device):
+
+
+def study_device(name: Any) -> torch.device:
+    """The same for a function that works in float64."""
+    if has_float64(device := usable_device(name)):
         return device
     warn(f"device={name!r} has no float64, which a study needs, so the CPU is used.", FallbackWarning)
     return torch.device("cpu")

@@ -1,16 +1,26 @@
 """Rows that were not in a study, encoded and scaled as its own were."""
 
+import math
 from collections.abc import Hashable
 from dataclasses import replace
 from typing import Any
 
 import numpy as np
+import torch
 from torch import Tensor
 
 from torchcfd.support.warnings import warn
-from torchcfd.support.words import listing
+from torchcfd.support.words import choose, listing
 from torchcfd.tables.columns import Column
-from torchcfd.tables.covariates import Feature, Sample, checked, features_of, scaled_points, stack
+from torchcfd.tables.covariates import (
+    Feature,
+    Sample,
+    checked,
+    covariate_columns,
+    features_of,
+    scaled_points,
+    stack,
+)
 from torchcfd.tables.study import Study
 from torchcfd.tables.table import Table
 
@@ -20,16 +30,66 @@ def encode_like(study: Study, table: Any, scale: str | None) -> Tensor:
     new, rows = Sample.read(Table(table, "rows"), None, ""), len(study.sample)
     found: dict[tuple[Hashable, str], Feature] = {}
     for name in study.covariates:
-        declared = name in study.categorical
         for old, column in study.sample.paired_columns(new, name):
-            old, column = (checked(each, declared, "indicator", inspect=False) for each in (old, column))
-            if not np.isnan(old.values).any():
-                column.require_complete("The fitted rows had none, so fill them in or drop those rows.")
-            both = stack(old, column, "rows")
-            _check_reach(old, column, both)
-            found |= {(name, feature.name): feature for feature in features_of(both, rows)}
+            found |= {(name, each.name): each for each in _stacked(old, column, name in study.categorical)}
     features = [replace(found[each.source, each.name], constant=each.constant) for each in study.varying]
     return scaled_points(features, rows, scale)[rows:]
+
+
+def _stacked(old: Column, new: Column, declared: bool) -> list[Feature]:
+    old, new = (checked(each, declared, "indicator", inspect=False) for each in (old, new))
+    if not np.isnan(old.values).any():
+        new.require_complete("The fitted rows had none, so fill them in or drop those rows.")
+    both = stack(old, new, "rows")
+    _check_reach(old, new, both)
+    return features_of(both, len(old.values))
+
+
+def learn_coding(table: Table, categorical: list[Hashable], missing: str) -> tuple[dict[str, Any], Tensor]:
+    """Encode all of a table's columns, and return a record of plain values that does the same to others.
+
+    In the record, a column's least, middle and largest value stand for all its rows.
+    """
+    choose("missing", missing, ("raise", "indicator"))
+    for name in categorical:
+        table.check_name(name, "categorical column")
+    sample, varying = Sample.read(table, None, ""), []
+    columns: dict[Hashable, list[tuple[Any, ...]]] = {}
+    for name in table.names:
+        columns[name] = []
+        for column in covariate_columns(sample, None, [name], categorical, missing, inspect=True):
+            seen = column.values[~np.isnan(column.values)]
+            summary = [seen.min(), np.median(seen), seen.max()] if len(seen) else []
+            summary = [*map(float, summary), *[math.nan] * (len(seen) < table.rows)]
+            columns[name].append((column.name, column.role, column.kind, summary, column.levels))
+            varying += [(name, each.name) for each in features_of(column, table.rows) if not each.constant]
+    if not varying:
+        raise ValueError("No column of x varies, so there is nothing to predict from.")
+    coding = {"columns": columns, "categorical": categorical, "features": varying}
+    return coding, _coded(coding, sample)
+
+
+def apply_coding(coding: dict[str, Any], table: Any) -> Tensor:
+    return _coded(coding, Sample.read(Table(table, "rows"), None, ""))
+
+
+def _coded(coding: dict[str, Any], sample: Sample) -> Tensor:
+    found = {}
+    for name, records in coding["columns"].items():
+        if len(columns := sample.columns(name)) != len(records):
+            raise ValueError(f"{name!r} had {len(records)} columns in the fit, but now has {len(columns)}.")
+        for (own_name, role, kind, summary, levels), column in zip(records, columns, strict=True):
+            old, rows = Column(own_name, role, kind, np.array(summary), levels), len(summary)
+            for feature in _stacked(old, column, name in coding["categorical"]):
+                # Centred here, since single precision would lose the digits of a year or a timestamp.
+                values = (
+                    replace(feature, constant=False).filled(rows)
+                    if np.isfinite(summary[0]) or feature.is_flag
+                    else None
+                )
+                if values is not None:
+                    found[name, feature.name] = values[rows:] - (summary[1] if feature.level is None else 0)
+    return torch.from_numpy(np.stack([found[each] for each in coding["features"]], 1))
 
 
 def _check_reach(old: Column, new: Column, both: Column) -> None:

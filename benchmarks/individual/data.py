@@ -1,0 +1,66 @@
+"""Samples in which every row's own effect is known."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+from scipy.special import expit
+
+from benchmarks.league.semi_synthetic import SOURCES, tables
+
+
+class Split(NamedTuple):
+    x: Any
+    z: np.ndarray
+    y: np.ndarray
+    new_x: Any
+    new_means: np.ndarray  # (m, 2): the expected outcomes of the new rows
+    average: float  # the effect in the population, or over all rows where that is all there is
+
+
+def _given(source, run):
+    stem, key, treatment, _ = SOURCES[source]
+    x, outcomes = tables(stem)
+    rows = outcomes[outcomes[key] == run + 1].loc[x.index]
+    means, test = (
+        rows[["mu0", "mu1"]].to_numpy(),
+        np.random.default_rng(run).permutation(len(x)) < len(x) // 5,
+    )
+    test = rows.test.to_numpy(bool) if source == "IHDP" else test
+    z, y = rows[treatment].to_numpy()[~test], rows.y.to_numpy()[~test]
+    return Split(x[~test], z, y, x[test], means[test], np.diff(means[~test]).mean())
+
+
+def _instruments(x):
+    """Four columns confound, six only select the treatment, and ten are noise."""
+    untreated = np.exp(0.5 * x[:, :2].sum(1)) + x[:, 2] - x[:, 3]
+    return 0.6 * x[:, :10].sum(1) - 1, untreated, 2 + x[:, 0] - np.abs(x[:, 2])
+
+
+def _confounders(x):
+    """The treatment follows the very columns in which the outcome bends."""
+    untreated = 2 * np.sin(x[:, 0]) + 0.5 * x[:, 1] ** 2 + x[:, 2]
+    return 2 * x[:, 0] + 1.5 * x[:, 1] + x[:, 2], untreated, 1 + np.tanh(x[:, 0] + x[:, 1]) + 0.5 * x[:, 3]
+
+
+def _simulated(design, run, rows=700):
+    random = np.random.default_rng(run)
+    x = random.standard_normal((rows + 20_000, 20))
+    logits, untreated, effects = design(x)
+    z, means = (random.random(rows) < expit(logits[:rows])).astype(int), np.c_[untreated, untreated + effects]
+    y, new = means[np.arange(rows), z] + random.standard_normal(rows), slice(rows, rows + 2000)
+    return Split(x[:rows], z, y, x[new], means[new], effects.mean())
+
+
+def _mixed(split, run):
+    """As in an embedding, every column holds some of every factor, so that none can be left out."""
+    rotation = np.linalg.qr(np.random.default_rng([run, 1]).standard_normal((20, 20)))[0]
+    return split._replace(x=split.x @ rotation, new_x=split.new_x @ rotation)
+
+
+DATA = {
+    "ihdp": lambda run: _given("IHDP", run),
+    "acic": lambda run: _given("ACIC 2016", run),
+    "instruments": lambda run: _simulated(_instruments, run),
+    "confounders": lambda run: _simulated(_confounders, run),
+    "mixed": lambda run: _mixed(_simulated(_instruments, run), run),
+}

@@ -1,0 +1,5 @@
+"""Networks that are ready to train."""
+
+from torchcfd.models.regression import CounterfactualRegression
+
+__all__ = ["CounterfactualRegression"]

@@ -1,0 +1,58 @@
+"""The Gaussian process of `estimate`, which a fitted network is averaged with, as plain tensors."""
+
+from typing import Any
+
+import torch
+from torch import Tensor
+from torch.utils._pytree import tree_map_only
+
+from torchcfd.outcomes.basis import Basis
+from torchcfd.outcomes.covariance import Covariance, Parameters, pick, spread
+from torchcfd.outcomes.learning import Observed
+from torchcfd.outcomes.process import Process
+from torchcfd.support.devices import near_float64
+from torchcfd.support.randomness import shuffled
+
+_MOST_ROWS = 2**13
+
+
+def fit(x: Tensor, group: Tensor, groups: int, y: Tensor, seed: int) -> tuple[dict[str, Any] | None, Tensor]:
+    """Return the process, and its predictions (n, G) at each row from the others. None if y is constant."""
+    x = near_float64(x).double()
+    group, y = group.to(x.device), y.to(x.device).double()
+    rows = shuffled(len(x), x.device, torch.Generator().manual_seed(seed))
+    place = (spread(torch.ones_like(rows)[:, None], group[rows], groups).cumsum(0)[..., 0]).gather(
+        1, group[rows, None]
+    )
+    rows = rows[place[:, 0].argsort(stable=True)[:_MOST_ROWS]]  # small groups are kept whole
+    observed = Observed(x[rows], group[rows], groups, None, "auto")
+    process = Process.learn(observed, Basis.of(observed.points), y[rows], seed)
+    if process.parameters is None:
+        return None, process.offsets.expand(len(x), -1)
+    member = spread(torch.ones_like(y[rows, None]), observed.group, groups)[..., 0]
+    found = process.correct(observed, y[rows], member / member.sum(0), member.sum(1) / len(rows), True)
+    state = {
+        "basis": {name: each.cpu() for name, each in vars(process.basis).items()},
+        "parameters": {name: each.cpu() for name, each in vars(process.parameters).items()},
+        "points": observed.points.cpu(),
+        "masses": process.unit * spread(found.dual[:, None], observed.group, groups).cpu(),
+        "offsets": process.offsets.cpu(),
+    }
+    predictions = predict(state, x) if len(rows) < len(x) else torch.empty_like(found.fitted)
+    # Leaving a row out moves its predictions in all groups as it moves that in its own.
+    predictions[rows] = (
+        found.fitted + (y[rows] - found.residuals - pick(found.fitted, observed.group))[:, None]
+    )
+    return state, predictions
+
+
+def predict(state: dict[str, Any], x: Tensor) -> Tensor:
+    """(m, G), in float64."""
+    x = near_float64(x).double()
+    own = tree_map_only(Tensor, lambda each: each.to(x.device), state)
+    basis, parameters, points = Basis(**own["basis"]), Parameters(**own["parameters"]), own["points"]
+    covariance = Covariance(parameters, basis(torch.cat([points, x])), None, "auto")
+    return (
+        own["offsets"]
+        + covariance.product(slice(len(points), None), slice(len(points)), own["masses"])[..., 0]
+    )

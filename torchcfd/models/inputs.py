@@ -1,0 +1,119 @@
+"""A model's x, z and y as tensors, and the plain record by which later rows are read alike."""
+
+from collections.abc import Mapping
+from typing import Any, NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torchcfd.checks.arrays import headers, paired
+from torchcfd.checks.findings import Findings
+from torchcfd.checks.suspects import inspect_numbers
+from torchcfd.checks.tensors import as_tensor
+from torchcfd.support.words import listing
+from torchcfd.tables import new_rows
+from torchcfd.tables.covariates import Sample
+from torchcfd.tables.groups import Groups
+from torchcfd.tables.table import Table, name_list
+
+
+class Reading(NamedTuple):
+    """Numbers, text and tuples alone, so that a ``state_dict`` loads with ``weights_only=True``."""
+
+    coding: dict[str, Any] | None  # of a table
+    row_shape: tuple[int, ...]
+    labels: tuple[Any, ...]  # of z, the reference first
+    offset: float  # of y
+    unit: float
+
+
+def is_table(x: Any) -> bool:
+    return isinstance(x, Mapping) or headers(x) is not None
+
+
+def _column(values: Any, name: str, rows: int) -> Sample:
+    if getattr(values, "shape", ()) == (rows, 1):
+        values = values.reshape(rows) if isinstance(values, Tensor) else np.asarray(values)[:, 0]
+    if (shape := tuple(getattr(values, "shape", None) or np.shape(values))) != (rows,):
+        raise ValueError(f"{name} has shape {shape}, but needs one value for each of the {rows:,} rows of x.")
+    return Sample.read(Table({name: values}), None, "")
+
+
+def _points(x: Any, flat: bool) -> Tensor:
+    points, findings = as_tensor(x, "x", exact=True), Findings()
+    if points.ndim < 2 or not points.numel() or (flat and points.ndim > 2):
+        remedy = " Images and sequences need an encoder=." if points.ndim > 2 else ""
+        raise ValueError(f"x must have shape (rows, columns), but has {tuple(points.shape)}.{remedy}")
+    findings.finite(points, "x")
+    findings.report()
+    return points
+
+
+def _groups(z: Any, rows: int, reference: Any) -> tuple[Tensor, tuple[Any, ...]]:
+    groups = Groups.read(_column(z, "z", rows), "z", "treatment", False)
+    first = 0 if reference is None else groups.code(reference, "reference")
+    if reference is None and len(groups) == 2:
+        if (treated := groups.roles("ate", None).treated) is None:
+            raise ValueError(f"z has the labels {groups.listed}. Name the untreated one with reference=.")
+        first = 1 - treated
+    order = [first, *(code for code in range(len(groups)) if code != first)]
+    return torch.from_numpy(np.argsort(order)[groups.codes]), tuple(groups.labels[code] for code in order)
+
+
+def read(
+    x: Any, z: Any, y: Any, flat: bool, reference: Any, categorical: Any, missing: str
+) -> tuple[Reading, Tensor, Tensor, Tensor, bool]:
+    """Return the record, the rows, their groups' codes and y in float64, and whether y is zeros and ones."""
+    (x, z, y), coding = paired(x=x, z=z, y=y), None
+    if is_table(x):
+        coding, points = new_rows.learn_coding(Table(x), name_list(categorical, "categorical"), missing)
+    elif categorical is not None or missing != "raise":
+        raise ValueError("categorical= and missing= need x to be a table, such as a data frame.")
+    else:
+        points = _points(x, flat).detach()
+    group, labels = _groups(z, len(points), reference)
+    column = _column(y, "y", len(points)).table.column("y", "outcome")
+    values = column.complete_numbers()
+    inspect_numbers(str(column), values, scaled=False)
+    binary = bool(np.isin(values, (0, 1)).all())
+    offset, unit = (0.0, 1.0) if binary else (float(values.mean()), float(values.std()) or 1.0)
+    return (
+        Reading(coding, tuple(points.shape[1:]), labels, offset, unit),
+        points,
+        group,
+        torch.tensor(values, device="cpu"),
+        binary,
+    )
+
+
+def rows_like(reading: Reading, x: Any) -> Tensor:
+    if reading.coding is not None:
+        if not is_table(x):
+            raise TypeError(f"The model was fitted to a table, so x must be one; got {type(x).__name__}.")
+        return new_rows.apply_coding(reading.coding, x)
+    points = _points(x, False)
+    if tuple(points.shape[1:]) != reading.row_shape:
+        raise ValueError(
+            f"x has rows of shape {tuple(points.shape[1:])}, but the model's have {reading.row_shape}."
+        )
+    return points
+
+
+def codes_like(reading: Reading, z: Any, rows: int) -> Tensor:
+    """Each row's place among the labels. A tensor stays on its device, and a single label serves all rows."""
+    labels, unknown = reading.labels, "z has {} values that are not among the fitted labels, "
+    unknown += listing(labels).replace("{", "(").replace("}", ")") + "."
+    if isinstance(z, Tensor) and z.numel() == rows and all(isinstance(each, int | float) for each in labels):
+        matches, findings = torch.stack([z.reshape(rows) == label for label in labels], 1), Findings()
+        findings.error(~matches.any(1), unknown)
+        findings.report()
+        return matches.byte().argmax(1)
+    z = [z.item() if hasattr(z, "item") else z] * rows if np.ndim(z) == 0 else z
+    column = _column(z, "z", rows).table.column("z", "treatment")
+    column.require_complete("Fill them in, or drop those rows.")
+    column = column.take(slice(None)).as_labels()
+    codes = np.array([labels.index(each) if each in labels else -1 for each in column.levels])
+    if (codes := codes[column.values.astype(int)]).min() < 0:
+        raise ValueError(unknown.format(int((codes < 0).sum())))
+    return torch.from_numpy(codes)

@@ -1,0 +1,104 @@
+"""An ensemble of small networks, stacked so that its members train in one pass."""
+
+import copy
+import math
+from typing import NamedTuple
+
+import torch
+from torch import Tensor, nn
+from torch.nn.functional import silu
+
+_HIDDEN, _EMBEDDING, _HEAD = 48, 24, 24
+
+
+class Shape(NamedTuple):
+    members: int
+    features: int  # the columns, or the width of a user's encoder
+    groups: int
+    binary: bool
+    rows: int  # the size of the sample, which sets how much the penalties count
+
+
+class Stacked(nn.Module):
+    """A linear layer for each member, from (K, n, inputs) to (K, n, outputs)."""
+
+    def __init__(self, members: int, inputs: int, outputs: int) -> None:
+        super().__init__()
+        bound = 1 / math.sqrt(inputs)
+        self.weight = nn.Parameter(
+            torch.empty(members, inputs, outputs, device="cpu").uniform_(-bound, bound)
+        )
+        self.bias = nn.Parameter(torch.empty(members, 1, outputs, device="cpu").uniform_(-bound, bound))
+
+    def forward(self, values: Tensor) -> Tensor:
+        return torch.baddbmm(self.bias, values, self.weight)
+
+
+def is_trainable(encoder: nn.Module | None) -> bool:
+    return encoder is not None and any(each.requires_grad for each in encoder.parameters())
+
+
+def encoded(encoder: nn.Module, rows: Tensor) -> Tensor:
+    like = next((each for each in encoder.parameters() if each.is_floating_point()), None)
+    out = encoder(rows.to(like.dtype) if like is not None and rows.is_floating_point() else rows)
+    if not isinstance(out, Tensor) or out.ndim < 2 or len(out) != len(rows):
+        found = tuple(out.shape) if isinstance(out, Tensor) else f"a {type(out).__name__}"
+        raise ValueError(f"The encoder must return a tensor of shape ({len(rows)}, width), but gave {found}.")
+    return out.flatten(1)
+
+
+class Network(nn.Module):
+    """Rows, a user's encoder, an embedding, and a head for each group.
+
+    A frozen encoder is shared, and stays in evaluation mode. One that trains is copied for each member.
+    """
+
+    centre: Tensor
+    factor: Tensor
+
+    def __init__(self, shape: Shape, encoder: nn.Module | None) -> None:
+        super().__init__()
+        members, features, groups = shape.members, shape.features, shape.groups
+        self.shape, self.tunes_encoder = shape, is_trainable(encoder)
+        copies = [] if encoder is None else [encoder] * (members if self.tunes_encoder else 1)
+        self.encoders = nn.ModuleList([copy.deepcopy(each) for each in copies])
+        self.register_buffer("centre", torch.zeros(features, device="cpu"))
+        self.register_buffer("factor", torch.ones(features, device="cpu"))
+        self.first, self.second = Stacked(members, features, _HIDDEN), Stacked(members, _HIDDEN, _EMBEDDING)
+        self.heads = Stacked(members, _EMBEDDING, groups * _HEAD)
+        self.last = nn.Parameter(torch.empty(members, 1, groups, _HEAD, device="cpu").uniform_(-0.2, 0.2))
+        self.levels = nn.Parameter(torch.zeros(members, 1, groups, device="cpu"))
+        self.train()
+
+    def train(self, mode: bool = True) -> "Network":
+        super().train(mode)
+        self.encoders.train(mode and self.tunes_encoder)
+        return self
+
+    def standardise_like(self, features: Tensor) -> None:
+        """A column of two values gets a range of one, since a rare level would become a huge number."""
+        low, high = features.aminmax(dim=0)
+        spread, mean = torch.std_mean(features, 0, correction=0)
+        spread = torch.where(((features > low) & (features < high)).any(0), spread, high - low)
+        self.centre.copy_(mean)
+        self.factor.copy_(torch.where(spread > 1e-6 * high.abs(), 1 / spread, 0.0))
+
+    def fixed_part(self, rows: Tensor) -> Tensor:
+        """Apply what does not train, which a fit does only once."""
+        return encoded(self.encoders[0], rows) if self.encoders and not self.tunes_encoder else rows
+
+    def forward(self, inputs: Tensor) -> tuple[Tensor, Tensor]:
+        """From each member's rows after `fixed_part`, give embeddings (K, n, e) and outputs (K, n, G)."""
+        if self.tunes_encoder:
+            inputs = torch.stack(
+                [encoded(each, rows) for each, rows in zip(self.encoders, inputs, strict=True)]
+            )
+        features = (inputs.to(self.centre.dtype) - self.centre) * self.factor
+        embedding = self.second(silu(self.first(features)))
+        hidden = silu(self.heads(silu(embedding))).unflatten(2, self.last.shape[2:])
+        outputs = (hidden * self.last).sum(3) + self.levels
+        # The other groups' heads give offsets, so that a small group borrows the first one's shape.
+        return embedding, outputs + nn.functional.pad(outputs[..., :1].expand_as(outputs)[..., 1:], (1, 0))
+
+    def for_all(self, inputs: Tensor) -> tuple[Tensor, Tensor]:
+        return self(inputs.expand(self.shape.members, *inputs.shape))

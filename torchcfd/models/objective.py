@@ -1,0 +1,80 @@
+"""What the network minimises."""
+
+from typing import NamedTuple
+
+import torch
+from torch import Tensor, nn
+
+from torchcfd.kernels import Kernel
+from torchcfd.models.network import Network
+from torchcfd.nn import CFDLoss, CFDWeights
+
+_SPARSITY = 4.0
+_LEAST_ERROR = 1e-4  # of an outcome of variance one
+
+
+class Terms(NamedTuple):
+    """Means over the members."""
+
+    total: Tensor
+    error: Tensor
+    imbalance: Tensor  # what the weights leave
+
+
+def means(outputs: Tensor, binary: bool) -> Tensor:
+    return outputs.sigmoid() if binary else outputs
+
+
+def row_errors(outputs: Tensor, group: Tensor, y: Tensor, binary: bool) -> Tensor:
+    """Each row's squared error in its own group, or its deviance."""
+    own = outputs.gather(-1, group[..., None])[..., 0].float()
+    if binary:
+        return 2 * nn.functional.binary_cross_entropy_with_logits(own, y.float(), reduction="none")
+    return (own - y).square()
+
+
+def normalised(embedding: Tensor) -> Tensor:
+    """With a spread of one, or the penalty could be met by shrinking the embedding."""
+    embedding = embedding.float()
+    return embedding * (embedding.var(-2, keepdim=True, correction=0).sum(-1, keepdim=True) + 1e-12).rsqrt()
+
+
+class Objective(nn.Module):
+    """log(error) + the bias that the weights see + penalty · the imbalance that they leave + a group lasso.
+
+    The logarithm makes this a likelihood with the noise profiled out, so one penalty suits any noise.
+    """
+
+    def __init__(self, kernel: Kernel, weighted: bool, ridge: float, penalty: float) -> None:
+        super().__init__()
+        self.weights = CFDWeights(kernel, ridge=ridge) if weighted else None
+        self.imbalance, self.penalty = CFDLoss(kernel), penalty
+
+    def misfit(
+        self, outputs: Tensor, group: Tensor, y: Tensor, weights: Tensor | None, binary: bool
+    ) -> Tensor:
+        """(K,). A group's weighted mean residual estimates its head's bias in the population.
+
+        Weighting each row's error instead would leave few rows that count, and fit their noise.
+        """
+        error = row_errors(outputs, group, y, binary).mean(1)
+        error = error if binary else (error + _LEAST_ERROR).log()
+        if weights is None:
+            return error
+        residuals = means(outputs.float(), binary).gather(2, group[..., None])[..., 0] - y
+        member = group[..., None] == torch.arange(outputs.shape[2], device=group.device)
+        biases = ((weights * residuals)[..., None] * member).sum(1) / member.sum(1).clamp(min=1)
+        return error + biases.square().sum(1) / (residuals.detach().square().mean(1) + _LEAST_ERROR)
+
+    def forward(self, network: Network, inputs: Tensor, group: Tensor, y: Tensor) -> Terms:
+        """Each member has its own rows: `group` and `y` are (K, n)."""
+        (embedding, outputs), binary = network(inputs), network.shape.binary
+        embedding = normalised(embedding)
+        # Detached, or weight would move to the rows that are already predicted well.
+        weights = None if self.weights is None else self.weights(embedding.detach(), group)
+        imbalance = self.imbalance(embedding if self.penalty else embedding.detach(), group, weights)
+        sparsity = (network.first.weight.square().sum(2) + 1e-12).sqrt().sum(1) / network.shape.rows**0.5
+        total = (
+            self.misfit(outputs, group, y, weights, binary) + _SPARSITY * sparsity + self.penalty * imbalance
+        )
+        return Terms(total.mean(), row_errors(outputs.detach(), group, y, binary).mean(), imbalance.mean())

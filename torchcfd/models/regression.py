@@ -1,0 +1,366 @@
+"""`CounterfactualRegression`: its options, its fit and its predictions."""
+
+import copy
+import inspect
+from collections.abc import Callable
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+
+from torchcfd.checks.arguments import as_count, as_positive, as_seed, check_range
+from torchcfd.checks.arrays import on_host, paired
+from torchcfd.checks.findings import Findings
+from torchcfd.checks.tensors import as_tensor
+from torchcfd.inference import Effect
+from torchcfd.kernels import Kernel, as_kernel
+from torchcfd.models import average, companion, inputs
+from torchcfd.models.inputs import Reading
+from torchcfd.models.network import Network, Shape, encoded, is_trainable
+from torchcfd.models.objective import Objective, means
+from torchcfd.models.training import Schedule, deal, in_chunks, train
+from torchcfd.reports import plots
+from torchcfd.support.devices import cast, usable_device
+from torchcfd.support.randomness import seeded
+from torchcfd.support.words import choose
+
+_TEMPLATES = ("encoder", "kernel")
+_SINGLE_FOLDS = 5  # a single network holds out one of so many
+
+
+class CounterfactualRegression(nn.Module):
+    """Predicts each row's outcome under every treatment, and so its own effect.
+
+    An ensemble of networks learns an embedding and a head for each group. `CFDWeights` on the embedding
+    measures each head's bias, and `CFDLoss` the imbalance that is left. `fit` then averages it with the
+    Gaussian process of `estimate`, in the proportion that best predicts held-out outcomes.
+
+    Parameters
+    ----------
+    encoder : Module, optional
+        Maps a batch of rows of any shape to (rows, width), in front of the built-in layers. It is copied,
+        and never changed. If none of its parameters requires a gradient, it runs once.
+    weighted : bool
+        Use `CFDWeights`: penalise each group's weighted mean residual, and weight `CFDLoss`.
+    penalty : float
+        The weight of `CFDLoss`.
+    kernel : str or Kernel
+    ridge : float
+        Both as for `CFDWeights`. The kernel is not trained.
+    process : bool
+        Average with the Gaussian process. It needs fixed columns, so not behind an encoder that trains.
+    folds : int
+        The networks, each of which leaves out one fold. A single one leaves out a fifth of the rows.
+    steps : int, optional
+        By default 700, and more above 1,000 rows.
+    batch_size : int
+    learning_rate, encoder_learning_rate : float
+        The peaks of a one-cycle schedule. Lower the second to about 1e-4 for a pretrained encoder.
+    seed : int, optional
+        The global random stream is left alone.
+    device : torch.device or str, optional
+        Where to train. By default, where x is.
+
+    Attributes
+    ----------
+    labels : tuple
+        The values of z, with the reference first.
+    history : dict of lists
+        "step", and there the training "error", the "imbalance" and the "held-out error".
+    network_share : float
+        The networks' part in a prediction. The process has the rest.
+
+    Examples
+    --------
+    >>> import torch
+    >>> x = torch.randn(300, 2, generator=torch.Generator().manual_seed(0))
+    >>> z = torch.arange(300) % 2
+    >>> model = CounterfactualRegression(steps=100, seed=0).fit(x, z, x[:, 0] + z * (2 + x[:, 1]))
+    >>> model.effect(torch.tensor([[0.0, -1.0], [0.0, 1.0]])).round()
+    tensor([1., 3.])
+    """
+
+    network: Network
+    objective: Objective
+
+    def __init__(
+        self,
+        encoder: nn.Module | None = None,
+        *,
+        weighted: bool = True,
+        penalty: float = 1.0,
+        kernel: str | Kernel = "energy",
+        ridge: float = 1.0,
+        process: bool = True,
+        folds: int = 5,
+        steps: int | None = None,
+        batch_size: int = 128,
+        learning_rate: float = 0.02,
+        encoder_learning_rate: float = 0.003,
+        seed: int | None = None,
+        device: torch.device | str | None = None,
+    ) -> None:
+        super().__init__()
+        self.encoder, self.weighted, self.penalty, self.kernel, self.ridge = (
+            encoder,
+            weighted,
+            penalty,
+            kernel,
+            ridge,
+        )
+        self.process, self.folds, self.steps, self.batch_size = process, folds, steps, batch_size
+        self.learning_rate, self.encoder_learning_rate = learning_rate, encoder_learning_rate
+        self.seed, self.device = seed, device
+        self._state: dict[str, Any] = {}
+
+    def __setattr__(self, name: str, value: Any) -> None:
+        # What is only ever copied must not count among the parameters: DDP would wait for its gradients.
+        (object.__setattr__ if name in _TEMPLATES else nn.Module.__setattr__)(self, name, value)
+
+    def get_params(self, deep: bool = True) -> dict[str, Any]:
+        """Return the arguments of the constructor, as scikit-learn's ``clone`` asks."""
+        return {
+            name: getattr(self, name) for name in list(inspect.signature(type(self).__init__).parameters)[1:]
+        }
+
+    def set_params(self, **options: Any) -> "CounterfactualRegression":
+        """Change arguments of the constructor, for the next fit."""
+        for name in options:
+            choose("An option of CounterfactualRegression", name, tuple(self.get_params()))
+        for name, value in options.items():
+            setattr(self, name, value)
+        return self
+
+    def _schedule(self, rows: int) -> Schedule:
+        if not (self.encoder is None or isinstance(self.encoder, nn.Module)):
+            raise TypeError(f"encoder must be a torch.nn.Module, but got {type(self.encoder).__name__}.")
+        for name in ("weighted", "process"):
+            choose(name, getattr(self, name), (True, False))
+        check_range("penalty", self.penalty, float("inf"))
+        as_count("folds", self.folds, 1)
+        steps = min(5000, round(700 * max(1, rows / 1000) ** 0.5)) if self.steps is None else self.steps
+        rates = (
+            as_positive(name, getattr(self, name)) for name in ("learning_rate", "encoder_learning_rate")
+        )
+        return Schedule(as_count("steps", steps, 1), as_count("batch_size", self.batch_size, 8), *rates)
+
+    def _objective(self) -> Objective:
+        kernel = copy.deepcopy(as_kernel(self.kernel)).requires_grad_(False)
+        return Objective(kernel, self.weighted, self.ridge, float(self.penalty))
+
+    def _start(self, points: Tensor, shape: Shape) -> tuple[Network, Objective, Tensor]:
+        """Return new layers on the device, scaled to the rows, and the rows after the part that is fixed."""
+        device = points.device if self.device is None else usable_device(self.device)
+        if points.dtype == torch.float64 and self.encoder is not None:
+            points = points.to(next(self.encoder.parameters(), points).dtype)
+        if self.encoder is None:
+            features = cast(points, device, torch.float32)
+        else:
+            encoder = copy.deepcopy(self.encoder).to(device).eval()
+            some = points[:: max(1, len(points) // 512)] if is_trainable(encoder) else points
+            with torch.no_grad():
+                features = in_chunks(lambda rows: encoded(encoder, rows).float(), some, device)
+        findings = Findings()
+        findings.finite(
+            features, "x, in single precision," if self.encoder is None else "The encoder's output"
+        )
+        findings.report()
+        network = Network(shape._replace(features=features.shape[1]), self.encoder).to(device)
+        network.standardise_like(features)
+        return network, self._objective().to(device), points if network.tunes_encoder else features
+
+    def prepare(
+        self,
+        x: Any,
+        z: Any,
+        y: Any,
+        *,
+        reference: Any = None,
+        categorical: Any = None,
+        missing: str = "raise",
+    ) -> "CounterfactualRegression":
+        """Build one untrained network, scaled to these rows, for a loop of your own. See `fit` and `loss`."""
+        reading, points, _, _, binary = inputs.read(
+            x, z, y, self.encoder is None, reference, categorical, missing
+        )
+        self._schedule(len(points))
+        with torch.inference_mode(False), seeded(as_seed(self.seed)):
+            self.network, self.objective, _ = self._start(
+                points, Shape(1, 0, len(reading.labels), binary, len(points))
+            )
+        self._state = {"reading": tuple(reading), "shape": tuple(self.network.shape)}
+        return self.train()
+
+    def fit(
+        self,
+        x: Any,
+        z: Any,
+        y: Any,
+        *,
+        reference: Any = None,
+        categorical: Any = None,
+        missing: str = "raise",
+    ) -> "CounterfactualRegression":
+        """Train afresh, and return the model in evaluation mode.
+
+        Parameters
+        ----------
+        x : table, array or Tensor
+            Every column of a table is a covariate, and is encoded as `balance` does. With an encoder, a
+            tensor may have any shape (n, ...).
+        z : array or Tensor, (n,)
+            The groups' labels, of any type.
+        y : array or Tensor, (n,)
+            If it holds only zeros and ones, predictions are probabilities.
+        reference : label, optional
+            The group that the others are compared with. By default the untreated one, or the first.
+        categorical, missing
+            For a table, as in `balance`.
+        """
+        given = inputs.read(x, z, y, self.encoder is None, reference, categorical, missing)
+        reading, points, group, values, binary = given
+        schedule, seed, groups = self._schedule(len(points)), as_seed(self.seed), len(reading.labels)
+        folds = self.folds if self.folds > 1 else _SINGLE_FOLDS
+        if (fewest := group.bincount().min(0)).values < max(folds, 3):
+            raise ValueError(
+                f"The group z = {reading.labels[fewest.indices]!r} has {int(fewest.values)} rows, and needs "
+                f"{max(folds, 3)} to have one in every fold. Drop it, or merge it with another."
+            )
+        scaled = (values - reading.offset) / reading.unit
+        with torch.inference_mode(False), torch.enable_grad(), seeded(seed):
+            network, objective, rows = self._start(points, Shape(self.folds, 0, groups, binary, len(points)))
+            fold = deal(group, folds)
+            history = train(network, objective, schedule, rows, group, scaled.float(), fold)
+        state = {"reading": tuple(reading), "shape": tuple(network.shape), "history": history}
+        with torch.no_grad():
+            state |= average.blend(network, rows, group, scaled, fold, self.process, seed)
+        self.network, self.objective, self._state = network, objective, state
+        return self.eval()
+
+    @property
+    def _reading(self) -> Reading:
+        if not self._state:
+            raise RuntimeError("The model is not fitted. Call fit, prepare or load_state_dict first.")
+        return Reading(*self._state["reading"])
+
+    @property
+    def labels(self) -> tuple[Any, ...]:
+        return Reading(*self._state["reading"]).labels if self._state else ()
+
+    @property
+    def history(self) -> dict[str, list[float]]:
+        return self._state.get("history", {})
+
+    @property
+    def network_share(self) -> float:
+        return self._state.get("share", 1.0)
+
+    def _rows(self, x: Any) -> Tensor:
+        points = inputs.rows_like(self._reading, x)
+        return points.float() if points.dtype == torch.float64 != self.network.centre.dtype else points
+
+    def _outcomes(self, rows: Tensor) -> Tensor:
+        reading, network = self._reading, self.network
+        features = network.fixed_part(rows)
+        found = means(network.for_all(features)[1], network.shape.binary).mean(0)
+        if self.network_share < 1:
+            other = cast(
+                companion.predict(self._state["process"], features.detach()), found.device, found.dtype
+            )
+            found = torch.lerp(
+                other.clamp(0, 1) if network.shape.binary else other, found, self.network_share
+            )
+        return reading.offset + reading.unit * found
+
+    def loss(self, x: Any, z: Any, y: Any) -> Tensor:
+        """Return the objective on one batch, in the units in which the data were given."""
+        x, z, y = paired(x=x, z=z, y=y)
+        rows, reading, network, findings = self._rows(x), self._reading, self.network, Findings()
+        device, members = network.centre.device, network.shape.members
+        group, values = inputs.codes_like(reading, z, len(rows)).to(device), as_tensor(y, "y", exact=True)
+        if values.shape not in ((len(rows),), (len(rows), 1)):
+            raise ValueError(f"y has shape {tuple(values.shape)}, but x has {len(rows):,} rows.")
+        values = cast((values.flatten() * 1.0 - reading.offset) / reading.unit, device, torch.float32)
+        findings.finite(values, "y")
+        if network.shape.binary:
+            findings.error(
+                (values < 0) | (values > 1), "y was zeros and ones, but now has {} values outside them."
+            )
+        batch = network.fixed_part(rows.to(device)), group, findings.before(values)
+        return self.objective(network, *(each.expand(members, *each.shape) for each in batch)).total
+
+    def forward(self, x: Any, z: Any = None, y: Any = None) -> Tensor:
+        """Return the outcomes under every label, (m, groups); or with z and y the `loss`, as DDP needs."""
+        if (z is None) != (y is None):
+            raise TypeError(
+                "Give x alone for predictions, or x, z and y for the loss. See also predict(x, z)."
+            )
+        return (
+            self._outcomes(self._rows(x).to(self.network.centre.device)) if y is None else self.loss(x, z, y)
+        )
+
+    @torch.no_grad()
+    def _evaluated(self, function: Callable[[Tensor], Tensor], x: Any) -> Tensor:
+        rows, was_training = self._rows(x), self.training
+        try:
+            return in_chunks(function, rows, self.eval().network.centre.device)
+        finally:
+            self.train(was_training)
+
+    def predict(self, x: Any, z: Any = None) -> Any:
+        """Return the expected outcomes under z, (m,): one label, or one for each row.
+
+        With no z, they are those under all the `labels`, (m, groups). A tensor gives a tensor on its own
+        device, and anything else an array.
+        """
+        x, z = paired(x=x, z=z)
+        found = self._evaluated(self._outcomes, x)
+        if z is not None:
+            found = found.gather(
+                1, inputs.codes_like(self._reading, z, len(found)).to(found.device)[:, None]
+            )[:, 0]
+        return found.to(x.device) if isinstance(x, Tensor) else on_host(found)
+
+    def effect(self, x: Any) -> Any:
+        """Return each row's effect against the reference, (m,); with more groups, (m, groups − 1)."""
+        outcomes = self.predict(x)
+        effects = outcomes[:, 1:] - outcomes[:, :1]
+        return effects[:, 0] if effects.shape[1] == 1 else effects
+
+    def average_effect(self, estimand: str = "ate", *, focal: Any = None, level: float = 0.95) -> Effect:
+        """Return the average effect in the population of the fitted rows, with an interval.
+
+        Each row is predicted by models that left it out, and the residuals get balancing weights.
+        `estimand` and `focal` are as in `balance`.
+        """
+        reading = self._reading
+        if "rows" not in self._state:
+            raise RuntimeError(
+                "average_effect needs cross-fitted predictions: call fit, with folds of 2 or more."
+            )
+        return average.effect(
+            self._state["rows"], reading, estimand, focal, level, self.network.centre.device
+        )
+
+    def plot(self, ax: Any = None) -> Any:
+        """Draw the errors and the imbalance over training. Return the two axes."""
+        if not self.history:
+            raise RuntimeError("There is no history to plot. Call fit first.")
+        return plots.training(self.history, ax)
+
+    def get_extra_state(self) -> dict[str, Any]:
+        return self._state
+
+    def set_extra_state(self, state: dict[str, Any]) -> None:
+        """Build the layers for ``load_state_dict`` to fill. Any that fit are kept, for an optimizer."""
+        if state and (not self._state or self._state["shape"] != state["shape"]):
+            device = self.network.centre.device if self._state else usable_device(self.device)
+            with seeded(0):
+                self.network = Network(Shape(*state["shape"]), self.encoder).to(device).train(self.training)
+            self.objective = self._objective().to(device)
+        self._state = copy.deepcopy(state)
+
+    def extra_repr(self) -> str:
+        return (
+            f"labels={self.labels}, network_share={self.network_share:.2f}" if self._state else "not fitted"
+        )

@@ -1,0 +1,145 @@
+"""The training loop. Each member leaves out one fold, and those folds choose the step that is kept."""
+
+import copy
+import math
+from collections.abc import Callable
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from torchcfd.models.network import Network
+from torchcfd.models.objective import Objective, row_errors
+from torchcfd.support.progress import progress
+
+_CHECKS = 20
+_CHUNK_ENTRIES = 2**22
+
+
+class Schedule(NamedTuple):
+    steps: int
+    batch_size: int
+    learning_rate: float
+    encoder_learning_rate: float
+
+
+def in_chunks(
+    function: Callable[[Tensor], Tensor], rows: Tensor, device: torch.device, dim: int = 0
+) -> Tensor:
+    size = max(16, min(2**13, _CHUNK_ENTRIES // max(1, rows[0].numel())))
+    return torch.cat([function(each.to(device)) for each in rows.split(size)], dim)
+
+
+def deal(group: Tensor, folds: int) -> Tensor:
+    """Give each row a fold, group by group."""
+    order = torch.randperm(len(group), device="cpu")
+    order = order[group[order].argsort(stable=True)]
+    return torch.empty_like(order).scatter_(0, order, torch.arange(len(order), device="cpu") % folds)
+
+
+class _Batches:
+    """Each member's rows, with every group in its own proportion and with two rows at least."""
+
+    def __init__(self, group: Tensor, fold: Tensor, members: int, size: int) -> None:
+        counts = group.bincount()
+        self.pools = [
+            [((group == g) & (fold != member)).nonzero()[:, 0] for member in range(members)]
+            for g in range(len(counts))
+        ]
+        self.quotas = [
+            min(max(2, round(size * int(count) / len(group))), *map(len, pools))
+            for count, pools in zip(counts, self.pools, strict=True)
+        ]
+
+    def draw(self, steps: int) -> Tensor:
+        """(steps, K, rows), going through each pool in shuffled passes."""
+        parts = []
+        for pools, quota in zip(self.pools, self.quotas, strict=True):
+            members = []
+            for pool in pools:
+                each = len(pool) // quota  # batches in a pass
+                orders = torch.rand(math.ceil(steps / each), len(pool), device="cpu").argsort(1)
+                members.append(pool[orders[:, : each * quota].reshape(-1, quota)[:steps]])
+            parts.append(torch.stack(members, 1))
+        return torch.cat(parts, 2)
+
+
+@torch.no_grad()
+def held_out(network: Network, inputs: Tensor, fold: Tensor) -> Tensor:
+    """The outputs (n, G) of the member that left each row out. With one member, they are all its own."""
+    members, device = network.shape.members, network.centre.device
+    sizes = [int((fold == member).sum()) for member in range(members)]
+    rows = torch.stack(
+        [(fold != member).byte().argsort(stable=True)[: max(sizes)] for member in range(members)]
+    )
+    network.eval()
+    found = network.centre.new_zeros(len(fold), network.shape.groups)
+    height = max(16, _CHUNK_ENTRIES // (members * inputs[0].numel()))
+    outputs = torch.cat([network(inputs[part].to(device))[1] for part in rows.split(height, 1)], 1)
+    for own, values, size in zip(rows, outputs, sizes, strict=True):
+        found[own[:size].to(device)] = values[:size].to(found.dtype)
+    return found
+
+
+def _optimizer(network: Network, objective: Objective, schedule: Schedule) -> torch.optim.Optimizer:
+    own = [each for name, each in network.named_parameters() if not name.startswith("encoders.")]
+    parts = [{"params": own, "lr": schedule.learning_rate}]
+    if network.tunes_encoder:
+        parts.append({"params": list(network.encoders.parameters()), "lr": schedule.encoder_learning_rate})
+    return torch.optim.Adam(parts, betas=(0.9, 0.99), fused=network.centre.device.type in ("cpu", "cuda"))
+
+
+def _rate(share: float) -> float:
+    """One cycle: up for a tenth of the steps, and down along a cosine."""
+    return min(0.04 + 9.6 * share, (1 + math.cos(math.pi * share)) / 2)
+
+
+def train(
+    network: Network,
+    objective: Objective,
+    schedule: Schedule,
+    inputs: Tensor,
+    group: Tensor,
+    y: Tensor,
+    fold: Tensor,
+) -> dict[str, list[float]]:
+    """Leave the network at its best step, and return the history. `group` and `fold` are on the CPU."""
+    device, members, steps = network.centre.device, network.shape.members, schedule.steps
+    batches = _Batches(group, fold, members, schedule.batch_size)
+    optimizer = _optimizer(network, objective, schedule)
+    cycle = torch.optim.lr_scheduler.LambdaLR(optimizer, lambda step: _rate(step / steps))
+    group, y, scored = group.to(device), y.to(device), (fold < members).to(device)
+    history: dict[str, list[float]] = {name: [] for name in ("step", "error", "imbalance", "held-out error")}
+    ends, done, least, best = (
+        sorted({math.ceil(steps * (k + 1) / _CHECKS) for k in range(_CHECKS)}),
+        0,
+        math.inf,
+        {},
+    )
+    with progress("Training", steps, " steps") as bar:
+        for end in ends:
+            network.train()
+            seen = []
+            for rows in batches.draw(end - done).to(inputs.device):
+                at = rows.to(device)
+                terms = objective(network, inputs[rows].to(device), group[at], y[at])
+                optimizer.zero_grad()
+                (members * terms.total).backward()
+                optimizer.step()
+                cycle.step()
+                seen.append(torch.stack([terms.error, terms.imbalance]).detach())
+                bar.update()
+            errors = row_errors(held_out(network, inputs, fold), group, y, network.shape.binary)
+            error, done = float(errors[scored].mean()), end
+            for values, value in zip(
+                history.values(), (end, *torch.stack(seen).mean(0).tolist(), error), strict=True
+            ):
+                values.append(value)
+            if error < least:
+                least, best = error, copy.deepcopy(network.state_dict())
+    if not best:
+        raise ValueError(
+            "Training gave no finite error. Lower learning_rate, and check the encoder's output."
+        )
+    network.load_state_dict(best)
+    return history
