@@ -207,7 +207,7 @@ class CounterfactualRegression(nn.Module):
         ----------
         x : table, array or Tensor
             Every column of a table is a covariate, and is encoded as `balance` does. With an encoder, a
-            tensor may have any shape (n, ...).
+            tensor may have any shape (n, ...), and reaches it unscaled.
         z : array or Tensor, (n,)
             The groups' labels, of any type.
         y : array or Tensor, (n,)

@@ -66,7 +66,7 @@ class _Batches:
 
 @torch.no_grad()
 def held_out(network: Network, inputs: Tensor, fold: Tensor) -> Tensor:
-    """The outputs (n, G) of the member that left each row out. With one member, they are all its own."""
+    """The outputs (n, G) of the member that left each row out. A row that none left out gets zeros."""
     members, device = network.shape.members, network.centre.device
     sizes = [int((fold == member).sum()) for member in range(members)]
     rows = torch.stack(

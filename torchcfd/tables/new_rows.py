@@ -46,26 +46,28 @@ def _stacked(old: Column, new: Column, declared: bool) -> list[Feature]:
 
 
 def learn_coding(table: Table, categorical: list[Hashable], missing: str) -> tuple[dict[str, Any], Tensor]:
-    """Encode all of a table's columns, and return a record of plain values that does the same to others.
+    """Encode and standardise a table, and return a record of plain values that does the same to others.
 
     In the record, a column's least, middle and largest value stand for all its rows.
     """
     choose("missing", missing, ("raise", "indicator"))
     for name in categorical:
         table.check_name(name, "categorical column")
-    sample, varying = Sample.read(table, None, ""), []
-    columns: dict[Hashable, list[tuple[Any, ...]]] = {}
+    sample, scales = Sample.read(table, None, ""), {}
+    columns: dict[Hashable, list[tuple[Any, ...]]] = {name: [] for name in table.names}
     for name in table.names:
-        columns[name] = []
         for column in covariate_columns(sample, None, [name], categorical, missing, inspect=True):
             seen = column.values[~np.isnan(column.values)]
             summary = [seen.min(), np.median(seen), seen.max()] if len(seen) else []
             summary = [*map(float, summary), *[math.nan] * (len(seen) < table.rows)]
             columns[name].append((column.name, column.role, column.kind, summary, column.levels))
-            varying += [(name, each.name) for each in features_of(column, table.rows) if not each.constant]
-    if not varying:
+            for feature in (each for each in features_of(column, table.rows) if not each.constant):
+                values = feature.filled(table.rows)
+                spread = values.std() if feature.level is None else 1
+                scales[name, feature.name] = float(values.mean()), float(spread)
+    if not scales:
         raise ValueError("No column of x varies, so there is nothing to predict from.")
-    coding = {"columns": columns, "categorical": categorical, "features": varying}
+    coding = {"columns": columns, "categorical": categorical, "scales": scales}
     return coding, _coded(coding, sample)
 
 
@@ -74,22 +76,16 @@ def apply_coding(coding: dict[str, Any], table: Any) -> Tensor:
 
 
 def _coded(coding: dict[str, Any], sample: Sample) -> Tensor:
-    found = {}
+    found, scales = {}, coding["scales"]
     for name, records in coding["columns"].items():
         if len(columns := sample.columns(name)) != len(records):
             raise ValueError(f"{name!r} had {len(records)} columns in the fit, but now has {len(columns)}.")
         for (own_name, role, kind, summary, levels), column in zip(records, columns, strict=True):
             old, rows = Column(own_name, role, kind, np.array(summary), levels), len(summary)
             for feature in _stacked(old, column, name in coding["categorical"]):
-                # Centred here, since single precision would lose the digits of a year or a timestamp.
-                values = (
-                    replace(feature, constant=False).filled(rows)
-                    if np.isfinite(summary[0]) or feature.is_flag
-                    else None
-                )
-                if values is not None:
-                    found[name, feature.name] = values[rows:] - (summary[1] if feature.level is None else 0)
-    return torch.from_numpy(np.stack([found[each] for each in coding["features"]], 1))
+                if (name, feature.name) in scales:
+                    found[name, feature.name] = feature.filled(rows)[rows:]
+    return torch.from_numpy(np.stack([(found[key] - mean) / unit for key, (mean, unit) in scales.items()], 1))
 
 
 def _check_reach(old: Column, new: Column, both: Column) -> None:
