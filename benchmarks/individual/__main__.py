@@ -21,7 +21,7 @@ from torchcfd.models import CounterfactualRegression
 
 DEVELOPMENT = 20  # IHDP's first replications, on which the design was chosen
 RUNS = {"peers": {"ihdp": 100, "acic": 5}, "ablation": {"ihdp": DEVELOPMENT, "acic": 5}}
-SIMULATED_RUNS = 10
+SIMULATED_RUNS = 8
 
 
 def measure(entrant, data, run):

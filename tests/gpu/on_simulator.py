@@ -16,7 +16,7 @@ from torchcfd.outcomes import systems
 from torchcfd.solvers import memory
 from torchcfd.support import devices, ranks
 
-QUICK_STUDIES = ("balance", "estimate", "estimate_effect, influence", "tune, likelihood")
+QUICK_STUDIES = ("estimate", "tune, likelihood")
 NAMES = [
     pytest.param(name, marks=[pytest.mark.slow] * (name in STUDIES and name not in QUICK_STUDIES))
     for name in DOORS
@@ -189,6 +189,7 @@ def test_the_cost_of_a_matrix_free_pass(as_keops):
     assert waits == 2 and 0 < launches <= 125
 
 
+@pytest.mark.slow
 def test_a_whole_solve_keeps_its_rows_on_the_device(as_keops):
     x, z = (each.to(DEVICE) for each in sample(1200, 4))
     for options in ({"solver": "matrix_free", "max_weight": 2}, {"solver": "low_rank"}):

@@ -41,6 +41,7 @@ def test_the_lates_variance_is_the_stated_sum():
 
 
 @pytest.mark.filterwarnings("ignore::torchcfd.BalanceWarning")
+@pytest.mark.slow
 @pytest.mark.parametrize("estimand", ["ate", "att"])
 def test_the_error_matches_the_spread_over_samples(estimand):
     layer = CFDWeights(estimand=estimand)

@@ -1,4 +1,4 @@
-"""Everything that imports KeOps is in this file, because its cache has no lock.
+"""KeOps' CPU build.
 
 Each formula, width, dtype and gradient compiles anew, so the tests share as few as they can.
 """
@@ -17,7 +17,7 @@ from torchcfd.operators import keops
 slow = pytest.mark.slow
 
 
-@pytest.mark.parametrize("kernel", KERNELS)
+@pytest.mark.parametrize("kernel", ["energy", *(pytest.param(name, marks=slow) for name in KERNELS[1:])])
 def test_products(kernel, device):
     suite.check_product(kernel, "keops", torch.float64, device)
 

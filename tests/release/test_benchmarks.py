@@ -56,8 +56,7 @@ def test_every_benchmark_has_a_tiny_form():
 def test_the_tiny_form_prints_a_table(name, folder):
     command = [sys.executable, "-m", f"benchmarks.{name}", *TINY[name].format(folder=folder).split()]
     places = {"TORCHCFD_DATA": str(folder), "TORCHCFD_RESULTS": str(folder), "OMP_NUM_THREADS": "1"}
-    # KeOps' cache has no lock, and other tests may be compiling.
-    places["KEOPS_CACHE_FOLDER"] = str(folder)
+    places["KEOPS_CACHE_FOLDER"] = str(folder)  # the peers call KeOps without our lock on its cache
     done = subprocess.run(command, cwd=ROOT, env=os.environ | places, capture_output=True, text=True)
     assert done.returncode == 0, done.stderr
     assert "|---|" in done.stdout and "| nan" not in done.stdout
