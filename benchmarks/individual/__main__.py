@@ -20,7 +20,7 @@ from benchmarks.individual.entrants import ABLATION, PEERS
 from torchcfd.models import CounterfactualRegression
 
 DEVELOPMENT = 20  # IHDP's first replications, on which the design was chosen
-RUNS = {"peers": {"ihdp": 100, "acic": 5}, "ablation": {"ihdp": DEVELOPMENT, "acic": 5}}
+RUNS = {"peers": {"ihdp": 100, "acic": 5}, "ablation": {"ihdp": 50, "acic": 5}}
 SIMULATED_RUNS = 8
 
 
@@ -73,6 +73,11 @@ def ablation(options):
     rows = []
     for data in options.data:
         found = results("ablation", ABLATION, data, options)
+        if len(found["neither"]) > DEVELOPMENT + 1:
+            data, found = (
+                f"{data}, after {DEVELOPMENT}",
+                {name: runs[DEVELOPMENT:] for name, runs in found.items()},
+            )
         plain, row = found.pop("neither").pehe, {"data": data}
         row["neither: √PEHE"] = mean_and_error(plain, 3)
         for name, runs in found.items():
