@@ -10,7 +10,7 @@ using Index = std::int64_t;
 // The functions of torchcfd/kernels/formulas.py, on points that are already scaled.
 enum class Family { energy, gaussian, laplacian, matern, student, cosine, manhattan };
 
-constexpr int max_degree = 20;
+constexpr int max_degree = 20, max_neighbours = 32;
 
 // How a call may run. `interrupted`, if given, is polled from the calling thread alone.
 struct Run {
@@ -26,6 +26,8 @@ struct Pairs {
     Index batch, n, m, width;
     const T* x;
     const T* y;
+    // A product adds up only this share of the pairs, so that all the shares' results add up to the whole.
+    Index share = 0, shares = 1;
 };
 
 // Each function returns false if it was interrupted.
@@ -40,6 +42,9 @@ struct GramKernels {
     // out (batch, 2, 2) = the two middle pairs of counted rows, by the non-zero entries of a (batch, n, n)
     // array of negated distances. Zeros if there are none.
     bool (*middle_pairs)(const T* negated, const bool* counted, Index batch, Index n, Index* out, Run);
+    // Of the negated distances above the diagonal of (rows, columns): counts (3) = how many are not zero, how
+    // many are above `low`, and how many of those are below `high`. `places` gets the flat indices of the last.
+    void (*bracket)(const T* negated, Index rows, Index columns, T low, T high, Index* counts, Index* places);
 };
 
 // A matrix L (n, rank) whose rows start `stride` entries apart.
@@ -49,14 +54,25 @@ struct Factor {
     const T* data;
 };
 
+// `count` sets of `size` row numbers each.
+struct Sets {
+    Index count, size;
+    const Index* rows;
+};
+
 template <class T>
 struct FactorKernels {
     // out (columns, rank) = v' L, for v (n, columns).
     bool (*project)(const Factor<T>&, const double* v, Index columns, double* out, Run);
     // out (n, columns) = L c', for c (columns, rank).
     bool (*expand)(const Factor<T>&, const double* c, Index columns, double* out, Run);
-    // out (rank, rank) = the weighted sum of the outer products of `count` chosen rows.
-    bool (*moments)(const Factor<T>&, const Index* rows, const double* weights, Index count, double* out, Run);
+    // out (rank, rank) = (A L)' (A L), where row s of A holds coefficients[s] at the rows of set s.
+    bool (*moments)(const Factor<T>&, const Sets&, const double* coefficients, double* out, Run);
+    // On each set, let U' U = gram (count, size, size), centred, minus L L', plus diagonal (count, size).
+    // out (count, size) = the last column of inverse(U). A row with an infinite diagonal is left out. Zeros
+    // if the last is, or if the matrix is not definite.
+    bool (*regress)(const Factor<T>&, const Sets&, const double* gram, const double* centre, const double* diagonal,
+                    double* out, Run);
 };
 
 // A batch of matrices H[i][j] = c * (gram[i][j] - centre[i] - centre[j]) + (i == j) * diagonal[i], where c
@@ -89,6 +105,10 @@ struct Kernels {
     FactorKernels<double> factor64;
     // Overwrites x with the solution of U y = x, or of U' y = x, for an upper triangular U.
     void (*substitute)(const double* upper, Index size, bool transposed, double* x);
+    // out (n, count) = the nearest earlier rows of each row of x (n, width), nearest first; -1 past the last.
+    bool (*nearest_earlier)(const float* x, Index n, Index width, Index count, Index* out, Run);
+    // out (n) = A' A v, with A as in `moments`.
+    void (*apply_twice)(const Sets&, const double* coefficients, const double* v, Index n, double* out);
     QuadraticKernels quadratic;
     // Runs `steps` rounds of independent float32 multiply-adds per thread; returns the operations done.
     double (*fma_burst)(Index steps, Run);

@@ -73,14 +73,18 @@ void bind_gram(nb::class_<Kernels>& binding, GramKernels<T> Kernels::*gram) {
     using Out = Array<T, 3>;
     binding.def(
         "product",
-        [gram](const Kernels& self, const std::string& family, int degree, In x, In y, In v, Out out, int threads) {
-            const Pairs<T> pairs = pairs_of<T>(family, degree, x, y);
+        [gram](const Kernels& self, const std::string& family, int degree, In x, In y, In v, Out out, Index share, Index shares,
+               int threads) {
+            if (share < 0 || share >= shares) throw nb::value_error("the share is out of range");
+            Pairs<T> pairs = pairs_of<T>(family, degree, x, y);
+            pairs.share = share, pairs.shares = shares;
             const Index columns = v.shape(2);
             expect_shape(v, {pairs.batch, pairs.m});
             expect_shape(out, {pairs.batch, pairs.n, columns});
             run_without_gil(threads, [&](Run run) { return (self.*gram).product(pairs, v.data(), columns, out.data(), run); });
         },
-        nb::arg("family"), nb::arg("degree"), EXACT("x"), EXACT("y"), EXACT("v"), EXACT("out"), nb::arg("threads"));
+        nb::arg("family"), nb::arg("degree"), EXACT("x"), EXACT("y"), EXACT("v"), EXACT("out"), nb::arg("share"),
+        nb::arg("shares"), nb::arg("threads"));
     binding.def(
         "matrix",
         [gram](const Kernels& self, const std::string& family, int degree, In x, In y, Out out, int threads) {
@@ -114,6 +118,15 @@ void bind_gram(nb::class_<Kernels>& binding, GramKernels<T> Kernels::*gram) {
             });
         },
         EXACT("negated"), EXACT("counted"), EXACT("out"), nb::arg("threads"));
+    binding.def(
+        "bracket",
+        [gram](const Kernels& self, Array<const T, 2> negated, double low, double high, Array<Index, 1> counts,
+               Array<Index, 1> places, int) {
+            expect_shape(counts, {3});
+            expect_shape(places, {Index(negated.size())});
+            (self.*gram).bracket(negated.data(), negated.shape(0), negated.shape(1), T(low), T(high), counts.data(), places.data());
+        },
+        EXACT("negated"), nb::arg("low"), nb::arg("high"), EXACT("counts"), EXACT("places"), nb::arg("threads"));
 }
 
 using Matrices = Array<const double, 3>;
@@ -126,6 +139,14 @@ template <class T>
 Factor<T> factor_of(const Array<const T, 2>& array, size_t rank) {
     if (rank > array.shape(1)) throw nb::value_error("the factor has too few columns");
     return {Index(array.shape(0)), Index(rank), Index(array.shape(1)), array.data()};
+}
+
+Sets sets_of(const Groups& rows, Index n) {
+    const Sets sets{Index(rows.shape(0)), Index(rows.shape(1)), rows.data()};
+    bool outside = false;
+    for (Index i = 0; i < sets.count * sets.size; ++i) outside |= std::uint64_t(sets.rows[i]) >= std::uint64_t(n);
+    if (outside) throw nb::value_error("a row is out of range");
+    return sets;
 }
 
 template <class T>
@@ -150,18 +171,50 @@ void bind_factor(nb::class_<Kernels>& binding, FactorKernels<T> Kernels::*kernel
         EXACT("factor"), EXACT("c"), EXACT("out"), nb::arg("threads"));
     binding.def(
         "moments",
-        [kernels](const Kernels& self, In array, Array<const Index, 1> rows, Numbers weights, Out out, int threads) {
+        [kernels](const Kernels& self, In array, Groups rows, Rows coefficients, Out out, int threads) {
             const Factor<T> f = factor_of(array, out.shape(0));
-            const Index count = rows.shape(0);
-            expect_shape(weights, {count});
+            const Sets sets = sets_of(rows, f.n);
+            expect_shape(coefficients, {sets.count, sets.size});
             expect_shape(out, {f.rank, f.rank});
-            for (Index i = 0; i < count; ++i)
-                if (rows.data()[i] < 0 || rows.data()[i] >= f.n) throw nb::value_error("a row is out of range");
+            run_without_gil(threads, [&](Run run) { return (self.*kernels).moments(f, sets, coefficients.data(), out.data(), run); });
+        },
+        EXACT("factor"), EXACT("rows"), EXACT("coefficients"), EXACT("out"), nb::arg("threads"));
+    binding.def(
+        "regress",
+        [kernels](const Kernels& self, In array, Groups rows, Matrices gram, Numbers centre, Rows diagonal, Out out, int threads) {
+            const Factor<T> f = factor_of(array, array.shape(1));
+            const Sets sets = sets_of(rows, f.n);
+            expect_shape(gram, {sets.count, sets.size, sets.size});
+            expect_shape(centre, {f.n});
+            expect_shape(diagonal, {sets.count, sets.size});
+            expect_shape(out, {sets.count, sets.size});
             run_without_gil(threads, [&](Run run) {
-                return (self.*kernels).moments(f, rows.data(), weights.data(), count, out.data(), run);
+                return (self.*kernels).regress(f, sets, gram.data(), centre.data(), diagonal.data(), out.data(), run);
             });
         },
-        EXACT("factor"), EXACT("rows"), EXACT("weights"), EXACT("out"), nb::arg("threads"));
+        EXACT("factor"), EXACT("rows"), EXACT("gram"), EXACT("centre"), EXACT("diagonal"), EXACT("out"), nb::arg("threads"));
+}
+
+void bind_neighbours(nb::class_<Kernels>& binding) {
+    binding.def(
+        "nearest_earlier",
+        [](const Kernels& self, Array<const float, 2> x, Array<Index, 2> out, int threads) {
+            const Index n = x.shape(0), count = out.shape(1);
+            expect_shape(out, {n});
+            if (count < 1 || count > max_neighbours) throw nb::value_error("the number of neighbours is out of range");
+            run_without_gil(threads, [&](Run run) { return self.nearest_earlier(x.data(), n, x.shape(1), count, out.data(), run); });
+        },
+        EXACT("x"), EXACT("out"), nb::arg("threads"));
+    binding.def(
+        "apply_twice",
+        [](const Kernels& self, Groups rows, Rows coefficients, Numbers v, Array<double, 1> out, int) {
+            const Index n = v.shape(0);
+            const Sets sets = sets_of(rows, n);
+            expect_shape(coefficients, {sets.count, sets.size});
+            expect_shape(out, {n});
+            self.apply_twice(sets, coefficients.data(), v.data(), n, out.data());
+        },
+        EXACT("rows"), EXACT("coefficients"), EXACT("v"), EXACT("out"), nb::arg("threads"));
 }
 
 Quadratics quadratics_of(Matrices gram, Rows centre, Rows diagonal, Groups group, Numbers within, double between,
@@ -228,6 +281,7 @@ NB_MODULE(_native, module) {
             self.substitute(upper.data(), size, transposed, x.data());
         },
         EXACT("upper"), nb::arg("transposed"), EXACT("x"), nb::arg("threads"));
+    bind_neighbours(binding);
     bind_quadratic(binding);
     module.def("supported", [] {
         nb::list builds;

@@ -87,30 +87,34 @@ bool expand(const Factor<T>& f, const double* coefficients, Index columns, doubl
     });
 }
 
-// Rows are widened into bands of columns, and each register tile of the upper triangle sweeps two bands.
+// Rows are combined into bands of columns, and each register tile of the upper triangle sweeps two bands.
 template <class T>
-bool moments(const Factor<T>& f, const Index* rows, const double* weights, Index count, double* out, Run run) {
+bool moments(const Factor<T>& f, const Sets& sets, const double* coefficients, double* out, Run run) {
+    const Index count = sets.count, size = sets.size;
     constexpr Index step = lanes<double>, band = 3 * step;
     const Index tasks = blocks(count, factor_rows), rank = f.rank, padded = round_up(rank, band);
     const int workers = workers_for(run, tasks, double(count) * rank * rank);
     const Scratch<double> sums(workers, padded * padded), packed(workers, factor_rows * padded);
-    const Scratch<double> weighted(workers, factor_rows * band);
     const bool finished = add_up(sums, padded * padded, tasks, workers, run, [&](Index task, int worker) {
         const Index first = task * factor_rows, depth = smaller(factor_rows, count - first);
         for (Index k = 0; k < depth; ++k) {
-            const T* row = f.data + rows[first + k] * f.stride;
+            const Index* rows = sets.rows + (first + k) * size;
+            const double* weights = coefficients + (first + k) * size;
             for (Index j = 0; j < padded; j += band) {
                 double* to = packed[worker] + j * depth + k * band;
-                if (j + band <= rank) for (int c = 0; c < 3; ++c) store(to + c * step, load_widened(row + j + c * step));
-                else for (Index c = 0; c < band; ++c) to[c] = j + c < rank ? row[j + c] : 0;
+                Vec<double> sum[3] = {};
+                for (Index t = 0; t < size && j + band <= rank; ++t) {
+                    const T* row = f.data + rows[t] * f.stride + j;
+                    TORCHCFD_UNROLL for (int c = 0; c < 3; ++c) sum[c] += load_widened(row + c * step) * weights[t];
+                }
+                for (int c = 0; c < 3; ++c) store(to + c * step, sum[c]);
+                for (Index t = 0; t < size && j + band > rank; ++t)
+                    for (Index c = j; c < rank; ++c) to[c - j] += f.data[rows[t] * f.stride + c] * weights[t];
             }
         }
         for (Index j = 0; j < padded; j += band) {
-            for (Index k = 0; k < depth; ++k)
-                for (Index c = k * band; c < (k + 1) * band; ++c)
-                    weighted[worker][c] = packed[worker][j * depth + c] * weights[first + k];
             for (Index i = 0; i < j + band; i += step) {
-                const double *left = packed[worker] + i / band * band * depth + i % band, *right = weighted[worker];
+                const double *left = packed[worker] + i / band * band * depth + i % band, *right = packed[worker] + j * depth;
                 Vec<double> tile[step][3] = {};
                 for (Index k = 0; k < depth; ++k, left += band, right += band) {
                     TORCHCFD_UNROLL for (int r = 0; r < step; ++r)

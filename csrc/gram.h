@@ -46,20 +46,29 @@ public:
           workers_(workers_for(run, pairs.batch * strips_, operations(pairs))),
           y_panels_(pairs.y, pairs.batch, pairs.m, pairs.width), v_panels_(v, pairs.batch, pairs.m, columns),
           lane_sums_(workers_, strip_rows * columns), mirror_sums_(workers_, tile_vectors * columns),
-          totals_(workers_, strips_ * strip_rows * columns) {}
+          totals_(workers_, strips_ * strip_rows * columns), spans_(pairs.batch, v_panels_.count) {
+        for (Index b = 0; b < pairs.batch; ++b) {
+            for (Index p = 0; p < v_panels_.count; ++p) {
+                Span span;
+                for (Index j = 0; j < columns * panel; ++j)
+                    if (v_panels_.at(b, p)[j] != 0) span.add({j / panel, j / panel + 1}), j = span.stop * panel - 1;
+                spans_[b][p] = span;
+            }
+        }
+    }
 
     bool into(T* out) const {
-        const Index size = pairs_.n * columns_;
+        const Index size = pairs_.n * columns_, turns = blocks(strips_, pairs_.shares);
         if (pairs_.batch >= 4 * workers_ && strips_ <= 64) {
             return share_out(pairs_.batch, workers_, run_, [&](Index b, int worker) {
                 clear(totals_[worker], strips_ * strip_rows * columns_);
-                for (Index s = 0; s < strips_; ++s) strip(b, s * strip_rows, worker);
+                for (Index turn = 0; turn < turns; ++turn) own_strip(b, turn, worker);
                 collect(worker, worker + 1, out + b * size);
             });
         }
         for (Index b = 0; b < pairs_.batch; ++b) {
             for (int worker = 0; worker < workers_; ++worker) clear(totals_[worker], strips_ * strip_rows * columns_);
-            if (!deal(strips_, workers_, run_, [&](Index s, int worker) { strip(b, s * strip_rows, worker); }))
+            if (!deal(turns, workers_, run_, [&](Index turn, int worker) { own_strip(b, turn, worker); }))
                 return false;
             collect(0, workers_, out + b * size);
         }
@@ -68,6 +77,12 @@ public:
 
 private:
     static constexpr Index panel = panel_size<T>;
+
+    // The columns of v outside which some of its rows are zero.
+    struct Span {
+        Index start = INT64_MAX, stop = 0;
+        void add(Span other) { start = smaller(start, other.start), stop = stop < other.stop ? other.stop : stop; }
+    };
 
     // Totals are laid out as panels too.
     Index slot(Index row, Index column) const { return (row / panel * columns_ + column) * panel + row % panel; }
@@ -80,6 +95,11 @@ private:
                 *out++ = T(sum);
             }
         }
+    }
+
+    void own_strip(Index b, Index turn, int worker) const {
+        const Index s = dealt(pairs_.share, pairs_.shares, turn);
+        if (s < strips_) strip(b, s * strip_rows, worker);
     }
 
     // Sweeps a strip of rows over the panels. In a symmetric matrix it starts at the diagonal, and each
@@ -107,26 +127,31 @@ private:
         const T *y_panel = y_panels_.at(b, p), *v_panel = v_panels_.at(b, p), *v = v_ + b * pairs_.m * columns;
         Vec<T>* __restrict lane_sums = lane_sums_[worker];
         Vec<T>* __restrict mirror_sums = mirror_sums_[worker];
+        const Span theirs = spans_[b][p];
+        Span own;
+        for (Index q = 0; Mirror && q < strip_rows / panel; ++q) own.add(spans_[b][first / panel + q]);
         if (Mirror) clear(mirror_sums, tile_vectors * columns);
         for (Index i = 0; i < rows; i += tile_rows) {
             Tile<T> tile;
             formula.template evaluate<false>(TilePoints<T>(x, first + i, n, y_panel, width), tile);
-            for (Index k = 0; k < columns; ++k) {
-                Vec<T> across[tile_rows], down[tile_vectors];
+            for (Index k = theirs.start; k < theirs.stop; ++k) {
+                Vec<T> across[tile_rows];
                 TORCHCFD_UNROLL for (int r = 0; r < tile_rows; ++r) across[r] = lane_sums[(i + r) * columns + k];
                 TORCHCFD_EACH_CELL(r, c) across[r] += tile[r][c] * load(v_panel + k * panel + c * lanes<T>);
                 TORCHCFD_UNROLL for (int r = 0; r < tile_rows; ++r) lane_sums[(i + r) * columns + k] = across[r];
-                if (!Mirror) continue;
-                // A strip with panels beyond it is full, so these rows of v exist.
+            }
+            // A strip with panels beyond it is full, so these rows of v exist.
+            for (Index k = own.start; Mirror && k < own.stop; ++k) {
+                Vec<T> down[tile_vectors];
                 TORCHCFD_UNROLL for (int c = 0; c < tile_vectors; ++c) down[c] = mirror_sums[k * tile_vectors + c];
                 TORCHCFD_EACH_CELL(r, c) down[c] += tile[r][c] * v[(first + i + r) * columns + k];
                 TORCHCFD_UNROLL for (int c = 0; c < tile_vectors; ++c) mirror_sums[k * tile_vectors + c] = down[c];
             }
         }
-        if (!Mirror) return;
+        if (!Mirror || own.stop == 0) return;
         double* totals = totals_[worker] + p * panel * columns;
         const T* sums = reinterpret_cast<const T*>(mirror_sums);
-        for (Index j = 0; j < panel * columns; ++j) totals[j] += sums[j];
+        for (Index j = panel * own.start; j < panel * own.stop; ++j) totals[j] += sums[j];
     }
 
     const Formula formula_;
@@ -140,6 +165,7 @@ private:
     const Panels<T> y_panels_, v_panels_;
     const Scratch<Vec<T>> lane_sums_, mirror_sums_;
     const Scratch<double> totals_;
+    const Scratch<Span> spans_;
 };
 
 template <class T>
@@ -154,21 +180,25 @@ bool matrix(const Pairs<T>& pairs, T* out, Run run) {
     const Index n = pairs.n, m = pairs.m, width = pairs.width, strips = blocks(n, strip_rows);
     const Panels<T> y_panels(pairs.y, pairs.batch, m, width);
     const int workers = workers_for(run, pairs.batch * strips, operations(pairs));
+    const bool mirror = pairs.x == pairs.y && n == m && width >= 32;  // narrow points are quicker to do twice
     return with_formula(pairs, [&](auto formula) {
         return share_out(pairs.batch * strips, workers, run, [&](Index task, int) {
-            const Index b = task / strips, first = task % strips * strip_rows;
-            for (Index p = 0; p < y_panels.count; ++p) {
-                const Index count = smaller(panel_size<T>, m - p * panel_size<T>);
-                for (Index i = first; i < smaller(first + strip_rows, n); i += tile_rows) {
+            const Index b = task / strips, first = task % strips * strip_rows, last = smaller(first + strip_rows, n);
+            T* own = out + b * n * m;
+            for (Index p = mirror ? first / panel_size<T> : 0; p < y_panels.count; ++p) {
+                const Index start = p * panel_size<T>, count = smaller(panel_size<T>, m - start);
+                for (Index i = first; i < last; i += tile_rows) {
                     Tile<T> tile;
                     const TilePoints<T> points(pairs.x + b * n * width, i, n, y_panels.at(b, p), width);
                     formula.template evaluate<false>(points, tile);
                     for (Index r = 0; r < smaller(tile_rows, n - i); ++r) {
-                        T* to = out + (b * n + i + r) * m + p * panel_size<T>;
+                        T* to = own + (i + r) * m + start;
                         if (count == panel_size<T>) __builtin_memcpy(to, tile[r], sizeof tile[r]);
                         else __builtin_memcpy(to, tile[r], sizeof(T) * count);
                     }
                 }
+                for (Index j = start; mirror && start >= last && j < start + count; ++j)
+                    for (Index i = first; i < last; ++i) own[j * m + i] = own[i * m + j];
             }
         });
     });

@@ -2,6 +2,7 @@
 #include "factor.h"
 #include "gram.h"
 #include "median.h"
+#include "neighbours.h"
 #include "quadratic.h"
 
 #define TORCHCFD_QUOTE(name) #name
@@ -26,11 +27,13 @@ static double fma_burst(Index steps, Run run) {
 
 extern const Kernels kernels = {
     TORCHCFD_NAME(TORCHCFD_ISA),
-    {product<float>, matrix<float>, gradient<float>, middle_pairs<float>},
-    {product<double>, matrix<double>, gradient<double>, middle_pairs<double>},
-    {project<float>, expand<float>, moments<float>},
-    {project<double>, expand<double>, moments<double>},
+    {product<float>, matrix<float>, gradient<float>, middle_pairs<float>, bracket<float>},
+    {product<double>, matrix<double>, gradient<double>, middle_pairs<double>, bracket<double>},
+    {project<float>, expand<float>, moments<float>, regress<float>},
+    {project<double>, expand<double>, moments<double>, regress<double>},
     substitute,
+    nearest_earlier,
+    apply_twice,
     {pivot, newton},
     fma_burst,
 };

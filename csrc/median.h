@@ -65,4 +65,23 @@ bool middle_pairs(const T* negated, const bool* counted, Index batch, Index n, I
     });
 }
 
+// Few pairs lie inside the bracket, so a row is counted in vectors, and searched only in blocks that hold one.
+template <class T>
+void bracket(const T* negated, Index rows, Index columns, T low, T high, Index* counts, Index* places) {
+    constexpr Index block = 16;
+    Index nonzero = 0, over_low = 0, inside = 0;
+    for (Index i = 0; i < rows; ++i) {
+        const T* row = negated + i * columns;
+        for (Index j = i + 1; j < columns; ++j) nonzero += row[j] < 0, over_low += row[j] < -low;
+        for (Index first = i + 1; first < columns; first += block) {
+            const Index size = smaller(block, columns - first);
+            unsigned hits = 0;
+            if (size == block) for (int j = 0; j < block; ++j) hits |= (row[first + j] < -low) & (row[first + j] > -high) ? 1u << j : 0;
+            else for (int j = 0; j < size; ++j) hits |= unsigned((row[first + j] < -low) & (row[first + j] > -high)) << j;
+            for (; hits; hits &= hits - 1) places[inside++] = i * columns + first + __builtin_ctz(hits);
+        }
+    }
+    counts[0] = nonzero, counts[1] = over_low, counts[2] = inside;
+}
+
 }  // namespace torchcfd::TORCHCFD_ISA

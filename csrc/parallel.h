@@ -57,10 +57,11 @@ bool run_tasks(Index tasks, int workers, Run run, const Next& next, const Body& 
 
 // Tasks are dealt in a fixed order, back and forth, which evens out triangular work and makes sums that
 // a worker keeps come out the same in every run.
+constexpr Index dealt(Index hand, Index hands, Index turn) { return turn * hands + (turn % 2 ? hands - 1 - hand : hand); }
+
 template <class Body>
 bool deal(Index tasks, int workers, Run run, const Body& body) {
-    const auto next = [&](int worker, Index turn) { return turn * workers + (turn % 2 ? workers - 1 - worker : worker); };
-    return run_tasks(tasks, workers, run, next, body);
+    return run_tasks(tasks, workers, run, [&](int worker, Index turn) { return dealt(worker, workers, turn); }, body);
 }
 
 // For tasks of uneven length whose results do not depend on the worker: each goes to the first that is idle.

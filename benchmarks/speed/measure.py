@@ -67,3 +67,10 @@ def pension(rows=None):
         table = table.drop(columns=["incsq", "agesq"])
     table = table.sample(rows, random_state=0) if rows else table
     return table, [name for name in table if name not in ("e401", "p401", "net_tfa")]
+
+
+def pension_tensors(rows=None):
+    """Return its covariates, scaled to [0, 1], and eligibility."""
+    table, covariates = pension(rows)
+    x = torch.tensor(table[covariates].to_numpy(float)).contiguous()
+    return (x - x.amin(0)) / (x.amax(0) - x.amin(0)), torch.tensor(table.e401.to_numpy())

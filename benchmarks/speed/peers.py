@@ -3,10 +3,16 @@
 The matrix is centred, so it is convex, and scaled so that the variables and its entries are near one.
 """
 
+import functools
+
+import moreau
+import moreau.torch
 import numpy as np
 import osqp
 import piqp
 import torch
+from proxsuite import proxqp
+from proxsuite.torch import qplayer
 from qpth.qp import QPFunction
 from scipy import sparse
 
@@ -73,6 +79,56 @@ def by_qpth(x, z, kernel="energy", tol=1e-12):
     zeros, identity = quadratic.new_zeros(batch, n), torch.eye(n).to(quadratic).expand(batch, n, n)
     solver = QPFunction(eps=tol, verbose=-1, check_Q_spd=False)
     return solver(quadratic, zeros, -identity, zeros, members, quadratic.new_full((batch, 2), n)) * share
+
+
+def by_proxsuite(x, z, kernel, tol):
+    """Its dense solver, with the bounds as a box."""
+    quadratic, members, share = (each.numpy() for each in program(x.cpu(), z.cpu(), kernel))
+    n = len(z)
+    solver = proxqp.dense.QP(n, 2, 0, True)
+    solver.settings.eps_abs = tol
+    box = np.zeros(n), np.full(n, 1e20)
+    solver.init(quadratic, np.zeros(n), members, np.full(2, float(n)), None, None, None, *box)
+    solver.solve()
+    return torch.tensor(solver.results.x * share)
+
+
+def by_proxsuite_layer(x, z, kernel="energy", tol=1e-6):
+    batch, n = z.shape
+    quadratic, members, share = program(x.double().cpu(), z.cpu(), kernel)
+    zeros, identity = quadratic.new_zeros(batch, n), torch.eye(n).to(quadratic).expand(batch, n, n)
+    solver = qplayer.QPFunction(eps=tol, omp_parallel=True)
+    sums = quadratic.new_full((batch, 2), n)
+    return solver(quadratic, zeros, members, sums, identity, zeros, zeros + 1e20)[0] * share
+
+
+@functools.cache
+def _moreau_solver(batch, n, tol):
+    """Kept between calls, as a layer would keep it. Its constraints are the two sums, and then the bounds."""
+    columns, tolerances = torch.arange(n), {"tol_gap_abs": tol, "tol_gap_rel": tol, "tol_feas": tol}
+    return moreau.torch.Solver(
+        n=n,
+        m=n + 2,
+        P_row_offsets=n * torch.arange(n + 1),
+        P_col_indices=columns.repeat(n),
+        A_row_offsets=torch.cat([torch.tensor([0, n]), 2 * n + torch.arange(n + 1)]),
+        A_col_indices=columns.repeat(3),
+        cones=moreau.Cones(num_zero_cones=2, num_nonneg_cones=n),
+        settings=moreau.Settings(
+            device="cpu", batch_size=batch, ipm_settings=moreau.IPMSettings(**tolerances)
+        ),
+    )
+
+
+def by_moreau(x, z, kernel="energy", tol=1e-8):
+    """Batched and differentiable, by the method that it chooses itself."""
+    if x.ndim == 2:
+        return by_moreau(x[None], z[None], kernel, tol)[0]
+    batch, n = z.shape
+    quadratic, members, share = program(x.double().cpu(), z.cpu(), kernel)
+    quadratic, zeros = (quadratic + quadratic.mT) / 2, quadratic.new_zeros(batch, n)
+    entries, sums = torch.cat([members.flatten(1), zeros - 1], 1), torch.cat([zeros[:, :2] + n, zeros], 1)
+    return _moreau_solver(batch, n, tol).solve(quadratic.flatten(1), entries, zeros, sums).x * share
 
 
 def loosest_tolerance(peer, problems, accuracy=1e-3):

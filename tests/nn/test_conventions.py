@@ -141,7 +141,7 @@ def test_an_interrupt_stops_a_long_product():
     timer.start()
     try:
         with pytest.raises(KeyboardInterrupt):
-            native.call("product", "energy", 0, x, x, v, out)
+            native.call("product", "energy", 0, x, x, v, out, 0, 1)
     finally:
         timer.cancel()
         signal.signal(signal.SIGINT, before)

@@ -26,6 +26,7 @@ from torchcfd.solvers.problem import Problem
 from torchcfd.support.ranks import Ranks
 
 DEFAULT_RANK = 512
+_MERGED_ROWS = 5000  # from here a product costs far more than the search for equal rows
 
 
 def _normalised(weights: Tensor) -> Tensor:
@@ -131,11 +132,12 @@ def _program(
     gram, limit = bound.gram, bound.limit
     padded = torch.nn.functional.pad(pool, (0, aim.masses.shape[1] - n))
     is_pooled = padded.shape == pool.shape and settings.estimand == "ate"
-    embeddings = multiply(gram, torch.stack([aim.masses] if is_pooled else [aim.masses, padded], 2))
+    masses = torch.stack([aim.masses] if is_pooled else [aim.masses, padded], 2)
+    embeddings = multiply(gram, masses, merging=n > _MERGED_ROWS and not gram.is_factored)
     embedding, of_pool = embeddings[..., 0], embeddings[:, :n, -1]
     if padded.shape != pool.shape:
         findings.error(~embedding.isfinite(), "The kernel's values overflow on target. Rescale it as x is.")
-        gram = gram.on_rows(slice(n))
+        gram = gram.on_first(n)
     diagonal = gram.diagonal() if limit is None else gram.diagonal() - limit.added[:, None]
     mean = (pool * of_pool).sum(1)
     sizes = _sizes(x.detach(), pool, diagonal, mean, bound.bandwidth, findings)
@@ -164,7 +166,9 @@ def _program(
     ), count * (aim.masses * embedding).sum(1)
 
 
-def _bind(kernel: Kernel, points: Tensor, groups: Groups, aim: _Aim, settings: Settings) -> _Bound:
+def _bind(
+    kernel: Kernel, points: Tensor, groups: Groups, aim: _Aim, settings: Settings, ranks: Ranks
+) -> _Bound:
     pool, error, limit = _normalised(groups.weight), None, None
     padded = torch.nn.functional.pad(pool, (0, points.shape[1] - pool.shape[1]))
     gram, bandwidth = bind(kernel, points, settings.backend, padded > 0)
@@ -172,7 +176,7 @@ def _bind(kernel: Kernel, points: Tensor, groups: Groups, aim: _Aim, settings: S
         limit = limit_freedom(gram, groups, pool)
         gram = limit.gram
     if settings.solver == "low_rank":
-        gram, error = approximate(gram, padded + aim.masses > 0, int(settings.rank or DEFAULT_RANK))
+        gram, error = approximate(gram, padded + aim.masses > 0, int(settings.rank or DEFAULT_RANK), ranks)
     return _Bound(gram, bandwidth, limit, error)
 
 
@@ -197,7 +201,7 @@ def balance_rows(kernel: Kernel, settings: Settings, rows: Rows, ranks: Ranks, c
         once_for=caller,
     )
     points = findings.before(x if rows.target is None else torch.cat([x, rows.target.double()], 1))
-    bound = _bind(kernel, points, groups, aim, settings)
+    bound = _bind(kernel, points, groups, aim, settings, ranks)
     # Not if this rank alone has fallen back on it, for want of memory.
     if solver == "matrix_free" and (settings.solver != "auto" or n > DENSE_ROWS):
         bound = bound._replace(gram=bound.gram.sharded(ranks))

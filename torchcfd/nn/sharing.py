@@ -4,36 +4,20 @@ Every rank differentiates the whole problem, for the mean of the ranks' losses. 
 get the same gradient everywhere, and each rank's rows get that of the sum, as under SyncBatchNorm.
 """
 
-from collections.abc import Callable
 from typing import Any
 
 import torch
 from torch import Tensor
-from torch.autograd.function import once_differentiable
 
 from torchcfd.nn.rows import Rows, check_shapes
-from torchcfd.support.ranks import Ranks
-
-
-class _Collective(torch.autograd.Function):
-    @staticmethod
-    def forward(
-        ctx: Any, tensor: Tensor, there: Callable[[Tensor], Tensor], back: Callable[[Tensor], Tensor]
-    ) -> Tensor:
-        ctx.back = back
-        return there(tensor)
-
-    @staticmethod
-    @once_differentiable
-    def backward(ctx: Any, gradient: Tensor) -> tuple[Tensor, None, None]:
-        return ctx.back(gradient), None, None
+from torchcfd.support.ranks import Collective, Ranks
 
 
 def _gather(ranks: Ranks, tensor: Tensor, sizes: list[int]) -> Tensor:
     if not tensor.is_floating_point():
         return ranks.gather(tensor.long(), 1, sizes)
     own = ranks.own(sizes)
-    return _Collective.apply(
+    return Collective.apply(
         tensor, lambda part: ranks.gather(part, 1, sizes), lambda whole: whole[:, own] * ranks.size
     )
 
@@ -65,7 +49,7 @@ def own_rows(ranks: Ranks, tensor: Tensor, sizes: list[int]) -> Tensor:
     if ranks.size == 1:
         return tensor
     own = ranks.own(sizes)
-    return _Collective.apply(
+    return Collective.apply(
         tensor, lambda whole: whole[:, own].clone(), lambda part: ranks.gather(part, 1, sizes) / ranks.size
     )
 
@@ -74,4 +58,4 @@ def common(ranks: Ranks, tensor: Tensor) -> Tensor:
     """Mark a result that every rank returns whole."""
     if ranks.size == 1:
         return tensor
-    return _Collective.apply(tensor, torch.clone, lambda gradient: ranks.sum(gradient) / ranks.size)
+    return Collective.apply(tensor, torch.clone, lambda gradient: ranks.sum(gradient) / ranks.size)

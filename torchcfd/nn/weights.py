@@ -9,6 +9,7 @@ from torchcfd.checks.arguments import check_target
 from torchcfd.kernels import Kernel, as_kernel
 from torchcfd.nn import relay, sharing
 from torchcfd.nn.balancing import balance_rows
+from torchcfd.nn.plain import balance_plainly
 from torchcfd.nn.rows import Rows
 from torchcfd.nn.settings import Ridge, Settings, check
 from torchcfd.solvers import Solution
@@ -26,7 +27,7 @@ def _solve(kernel: Kernel, settings: Settings, caller: str, given: Rows) -> Solu
     if relayed:
         kernel, settings, given = relay.to_cpu(kernel, settings, given)
     rows, batch, sizes = sharing.join(ranks, given, "sample_weight")
-    found = balance_rows(kernel, settings, rows, ranks, caller)
+    found = balance_plainly(kernel, settings, rows) or balance_rows(kernel, settings, rows, ranks, caller)
     found["weights"] = sharing.own_rows(ranks, found["weights"], sizes)
     found["objective"] = sharing.common(ranks, found["objective"])
     for name, each in found.items():

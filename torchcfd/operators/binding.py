@@ -24,9 +24,9 @@ def bind(
     custom = any([is_custom(summand.formula) for summand in summands])  # noqa: C419  (traceable)
     width = max([summand.points.shape[2] for summand in summands])
     backend = choose_backend(backend, points.device, width, custom)
-    if counted is None:
-        counted = torch.ones_like(points[..., 0], dtype=torch.bool)
-    share = (counted.to(points.dtype) / counted.sum(1, keepdim=True).clamp(min=1))[..., None]
+    share: Tensor | float = 1 / points.shape[1]
+    if counted is not None:
+        share = (counted.to(points.dtype) / counted.sum(1, keepdim=True).clamp(min=1))[..., None]
     terms, coefficients, bandwidth = [], [], None
     for summand in summands:
         # Every formula ignores a shift, and centred points keep their digits when they are scaled.
@@ -35,7 +35,8 @@ def bind(
         if summand.bandwidth is not None:
             bandwidth = per_column(summand.bandwidth, "bandwidths", x).reshape(1, -1).expand(len(x), -1)
         if summand.median is not None:
-            median = median_distance(x, counted, summand.median, backend)[:, None]
+            rows = torch.ones_like(x[..., 0], dtype=torch.bool) if counted is None else counted
+            median = median_distance(x, rows, summand.median, backend)[:, None]
             bandwidth = median if bandwidth is None else median * bandwidth
         if bandwidth is not None:
             x = x * (summand.stretch / bandwidth[:, None])

@@ -5,7 +5,6 @@ from typing import NamedTuple, Protocol
 import torch
 from torch import Tensor
 
-from torchcfd.operators import factors
 from torchcfd.support.devices import running_sum
 from torchcfd.support.ranks import ALONE, Ranks
 
@@ -71,21 +70,3 @@ def _at(share: Tensor, columns: Tensor, own: slice, ranks: Ranks) -> Tensor:
     found, mine = share.new_zeros(len(share), len(columns)), (columns >= own.start) & (columns < own.stop)
     found[:, mine] = share[:, columns[mine] - own.start]
     return ranks.sum(found)
-
-
-class Factor:
-    """Products with L. They take and give whole vectors, however its rows are shared out."""
-
-    def __init__(self, columns: Tensor, remainder: Tensor, natively: bool, ranks: Ranks) -> None:
-        self.columns, self.remainder, self.natively, self.ranks = columns, remainder, natively, ranks
-        self.rank, self.sizes = columns.shape[2], ranks.even_sizes(remainder.shape[1])
-        self.own = ranks.own(self.sizes)
-
-    def project(self, v: Tensor) -> Tensor:
-        return self.ranks.sum(factors.project(self.columns, v[:, self.own], self.natively))
-
-    def expand(self, coefficients: Tensor) -> Tensor:
-        return self.ranks.gather(factors.expand(self.columns, coefficients, self.natively), 1, self.sizes)
-
-    def moments(self, weights: Tensor) -> Tensor:
-        return self.ranks.sum(factors.moments(self.columns[0], weights[self.own], self.natively))

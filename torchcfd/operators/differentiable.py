@@ -6,6 +6,7 @@ from torch import Tensor
 
 from torchcfd.operators.operator import Coupling, Operator
 from torchcfd.operators.packing import pack, restore, save, unpack
+from torchcfd.operators.repeats import product_on_distinct
 from torchcfd.support.ops import operator
 
 
@@ -35,8 +36,9 @@ def _contrasts(group: Tensor, last: Any, like: Tensor) -> Coupling:
 
 
 def _rows_of(description: str, tensors: list[Tensor]) -> tuple[int, int, int]:
-    term = unpack(description, tensors).terms[0]
-    return term.x.shape[0], term.x.shape[1], term.columns.shape[1]
+    gram = unpack(description, tensors)
+    term = gram.terms[0]
+    return term.x.shape[0], sum(gram.shares) if gram.shares else term.x.shape[1], term.columns.shape[1]
 
 
 def _product_backward(ctx: Any, u: Tensor) -> tuple[Any, ...]:
@@ -64,6 +66,27 @@ def gram_product(
     return _contrasts(group, last, v).product(gram, v[..., 0]).unsqueeze(2).contiguous()
 
 
+def _distinct_backward(ctx: Any, u: Tensor) -> tuple[Any, ...]:
+    tensors, wanted, (v,) = restore(ctx)
+    in_tensors: list[Any] = [None] * len(tensors)
+    if any(wanted):
+        in_tensors = gram_gradient(ctx.description, tensors, wanted, u, v, None, None)
+    return (
+        None,
+        in_tensors,
+        distinct_product(ctx.description, tensors, u) if ctx.needs_input_grad[2] else None,
+    )
+
+
+@operator(
+    fake=lambda description, tensors, v: v.new_empty(v.shape),
+    backward=_distinct_backward,
+    setup_context=lambda ctx, inputs, output: save(ctx, *inputs),
+)
+def distinct_product(description: str, tensors: list[Tensor], v: Tensor) -> Tensor:
+    return product_on_distinct(unpack(description, tensors), v).contiguous()
+
+
 @operator(fake=like_each)
 def gram_matrix_gradient(
     description: str, tensors: list[Tensor], wanted: list[bool], cotangent: Tensor
@@ -85,8 +108,10 @@ def gram_matrix(description: str, tensors: list[Tensor]) -> Tensor:
     return unpack(description, tensors).matrix()
 
 
-def multiply(gram: Operator, v: Tensor) -> Tensor:
-    """K v, for v (B, m, k)."""
+def multiply(gram: Operator, v: Tensor, merging: bool = False) -> Tensor:
+    """K v, for v (B, m, k). With `merging`, K is symmetric and it is worth looking for equal rows."""
+    if merging:
+        return distinct_product(*pack(gram), v)
     return gram_product(*pack(gram), v, None, None)
 
 

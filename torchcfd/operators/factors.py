@@ -43,15 +43,16 @@ def expand(factor: Tensor, coefficients: Tensor, natively: bool) -> Tensor:
     return product
 
 
-def moments(factor: Tensor, weights: Tensor, natively: bool) -> Tensor:
-    """Lᵀ diag(weights) L for one problem: L (n, r) and weights (n,). Rows of zero weight cost nothing."""
-    rows, total = weights.nonzero()[:, 0], weights.new_zeros(factor.shape[1], factor.shape[1])
+def moments(factor: Tensor, sets: Tensor, coefficients: Tensor, natively: bool) -> Tensor:
+    """(A L)ᵀ (A L) for one problem's L (n, r). Row s of A holds coefficients[s] at the rows sets[s]."""
+    total = coefficients.new_zeros(factor.shape[1], factor.shape[1])
     if natively:
-        native.call("moments", _whole_rows(factor), rows, weights[rows], total)
-    else:
-        for part in rows.split(2**11 if factor.device.type == "cpu" else 2**15):
-            block = factor[part].double()
-            total.addmm_(block.T, block * weights[part, None])
+        native.call("moments", _whole_rows(factor), sets, coefficients, total)
+        return total
+    height = max(1, (2**11 if factor.device.type == "cpu" else 2**16) // sets.shape[1])
+    for rows, weights in zip(sets.split(height), coefficients.split(height), strict=True):
+        block = (weights[:, None] @ factor[rows].double())[:, 0]
+        total.addmm_(block.T, block)
     return total
 
 

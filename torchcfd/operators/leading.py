@@ -1,7 +1,7 @@
 """Lets code that knows nothing of ranks work on a sharded `Operator`.
 
 Only the first rank runs that code, so rounding cannot send the ranks different ways. The others hold copies
-of its operators and factors, and repeat each call that needs their share.
+of its operators and their splits, and repeat each call that needs their share.
 """
 
 import functools
@@ -15,8 +15,8 @@ from torch import Tensor
 from torchcfd.operators.operator import Operator
 
 Result = TypeVar("Result")
-_REPEATED: tuple[str, ...] = ("select", "on_rows", "on_columns", "in_float32", "product", "factor")
-_REPEATED += ("project", "expand", "moments")  # of a factor
+_REPEATED: tuple[str, ...] = ("select", "on_rows", "on_columns", "in_float32", "product", "split")
+_REPEATED += ("project", "expand", "update", "divide")  # of a split
 
 
 class _Call(NamedTuple):

@@ -10,6 +10,7 @@ from torchcfd.operators.packing import pack, unpack
 from torchcfd.operators.terms import FeatureTerm
 from torchcfd.support.ops import operator
 from torchcfd.support.randomness import shuffled
+from torchcfd.support.ranks import ALONE, Ranks
 
 _CANDIDATES = 2**14  # the rows among which a low-rank approximation picks its landmarks
 _ANCHORS = 2**10  # the rows on which it is centred
@@ -56,29 +57,38 @@ def nystrom(gram: Operator, rows: Tensor, used: Tensor) -> tuple[Tensor, Tensor]
     return torch.linalg.solve_triangular(root.mT, cross, upper=True, left=False), gram.diagonal() - 2 * centre
 
 
-def _landmarks_and_centre(gram: Operator, counted: Tensor, rank: int) -> tuple[Tensor, Tensor]:
+def _landmarks_and_centre(
+    gram: Operator, counted: Tensor, rank: int, own: slice, ranks: Ranks
+) -> tuple[Tensor, ...]:
+    """Return the landmark rows, and the centre at them and at the `own` rows."""
     n = counted.shape[1]
     candidates = spread_rows(counted, min(n, max(_CANDIDATES, rank)))
-    anchors = candidates[:, :_ANCHORS]
-    share = gram.points.new_full((*anchors.shape, 1), 1 / anchors.shape[1])
-    embedding = multiply(gram.against(gram.take(anchors)), share)[..., 0]
-    centre = embedding - embedding.gather(1, anchors).mean(1, keepdim=True) / 2
-    description, tensors = pack(gram.take(candidates))
-    tensors = [each.detach() for each in tensors]
-    picked = landmarks(description, tensors, centre.detach().gather(1, candidates), rank)
-    return candidates.gather(1, picked) if rank < n else candidates, centre
+    anchors, among = gram.take(candidates[:, :_ANCHORS]), gram.take(candidates)
+    share = gram.points.new_full((*anchors.points.shape[:2], 1), 1 / anchors.points.shape[1])
+    embedding = multiply(among.against(anchors), share)[..., 0]
+    middle = embedding[:, :_ANCHORS].mean(1, keepdim=True) / 2
+    centre = multiply(gram.against(anchors, own), share)[..., 0] - middle
+    if rank >= n:
+        return candidates, embedding - middle, centre
+    description, tensors = pack(among)
+    picked = landmarks(description, [each.detach() for each in tensors], (embedding - middle).detach(), rank)
+    picked = ranks.first(picked, picked.device)
+    return candidates.gather(1, picked), embedding.gather(1, picked) - middle, centre
 
 
-def approximate(gram: Operator, counted: Tensor, rank: int) -> tuple[Operator, Tensor]:
+def approximate(gram: Operator, counted: Tensor, rank: int, ranks: Ranks = ALONE) -> tuple[Operator, Tensor]:
     """Return a Nyström approximation with the exact trace, in time linear in n, and its (B,) error.
 
     The error is the share of the centred matrix's trace that the factor misses. Gradients are those of
-    the approximation, with its landmark rows held fixed.
+    the approximation, with its landmark rows held fixed. Each of the `ranks` makes only its own rows.
     """
-    batch, n = counted.shape
-    rank = min(rank, n)
-    rows, centre = _landmarks_and_centre(gram, counted, rank)
-    diagonal, chosen, offset = gram.diagonal() - 2 * centre, gram.take(rows), centre.gather(1, rows)[:, None]
+    batch, total = counted.shape
+    ranks = ranks if total >= ranks.size else ALONE
+    own, gram, rank = ranks.own(sizes := ranks.even_sizes(total)), gram.forked(ranks), min(rank, total)
+    rows, offset, centre = _landmarks_and_centre(gram, counted, rank, own, ranks)
+    chosen, offset, rows_counted = gram.take(rows), offset[:, None], counted.sum(1).clamp(min=1)
+    gram, counted, n = gram.on_rows(own), counted[:, own], sizes[ranks.rank]
+    diagonal = gram.diagonal() - 2 * centre
     inner = entries(chosen) - offset - offset.mT
     size = inner.detach().abs().amax((1, 2), keepdim=True) + offset.detach().abs().amax(2, keepdim=True)
     identity = torch.eye(rank, dtype=inner.dtype, device=inner.device)
@@ -90,20 +100,22 @@ def approximate(gram: Operator, counted: Tensor, rank: int) -> tuple[Operator, T
         factor = (entries(gram.against(chosen, part)) - offset - centre[:, part, None]) @ whiten
         return factor, (factor.square().sum(2) * counted[:, part]).sum(1)
 
-    trace, rows_counted = (diagonal * counted).sum(1), counted.sum(1).clamp(min=1)
+    trace = (diagonal * counted).sum(1)
     # The missing trace is spread evenly. Each row's own remainder would leave the landmarks and their
     # neighbours with hardly any ridge, and the weights would pile up on them.
     if centre.requires_grad or torch.compiler.is_compiling():
         factor, explained = features(slice(None))
-        missed = (trace - explained).clamp(min=0)
+        missed = ranks.forked_sum(trace - explained).clamp(min=0)
         stored = torch.cat([factor, (missed / rows_counted)[:, None, None].expand(-1, n, 1)], 2)
     else:
-        dtype = torch.float64 if n * rank <= _FLOAT64_ENTRIES else torch.float32
+        dtype = torch.float64 if total * rank <= _FLOAT64_ENTRIES else torch.float32
         stored, missed = centre.new_empty((batch, n, rank + 1), dtype=dtype), trace.clone()
         height = max(1, 2**20 // (batch * rank))
         for first in range(0, n, height):
             stored[:, first : first + height, :-1], explained = features(slice(first, first + height))
             missed -= explained
-        stored[..., -1] = (missed.clamp_(min=0) / rows_counted)[:, None]
-    error = missed / torch.where(trace > 0, trace, 1.0)
-    return Operator([FeatureTerm("features", stored, None)], [None], gram.backend), error.detach()
+        missed = ranks.sum(missed).clamp(min=0)
+        stored[..., -1] = (missed / rows_counted)[:, None]
+    trace, sharing = ranks.sum(trace.detach()), (ranks, tuple(sizes)) if ranks.size > 1 else (None, None)
+    factored = Operator([FeatureTerm("features", stored, None)], [None], gram.backend, *sharing)
+    return factored, missed.detach() / torch.where(trace > 0, trace, 1.0)

@@ -63,16 +63,38 @@ def _shuffled(x: Tensor, generator: torch.Generator) -> Tensor:
     return by_radius[shuffled(len(x), x.device, generator)]
 
 
-def _strips(x: Tensor, block: int, order: int, backend: str) -> Iterator[tuple[int, Tensor]]:
-    """The distances within each block of rows, as upper-triangular strips, each with its first row."""
+def _strips(x: Tensor, block: int) -> Iterator[tuple[int, Tensor, Tensor]]:
+    """Cover the pairs within each block of rows by strips: a first row, some rows, and the rest of the block."""
     height = max(1, _TILE // 2 // block)
     for start in range(0, len(x), block):
         stop = min(start + block, len(x))
         for first in range(start, stop, height):
-            rows = x[None, first : min(first + height, stop)]
-            strip = _distances(rows, x[None, first:stop], order, backend)[0]
-            strip[:, : len(strip)].triu_(1)
-            yield first, strip
+            yield first, x[None, first : min(first + height, stop)], x[None, first:stop]
+
+
+def _bracket(x: Tensor, y: Tensor, low: float, high: float, order: int, backend: str) -> tuple[Tensor, ...]:
+    """Above a strip's diagonal, count the distances over zero and over `low`, and find those up to `high`.
+
+    Return the two counts, those distances, and their flat indices.
+    """
+    if backend == "native":
+        negated = native.matrix(_NEGATED[order], (), x, y)[0]
+        counts, places = (x.new_empty(size, dtype=torch.int64) for size in (3, negated.numel()))
+        native.call("bracket", negated, low, high, counts, places)
+        places = places[: int(counts[2])]
+        return counts[:2], -negated.take(places), places
+    strip = _distances(x, y, order, backend)[0]
+    strip[:, : len(strip)].triu_(1)
+    counts = torch.stack([strip.count_nonzero(), (over_low := strip > low).count_nonzero()])
+    places = over_low.logical_and_(strip < high).flatten().nonzero()[:, 0]
+    return counts, strip.flatten()[places], places
+
+
+def _at_ranks(values: Tensor, ranks: Tensor) -> Tensor:
+    """The places of the values that sorting would put at two `ranks`."""
+    if values.device.type != "cpu":
+        return values.argsort()[ranks]
+    return torch.from_numpy(values.detach().numpy().argpartition(ranks.numpy()))[ranks]
 
 
 def _of_large(x: Tensor, order: int, backend: str) -> Tensor:
@@ -97,18 +119,18 @@ def _of_large(x: Tensor, order: int, backend: str) -> Tensor:
         ends = sample[position[middle - reach : middle + reach + 1 : 2 * reach]]
     # Ties with an end of the bracket can be half of all pairs, so they are counted and not collected.
     slack = 64 * torch.finfo(x.dtype).eps
-    total, under, inside, pairs = rows.new_zeros(()), rows.new_zeros(()), [], []
-    for first, strip in _strips(x, math.ceil(n / blocks), order, backend):
-        nonzero, over_low = strip.count_nonzero(), strip > low * (1 + slack)
-        total, under = total + nonzero, under + nonzero - over_low.count_nonzero()
-        where = over_low.logical_and_(strip < high * (1 - slack)).nonzero()
-        inside.append(strip[where[:, 0], where[:, 1]])
-        pairs.append((where + first).int())
+    counts, inside, pairs = rows.new_zeros(2), [x.new_zeros(1)], [ends[:1].int()]
+    for first, part, rest in _strips(x, math.ceil(n / blocks)):
+        more, distances, places = _bracket(part, rest, low * (1 + slack), high * (1 - slack), order, backend)
+        counts += more
+        inside.append(distances)
+        pairs.append((torch.stack([places // rest.shape[1], places % rest.shape[1]], 1) + first).int())
+    total, over_low = counts
     if total == 0:
         return rows.new_zeros(2, 2)
-    ranked = torch.cat([ends[:1], torch.cat(pairs)[torch.cat(inside).argsort()], ends[1:]])
-    wanted = torch.stack([(total - 1) // 2, total // 2]) - under + 1
-    return rows[ranked[wanted.clamp(0, len(ranked) - 1)]]
+    values, found = torch.cat([*inside, x.new_full((1,), math.inf)]), torch.cat([*pairs, ends[1:].int()])
+    wanted = torch.stack([(total - 1) // 2, total // 2]) - (total - over_low) + 1
+    return rows[found[_at_ranks(values, wanted.clamp(0, len(values) - 1))].long()]
 
 
 @operator(fake=lambda x, counted, order, backend: x.new_empty((x.shape[0], 2, 2), dtype=torch.int64))

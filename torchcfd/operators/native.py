@@ -36,17 +36,29 @@ def call(function: str, *arguments: Any) -> None:
     getattr(KERNELS, function)(*views, torch.get_num_threads())
 
 
+def _sides(x: Tensor, y: Tensor) -> tuple[Tensor, Tensor]:
+    """One array on both sides tells a kernel that the matrix is symmetric."""
+    return (both := x.contiguous(), both) if y is x else (x, y)
+
+
 def matrix(formula: str, parameters: Sequence[Tensor], x: Tensor, y: Tensor) -> Tensor:
     out = x.new_empty(len(x), x.shape[1], y.shape[1])
-    call("matrix", *family_and_degree(formula), x, y, out)
+    call("matrix", *family_and_degree(formula), *_sides(x, y), out)
     return out
 
 
-def product(formula: str, parameters: Sequence[Tensor], x: Tensor, y: Tensor, v: Tensor) -> Tensor:
-    if y is x:  # one array on both sides tells the kernel that the matrix is symmetric
-        x = y = x.contiguous()
+def product(
+    formula: str,
+    parameters: Sequence[Tensor],
+    x: Tensor,
+    y: Tensor,
+    v: Tensor,
+    share: int = 0,
+    shares: int = 1,
+) -> Tensor:
+    """The results of all the `shares` add up to K v."""
     out = x.new_empty(len(x), x.shape[1], v.shape[2])
-    call("product", *family_and_degree(formula), x, y, v, out)
+    call("product", *family_and_degree(formula), *_sides(x, y), v, out, share, shares)
     return out
 
 

@@ -2,19 +2,19 @@
 
 from collections.abc import Callable, Sequence
 from functools import cached_property
-from typing import Any
+from typing import Any, cast
 
 import torch
 from torch import Tensor
 
 from torchcfd.operators.backends import BACKENDS
-from torchcfd.operators.cholesky import Factor, pivoted_cholesky
-from torchcfd.operators.terms import FeatureTerm, Gradients, Term
+from torchcfd.operators.remainder import Diagonal
+from torchcfd.operators.splitting import Split, split
+from torchcfd.operators.terms import FeatureTerm, Gradients, LinearTerm, Term
 from torchcfd.support.ranks import ALONE, Ranks
 from torchcfd.support.settings import full_precision
 
 Index = slice | Tensor
-_FACTOR_BYTES = 9 * 10**8  # per process, while the factor is held twice
 
 
 def rows_at(points: Tensor, rows: Tensor) -> Tensor:
@@ -25,9 +25,12 @@ def rows_at(points: Tensor, rows: Tensor) -> Tensor:
 class Operator:
     """K = Σₜ coefficientₜ · termₜ, of shape (B, n, m).
 
-    With `ranks`, every rank holds all the points and computes its share of the rows of each product.
+    With `ranks`, every rank holds all the points and computes its share of each product.
+    A factored operator is too large for that: each rank holds only its own rows, and `shares` has their numbers.
     Of the methods that compute, only `diagonal` records gradients; ``operators.differentiable`` has the rest.
     """
+
+    shares: tuple[int, ...] | None = None
 
     def __init__(
         self,
@@ -35,9 +38,10 @@ class Operator:
         coefficients: Sequence[Tensor | None],
         backend: str,
         ranks: Ranks | None = None,
+        shares: tuple[int, ...] | None = None,
     ) -> None:
         self.terms, self.coefficients = list(terms), list(coefficients)
-        self.backend, self.ranks = backend, ranks
+        self.backend, self.ranks, self.shares = backend, ranks, shares
 
     @property
     def points(self) -> Tensor:
@@ -47,6 +51,15 @@ class Operator:
     def is_factored(self) -> bool:
         return isinstance(self.terms[0], FeatureTerm)
 
+    @property
+    def is_energy(self) -> bool:
+        return all(term.formula in ("energy", "linear") for term in self.terms)
+
+    @property
+    def is_on_a_line(self) -> bool:
+        """Whether a product is only a sort."""
+        return all(term.is_on_a_line or isinstance(term, LinearTerm) for term in self.terms)
+
     def slots(self) -> list[Gradients]:
         """Each term's tensors, in the order in which gradients are returned."""
         return [
@@ -55,7 +68,9 @@ class Operator:
         ]
 
     def _with(self, change: Callable[[Term], Term], ranks: Ranks | None) -> "Operator":
-        return Operator([change(term) for term in self.terms], self.coefficients, self.backend, ranks)
+        return Operator(
+            [change(term) for term in self.terms], self.coefficients, self.backend, ranks, self.shares
+        )
 
     def map_points(self, change: Callable[[Tensor], Tensor]) -> "Operator":
         """Apply one selection or cast to the points on both sides."""
@@ -70,12 +85,34 @@ class Operator:
     def on_rows(self, rows: Index) -> "Operator":
         return self.map_points(lambda x: x[:, rows])
 
+    def on_first(self, count: int) -> "Operator":
+        if self.shares is None or self.ranks is None:
+            return self.on_rows(slice(count))
+        shares = tuple(
+            max(0, min(size, count - sum(self.shares[:rank]))) for rank, size in enumerate(self.shares)
+        )
+        terms = self.on_rows(slice(shares[self.ranks.rank])).terms
+        return Operator(terms, self.coefficients, self.backend, self.ranks, shares)
+
+    def forked(self, ranks: Ranks) -> "Operator":
+        """For work that each rank does on its own rows. The gradients of all ranks are added."""
+        terms = [
+            type(t)(t.formula, ranks.fork(t.x), None, list(map(ranks.fork, t.parameters))) for t in self.terms
+        ]
+        return Operator(
+            terms, [None if each is None else ranks.fork(each) for each in self.coefficients], self.backend
+        )
+
     def on_columns(self, columns: Index) -> "Operator":
         return self._with(lambda term: term.on(term.x, term.columns[:, columns]), self.ranks)
 
     def take(self, rows: Tensor) -> "Operator":
         """On (B, m) rows, which may differ between the problems."""
         return self.map_points(lambda x: rows_at(x, rows))
+
+    def in_sets(self, sets: Tensor) -> "Operator":
+        """A batch of problems, each on a set of the rows of this one."""
+        return self._with(lambda term: term.on(term.x[0][sets], None), None)
 
     def against(self, others: "Operator", rows: Index = slice(None)) -> "Operator":
         terms = [own.on(own.x[:, rows], other.x) for own, other in zip(self.terms, others.terms, strict=True)]
@@ -88,15 +125,13 @@ class Operator:
     def sharded(self, ranks: Ranks) -> "Operator":
         return Operator(self.terms, self.coefficients, self.backend, ranks if ranks.size > 1 else None)
 
-    def factor(self, centre: Tensor, rank: float, enough: float, dtype: torch.dtype) -> Factor:
-        """Factor one problem's centred matrix, as `pivoted_cholesky` does, to a rank that fits in memory."""
+    def split(self, centre: Tensor, rank: int, ridge: float, single: bool) -> Split:
+        """Write one problem's centred matrix as a factor and a remainder, as ``splitting.split`` does."""
         natively, ranks = self.backend == "native", self.ranks or ALONE
-        if self.is_factored:
-            return Factor(self.points[..., :-1], self.points[..., -1], natively, ranks)
-        rank = max(64, min(rank, _FACTOR_BYTES * ranks.size / (centre.shape[1] * (8 + dtype.itemsize))))
-        columns, remainder, _ = pivoted_cholesky(self, centre, int(rank), enough, ranks)
-        columns = columns.new_empty(columns.shape, dtype=dtype).copy_(columns)
-        return Factor(columns, remainder, natively, ranks)
+        if not self.is_factored:
+            return split(self, centre, rank, ridge, single, natively, ranks)
+        remainder = Diagonal(self.points[0, :, :-1], self.points[0, :, -1].double(), natively)
+        return Split(remainder, list(self.shares or centre.shape[1:]), ranks)
 
     def _total(self, compute: Callable[[Term], Tensor]) -> Tensor:
         parts = [
@@ -106,7 +141,8 @@ class Operator:
         return sum(parts[1:], parts[0])
 
     def diagonal(self) -> Tensor:
-        return self._total(lambda term: term.diagonal()).expand(self.points.shape[:2])
+        own = self._total(lambda term: term.diagonal()).expand(self.points.shape[:2])
+        return own if self.shares is None or self.ranks is None else self.ranks.join(own, list(self.shares))
 
     @full_precision
     def matrix(self) -> Tensor:
@@ -117,18 +153,35 @@ class Operator:
         """K v, for v (B, m, k)."""
         if self.ranks is None:
             return self._total(lambda term: term.product(BACKENDS[self.backend], v))
-        sizes = self.ranks.even_sizes(self.points.shape[1])
-        return self.ranks.gather(self.block(self.ranks.own(sizes), slice(None)).product(v), 1, sizes)
+        ranks = self.ranks
+        if self.shares is not None:
+            sizes, term = list(self.shares), cast(FeatureTerm, self.terms[0])
+            return ranks.gather(term.product(BACKENDS[self.backend], v[:, ranks.own(sizes)], ranks), 1, sizes)
+        return self._total(lambda term: term.shared_product(BACKENDS[self.backend], v, ranks))
 
     @full_precision
-    def gradient(self, u: Tensor, v: Tensor, wanted: Sequence[bool]) -> list[Tensor]:
-        """The gradients of sum(u * (K v)) in the packed tensors. Those not `wanted` may be left at zero."""
+    def gradient(
+        self, u: Tensor, v: Tensor, wanted: Sequence[bool], matrix: Tensor | None = None
+    ) -> list[Tensor]:
+        """The gradients of sum(u * (K v)) in the packed tensors. Those not `wanted` may be left at zero.
+
+        `matrix` is K, if it is at hand.
+        """
         backend = BACKENDS[self.backend]
 
         def of_term(term: Term, needs: list[bool]) -> Gradients:
+            if (
+                matrix is not None
+                and self.coefficients[0] is None
+                and len(self.terms) == 1
+                and term.gains_by_matrix
+            ):
+                return term.gradient_from(matrix, u, v)
             if self.ranks is None:
                 return term.gradient(backend, u, v, needs)
-            rows = self.ranks.own(self.ranks.even_sizes(u.shape[1]))
+            rows = self.ranks.own(list(self.shares or self.ranks.even_sizes(u.shape[1])))
+            if isinstance(term, FeatureTerm):
+                return term.gradient(backend, u[:, rows], v[:, rows], needs, self.ranks)
             share = term.on(term.x[:, rows], term.columns)
             found: list[Any] = share.gradient(backend, u[:, rows], v, [True, True, *needs[2:]])
             found[1][:, rows] += found[0]  # a sharded operator is symmetric
@@ -205,5 +258,9 @@ class Coupling:
     def pick(self, columns: Tensor) -> Tensor:
         return (self.member * columns.mT).sum(1)
 
+    def combine(self, columns: Tensor) -> Tensor:
+        """The coupled product, from K times `split`. The C++ kernels skip its zeros if the groups are sorted."""
+        return (self._factors * columns.mT).sum(1)
+
     def product(self, operator: Operator, values: Tensor) -> Tensor:
-        return self.pick(operator.product(self.mix(values)))
+        return self.combine(operator.product(self.split(values)))

@@ -23,6 +23,7 @@ class _Layout(NamedTuple):
     backend: str
     ranks: str | None
     terms: tuple[_Term, ...]
+    shares: tuple[int, ...] | None
 
 
 def pack(gram: Operator) -> tuple[str, list[Tensor]]:
@@ -31,7 +32,9 @@ def pack(gram: Operator) -> tuple[str, list[Tensor]]:
         _Term(term.formula, coefficient is not None, term.y is not None, len(term.parameters))
         for term, coefficient in zip(gram.terms, gram.coefficients, strict=True)
     ]
-    layout = _Layout(gram.backend, None if gram.ranks is None else name_of(gram.ranks), tuple(terms))
+    layout = _Layout(
+        gram.backend, None if gram.ranks is None else name_of(gram.ranks), tuple(terms), gram.shares
+    )
     return as_text(layout), [slot for slots in gram.slots() for slot in slots if slot is not None]
 
 
@@ -46,7 +49,11 @@ def unpack(description: str, tensors: Sequence[Tensor]) -> Operator:
         coefficients.append(next(remaining) if term.has_coefficient else None)
         x, y = next(remaining), next(remaining) if term.has_y else None
         terms.append(make_term(term.formula, x, y, [next(remaining) for _ in range(term.parameters)]))
-    return Operator(terms, coefficients, layout.backend, named(layout.ranks) if layout.ranks else None)
+    ranks, shares = (
+        named(layout.ranks) if layout.ranks else None,
+        tuple(layout.shares) if layout.shares else None,
+    )
+    return Operator(terms, coefficients, layout.backend, ranks, shares)
 
 
 def save(ctx: Any, description: str, tensors: list[Tensor], *others: Tensor | None) -> None:

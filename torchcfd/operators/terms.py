@@ -7,12 +7,14 @@ import torch
 from torch import Tensor
 
 from torchcfd.kernels.formulas import evaluate, is_custom
-from torchcfd.operators import native, tiled
+from torchcfd.operators import line, native, tiled
 from torchcfd.operators.backends import Backend
 from torchcfd.operators.factors import expand, project
 from torchcfd.support.ops import named
+from torchcfd.support.ranks import ALONE, Ranks
 
 Gradients = list[Tensor | None]
+_WIDE = 8
 
 
 class Term:
@@ -42,11 +44,24 @@ class Term:
     def matrix(self, backend: Backend) -> Tensor:
         return backend.matrix(self.formula, self.parameters, self.x, self.columns)
 
+    @property
+    def is_on_a_line(self) -> bool:
+        return line.serves(self.formula, self.x, self.columns)
+
     def product(self, backend: Backend, v: Tensor) -> Tensor:
+        backend = line if self.is_on_a_line else backend
         return backend.product(self.formula, self.parameters, self.x, self.columns, v)
+
+    def shared_product(self, backend: Backend, v: Tensor, ranks: Ranks) -> Tensor:
+        """K v, with the work shared out: by pairs where that keeps the symmetry, and otherwise by rows."""
+        if type(self) is Term and backend is native and self.y is None and not self.is_on_a_line:
+            return ranks.sum(native.product(self.formula, (), self.x, self.x, v, ranks.rank, ranks.size))
+        sizes = ranks.even_sizes(self.x.shape[1])
+        return ranks.gather(self.on(self.x[:, ranks.own(sizes)], self.columns).product(backend, v), 1, sizes)
 
     def gradient(self, backend: Backend, u: Tensor, v: Tensor, wanted: Sequence[bool]) -> Gradients:
         """The gradients of sum(u * (K v)) in x, y and the parameters, at least where `wanted`."""
+        backend = line if self.is_on_a_line else backend
         if self.y is None:
             u, v = torch.cat([u, v], 2), torch.cat([v, u], 2)
             in_x, *twice = backend.gradient(self.formula, self.parameters, self.x, self.x, u, v)
@@ -57,6 +72,21 @@ class Term:
         if wanted[1]:
             found[1] = backend.gradient(self.formula, self.parameters, self.y, self.x, v, u)[0]
         return found
+
+    @property
+    def gains_by_matrix(self) -> bool:
+        return self.formula in ("energy", "gaussian") and self.y is None and self.x.shape[2] >= _WIDE
+
+    def gradient_from(self, matrix: Tensor, u: Tensor, v: Tensor) -> Gradients:
+        """The same by one matrix product, for the kernels whose slope follows from their value."""
+        pulls = torch.cat([u, v], 2) @ torch.cat([v, u], 2).mT
+        pulls = (
+            pulls.div_(matrix).masked_fill_(matrix == 0, 0)
+            if self.formula == "energy"
+            else pulls.mul_(matrix).mul_(-2)
+        )
+        pulls.diagonal(dim1=1, dim2=2).sub_(pulls.sum(2))
+        return [(pulls @ self.x).neg_(), None]
 
     def matrix_gradient(self, backend: Backend, cotangent: Tensor) -> Gradients:
         """The gradients of sum(cotangent * K) in x, y and the parameters."""
@@ -156,18 +186,21 @@ class FeatureTerm(Term):
     def diagonal(self) -> Tensor:
         # Filled in place: small results kept between the large temporaries would fragment the heap.
         out = self.x[..., -1].to(torch.float64, copy=True)
-        height = self.x.shape[1] if self.x.requires_grad else 2**11
+        height = self.x.shape[1] + 1 if self.x.requires_grad else 2**11
         for first in range(0, self.x.shape[1], height):
             out[:, first : first + height] += self.x[:, first : first + height, :-1].double().square().sum(-1)
         return out
 
-    def product(self, backend: Backend, v: Tensor) -> Tensor:
+    def product(self, backend: Backend, v: Tensor, ranks: Ranks = ALONE) -> Tensor:
+        """With `ranks`, each holds its own rows of L, of v and of the result."""
         factor, natively = self.x[..., :-1], backend is native
-        return expand(factor, project(factor, v, natively), natively) + self.x[..., -1:] * v
+        return expand(factor, ranks.sum(project(factor, v, natively)), natively) + self.x[..., -1:] * v
 
-    def gradient(self, backend: Backend, u: Tensor, v: Tensor, wanted: Sequence[bool]) -> Gradients:
-        factor, natively = self.x[..., :-1], backend is native
-        in_factor = u @ project(factor, v, natively).mT + v @ project(factor, u, natively).mT
+    def gradient(
+        self, backend: Backend, u: Tensor, v: Tensor, wanted: Sequence[bool], ranks: Ranks = ALONE
+    ) -> Gradients:
+        of_u, of_v = (ranks.sum(project(self.x[..., :-1], each, backend is native)) for each in (u, v))
+        in_factor = u @ of_v.mT + v @ of_u.mT
         return [torch.cat([in_factor, (u * v).sum(2, keepdim=True)], 2).to(self.x.dtype), None]
 
 

@@ -20,6 +20,10 @@ def matrices(capped: bool) -> int:
     return dense.MATRICES
 
 
+def rounds_within(max_iter: int) -> int:
+    return min(_ROUNDS, max_iter)
+
+
 def _pivot_natively(problem: Problem, rounds: int) -> Iterate:
     masses, used = problem.start.new_empty(problem.start.shape), problem.group.new_empty(len(problem.group))
     (batch, n), linear = masses.shape, problem.centre - problem.embedding
@@ -43,7 +47,7 @@ def _pivot_in_torch(problem: Problem, masses: Tensor, rounds: int, tol: float, m
 def solve(problem: Problem, tol: float, max_iter: int) -> Iterate:
     if not dense.runs_natively(problem):
         return _pivot_in_torch(problem, problem.start, _ROUNDS, tol, max_iter)
-    rounds = min(_ROUNDS, max_iter)
+    rounds = rounds_within(max_iter)
     result = _pivot_natively(problem, rounds)
     unsettled = (~(problem.residual(result.masses, result.gradient) <= tol)).nonzero()[:, 0]
     if len(unsettled):

@@ -81,6 +81,8 @@ class DenseSystem:
         coupling = self.problem.coupling
         return coupling.pick(self.matrix @ coupling.mix(values)) + self.problem.ridge * values
 
+    rough_product = product
+
     def newton(
         self, rhs: Tensor, free: Subset, barrier: Tensor | None, enough: Enough
     ) -> tuple[Tensor, Tensor]:

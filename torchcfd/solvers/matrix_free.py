@@ -5,6 +5,7 @@ On a low-rank Gram operator this is ``solver="low_rank"``, and the preconditione
 
 import math
 from collections.abc import Iterator
+from functools import cached_property
 from typing import Any
 
 import torch
@@ -13,6 +14,7 @@ from torch import Tensor
 from torchcfd.operators.operator import Operator
 from torchcfd.solvers import dense
 from torchcfd.solvers.interior_point import minimise
+from torchcfd.solvers.merging import Merged, merge
 from torchcfd.solvers.preconditioner import Preconditioner
 from torchcfd.solvers.problem import Iterate, Problem, Subset
 from torchcfd.solvers.search import Enough, Search
@@ -23,30 +25,39 @@ TOLERANCE, MAX_ITER = 1e-3, 3000
 _ROUNDS = 100
 _SINGLE_PRECISION_ROWS = 1000
 _DIRECT_ROWS = 2000
-_DRIFT = 1e-4
+_DRIFT = 1e-6  # how far float32 can lower a residual
 
 
 def matrices(capped: bool) -> int:
     return 0
 
 
+def _noise(problem: Problem) -> Tensor:
+    """The norm of the error in a float32 product with a unit vector."""
+    return 1e-7 * math.sqrt(problem.group.shape[1]) * problem.scale
+
+
 def _in_single_precision(problem: Problem) -> Operator | None:
     """The Gram operator in float32, if its rounding is small beside the ridge."""
-    n = problem.group.shape[1]
-    if n < _SINGLE_PRECISION_ROWS or problem.gram.is_factored:
+    gram = problem.gram
+    if problem.group.shape[1] < _SINGLE_PRECISION_ROWS or gram.is_factored or gram.is_on_a_line:
         return None
-    reach = torch.stack([term.x.abs().max() for term in problem.gram.terms]).max()
-    noise = 1e-7 * math.sqrt(n) * problem.scale
-    safe = (noise < 0.03 * problem.ridge.min()) & (reach > 1e-6) & (reach < 1e6)
-    return problem.gram.in_float32() if safe else None
+    reach = torch.stack([term.x.abs().max() for term in gram.terms]).max()
+    safe = (_noise(problem) < 0.03 * problem.own_ridge.min()) & (reach > 1e-6) & (reach < 1e6)
+    return gram.in_float32() if safe & (problem.scale > 1e-20) & (problem.scale < 1e20) else None
 
 
 class IterativeSystem:
     """A `System` for one problem that stores no matrix. Its unit of work is a pass over the kernel."""
 
-    def __init__(self, problem: Problem, max_iter: int, bar: Any) -> None:
-        self.problem, self.max_iter, self.bar, self.work = problem, max_iter, bar, 0
-        self.quick, self.preconditioner = _in_single_precision(problem), Preconditioner(problem)
+    def __init__(self, problem: Problem, tol: float, max_iter: int, bar: Any) -> None:
+        self.problem, self.tol, self.max_iter, self.bar, self.work = problem, tol, max_iter, bar, 0
+        self.quick = _in_single_precision(problem)
+        self.known: tuple[Tensor, Tensor] | None = None  # the last values that had a product in float64
+
+    @cached_property
+    def preconditioner(self) -> Preconditioner:
+        return Preconditioner(self.problem, self.quick is not None)
 
     def _support(self, rows: Tensor) -> Tensor | None:
         """Under poor overlap most weights are zero. Skipping them then saves more than symmetry does."""
@@ -60,13 +71,23 @@ class IterativeSystem:
         self.bar.update()
         gram = self.quick if quickly and self.quick is not None else self.problem.gram
         coupling, size = self.problem.coupling, values.abs().max().clamp(min=1e-300)
-        columns = coupling.mix(values / size).to(torch.float32 if gram is self.quick else torch.float64)
+        columns = coupling.split(values / size).to(torch.float32 if gram is self.quick else torch.float64)
         if support is not None:
             gram, columns = gram.on_columns(support), columns[:, support]
-        return coupling.pick(gram.product(columns)) * size + self.problem.ridge * values
+        return coupling.combine(gram.product(columns)) * size + self.problem.ridge * values
 
     def product(self, values: Tensor) -> Tensor:
-        return self._pass(values, self._support(values))
+        self.known = values, self._pass(values, self._support(values))
+        return self.known[1]
+
+    def rough_product(self, values: Tensor) -> Tensor:
+        if self.quick is not None and self.work == 0:  # the first round ends before float32's limit matters
+            return self._pass(values, self._support(values), quickly=True)
+        if self.quick is not None and self.known is not None:
+            change = values - self.known[0]
+            if self.problem.relative(_noise(self.problem) * change, values) < self.tol / 10:
+                return self.known[1] + self._pass(change, self._support(change), quickly=True)
+        return self.product(values)
 
     def newton(
         self, rhs: Tensor, free: Subset, barrier: Tensor | None, enough: Enough
@@ -88,13 +109,9 @@ class IterativeSystem:
             done = ~(error > 0)
             if self.work > first:
                 done |= enough(step, change, error, self.preconditioner.diagonal)
-            drifted, stop = torch.cat([size < _DRIFT * peak, done]).tolist()  # the one wait of a pass
-            if drifted and self.quick is not None and barrier is None:
-                # Replace the residual before float32's errors come to dominate it. The direction stays.
-                change, peak = self._pass(step, support), size
-                residual = free.centred(rhs - change)
-                continue
-            if stop:
+            if self.quick is not None:
+                done |= size < _DRIFT * peak  # the caller starts again from an exact product
+            if done:  # the one wait of a pass
                 break
             direction, previous, peak = guess + error / previous * direction, error, torch.maximum(peak, size)
             image = self._pass(direction, support, quickly=True)
@@ -119,15 +136,26 @@ def _each(problem: Problem) -> Iterator[tuple[int, Tensor | slice, Problem]]:
             yield b, rows, single.on_rows(rows)
 
 
+def _reduced(problem: Problem) -> Problem:
+    return problem if problem.gram.is_factored else merge(problem)
+
+
 def solve(problem: Problem, tol: float, max_iter: int) -> Iterate:
     start = problem.start
     result = Iterate(torch.zeros_like(start), torch.zeros_like(start), torch.zeros_like(problem.group[:, 0]))
     with progress("Balancing", unit=" passes") as bar:
         for b, rows, single in _each(problem):
-            search = Search(IterativeSystem(single, max_iter, bar), tol, max_iter)
-            found = minimise(search, single.start, _ROUNDS)
-            result.masses[b, rows], result.gradient[b, rows] = found.masses[0], found.gradient[0]
-            result.iterations[b] = found.iterations[0]
+            part = _reduced(single)
+            search = Search(IterativeSystem(part, tol, max_iter, bar), tol, max_iter)
+            masses, gradient, iterations = minimise(search, part.start, _ROUNDS)
+            if isinstance(part, Merged):
+                capped = (masses >= part.upper)[
+                    :, part.kinds.kind
+                ]  # dividing must not move these off the bound
+                masses = torch.where(capped, single.upper, torch.minimum(part.shared(masses), single.upper))
+                gradient = gradient[:, part.kinds.kind]
+            result.masses[b, rows], result.gradient[b, rows] = masses[0], gradient[0]
+            result.iterations[b] = iterations[0]
     return result
 
 
@@ -163,6 +191,13 @@ def adjoint(problem: Problem, rhs: Tensor, free: Tensor, tol: float, max_iter: i
         on_free_rows = problem.with_only(free)
         for b, rows, single in _each(on_free_rows):
             own = rhs[b : b + 1, rows]
-            if own.abs().max() > 0:
-                step[b, rows] = _refined(IterativeSystem(single, max_iter, bar), own, tol)[0]
+            if not own.abs().max() > 0:
+                continue
+            system = IterativeSystem(part := _reduced(single), tol, max_iter, bar)
+            if isinstance(part, Merged):
+                # Between equal rows only the ridge resists.
+                apart = (own - (mean := part.mean(own))[:, part.kinds.kind]) / single.ridge
+                step[b, rows] = (part.shared(_refined(system, mean, tol)) + apart)[0]
+            else:
+                step[b, rows] = _refined(system, own, tol)[0]
     return step.where(rhs.isfinite().all(1, keepdim=True), torch.nan)

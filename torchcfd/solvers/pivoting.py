@@ -20,11 +20,13 @@ def _violations(problem: Problem, masses: Tensor, gradient: Tensor, among: Subse
     return outside, torch.where(free, slopes, on_bound * problem.active)
 
 
-def _stopping_rule(search: Search, masses: Tensor, gradient: Tensor, free: Subset) -> Enough:
-    def enough(step: Tensor, change: Tensor, _error: Tensor, diagonal: Tensor) -> Tensor:
+def _stopping_rule(search: Search, masses: Tensor, gradient: Tensor, free: Subset, is_first: bool) -> Enough:
+    def enough(step: Tensor, change: Tensor, error: Tensor, diagonal: Tensor) -> Tensor:
         outside, slopes = _violations(search.problem, moved := masses + step, gradient + change, free)
         unsolved, to_mend = slopes * free.rows, torch.where(free.rows, outside * diagonal, slopes)
         converged = search.problem.relative(unsolved, moved) <= 0.8 * search.tol
+        if is_first:  # the energy norm stops sooner, but later rounds can cycle under it
+            return converged | (error <= _FORCING**2 * (to_mend.square() / diagonal).sum(1))
         return converged | (unsolved.norm(dim=1) <= _FORCING * to_mend.norm(dim=1))
 
     return enough
@@ -54,7 +56,7 @@ def pivot(search: Search, masses: Tensor, rounds: int) -> None:
         among = problem.among(free)
         moved += free * coupling.spread((1 - coupling.sum(moved)) / among.sizes)
         gradient = search.gradient(moved)
-        enough = _stopping_rule(search, moved, gradient, among)
+        enough = _stopping_rule(search, moved, gradient, among, masses is problem.start)
         step, change = search.system.newton(-gradient, among, None, enough)
         masses, gradient = moved + step, gradient + change
         outside, slopes = _violations(problem, masses, gradient, among)

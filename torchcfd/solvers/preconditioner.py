@@ -1,4 +1,4 @@
-"""An approximate inverse of one problem's H, from a low-rank factor of the kernel and a diagonal."""
+"""An approximate inverse of one problem's H, from a low-rank factor of the kernel and a local remainder."""
 
 import math
 
@@ -6,24 +6,24 @@ import torch
 from torch import Tensor
 
 from torchcfd.operators import factors
-from torchcfd.operators.cholesky import Factor
+from torchcfd.operators.splitting import Split
 from torchcfd.solvers.problem import Problem
 
 
-def _factor(problem: Problem) -> Factor:
-    n, ridge = problem.group.shape[1], problem.ridge.min()
-    # Applying the factor costs n r and a pass n², so the rank that pays grows with n.
-    rank, dtype = 7 * math.sqrt(n), torch.float32
+def _split(problem: Problem, single: bool) -> Split:
+    n, ridge = problem.group.shape[1], 1 / problem.ridge.reciprocal().mean()
+    # Building the factor costs n r² and a pass n², so the rank that pays grows with √n.
+    rank = 64.0 if problem.gram.is_on_a_line else 7 * math.sqrt(n)
     if ridge < 1e-3 * problem.scale:
-        rank, dtype = 2 * rank, torch.float64
-    if not 1e-30 < problem.scale < 1e30:
-        dtype = torch.float64
+        rank, single = 1.5 * rank, False
     rank = min(rank, 2048 / math.sqrt(max(1, problem.coupling.count / 4)))
-    return problem.gram.factor(problem.centre, rank, float(ridge) * n / 100, dtype)
+    return problem.gram.split(problem.centre, int(rank), float(ridge), single)
 
 
 class Preconditioner:
     """Inverts C ∘ (L Lᵀ) + D on the free rows, among vectors whose groups sum to zero.
+
+    D is the ridge plus what L leaves of the kernel inside each group, and has a sparse inverse.
 
     C couples the groups: C = c I − τ 11ᵀ, so C⁻¹ = (I + τ 11ᵀ) / c. Woodbury's identity leaves a matrix
     of r × r blocks, one per pair of groups, in which all those off the diagonal are τ I / c. Its Cholesky
@@ -31,31 +31,27 @@ class Preconditioner:
     under a small ridge they lose twice the digits.
     """
 
-    def __init__(self, problem: Problem) -> None:
-        self.problem, self.factor = problem, _factor(problem)
-        rank, self.natively = self.factor.rank, self.factor.natively
-        self.diagonal = problem.within[:, None] * self.factor.remainder + problem.ridge
-        self.weights = torch.zeros_like(self.diagonal)  # D⁻¹ on the free rows, and zero elsewhere
-        self.moments = self.diagonal.new_zeros(problem.coupling.count, rank, rank)  # each group's Lᵀ D⁻¹ L
+    def __init__(self, problem: Problem, single: bool) -> None:
+        self.problem, self.factor = problem, _split(problem, single)
+        self.natively = self.factor.natively
+        self.diagonal = problem.within[:, None] * self.factor.variances + problem.ridge
 
     def _loads(self, values: Tensor) -> Tensor:
         """Lᵀ times each group's values, (G, r)."""
         return self.factor.project(self.problem.coupling.split(values))[0].T
 
     def update(self, free: Tensor, barrier: Tensor | None) -> None:
-        problem = self.problem
-        weights = free / (self.diagonal if barrier is None else self.diagonal + barrier)
-        change = weights - self.weights
-        if 2 * change.count_nonzero() >= free.sum():
-            self.moments.zero_()
-            change = weights
-        self.weights, self.members = weights, problem.coupling.member * weights[:, None]
+        problem, within = self.problem, self.problem.within
+        added = (problem.ridge if barrier is None else problem.ridge + barrier) / within
+        moments = self.factor.update(
+            problem.group, problem.coupling.count, added.masked_fill(~free, math.inf)
+        )
+        self.weights = weights = self.factor.divide(free / within)  # D⁻¹ times ones
+        self.members = problem.coupling.member * weights[:, None]
         self.totals = self.members.sum(2).clamp(min=1e-300)
         if self.factor.rank == 0:
             return
-        for total, member in zip(self.moments, problem.coupling.member[0], strict=True):
-            total += self.factor.moments(member * change[0])
-        moments, c = self.moments, problem.within - problem.between
+        moments, c = moments / within, within - problem.between
         tie = torch.diag((-problem.between / c).expand(moments.shape[1]))
         self.roots, self.links = [], []
         for second, first, total in zip(moments, self._loads(weights), self.totals[0], strict=True):
@@ -81,10 +77,8 @@ class Preconditioner:
 
     def _divide(self, values: Tensor) -> Tensor:
         """D⁻¹, projected so that each group sums to zero."""
-        coupling = self.problem.coupling
-        return self.weights * (
-            values - coupling.spread((self.members * values[:, None]).sum(2) / self.totals)
-        )
+        means = self.problem.coupling.spread((self.members * values[:, None]).sum(2) / self.totals)
+        return self.factor.divide((values - means) / self.problem.within)
 
     def __call__(self, residual: Tensor) -> Tensor:
         first = self._divide(residual)

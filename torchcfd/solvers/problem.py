@@ -77,6 +77,11 @@ class Problem:
     def active(self) -> Tensor:
         return self.coupling.active
 
+    @property
+    def own_ridge(self) -> Tensor:
+        """The ridge of a single row, where one may stand for several."""
+        return self.ridge
+
     def tensors(self) -> dict[str, Tensor]:
         return {name: getattr(self, name) for name in TENSORS}
 
@@ -124,11 +129,14 @@ class Problem:
         chosen = torch.arange(free.shape[1], device=free.device) == best[..., None]
         return free | (candidates & chosen).any(1)
 
+    def multipliers(self, gradient: Tensor, rows: Tensor) -> Tensor:
+        return self.among(rows).mean(gradient)
+
     def slopes(self, masses: Tensor, gradient: Tensor) -> Tensor:
         """The gradient less each group's multiplier, for feasible masses. It is zero if free and optimal."""
         free = self.free(masses)
-        return gradient - self.among(self.with_marginal_rows(masses, gradient, free, free & False)).mean(
-            gradient
+        return gradient - self.multipliers(
+            gradient, self.with_marginal_rows(masses, gradient, free, free & False)
         )
 
     def relative(self, violations: Tensor, masses: Tensor) -> Tensor:

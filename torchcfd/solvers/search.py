@@ -22,6 +22,9 @@ class System(Protocol):
     def product(self, values: Tensor) -> Tensor:
         """H times (B, n) values, in float64."""
 
+    def rough_product(self, values: Tensor) -> Tensor:
+        """The same, to start a round from. It may have errors, which a later `product` will show."""
+
     def newton(
         self, rhs: Tensor, free: Subset, barrier: Tensor | None, enough: Enough
     ) -> tuple[Tensor, Tensor]:
@@ -47,13 +50,13 @@ class Search:
         return self.system.work >= self.max_iter or self.solved
 
     def gradient(self, masses: Tensor) -> Tensor:
-        return self.system.product(masses) - self.problem.embedding
+        return self.system.rough_product(masses) - self.problem.embedding
 
     def offer(self, masses: Tensor, problems: Tensor | None = None) -> Tensor:
         """Judge masses for the chosen problems, once made feasible. Return their gradient."""
         problem = self.problem
         masses = problem.repair(masses)
-        gradient = self.gradient(masses)
+        gradient = self.system.product(masses) - problem.embedding
         judged = self.open if problems is None else self.open & problems
         converged = judged & (problem.residual(masses, gradient) <= self.tol)
         value = problem.value(masses, gradient)

@@ -13,6 +13,7 @@ from collections.abc import Callable, Iterator
 from typing import Any, TypeVar, cast
 
 import torch
+from torch import Tensor
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 
@@ -40,6 +41,25 @@ def _refuse_second_derivative(ctx: Any, *gradients: Any) -> None:
         "torchcfd does not support second derivatives: its backward pass cannot be differentiated. "
         "Detach the gradient, or take finite differences of it."
     )
+
+
+class _Final(torch.autograd.Function):
+    @staticmethod
+    def forward(ctx: Any, gradient: Tensor, *sources: Tensor) -> Tensor:
+        return gradient.clone()
+
+    backward = staticmethod(_refuse_second_derivative)
+
+
+def without_derivative(gradients: list[Tensor], sources: list[Tensor]) -> list[Tensor]:
+    """In a backward pass, make differentiating the `gradients` in their `sources` an error, and not a zero."""
+    return [_Final.apply(each, *sources) for each in gradients] if torch.is_grad_enabled() else gradients
+
+
+def is_eager(tensor: Tensor) -> bool:
+    """Whether nothing traces or transforms what is done with a tensor, so that NumPy may read it."""
+    watched = torch._C._len_torch_dispatch_stack() or torch._C._are_functorch_transforms_active()
+    return type(tensor) in (Tensor, torch.nn.Parameter) and not (watched or torch.jit.is_tracing())
 
 
 def _schema(function: Callable[..., Any]) -> str:

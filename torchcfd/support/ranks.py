@@ -1,14 +1,31 @@
 """The few collective operations that the library needs, over a ``torch.distributed`` process group."""
 
 import contextlib
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from typing import Any
 
 import torch
 import torch.distributed as dist
 from torch import Tensor
+from torch.autograd.function import once_differentiable
 from torch.utils._pytree import tree_map_only
+
+
+class Collective(torch.autograd.Function):
+    """Applies `there` to a tensor, and `back` to its gradient."""
+
+    @staticmethod
+    def forward(
+        ctx: Any, tensor: Tensor, there: Callable[[Tensor], Tensor], back: Callable[[Tensor], Tensor]
+    ) -> Tensor:
+        ctx.back = back
+        return there(tensor)
+
+    @staticmethod
+    @once_differentiable
+    def backward(ctx: Any, gradient: Tensor) -> tuple[Tensor, None, None]:
+        return ctx.back(gradient), None, None
 
 
 @dataclass(frozen=True, eq=False)
@@ -74,6 +91,26 @@ class Ranks:
         dist.all_gather(pieces, padded, group=self.group)
         pieces = [each[:size].movedim(0, dim) for each, size in zip(pieces, sizes, strict=True)]
         return torch.cat(pieces, dim).to(tensor.device)
+
+    def fork(self, tensor: Tensor) -> Tensor:
+        """Mark a tensor that all ranks hold, and that each is about to use for its own rows alone."""
+        return (
+            Collective.apply(tensor, torch.clone, self.sum)
+            if self.size > 1 and tensor.requires_grad
+            else tensor
+        )
+
+    def forked_sum(self, tensor: Tensor) -> Tensor:
+        """`sum`, with gradients, of a total that each rank again uses for its own rows."""
+        return Collective.apply(tensor, self.sum, self.sum) if self.size > 1 else tensor
+
+    def join(self, tensor: Tensor, sizes: list[int]) -> Tensor:
+        """`gather` along the rows, with gradients, of a result that all ranks then use alike."""
+        if self.size == 1:
+            return tensor
+        return Collective.apply(
+            tensor, lambda part: self.gather(part, 1, sizes), lambda whole: whole[:, self.own(sizes)]
+        )
 
     def even_sizes(self, total: int) -> list[int]:
         return [total // self.size + (rank < total % self.size) for rank in range(self.size)]

@@ -1,0 +1,98 @@
+"""Exact energy weights on the kinds of table that people have, beside another installation of torchcfd."""
+
+import contextlib
+import subprocess
+import sys
+import tempfile
+from pathlib import Path
+
+import torch
+
+from benchmarks.common.records import print_table
+from benchmarks.speed.measure import duration, error, pension_tensors
+
+# It reads a file's name, and writes the result to that file.
+_WORKER = """
+import sys, time, torch, torchcfd
+for line in sys.stdin:
+    x, z, kernel, steps = torch.load(line.strip())
+    layer, best = torchcfd.CFDWeights(kernel), float("inf")
+    for _ in range(steps or 1):
+        points, start = x.clone().requires_grad_(steps > 0), time.perf_counter()
+        found = layer.solve(points, z)
+        if steps:
+            found.weights.square().sum().backward()
+        assert found.converged.all()
+        best = min(best, time.perf_counter() - start)
+    torch.save((best, int(found.iterations.max()), found.weights.detach().cpu()), line.strip())
+    print("done", flush=True)
+"""
+
+
+@contextlib.contextmanager
+def taking_turns(baseline):
+    """Yield a function that times one problem here and under the `baseline` interpreter, if there is one.
+
+    With `steps`, it times forward and backward passes. It returns each one's best (seconds, passes, weights).
+    """
+    with tempfile.TemporaryDirectory() as folder, contextlib.ExitStack() as stack:
+        pipes, file = (
+            {"stdin": subprocess.PIPE, "stdout": subprocess.PIPE, "text": True},
+            Path(folder, "job.pt"),
+        )
+        workers = [
+            stack.enter_context(subprocess.Popen([python, "-c", _WORKER], cwd=where, **pipes))
+            for python, where in [(sys.executable, None), (baseline, folder)]
+            if python
+        ]
+
+        def once(worker, *job):
+            torch.save(job, file)
+            print(file, file=worker.stdin, flush=True)
+            if "done\n" not in iter(worker.stdout.readline, ""):
+                raise RuntimeError(f"{worker.args[0]} failed.")
+            return torch.load(file)
+
+        def race(x, z, kernel="energy", steps=0, repeats=3):
+            runs = [[once(worker, x, z, kernel, steps) for worker in workers] for _ in range(repeats)]
+            return [min(each, key=lambda run: run[0]) for each in zip(*runs, strict=True)]
+
+        yield race
+
+
+def _tables(n):
+    generator = torch.Generator().manual_seed(0)
+
+    def draw(kind, width):
+        return kind(n, width, generator=generator, dtype=torch.float64)
+
+    levels, shares = torch.tensor([62, 2, 2, 3, 3]), torch.tensor([0.5, 0.3, 0.2, 0.4, 0.1])
+    for name, x in {
+        "one normal column": draw(torch.randn, 1),
+        "two": draw(torch.randn, 2),
+        "ten": draw(torch.randn, 10),
+        "an age in years and four small factors": (draw(torch.rand, 5) * levels).floor(),
+        "three skewed and five binary columns": torch.cat(
+            [draw(torch.randn, 3).exp(), draw(torch.rand, 5) < shares], 1
+        ),
+    }.items():
+        x = (x - x.mean(0)) / x.std(0)
+        yield name, (x, draw(torch.rand, 1)[:, 0] < (0.8 * x[:, 0].clamp(-3, 3)).sigmoid())
+
+
+def against_baseline(options):
+    cases = [("the 401(k) table", pension_tensors(300 if options.quick else None))]
+    rows = []
+    with taking_turns(options.baseline) as race:
+        for name, (x, z) in [*cases, *_tables(300 if options.quick else 20_000)]:
+            (seconds, passes, weights), *others = race(x.to(options.device), z.to(options.device))
+            rows.append(
+                {"table": name, "rows": f"{len(x):,}", "torchcfd": f"{duration(seconds)}, {passes} passes"}
+            )
+            for theirs, passes, expected in others:
+                rows[-1]["baseline"] = f"{duration(theirs)}, {passes} passes"
+                rows[-1] |= {
+                    "speed-up": f"{theirs / seconds:.1f}×",
+                    "weights differ by": f"{error(weights, expected):.0e}",
+                }
+    print_table(rows)

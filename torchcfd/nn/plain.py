@@ -1,0 +1,200 @@
+"""A short way for the usual training step: a small problem on a CPU, with no mask, weights or target.
+
+There the general way spends its time on some hundreds of tiny tensor operations. This one solves the same
+program from one stored Gram matrix, with NumPy around the C++ solver. It reports nothing: whatever is
+unusual, or fails to converge, goes the general way, which the tests hold it equal to.
+"""
+
+import math
+from typing import Any, NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torchcfd.checks.arguments import is_number
+from torchcfd.checks.tensors import working_dtype
+from torchcfd.kernels import Kernel
+from torchcfd.nn.rows import Rows
+from torchcfd.nn.settings import Settings
+from torchcfd.operators import native
+from torchcfd.operators.binding import bind
+from torchcfd.operators.operator import Operator
+from torchcfd.solvers import active_set
+from torchcfd.solvers.choice import DENSE_ROWS
+from torchcfd.support.ops import is_eager, without_derivative
+
+_MOST_ENTRIES = 2**24  # of the matrices, which are kept for the backward pass
+_MOST_GROUPS = 20
+
+
+class _Unusual(Exception):
+    pass
+
+
+class _Design(NamedTuple):
+    """What z and the settings say, as arrays."""
+
+    member: np.ndarray  # (B, n, G): the groups to weight
+    group: np.ndarray  # (B, n), −1 for the other rows
+    size: np.ndarray  # (B, n): of each row's group
+    aims: np.ndarray  # (B, n, 2): the masses of the target, and of all rows
+    within: np.ndarray  # (B,)
+    between: float
+
+    def mixed(self, columns: np.ndarray) -> np.ndarray:
+        """Couple (B, n, G) columns, one for each group."""
+        return (self.within[0] - self.between) * columns + self.between * columns.sum(2, keepdims=True)
+
+    def centred(self, values: np.ndarray, rows: np.ndarray) -> np.ndarray:
+        """Subtract each group's mean over `rows`."""
+        member = self.member * rows[..., None]
+        counts = member.sum(1, keepdims=True)
+        if not counts.all():
+            raise _Unusual
+        return values - (self.member * ((values[..., None] * member).sum(1, keepdims=True) / counts)).sum(2)
+
+
+def _design(z: np.ndarray, settings: Settings) -> _Design:
+    labels, (batch, n), is_ate = np.unique(z), z.shape, settings.estimand == "ate"
+    if not 2 <= len(labels) <= (_MOST_GROUPS if is_ate else 2) or (labels % 1).any():
+        raise _Unusual
+    member = (z[..., None] == labels).astype(np.float64)
+    counts, aims = member.sum(1, keepdims=True), np.full((batch, n, 2), 1 / n)
+    if not counts.all():
+        raise _Unusual
+    group, size = np.searchsorted(labels, z), (member * counts).sum(2)
+    if not is_ate:
+        focal = int(settings.estimand == "att")
+        aims[..., 0] = member[..., focal] / size
+        member, group = member[..., 1 - focal, None], np.where(group == focal, -1, 0)
+    coupled = float(settings.three_way and is_ate)
+    return _Design(member, group, size, aims, np.full(batch, 1 + coupled * (member.shape[2] - 1)), -coupled)
+
+
+def _times(matrix: Tensor, columns: np.ndarray) -> np.ndarray:
+    return torch.bmm(torch.from_numpy(columns).mT, matrix).mT.numpy()  # NumPy's threads would fight torch's
+
+
+class _Solve(torch.autograd.Function):
+    """The program of ``nn.balancing``, and the gradient of ``solvers.implicit``."""
+
+    @staticmethod
+    def forward(
+        ctx: Any, gram: Operator, design: _Design, settings: Settings, diagonal: Tensor, *tensors: Tensor
+    ) -> tuple[Tensor, ...]:
+        matrix, (member, group, size, aims, within, between) = gram.matrix(), design
+        embeddings, (batch, n) = _times(matrix, aims), group.shape
+        embedding, peak, mean = (
+            embeddings[..., 0],
+            diagonal.detach().numpy().mean(1),
+            embeddings[..., 1].mean(1),
+        )
+        variance = peak - mean
+        scale, ridge = np.maximum(variance, abs(peak)), float(settings.ridge) * variance
+        if not (
+            (ridge > 1e-6 * scale) & (variance > 1e-5 * scale) & (abs(mean * n - peak) > 1e-3 * peak)
+        ).all():
+            raise _Unusual
+
+        centre, ridges = embeddings[..., 1] - mean[:, None] / 2, np.repeat(ridge[:, None], n, 1)
+        upper, masses, rounds = (
+            (settings.cap or math.inf) / size,
+            np.zeros((batch, n)),
+            np.empty(batch, np.int64),
+        )
+        most = active_set.rounds_within(int(settings.max_iter or active_set.MAX_ITER))
+        program = matrix, centre, ridges, group, within, between, scale
+        native.call("pivot", *program, centre - embedding, upper, most, masses, rounds)
+
+        split, free = member * masses[..., None], (masses > 0) & (masses < upper)
+        gradient = (member * design.mixed(_times(matrix, split))).sum(2) + ridges * masses - embedding
+        slopes = design.centred(gradient, free) * (group >= 0)
+        slopes = np.where(free, slopes, np.where(masses > 0, slopes.clip(min=0), slopes.clip(max=0)))
+        weights = np.where(group >= 0, (masses * size).clip(max=settings.cap or math.inf), 1.0)
+        lengths = np.linalg.norm(masses * size, axis=1) / np.where(group >= 0, size, 0).max(1)
+        residual = np.linalg.norm(slopes, axis=1) / (ridge * lengths)
+        feasible = (abs(split.sum(1) - 1) < 1e-12).all() and ((masses >= 0) & (masses <= upper)).all()
+        if not (feasible and (residual <= float(settings.tol or active_set.TOLERANCE)).all()):
+            raise _Unusual
+
+        value = (masses * (gradient - embedding) + member.shape[2] * aims[..., 0] * embedding).sum(1)
+        ctx.gram, ctx.design, ctx.ridge = gram, design, float(settings.ridge)
+        ctx.masses, ctx.free, ctx.program = masses, free, program[1:]
+        ctx.save_for_backward(matrix, *tensors)
+        ctx.set_materialize_grads(False)
+        found = tuple(map(torch.from_numpy, (weights, value, residual, rounds)))
+        ctx.mark_non_differentiable(*found[2:])
+        return found
+
+    @staticmethod
+    def backward(ctx: Any, in_weights: Tensor | None, in_value: Tensor | None, *_: Any) -> tuple[Any, ...]:
+        (matrix, *tensors), design, masses, free = ctx.saved_tensors, ctx.design, ctx.masses, ctx.free
+        (centre, ridges, group, *coupling), step = ctx.program, np.zeros_like(masses)
+        if in_weights is not None:
+            rhs = design.centred(in_weights.detach().numpy() * design.size, free) * free
+            native.call("newton", matrix, centre, ridges, np.where(free, group, -1), *coupling, rhs, step)
+            step = design.centred(step, free) * free
+        of_value = 0.0 if in_value is None else in_value.detach().numpy()[:, None]
+        left, (target, pool) = of_value * masses - step, design.aims.transpose(2, 0, 1)
+        in_diagonal = ctx.ridge * (left * masses).sum(1, keepdims=True) * pool
+        in_embedding = step + of_value * (design.member.shape[2] * target - 2 * masses)
+        u = np.concatenate([design.member * left[..., None], np.stack([in_embedding, -in_diagonal], 2)], 2)
+        v = np.concatenate([design.mixed(design.member * masses[..., None]), design.aims], 2)
+        with torch.no_grad():
+            found = ctx.gram.gradient(
+                torch.from_numpy(u), torch.from_numpy(v), ctx.needs_input_grad[4:], matrix
+            )
+        sources = [each for each in (*tensors, in_weights, in_value) if each is not None]
+        return None, None, None, *without_derivative([torch.from_numpy(in_diagonal), *found], sources)
+
+
+def _applies(kernel: Kernel, settings: Settings, rows: Rows) -> bool:
+    x, (batch, n) = rows.x, rows.z.shape
+    return (
+        is_eager(x)
+        and x.device.type == "cpu"
+        and native.KERNELS is not None
+        and rows.weight is rows.mask is rows.target is settings.focal is None
+        and settings.solver in ("auto", "active_set")
+        and settings.backend in ("auto", "native")
+        and is_number(settings.ridge)
+        and float(settings.ridge) >= 1e-4
+        and all(type(each).formula is Kernel.formula for each in kernel.modules() if isinstance(each, Kernel))
+        and n <= DENSE_ROWS
+        and 0 < batch * n * n <= _MOST_ENTRIES
+    )
+
+
+def _balance(kernel: Kernel, settings: Settings, rows: Rows) -> dict[str, Any]:
+    x, z = rows.x.double(), rows.z.detach().double().numpy()
+    if not (math.isfinite(x.detach().sum()) and abs(z).max() < 2**53):
+        raise _Unusual
+    design = _design(z, settings)
+    gram, bandwidth = bind(kernel, x, settings.backend)
+    tensors, dtype = (
+        [each for slots in gram.slots() for each in slots if each is not None],
+        working_dtype(rows.x),
+    )
+    weights, value, residual, rounds = _Solve.apply(gram, design, settings, gram.diagonal(), *tensors)
+    return {
+        "weights": weights.to(rows.x.dtype),
+        "objective": value.to(dtype),
+        "residual": residual.to(dtype),
+        "converged": residual <= float(settings.tol or active_set.TOLERANCE),
+        "iterations": rounds,
+        "solver": "active_set",
+        "backend": gram.backend,
+        "bandwidth": None if bandwidth is None else bandwidth.to(dtype),
+    }
+
+
+def balance_plainly(kernel: Kernel, settings: Settings, rows: Rows) -> dict[str, Any] | None:
+    """Return what ``balance_rows`` would, or None if the call needs it."""
+    if torch.compiler.is_compiling() or not _applies(kernel, settings, rows):
+        return None
+    try:
+        with np.errstate(all="ignore"):
+            return _balance(kernel, settings, rows)
+    except _Unusual:
+        return None

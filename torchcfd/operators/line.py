@@ -1,0 +1,40 @@
+"""The energy kernel in one column: a sort and two running sums, on any device."""
+
+from collections.abc import Sequence
+
+import torch
+from torch import Tensor
+
+from torchcfd.operators import tiled
+from torchcfd.support.devices import has_float64
+
+_LEAST_ROWS = 1000  # below this, all pairs are quicker
+
+matrix = tiled.matrix
+
+
+def serves(formula: str, x: Tensor, y: Tensor) -> bool:
+    if formula != "energy" or x.shape[2] != 1 or min(x.shape[1], y.shape[1]) < _LEAST_ROWS:
+        return False
+    refused = x.device.type != "cpu" and torch.are_deterministic_algorithms_enabled()  # CUDA's running sums
+    return has_float64(x.device) and not refused
+
+
+def _signed_sums(x: Tensor, y: Tensor, v: Tensor) -> Tensor:
+    """Σⱼ sign(xᵢ − yⱼ) vⱼ, for v in float64."""
+    y, order = y[..., 0].sort(1)
+    sums = torch.nn.functional.pad(v.take_along_dim(order[..., None], 1).cumsum(1), (0, 0, 1, 0))
+    x, y = x[..., 0].contiguous(), y.contiguous()
+    below, not_above = (torch.searchsorted(y, x, right=right)[..., None] for right in (False, True))
+    return sums.take_along_dim(below, 1) + sums.take_along_dim(not_above, 1) - sums[:, -1:]
+
+
+def product(formula: str, parameters: Sequence[Tensor], x: Tensor, y: Tensor, v: Tensor) -> Tensor:
+    masses, moments = _signed_sums(x, y, torch.cat([v.double(), v.double() * y], 2)).tensor_split(2, 2)
+    return (moments - x * masses).to(x.dtype)
+
+
+def gradient(
+    formula: str, parameters: Sequence[Tensor], x: Tensor, y: Tensor, u: Tensor, v: Tensor
+) -> list[Tensor]:
+    return [-(u * _signed_sums(x, y, v.double())).sum(2, keepdim=True).to(x.dtype)]

@@ -1,0 +1,145 @@
+"""One centred Gram matrix as a low-rank factor L plus a remainder. Each rank holds its share of the rows."""
+
+import torch
+from torch import Tensor
+
+from torchcfd.operators import factors
+from torchcfd.operators.cholesky import Pivoted, pivoted_cholesky
+from torchcfd.operators.remainder import Diagonal, Local, Matrix
+from torchcfd.support.randomness import shuffled
+from torchcfd.support.ranks import Ranks
+from torchcfd.support.settings import full_precision
+
+_BYTES = 8 * 10**8  # of a process's share of L
+_CANDIDATES = 3  # rows for each pivot
+_NEGLIGIBLE = 0.005  # of the ridge: a mean remainder that is not worth more columns
+_ROUGH = 0.28  # of the trace: a remainder for which averaged landmarks pay
+_PROBES = 32
+
+
+class Split:
+    """Products with L, and with the remainder's inverse. They take and give whole vectors."""
+
+    def __init__(self, remainder: Diagonal, sizes: list[int], ranks: Ranks) -> None:
+        self.remainder, self.sizes, self.ranks, self.own = remainder, sizes, ranks, ranks.own(sizes)
+        self.columns, self.natively = remainder.columns[None], remainder.natively
+        self.rank, self.variances = self.columns.shape[2], ranks.gather(remainder.variances, 0, sizes)[None]
+
+    def project(self, v: Tensor) -> Tensor:
+        return self.ranks.sum(factors.project(self.columns, v[:, self.own], self.natively))
+
+    def expand(self, coefficients: Tensor) -> Tensor:
+        return self.ranks.gather(factors.expand(self.columns, coefficients, self.natively), 1, self.sizes)
+
+    def update(self, group: Tensor, count: int, added: Tensor) -> Tensor:
+        return self.ranks.sum(self.remainder.update(group[0, self.own], count, added[0, self.own]))
+
+    def divide(self, values: Tensor) -> Tensor:
+        return self.ranks.gather(self.remainder.divide(values[0, self.own]), 0, self.sizes)[None]
+
+
+def _clusters(gram: Matrix, pivots: Tensor, rows: Tensor, size: int) -> Tensor:
+    """Return (size, r): the `rows` nearest to each pivot, by the kernel's own distance."""
+    offset, height = gram.diagonal()[0, rows] / 2, max(1, 2**21 // len(rows))
+    nearness = (gram.block(part, rows).matrix()[0].sub_(offset) for part in pivots.split(height))
+    return torch.cat([rows[each.topk(size, sorted=False)[1]] for each in nearness]).T
+
+
+def _nystrom(gram: Matrix, centre: Tensor, clusters: Tensor, ranks: Ranks) -> Tensor:
+    """Return this rank's rows of L, in float32. Each landmark is the mean of a cluster of rows.
+
+    In many dimensions a single row's column is mostly its own roughness, and a mean is worth two of them.
+    """
+    (size, rank), members = clusters.shape, clusters.flatten()
+    own = ranks.own(ranks.even_sizes(len(centre)))
+    columns, offset = centre.new_empty(own.stop - own.start, rank), centre[clusters].mean(0)
+    if rank == 0:
+        return columns
+    height = max(1, (2**19 if centre.device.type == "cpu" else 2**26) // len(members))
+    landmarks = gram.block(members, members)
+    for first in range(0, len(columns), height):
+        rows = slice(own.start + first, min(own.stop, own.start + first + height))
+        cross = gram.against(landmarks, rows).matrix().view(-1, size, rank)
+        torch.sub(cross.mean(1), offset, out=columns[first : first + height]).sub_(centre[rows, None])
+    inner = centre.new_zeros(rank, rank, dtype=torch.float64)
+    for rows in clusters - own.start if len(columns) else ():
+        held = (rows >= 0) & (rows < len(columns))
+        inner += columns[rows.clamp(0, len(columns) - 1)] * held[:, None]
+    inner = ranks.sum(inner) / size
+    inner, jitter = (inner + inner.T) / 2, 1e-6 * (inner.diagonal().abs() + offset.abs() + 1e-30)
+    for _ in range(8):  # rounding may have left it indefinite, and so may a user's kernel
+        root, failed = torch.linalg.cholesky_ex(inner + torch.diag(jitter := 10 * jitter))
+        if not ranks.first(bool(failed), root.device):
+            break
+    else:
+        return columns[:, :0]
+    root = root.float()
+    for part in columns.split(max(1, 2**22 // rank)):
+        part.copy_(torch.linalg.solve_triangular(root, part.T, upper=False).T)
+    return columns
+
+
+def _closeness(gram: Matrix, centre: Tensor, columns: Tensor, variances: Tensor) -> Tensor:
+    """The share of a row's remainder that its best neighbour explains, as a mean over a few rows."""
+    rows = torch.arange(0, len(centre), max(1, len(centre) // _PROBES), device=centre.device)
+    left = gram.block(rows, slice(None)).matrix()[0].sub_(centre).sub_(centre[rows, None])
+    shares = left.sub_(columns[rows] @ columns.T).square_().div_(variances).scatter_(1, rows[:, None], 0.0)
+    return (shares.amax(1) / variances[rows]).mean()
+
+
+def _sample(order: Tensor, rank: int) -> Tensor:
+    return order[: max(1024, _CANDIDATES * rank)]
+
+
+def _factor(gram: Matrix, centre: Tensor, rank: int, ridge: float, single: bool, ranks: Ranks) -> Tensor:
+    """Return this rank's rows of L. Half of the `rank`, tried on a sample, shows what kind of factor pays.
+
+    A remainder that stays large is worth averaged landmarks. A small one of the energy kernel lies between
+    close rows, whose neighbours hold it for less than more columns would. Any other is worth the best pivots.
+    """
+    n, device = centre.shape[1], centre.device
+
+    def pivoted(rows: Tensor | slice, count: int) -> Pivoted:
+        own = centre[:, rows]
+        return pivoted_cholesky(gram.block(rows, rows), own, count, _NEGLIGIBLE * ridge * own.shape[1], ranks)
+
+    if not single:
+        return pivoted(slice(None), rank).columns[0].contiguous()
+    order, quick = shuffled(n, device), gram.in_float32()
+    _, left, pivots = pivoted(rows := _sample(order, rank // 2), rank // 2)
+    trace = (gram.diagonal() - 2 * centre)[:, rows].index_fill(1, pivots, 0).sum()
+    rough = ranks.first(bool(left.sum() > _ROUGH * trace), device)
+    if rough or not gram.is_energy:
+        if not rough and 12 * n * rank <= _BYTES * ranks.size:
+            return (
+                pivoted(slice(None), rank).columns[0].to(torch.float32, memory_format=torch.contiguous_format)
+            )
+        pivots = pivoted(_sample(order, rank), rank).pivots
+    clusters = order[pivots][None]
+    if rough and (size := min(16, n // (3 * rank))) > 1 and clusters.numel():
+        clusters = ranks.first(_clusters(quick, clusters[0], order[: 2 * size * rank], size), device)
+    return _nystrom(quick, centre[0].float(), clusters, ranks)
+
+
+@full_precision
+def split(
+    gram: Matrix, centre: Tensor, rank: int, ridge: float, single: bool, natively: bool, ranks: Ranks
+) -> Split:
+    """Factor up to `rank`, or until the remainder is small beside the `ridge`. `single` allows float32."""
+    n = centre.shape[1]
+    own = ranks.own(sizes := ranks.even_sizes(n))
+    rank = max(64, min(rank, _BYTES * ranks.size // (n * (4 if single else 16))))
+    columns, gram, centre = (
+        _factor(gram, centre, rank, ridge, single, ranks),
+        gram.block(own, own),
+        centre[0, own],
+    )
+    explained = torch.linalg.vector_norm(columns, dim=1).double().square()
+    variances = (gram.diagonal()[0] - 2 * centre - explained).clamp(min=0)
+
+    # The dearer the passes, the fewer the neighbours need to save. For a smooth kernel in many dimensions
+    # they add passes, unless they are very close.
+    pays = 0.25 if not gram.is_energy else 0.06 + 600 / n if single else 0.05
+    if len(columns) > 1 and _closeness(gram, centre, columns, variances + ridge / 2) > pays:
+        return Split(Local(columns, variances, natively, gram, centre), sizes, ranks)
+    return Split(Diagonal(columns, variances, natively), sizes, ranks)
