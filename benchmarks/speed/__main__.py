@@ -14,22 +14,27 @@ import platform
 
 import torch
 
-from benchmarks.speed import estimates, jobs, layer, products, scale
+from benchmarks.speed import estimates, jobs, layer, products, ranks, scale, tables
 from torchcfd.operators import native
 
 SECTIONS = {
     "gram": products.against_peers,
     "widths": products.across_widths,
+    "tables": tables.against_baseline,
     "job": jobs.whole_job,
+    "slow-solvers": jobs.against_slow_solvers,
+    "statspai": jobs.against_statspai,
     "estimate": estimates.against_double_ml,
     "estimate-scale": estimates.at_scale,
     "checks": estimates.cost_of_checks,
     "subsampling": jobs.subsampling,
-    "layer": layer.against_qpth,
+    "layer": layer.against_peers,
+    "fixed-cost": layer.fixed_cost,
     "training": layer.training,
     "memory": scale.memory,
     "exact": scale.exact,
     "low-rank": scale.low_rank,
+    "ranks": ranks.two_against_one,
     "curves": scale.curves,
 }
 
@@ -39,13 +44,13 @@ def main():
     parser.add_argument("sections", nargs="*", metavar="section", help=", ".join(SECTIONS))
     parser.add_argument("--device", default="cpu")
     parser.add_argument("--quick", action="store_true")
+    parser.add_argument("--baseline", help="a Python with another torchcfd, for `tables` and `fixed-cost`")
     parser.add_argument("--figure", default="scaling.png", help="where `curves` draws")
     options = parser.parse_args()
     if unknown := set(options.sections) - set(SECTIONS):
         parser.error(f"no section {sorted(unknown)}; choose from {list(SECTIONS)}")
-    versions = [
-        f"{name} {importlib.metadata.version(name)}" for name in ("torch", "pykeops", "qpth", "osqp", "piqp")
-    ]
+    packages = "torch", "pykeops", "qpth", "osqp", "piqp", "proxsuite", "moreau", "statspai"
+    versions = [f"{name} {importlib.metadata.version(name)}" for name in packages]
     build = native.KERNELS.name if native.KERNELS else "no C++ kernels"
     print(
         f"{options.device}, {platform.machine()}, {build}, {torch.get_num_threads()} threads;",

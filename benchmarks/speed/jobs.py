@@ -1,11 +1,13 @@
 """From the 401(k) table to an effect and its interval. Every solver must get the weights within 1e-3."""
 
+import functools
+
 import torch
 
 import torchcfd
 from benchmarks.common.records import print_table
 from benchmarks.speed import peers
-from benchmarks.speed.measure import duration, error, pension, timed
+from benchmarks.speed.measure import duration, error, pension, pension_tensors, timed
 from torchcfd.inference.draws import draw_rows, paper_sizes
 
 KERNELS = ["energy", "gaussian", "laplacian", "matern", "student"]
@@ -15,48 +17,67 @@ def fit(table, covariates, **options):
     return torchcfd.balance(table, "p401", covariates, "e401", scale="minmax", **options)
 
 
-def _tensors(table, covariates):
-    x = torch.tensor(table[covariates].to_numpy(float))
-    return (x - x.amin(0)) / (x.amax(0) - x.amin(0)), torch.tensor(table.e401.to_numpy())
-
-
 def _with_exact(x, z, kernel):
     return x, z, kernel, torchcfd.cfd_weights(x, z, kernel, solver="active_set")
 
 
-def _measure_job(kernel, table, covariates, device):
+def _at_equal_accuracy(peer, x, z, kernel, exact):
+    """Only the run that is accurate enough counts."""
+    tol = peers.loosest_tolerance(peer, [_with_exact(x[:600], z[:600], kernel)]) * 10
+    while True:
+        seconds, weights = timed(lambda tol=tol: peer(x, z, kernel, tol))
+        if error(weights, exact) <= 1e-3 or tol < 1e-10:
+            return seconds, error(weights, exact)
+        tol /= 10
+
+
+def _ours(table, covariates, **options):
     def job():
-        found = fit(table, covariates, kernel=kernel, device=device)
+        found = fit(table, covariates, **options)
         found.effect("net_tfa", inference=None)
         return found.solution
 
-    x, z = _tensors(table, covariates)
-    ours, solution = timed(job, 5)
+    return timed(job, 7)
+
+
+def _measure_job(kernel, names, options):
+    rows = 200 if options.quick else 4000
+    x, z = (each.to(options.device) for each in pension_tensors(rows))
+    ours, solution = _ours(*pension(rows), kernel=kernel, device=options.device)
     exact = _with_exact(x, z, kernel)[-1]
     row = {"kernel": kernel, "torchcfd": f"{duration(ours)} (error {error(solution.weights, exact):.0e})"}
-    for name, peer in (("PIQP", peers.by_piqp), ("OSQP", peers.by_osqp), ("qpth", peers.by_qpth)):
-        row[name] = ""
-        if kernel == "energy" or name == "PIQP":
-            tol = peers.loosest_tolerance(peer, [_with_exact(x[:600], z[:600], kernel)])
-            while True:  # only the run that is accurate enough counts
-                seconds, weights = timed(
-                    lambda peer=peer, tol=tol: peer(x.to(device), z.to(device), kernel, tol)
-                )
-                if error(weights, exact) <= 1e-3 or tol < 1e-10:
-                    break
-                tol /= 10
-            row[name] = f"{duration(seconds)}, {seconds / ours:.0f}× (error {error(weights, exact):.0e})"
+    for name in names:
+        seconds, missed = _at_equal_accuracy(peers.SOLVERS[name], x, z, kernel, exact)
+        row[name] = f"{duration(seconds)}, {seconds / ours:.0f}× (error {missed:.0e})"
     return row
 
 
 def whole_job(options):
-    table, covariates = pension(200 if options.quick else 4000)
-    print_table([_measure_job(kernel, table, covariates, options.device) for kernel in KERNELS])
+    print_table([_measure_job(kernel, ["proxsuite", "PIQP"], options) for kernel in KERNELS])
+
+
+def against_slow_solvers(options):
+    print_table([_measure_job("energy", ["OSQP", "qpth", "moreau"], options)])
+
+
+def against_statspai(options):
+    """It scales the columns and sets the ridge in its own way, so its weights are not ours."""
+    import statspai
+
+    rows = []
+    for size in [200] if options.quick else [4000, None]:
+        table, covariates = pension(size)
+        ours, _ = _ours(table, covariates, device=options.device)
+        weigh = functools.partial(statspai.weightit, table, "e401", covariates, method="energy")
+        theirs, _ = timed(weigh, 2 if size else 1)
+        row = {"rows": f"{len(table):,}", "torchcfd": duration(ours)}
+        rows.append(row | {"statspai": f"{duration(theirs)}, {theirs / ours:.0f}×"})
+    print_table(rows)
 
 
 def subsampling(options):
     table, covariates = pension(1500 if options.quick else None)
-    (x, z), draws = _tensors(table, covariates), 20 if options.quick else 500
+    (x, z), draws = pension_tensors(len(table) if options.quick else None), 20 if options.quick else 500
     found = fit(table, covariates, device=options.device)
     ours, _ = timed(lambda: found.effect("net_tfa", "paper", draws=draws, seed=0), 2)
     by_size = [torch.tensor(draw_rows(len(x), size, draws, 0)) for size in paper_sizes(len(x))]

@@ -1,4 +1,4 @@
-"""The layer in training: forward and backward, with the energy kernel on embeddings of width 16."""
+"""The layer in training: forward and backward, with the energy kernel."""
 
 import psutil
 import torch
@@ -7,11 +7,12 @@ import torchcfd
 from benchmarks.common.records import print_table
 from benchmarks.speed import peers
 from benchmarks.speed.measure import duration, error, timed
+from benchmarks.speed.tables import taking_turns
 
 
-def embeddings(*shape, device, seed=0):
+def embeddings(*shape, device, width=16, seed=0):
     generator = torch.Generator().manual_seed(seed)
-    x = torch.randn(*shape, 16, generator=generator)
+    x = torch.randn(*shape, width, generator=generator)
     return x.to(device), (torch.rand(*shape, generator=generator) < x[..., 0].sigmoid()).long().to(device)
 
 
@@ -21,27 +22,37 @@ def step(weigh, x, z):
     return weights.detach(), torch.autograd.grad(weights.square().sum(), x)[0]
 
 
-def _measure(shape, device):
-    x, z = embeddings(*shape, device=device)
+def _measure(batch, n, width, device):
+    x, z = embeddings(batch, n, width=width, device=device)
     layer = torchcfd.CFDWeights()
-    ours, found = timed(lambda: step(layer, x, z), 20)
-    theirs, expected = timed(lambda: step(peers.by_qpth, x, z), 3)
-    return {
-        "batch × rows": f"{shape[0]} × {shape[1]}",
-        "torchcfd": duration(ours),
-        "qpth": f"{duration(theirs)}, {theirs / ours:.0f}×",
-        "weights differ by": f"{error(found[0], expected[0]):.0e}",
-        "gradients differ by": f"{error(found[1], expected[1]):.0e}",
-    }
+    ours, found = timed(lambda: step(layer, x, z), 50)
+    row, apart = {"batch × rows × width": f"{batch} × {n} × {width}", "torchcfd": duration(ours)}, []
+    for name, peer in peers.LAYERS.items():
+        theirs, expected = timed(lambda peer=peer: step(peer, x, z), 3)
+        row[name] = f"{duration(theirs)}, {theirs / ours:.0f}×"
+        apart += map(error, found, expected)
+    return row | {"weights and gradients differ by": f"{max(apart):.0e}"}
 
 
-def against_qpth(options):
-    print_table(
-        [
-            _measure(shape, options.device)
-            for shape in ([(4, 32)] if options.quick else [(64, 128), (32, 256)])
-        ]
-    )
+def against_peers(options):
+    shapes = [(1, n, width) for n in (64, 128, 256, 512) for width in (16, 768)] + [
+        (64, 128, 16),
+        (32, 256, 16),
+    ]
+    print_table([_measure(*shape, options.device) for shape in ([(4, 32, 16)] if options.quick else shapes)])
+
+
+def fixed_cost(options):
+    """A step on so few rows that the arithmetic takes no time."""
+    with taking_turns(options.baseline) as race:
+        x, z = embeddings(8, device=options.device)
+        rows = []
+        for kernel in ("energy", "gaussian"):
+            times = [each[0] for each in race(x, z, kernel, steps=5 if options.quick else 100)]
+            rows.append(
+                {"kernel": kernel} | dict(zip(("torchcfd", "baseline"), map(duration, times), strict=False))
+            )
+    print_table(rows)
 
 
 def training(options):

@@ -25,7 +25,7 @@ def timed(function, repeats=1):
     return best, result
 
 
-def _peak_resident():
+def peak_resident():
     status = Path("/proc/self/status")  # on Linux, getrusage would inherit the parent's peak
     if status.exists():
         return 1024 * int(status.read_text().split("VmHWM:")[1].split()[0])
@@ -36,7 +36,7 @@ def _watched(function, arguments):
     before = psutil.Process().memory_info().rss
     result = function(*arguments)
     on_gpu = torch.cuda.max_memory_allocated() if torch.cuda.is_initialized() else 0
-    peak = _peak_resident() + on_gpu
+    peak = peak_resident() + on_gpu
     return result, (peak - before) / 1e6, peak / 1e6
 
 

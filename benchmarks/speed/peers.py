@@ -131,6 +131,10 @@ def by_moreau(x, z, kernel="energy", tol=1e-8):
     return _moreau_solver(batch, n, tol).solve(quadratic.flatten(1), entries, zeros, sums).x * share
 
 
+SOLVERS = {"proxsuite": by_proxsuite, "PIQP": by_piqp, "OSQP": by_osqp, "qpth": by_qpth, "moreau": by_moreau}
+LAYERS = {"qpth": by_qpth, "moreau": by_moreau, "proxsuite": by_proxsuite_layer}
+
+
 def loosest_tolerance(peer, problems, accuracy=1e-3):
     """The loosest power of ten at which a peer's weights are within `accuracy` on (x, z, kernel, exact)."""
     for tol in 10.0 ** -np.arange(1, 11):

@@ -7,7 +7,7 @@ from benchmarks.common.records import print_table
 from benchmarks.speed import jobs, layer, peers
 from benchmarks.speed.measure import duration, error, in_fresh_process, pension, timed
 
-PEERS = {"OSQP": peers.by_osqp, "PIQP": peers.by_piqp, "qpth": peers.by_qpth}
+PEERS = {name: peers.SOLVERS[name] for name in ("proxsuite", "PIQP", "OSQP", "qpth")}
 
 
 def _whole_table(rows, device):

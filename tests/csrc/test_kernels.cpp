@@ -51,11 +51,17 @@ void check_gram(const GramKernels<T>& kernels, Family family, Index batch, Index
     const std::vector<T> x = random_values<T>(batch * n * width), other = random_values<T>(batch * m * width);
     const T* y = m ? other.data() : x.data();
     m = m ? m : n;
-    const std::vector<T> u = random_values<T>(batch * n * columns), v = random_values<T>(batch * m * columns);
+    std::vector<T> u = random_values<T>(batch * n * columns), v = random_values<T>(batch * m * columns);
+    for (Index j = 0; j < batch * m * columns && width % 2; ++j) v[j] *= j / columns / 40 % 4 == j % columns;  // as groups do
     std::vector<T> matrix(batch * n * m), product(u.size()), gradient(x.size());
     const Pairs<T> pairs{family, 2, batch, n, m, width, x.data(), y};
     kernels.matrix(pairs, matrix.data(), run);
-    kernels.product(pairs, v.data(), columns, product.data(), run);
+    Pairs<T> part = pairs;
+    for (part.shares = 1 + int(family) % 3; part.share < part.shares; ++part.share) {
+        std::vector<T> share(u.size());
+        kernels.product(part, v.data(), columns, share.data(), run);
+        for (size_t i = 0; i < u.size(); ++i) product[i] += share[i];
+    }
     kernels.gradient(pairs, u.data(), v.data(), columns, gradient.data(), run);
     const double tolerance = (sizeof(T) == 4 ? 2e-6 : 1e-14) * width, step = 1e-9;
     for (Index row = 0; row < batch * n; ++row) {
@@ -91,7 +97,16 @@ void check_median(const GramKernels<T>& kernels, Index n, int levels, Run run) {
         }
     }
     std::sort(sorted.begin(), sorted.end());
-    Index out[4];
+    std::vector<Index> places(n * n), inside;
+    Index out[4], counts[3], nonzero = 0, over_low = 0;
+    kernels.bracket(negated.data(), n, n, T(1), T(levels / 2 + 2), counts, places.data());
+    for (Index i = 0; i < n * n; ++i) {
+        if (i % n <= i / n) continue;
+        nonzero += negated[i] != 0, over_low += -negated[i] > 1;
+        if (-negated[i] > 1 && -negated[i] < levels / 2 + 2) inside.push_back(i);
+    }
+    places.resize(counts[2]);
+    expect_near(counts[0] == nonzero && counts[1] == over_low && places == inside, 1, 0, "bracket", n);
     kernels.middle_pairs(negated.data(), counted.get(), 1, n, out, run);
     for (size_t side = 0; side < 2; ++side) {
         const T expected = sorted.empty() ? 0 : sorted[(sorted.size() - 1 + side) / 2];
@@ -105,22 +120,67 @@ void check_factor(const FactorKernels<T>& kernels, Index n, Index rank, Run run)
     const std::vector<T> data = random_values<T>(n * stride);
     const std::vector<double> v = random_values<double>(n), c = random_values<double>(rank);
     std::vector<double> projected(rank), expanded(n), moments(rank * rank);
-    std::vector<Index> rows(n);
-    for (Index i = 0; i < n; ++i) rows[i] = n - 1 - i;
+    const std::vector<double> weights = random_values<double>(2 * n);
+    std::vector<Index> rows(2 * n);
+    for (Index& row : rows) row = generator() % n;
+    const auto combined = [&](Index i, Index j) {
+        return weights[2 * i] * data[rows[2 * i] * stride + j] + weights[2 * i + 1] * data[rows[2 * i + 1] * stride + j];
+    };
     const Factor<T> factor{n, rank, stride, data.data()};
     kernels.project(factor, v.data(), 1, projected.data(), run);
     kernels.expand(factor, c.data(), 1, expanded.data(), run);
-    kernels.moments(factor, rows.data(), v.data(), n, moments.data(), run);
+    kernels.moments(factor, Sets{n, 2, rows.data()}, weights.data(), moments.data(), run);
     for (Index i = 0; i < n; ++i) {
         for (Index j = 0; j < rank; ++j) {
             projected[j] -= v[i] * data[i * stride + j];
             expanded[i] -= c[j] * data[i * stride + j];
-            for (Index k = 0; k < rank; ++k)
-                moments[j * rank + k] -= v[i] * data[rows[i] * stride + j] * data[rows[i] * stride + k];
+            for (Index k = 0; k < rank; ++k) moments[j * rank + k] -= combined(i, j) * combined(i, k);
         }
     }
     for (const auto* errors : {&projected, &expanded, &moments})
         for (const double error : *errors) expect_near(error, 0, 1e-12, "factor", n);
+}
+
+void check_neighbours(const Kernels& kernels, Index n, Index count, Run run) {
+    const Index width = 1 + n % 4;
+    std::vector<float> x = random_values<float>(n * width);
+    for (float& each : x) each = std::round(8 * each);  // ties, and exact distances
+    std::vector<Index> found(n * count);
+    kernels.nearest_earlier(x.data(), n, width, count, found.data(), run);
+    for (Index i = 0; i < n; ++i) {
+        std::vector<float> squares(i);
+        for (Index j = 0; j < i * width; ++j) squares[j / width] += std::pow(x[j] - x[i * width + j % width], 2);
+        std::vector<float> sorted = squares;
+        std::sort(sorted.begin(), sorted.end());
+        for (Index t = 0; t < count; ++t)
+            expect_near(t < i ? squares.at(found[i * count + t]) : found[i * count + t], t < i ? sorted[t] : -1, 0, "neighbours", n);
+    }
+}
+
+// One set of all the rows, the second left out. With c its coefficients, S c is zero but for 1 / c in the last row.
+template <class T>
+void check_regression(const Kernels& all, const FactorKernels<T>& kernels, Index n, Index rank, Run run) {
+    const std::vector<T> data = random_values<T>(n * rank);
+    const std::vector<double> centre = random_values<double>(n);
+    std::vector<double> gram(n * n), diagonal(n, 2.0 * n * (rank + 3)), c(n), twice(n);
+    std::vector<Index> rows(n);
+    for (Index i = 0; i < n; ++i) rows[i] = n - 1 - i;
+    for (Index i = 0; i < n * n; ++i) gram[i] = std::cos(i / n - i % n);
+    if (n > 2) diagonal[1] = INFINITY;
+    const Sets sets{1, n, rows.data()};
+    kernels.regress(Factor<T>{n, rank, rank, data.data()}, sets, gram.data(), centre.data(), diagonal.data(), c.data(), run);
+    all.apply_twice(sets, c.data(), centre.data(), n, twice.data());
+    double inner = 0;
+    for (Index i = 0; i < n; ++i) inner += c[i] * centre[rows[i]];
+    for (Index i = 0; i < n; ++i) {
+        double sum = diagonal[i] * c[i];
+        for (Index j = 0; j < n; ++j) {
+            sum += (gram[i * n + j] - centre[rows[i]] - centre[rows[j]]) * c[j];
+            for (Index k = 0; k < rank; ++k) sum -= double(data[rows[i] * rank + k]) * data[rows[j] * rank + k] * c[j];
+        }
+        expect_near(std::isinf(diagonal[i]) ? c[i] : sum * c[n - 1], i == n - 1, sizeof(T) == 4 ? 1e-6 : 1e-13, "regression", n);
+        expect_near(twice[rows[i]], c[i] * inner, 1e-14, "sparse product", n);
+    }
 }
 
 void check_substitution(const Kernels& kernels, Index n, bool transposed) {
@@ -171,13 +231,18 @@ int main() {
             const Run run{1 + int(n % 3)};
             for (int family = 0; family < 7; ++family) {
                 for (const Index m : {Index(0), 1 + n * 5 % 67}) {
-                    const Index batch = n < 10 ? 13 : 1 + (n < 70), width = n < 40 ? 1 + n * 7 % 37 : 1 + n % 4;
+                    const Index batch = n < 10 ? 13 : 1 + (n < 70), width = n < 40 ? 1 + n * 7 % 37 : n == 65 ? 32 : 1 + n % 4;
                     check_gram(kernels->f32, Family(family), batch, n, m, width, run);
                     check_gram(kernels->f64, Family(family), batch, n, m, width, run);
                 }
             }
             for (const int levels : {1, 3, 100000}) check_median(kernels->f32, n, levels, run), check_median(kernels->f64, n, levels, run);
             for (const Index rank : {1, 7, 24, 49}) check_factor(kernels->factor32, n, rank, run), check_factor(kernels->factor64, n, rank, run);
+            for (const Index count : {1, 23, 32}) check_neighbours(*kernels, n, count, run);
+            for (const Index rank : {0, 7, 49}) {
+                if (n < 40) check_regression(*kernels, kernels->factor32, n, rank, run);
+                if (n < 40) check_regression(*kernels, kernels->factor64, n, rank, run);
+            }
             check_substitution(*kernels, n, false), check_substitution(*kernels, n, true);
             for (Index groups = 1; groups <= 3 && 2 * groups < n; ++groups) check_quadratic(*kernels, n, groups, run);
         }

@@ -92,7 +92,7 @@ def test_the_functions_compile_for_any_size():
         assert compiled(*sample(n)).item() == pytest.approx(step(*sample(n)).item())
 
 
-def test_every_operator_passes_opcheck():
+def test_every_operator_passes_opcheck(monkeypatch):
     calls = {}
 
     class Record(TorchDispatchMode):
@@ -105,10 +105,17 @@ def test_every_operator_passes_opcheck():
     with Record():
         CFDWeights("gaussian", max_weight=2)(x, Z).square().sum().backward()
         CFDWeights(solver="low_rank", rank=8)(x, Z).square().sum().backward()
+        monkeypatch.setattr("torchcfd.nn.balancing._MERGED_ROWS", 0)
+        CFDWeights()(x, Z)
     registered = [name for name in torch._C._dispatch_get_all_op_names() if name.startswith("torchcfd::")]
     assert sorted(function.name() for function in calls) == sorted(registered)
     for function, args in calls.items():
-        differentiable = function.name().split("::")[1] in ("gram_product", "gram_matrix", "optimal_masses")
+        differentiable = function.name().split("::")[1] in (
+            "gram_product",
+            "distinct_product",
+            "gram_matrix",
+            "optimal_masses",
+        )
 
         def fresh(tensor, differentiable=differentiable):
             return tensor.detach().clone().requires_grad_(differentiable and tensor.is_floating_point())

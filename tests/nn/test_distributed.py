@@ -2,10 +2,13 @@ import pytest
 import torch
 import torch.distributed as dist
 
+import torchcfd
 from tests.ranks import run_on_two_ranks
 from tests.reference import relative_error, sample
 from torchcfd import CFDLoss, CFDWeights, kernels
+from torchcfd.operators.low_rank import approximate
 from torchcfd.solvers import matrix_free
+from torchcfd.support.ranks import Ranks
 
 CASES = {
     "dense": (60, 23, {}),
@@ -41,6 +44,18 @@ def gradients(model):
     return torch.cat([each.grad.flatten() for each in model.parameters()])
 
 
+def without_gradients():
+    target = (
+        sample(150, seed=1)[0] + 0.3
+    )  # so large that the second rank holds none of the factor's sample rows
+    return {
+        "close rows": (*sample(1500, 2), {"solver": "matrix_free"}, None),
+        "one column": (*sample(2100, 1), {}, None),
+        "averaged landmarks": (*sample(2400, 12), {}, None),
+        "low rank, target": (*sample(100), {"solver": "low_rank", "rank": 30}, target),
+    }
+
+
 def on_each_rank():
     rank, results = dist.get_rank(), {}
     for name, (n, cut, options) in CASES.items():
@@ -53,6 +68,12 @@ def on_each_rank():
     results["target"] = CFDWeights(distributed=True, solver="matrix_free", tol=1e-9)(
         x, z, target=x[: 5 + rank] + 1
     )
+    for name, (x, z, options, target) in without_gradients().items():
+        own = [None if each is None else each.tensor_split(2)[rank] for each in (x, z, target)]
+        results[name] = CFDWeights(distributed=True, tol=1e-8, **options)(*own[:2], target=own[2])
+    gram = torchcfd.gram("energy", sample(101)[0])._operator
+    results["share"] = approximate(gram, torch.ones(1, 101) > 0, 20, Ranks.of(True))[0].points.shape
+    x, z = sample(20, seed=rank)
     bad = {"NaN": (x * torch.nan, z), "one value per row": (x, z[1:]), "disagree on width": (x[:, :2], z)}
     for cause, arguments in bad.items():
         with pytest.raises(ValueError, match=cause) as caught:
@@ -80,6 +101,17 @@ def test_two_ranks_match_one_process(ranks, name):
     assert relative_error(torch.cat([each[name][0] for each in ranks]), weights) < 1e-7
     for each in ranks:
         assert each[name][1].tolist() == pytest.approx(gradients(model).tolist(), rel=1e-6)
+
+
+@pytest.mark.parametrize("name", without_gradients())
+def test_each_kind_of_factor_is_shared_out(ranks, name):
+    x, z, options, target = without_gradients()[name]
+    expected = CFDWeights(tol=1e-8, **options)(x, z, target=target)
+    assert relative_error(torch.cat([each[name] for each in ranks]), expected) < 1e-7
+
+
+def test_a_rank_holds_only_its_rows_of_a_low_rank_factor(ranks):
+    assert [each["share"] for each in ranks] == [(1, 51, 21), (1, 50, 21)]
 
 
 def test_a_target_is_sharded_too(ranks):

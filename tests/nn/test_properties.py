@@ -106,6 +106,27 @@ def test_weights(problem, solver, backend):
 
 
 @seed(SEED)
+@settings(campaign, max_examples=max(1, campaign.max_examples // 10))
+@given(
+    st.data(),
+    st.sampled_from([1, 1, 2, 5]),
+    st.sampled_from(["energy", "energy", *KERNELS]),
+    st.integers(2, 3),
+)
+def test_tables_that_are_large_enough_for_float32_and_sorting(data, d, kernel, groups):
+    x = data.draw(points(1300, d)).double()
+    x = torch.cat([x, x[: data.draw(st.sampled_from([0, 300]))]])
+    shuffled = torch.rand(len(x), generator=torch.Generator().manual_seed(data.draw(st.integers(0, 99))))
+    z = ((shuffled + 0.5 * x[:, 0].argsort().argsort() / len(x)) * groups / 1.5).long()
+    cap = data.draw(st.sampled_from([None, None, 3]))
+    found, expected = (
+        torchcfd.CFDWeights(kernel, solver=solver, max_weight=cap).solve(x, z)
+        for solver in ("matrix_free", "active_set")
+    )
+    assert found.converged and relative_error(found.weights, expected.weights) < 1e-3
+
+
+@seed(SEED)
 @campaign
 @given(
     st.data(),

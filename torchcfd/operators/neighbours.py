@@ -32,7 +32,7 @@ def nearest_earlier(x: Tensor, count: int, natively: bool) -> Tensor:
 
 
 def coarse_to_fine(x: Tensor, natively: bool) -> Tensor:
-    """An order in which rows that are far apart come first, so that a row's earlier neighbours surround it."""
+    """Put rows that are far apart first, so that a row's earlier neighbours surround it."""
     if x.shape[1] == 1:
         return x[:, 0].argsort(stable=True)
     order = shuffled(len(x), x.device)

@@ -25,8 +25,8 @@ def rows_at(points: Tensor, rows: Tensor) -> Tensor:
 class Operator:
     """K = Σₜ coefficientₜ · termₜ, of shape (B, n, m).
 
-    With `ranks`, every rank holds all the points and computes its share of each product.
-    A factored operator is too large for that: each rank holds only its own rows, and `shares` has their numbers.
+    With `ranks`, every rank holds all the points and computes its share of each product. A factored
+    operator is too large for that: each rank holds only its own rows, and `shares` has their numbers.
     Of the methods that compute, only `diagonal` records gradients; ``operators.differentiable`` has the rest.
     """
 
@@ -259,7 +259,7 @@ class Coupling:
         return (self.member * columns.mT).sum(1)
 
     def combine(self, columns: Tensor) -> Tensor:
-        """The coupled product, from K times `split`. The C++ kernels skip its zeros if the groups are sorted."""
+        """The coupled product, from K times `split`, whose zeros the C++ kernels skip in sorted groups."""
         return (self._factors * columns.mT).sum(1)
 
     def product(self, operator: Operator, values: Tensor) -> Tensor:

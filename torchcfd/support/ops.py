@@ -52,7 +52,7 @@ class _Final(torch.autograd.Function):
 
 
 def without_derivative(gradients: list[Tensor], sources: list[Tensor]) -> list[Tensor]:
-    """In a backward pass, make differentiating the `gradients` in their `sources` an error, and not a zero."""
+    """Make differentiating a backward pass's `gradients` in their `sources` an error, and not a zero."""
     return [_Final.apply(each, *sources) for each in gradients] if torch.is_grad_enabled() else gradients
 
 

@@ -1,0 +1,62 @@
+import math
+
+import numpy as np
+import pytest
+import torch
+from scipy.spatial.distance import cdist
+
+import torchcfd
+from tests.reference import relative_error, sample
+from torchcfd.operators.neighbours import nearest_earlier
+from torchcfd.operators.remainder import NEIGHBOURS, Local
+
+BOTH = pytest.mark.parametrize("natively", [True, False])
+
+
+@BOTH
+@pytest.mark.parametrize("n", [0, 1, 5, 300])
+def test_the_nearest_earlier_rows(n, natively):
+    x = (3 * sample(n + 1)[0][:n]).round()  # with ties
+    found, distances = nearest_earlier(x.float(), 7, natively), cdist(x, x)
+    assert found.shape == (n, 7)
+    for row, others in enumerate(found.numpy()):
+        assert (others[row:] == -1).all() and len(set(others[:row])) == min(row, 7) and others.max() < row
+        assert (distances[row, others[:row]] == np.sort(distances[row, :row])[:7]).all()
+
+
+def remainder(n, natively):
+    """Return it, and the matrix that it stands for."""
+    x = sample(n)[0]
+    gram = torchcfd.gram("laplacian", x)
+    values, vectors = torch.linalg.eigh(gram.to_dense())
+    columns = (vectors * values.sqrt())[:, -5:].contiguous()
+    left = gram.to_dense() - columns @ columns.T
+    return Local(columns, left.diagonal(), natively, gram._operator, x.new_zeros(n)), left
+
+
+@BOTH
+def test_it_is_exact_when_all_rows_are_neighbours(natively):
+    n = 2 * NEIGHBOURS
+    (local, left), group = remainder(n, natively), torch.arange(n) % 2
+    added, v = torch.full((n,), 0.01, dtype=torch.float64), sample(n, 1, seed=1)[0][:, 0]
+    added[::7] = math.inf
+    moments, found = local.update(group, 2, added), local.divide(v)
+    assert not found[::7].any()
+    for g in (0, 1):
+        rows = (group == g) & added.isfinite()
+        inverse, columns = (left + added.diag())[rows][:, rows].inverse(), local.columns[rows]
+        assert relative_error(found[rows], inverse @ v[rows]) < 1e-10
+        assert relative_error(moments[g], columns.T @ inverse @ columns) < 1e-10
+
+
+@BOTH
+def test_the_moments_follow_a_change_in_a_few_rows(natively):
+    local, group = remainder(600, natively)[0], torch.zeros(600, dtype=torch.int64)
+    for bound in ([], [3, 400], [400, 17]):
+        added = torch.full((600,), 0.01, dtype=torch.float64).index_fill(
+            0, torch.tensor(bound).long(), math.inf
+        )
+        moments = local.update(group, 1, added)[0]
+        divided = torch.stack([local.divide(column) for column in local.columns.T], 1)
+        assert relative_error(moments, local.columns.T @ divided) < 1e-12
+        assert (divided == 0).all(1).nonzero()[:, 0].tolist() == sorted(bound)

@@ -1,0 +1,91 @@
+"""The matrix-free solver on rows that are equal, close, or in one column."""
+
+import pytest
+import torch
+
+from tests.reference import reference_weights, relative_error, sample
+from torchcfd import CFDWeights, kernels
+from torchcfd.nn import balancing
+from torchcfd.operators import splitting
+from torchcfd.operators.operator import Operator
+from torchcfd.solvers import matrix_free
+
+
+def with_repeats(n):
+    x, z = sample(n, 2, groups=3)
+    return (2 * x).round(), z
+
+
+@pytest.mark.parametrize("backend", ["auto", "torch"])
+@pytest.mark.parametrize(
+    "options", [{}, {"max_weight": 1.7}, {"estimand": "att", "focal": 2}, {"ridge": "paper"}]
+)
+def test_equal_rows_agree_with_piqp(options, backend, device):
+    x, z = with_repeats(300)
+    layer = CFDWeights("laplacian", solver="matrix_free", backend=backend, tol=1e-7, **options)
+    expected, objective = reference_weights(x, z, "laplacian", **options)
+    found = layer.solve(x.to(device), z.to(device))
+    assert found.converged and relative_error(found.weights, expected) < 1e-5
+    assert found.objective.item() == pytest.approx(objective, rel=1e-6)
+
+
+def test_equal_rows_with_unequal_sampling_weights_stay_apart():
+    x, z = with_repeats(300)
+    sampling = 1.0 + torch.arange(300) % 2
+    found = CFDWeights(solver="matrix_free", tol=1e-7)(x, z, sampling)
+    assert relative_error(found, reference_weights(x, z, sample_weight=sampling)[0]) < 1e-6
+
+
+@pytest.mark.parametrize("max_weight", [None, 1.7])
+def test_each_of_equal_rows_has_its_own_gradient(max_weight, monkeypatch):
+    monkeypatch.setattr(balancing, "_MERGED_ROWS", 0)
+    (x, z), pull = with_repeats(80), sample(80, 1, seed=1)[0][:, 0]
+    layer = CFDWeights(kernels.Gaussian(3.0), solver="matrix_free", tol=1e-10, max_weight=max_weight)
+    assert torch.autograd.gradcheck(lambda x: layer(x, z) @ pull, (x.requires_grad_(),), fast_mode=True)
+
+
+def test_no_product_is_larger_than_the_distinct_rows(monkeypatch):
+    sizes, product = [], Operator.product
+    monkeypatch.setattr(Operator, "product", lambda gram, v: sizes.append(v.shape[1]) or product(gram, v))
+    x, z = with_repeats(30_000)
+    assert CFDWeights().solve(x, z).converged
+    assert 0 < max(sizes) <= len(torch.cat([x, z[:, None]], 1).unique(dim=0))
+
+
+@pytest.mark.parametrize("backend", ["auto", "torch"])
+@pytest.mark.parametrize("width", [1, 2])
+def test_neighbours_halve_the_passes_on_close_rows(width, backend, device, monkeypatch):
+    x, z = sample(1800, width)
+    layer, on_device = CFDWeights(solver="matrix_free", backend=backend), (x.to(device), z.to(device))
+    found = layer.solve(*on_device)
+    assert relative_error(found.weights, CFDWeights()(x, z)) < found.residual <= 1e-3
+    monkeypatch.setattr(splitting, "_closeness", lambda *_: 0)
+    assert 2 * found.iterations < layer.solve(*on_device).iterations
+
+
+def test_averaged_landmarks_save_passes_in_many_columns(monkeypatch):
+    x, z = sample(7000, 12)
+    found = CFDWeights().solve(x, z)
+    monkeypatch.setattr(splitting, "_clusters", lambda gram, pivots, *_: pivots[None])
+    single = CFDWeights().solve(x, z)
+    assert found.iterations < single.iterations and relative_error(found.weights, single.weights) < 2e-3
+
+
+def test_the_safeguard_with_neighbours(monkeypatch):
+    x, z = sample(1100, 2)
+    expected = CFDWeights(max_weight=2)(x, z)
+    monkeypatch.setattr(matrix_free, "_ROUNDS", 0)
+    assert relative_error(CFDWeights(solver="matrix_free", max_weight=2)(x, z), expected) < 1e-3
+
+
+def test_no_preconditioner_is_built_for_a_direct_solve(monkeypatch):
+    x, z = sample(200)
+    problem = []
+    monkeypatch.setattr(matrix_free, "minimise", lambda search, *_: problem.append(search.system) or 1 / 0)
+    with pytest.raises(ZeroDivisionError):
+        CFDWeights(solver="matrix_free")(x, z)
+    monkeypatch.setattr(matrix_free, "Preconditioner", None)
+    system = problem[0]
+    few = system.problem.among(torch.arange(200)[None] % 10 == 0)
+    step, change = system.newton(x[None, :, 0], few, None, None)
+    assert step.any() and few.centred(change - x[None, :, 0]).abs().max() < 1e-10
