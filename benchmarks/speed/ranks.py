@@ -53,8 +53,12 @@ def _run(size, solver, n):
         return [torch.load(Path(folder, str(rank))) for rank in range(size)]
 
 
-def _measure(solver, n):
-    (alone,), (first, second) = (_run(size, solver, n) for size in (1, 2))
+def _measure(solver, n, repeats):
+    runs = [[_run(size, solver, n) for size in (1, 2)] for _ in range(repeats)]
+    (alone,), (first, second) = (
+        min(each, key=lambda run: run[0]["time"]) for each in zip(*runs, strict=True)
+    )
+    weights = torch.cat([first["weights"], second["weights"]])
     return {
         "solver": solver,
         "rows": f"{n:,}",
@@ -64,10 +68,10 @@ def _measure(solver, n):
         "passes": int(first["passes"]),
         "each rank computes": f"{duration(first['busy'])}, {duration(second['busy'])}",
         "traffic": f"{first['bytes'] / n:.0f} bytes a row in {first['calls']} calls",
-        "weights differ by": f"{error(torch.cat([first['weights'], second['weights']]), alone['weights']):.0e}",
+        "weights differ by": f"{error(weights, alone['weights']):.0e}",
     }
 
 
 def two_against_one(options):
     sizes = {"low_rank": 400} if options.quick else {"matrix_free": 40_000, "low_rank": 1_000_000}
-    print_table([_measure(solver, n) for solver, n in sizes.items()])
+    print_table([_measure(solver, n, 1 if options.quick else 3) for solver, n in sizes.items()])

@@ -64,7 +64,7 @@ def _shuffled(x: Tensor, generator: torch.Generator) -> Tensor:
 
 
 def _strips(x: Tensor, block: int) -> Iterator[tuple[int, Tensor, Tensor]]:
-    """Cover the pairs within each block of rows by strips: a first row, some rows, and the rest of the block."""
+    """Cover the pairs within each block by strips: a first row, some rows, and the rest of their block."""
     height = max(1, _TILE // 2 // block)
     for start in range(0, len(x), block):
         stop = min(start + block, len(x))

@@ -10,7 +10,7 @@ from torchcfd.support.randomness import shuffled
 from torchcfd.support.ranks import Ranks
 from torchcfd.support.settings import full_precision
 
-_BYTES = 8 * 10**8  # of a process's share of L
+_BYTES = 7 * 10**8  # of a process's share of L
 _CANDIDATES = 3  # rows for each pivot
 _NEGLIGIBLE = 0.005  # of the ridge: a mean remainder that is not worth more columns
 _ROUGH = 0.28  # of the trace: a remainder for which averaged landmarks pay

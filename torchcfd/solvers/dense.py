@@ -83,6 +83,9 @@ class DenseSystem:
 
     rough_product = product
 
+    def offset(self, move: Tensor, free: Subset) -> Tensor:
+        return torch.zeros_like(move)
+
     def newton(
         self, rhs: Tensor, free: Subset, barrier: Tensor | None, enough: Enough
     ) -> tuple[Tensor, Tensor]:

@@ -89,12 +89,21 @@ class IterativeSystem:
                 return self.known[1] + self._pass(change, self._support(change), quickly=True)
         return self.product(values)
 
+    def _is_direct(self, support: Tensor | None) -> bool:
+        """The preconditioner is spread over all the rows, so a few free ones are better solved directly."""
+        return support is not None and len(support) <= min(_DIRECT_ROWS, self.problem.group.shape[1] // 4)
+
+    def offset(self, move: Tensor, free: Subset) -> Tensor:
+        if self.problem.gram.is_factored or self._is_direct(self._support(free.rows)):
+            return torch.zeros_like(move)
+        self.preconditioner.update(free.rows, None)
+        return self.preconditioner(free.centred(-self.preconditioner.smooth_product(move)))
+
     def newton(
         self, rhs: Tensor, free: Subset, barrier: Tensor | None, enough: Enough
     ) -> tuple[Tensor, Tensor]:
         problem, support = self.problem, self._support(free.rows)
-        # The preconditioner is spread over all the rows, so a few free ones are better solved directly.
-        if support is not None and len(support) <= min(_DIRECT_ROWS, rhs.shape[1] // 4) and barrier is None:
+        if support is not None and self._is_direct(support) and barrier is None:
             part, step = problem.on_rows(support), torch.zeros_like(rhs)
             rows = part.among(part.active)
             step[:, support] = dense.newton(part, part.gram.matrix(), rhs[:, support], rows, part.ridge)

@@ -55,6 +55,8 @@ def pivot(search: Search, masses: Tensor, rounds: int) -> None:
             free = problem.with_marginal_rows(moved, search.gradient(moved), free, problem.missing(moved) > 0)
         among = problem.among(free)
         moved += free * coupling.spread((1 - coupling.sum(moved)) / among.sizes)
+        if masses is not problem.start:
+            moved += search.system.offset(moved - masses, among)
         gradient = search.gradient(moved)
         enough = _stopping_rule(search, moved, gradient, among, masses is problem.start)
         step, change = search.system.newton(-gradient, among, None, enough)

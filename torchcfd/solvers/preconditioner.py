@@ -34,6 +34,7 @@ class Preconditioner:
     def __init__(self, problem: Problem, single: bool) -> None:
         self.problem, self.factor = problem, _split(problem, single)
         self.natively = self.factor.natively
+        self.free: Tensor | None = None  # the rows that it is made for, if there is no barrier
         self.diagonal = problem.within[:, None] * self.factor.variances + problem.ridge
 
     def _loads(self, values: Tensor) -> Tensor:
@@ -41,7 +42,9 @@ class Preconditioner:
         return self.factor.project(self.problem.coupling.split(values))[0].T
 
     def update(self, free: Tensor, barrier: Tensor | None) -> None:
-        problem, within = self.problem, self.problem.within
+        if barrier is None and self.free is not None and torch.equal(free, self.free):
+            return
+        problem, within, self.free = self.problem, self.problem.within, free if barrier is None else None
         added = (problem.ridge if barrier is None else problem.ridge + barrier) / within
         moments = self.factor.update(
             problem.group, problem.coupling.count, added.masked_fill(~free, math.inf)
@@ -51,11 +54,11 @@ class Preconditioner:
         self.totals = self.members.sum(2).clamp(min=1e-300)
         if self.factor.rank == 0:
             return
-        moments, c = moments / within, within - problem.between
+        c = within - problem.between
         tie = torch.diag((-problem.between / c).expand(moments.shape[1]))
         self.roots, self.links = [], []
         for second, first, total in zip(moments, self._loads(weights), self.totals[0], strict=True):
-            inner = (second + tie).addr_(first, first / total, alpha=-1)
+            inner = (second / within).add_(tie).addr_(first, first / total, alpha=-1)
             inner.diagonal().add_(1 / c + 1e-13 * second.diagonal())  # the second term outweighs rounding
             self.roots.append(torch.linalg.cholesky_ex(inner)[0])
             if problem.between and len(self.roots) < len(moments):
@@ -79,6 +82,10 @@ class Preconditioner:
         """D⁻¹, projected so that each group sums to zero."""
         means = self.problem.coupling.spread((self.members * values[:, None]).sum(2) / self.totals)
         return self.factor.divide((values - means) / self.problem.within)
+
+    def smooth_product(self, values: Tensor) -> Tensor:
+        """C ∘ (L Lᵀ) times values."""
+        return self.problem.coupling.combine(self.factor.expand(self._loads(values).T[None]))
 
     def __call__(self, residual: Tensor) -> Tensor:
         first = self._divide(residual)

@@ -25,6 +25,9 @@ class System(Protocol):
     def rough_product(self, values: Tensor) -> Tensor:
         """The same, to start a round from. It may have errors, which a later `product` will show."""
 
+    def offset(self, move: Tensor, free: Subset) -> Tensor:
+        """A step on the `free` rows that undoes much of what `move` does to the gradient, at no work."""
+
     def newton(
         self, rhs: Tensor, free: Subset, barrier: Tensor | None, enough: Enough
     ) -> tuple[Tensor, Tensor]:
