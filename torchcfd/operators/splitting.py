@@ -139,7 +139,7 @@ def split(
 
     # The dearer the passes, the fewer the neighbours need to save. For a smooth kernel in many dimensions
     # they add passes, unless they are very close.
-    pays = 0.25 if not gram.is_energy else 0.06 + 600 / n if single else 0.05
+    pays = 0.25 if not gram.is_energy else 0.08 + 200 / n if single else 0.05
     if len(columns) > 1 and _closeness(gram, centre, columns, variances + ridge / 2) > pays:
         return Split(Local(columns, variances, natively, gram, centre), sizes, ranks)
     return Split(Diagonal(columns, variances, natively), sizes, ranks)

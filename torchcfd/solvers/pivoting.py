@@ -8,6 +8,7 @@ from torchcfd.solvers.search import Enough, Search
 
 # An iterative solve stops once its error is this small beside the violations that the next round will mend.
 _FORCING = 0.6
+_WARY_FORCING = 0.15  # once a round has made no progress
 _PATIENCE = 2
 
 
@@ -20,14 +21,16 @@ def _violations(problem: Problem, masses: Tensor, gradient: Tensor, among: Subse
     return outside, torch.where(free, slopes, on_bound * problem.active)
 
 
-def _stopping_rule(search: Search, masses: Tensor, gradient: Tensor, free: Subset, is_first: bool) -> Enough:
+def _stopping_rule(
+    search: Search, masses: Tensor, gradient: Tensor, free: Subset, forcing: Tensor, is_first: bool
+) -> Enough:
     def enough(step: Tensor, change: Tensor, error: Tensor, diagonal: Tensor) -> Tensor:
         outside, slopes = _violations(search.problem, moved := masses + step, gradient + change, free)
         unsolved, to_mend = slopes * free.rows, torch.where(free.rows, outside * diagonal, slopes)
         converged = search.problem.relative(unsolved, moved) <= 0.8 * search.tol
         if is_first:  # the energy norm stops sooner, but later rounds can cycle under it
             return converged | (error <= _FORCING**2 * (to_mend.square() / diagonal).sum(1))
-        return converged | (unsolved.norm(dim=1) <= _FORCING * to_mend.norm(dim=1))
+        return converged | (unsolved.norm(dim=1) <= forcing * to_mend.norm(dim=1))
 
     return enough
 
@@ -58,7 +61,8 @@ def pivot(search: Search, masses: Tensor, rounds: int) -> None:
         if masses is not problem.start:
             moved += search.system.offset(moved - masses, among)
         gradient = search.gradient(moved)
-        enough = _stopping_rule(search, moved, gradient, among, masses is problem.start)
+        forcing = torch.where(patience[:, 0] < _PATIENCE, _WARY_FORCING, _FORCING)
+        enough = _stopping_rule(search, moved, gradient, among, forcing, masses is problem.start)
         step, change = search.system.newton(-gradient, among, None, enough)
         masses, gradient = moved + step, gradient + change
         outside, slopes = _violations(problem, masses, gradient, among)

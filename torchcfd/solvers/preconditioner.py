@@ -15,7 +15,7 @@ def _split(problem: Problem, single: bool) -> Split:
     # Building the factor costs n r² and a pass n², so the rank that pays grows with √n.
     rank = 64.0 if problem.gram.is_on_a_line else 7 * math.sqrt(n)
     if ridge < 1e-3 * problem.scale:
-        rank, single = 1.5 * rank, False
+        rank, single = rank if problem.gram.is_energy else 2 * rank, False
     rank = min(rank, 2048 / math.sqrt(max(1, problem.coupling.count / 4)))
     return problem.gram.split(problem.centre, int(rank), float(ridge), single)
 
