@@ -53,11 +53,8 @@ def _run(size, solver, n):
         return [torch.load(Path(folder, str(rank))) for rank in range(size)]
 
 
-def _measure(solver, n, repeats):
-    runs = [[_run(size, solver, n) for size in (1, 2)] for _ in range(repeats)]
-    (alone,), (first, second) = (
-        min(each, key=lambda run: run[0]["time"]) for each in zip(*runs, strict=True)
-    )
+def _measure(solver, n):
+    (alone,), (first, second) = (_run(size, solver, n) for size in (1, 2))
     weights = torch.cat([first["weights"], second["weights"]])
     return {
         "solver": solver,
@@ -74,4 +71,4 @@ def _measure(solver, n, repeats):
 
 def two_against_one(options):
     sizes = {"low_rank": 400} if options.quick else {"matrix_free": 40_000, "low_rank": 1_000_000}
-    print_table([_measure(solver, n, 1 if options.quick else 3) for solver, n in sizes.items()])
+    print_table([_measure(solver, n) for solver, n in sizes.items()])

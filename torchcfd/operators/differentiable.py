@@ -4,7 +4,8 @@ from typing import Any
 
 from torch import Tensor
 
-from torchcfd.operators.operator import Coupling, Operator
+from torchcfd.operators.coupling import Coupling
+from torchcfd.operators.operator import Operator
 from torchcfd.operators.packing import pack, restore, save, unpack
 from torchcfd.operators.repeats import product_on_distinct
 from torchcfd.support.ops import operator

@@ -111,9 +111,8 @@ def _factor(gram: Matrix, centre: Tensor, rank: int, ridge: float, single: bool,
     rough = ranks.first(bool(left.sum() > _ROUGH * trace), device)
     if rough or not gram.is_energy:
         if not rough and 12 * n * rank <= _BYTES * ranks.size:
-            return (
-                pivoted(slice(None), rank).columns[0].to(torch.float32, memory_format=torch.contiguous_format)
-            )
+            best = pivoted(slice(None), rank).columns[0]
+            return best.to(torch.float32, memory_format=torch.contiguous_format)
         pivots = pivoted(_sample(order, rank), rank).pivots
     clusters = order[pivots][None]
     if rough and (size := min(16, n // (3 * rank))) > 1 and clusters.numel():
@@ -129,11 +128,8 @@ def split(
     n = centre.shape[1]
     own = ranks.own(sizes := ranks.even_sizes(n))
     rank = max(64, min(rank, _BYTES * ranks.size // (n * (4 if single else 16))))
-    columns, gram, centre = (
-        _factor(gram, centre, rank, ridge, single, ranks),
-        gram.block(own, own),
-        centre[0, own],
-    )
+    columns = _factor(gram, centre, rank, ridge, single, ranks)
+    gram, centre = gram.block(own, own), centre[0, own]
     explained = torch.linalg.vector_norm(columns, dim=1).double().square()
     variances = (gram.diagonal()[0] - 2 * centre - explained).clamp(min=0)
 

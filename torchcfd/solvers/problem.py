@@ -8,7 +8,8 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torchcfd.operators.operator import Coupling, Operator
+from torchcfd.operators.coupling import Coupling
+from torchcfd.operators.operator import Operator
 
 _SUM_ERROR = 1e-13
 
