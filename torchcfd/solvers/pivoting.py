@@ -57,9 +57,9 @@ def pivot(search: Search, masses: Tensor, rounds: int) -> None:
         if stuck:
             free = problem.with_marginal_rows(moved, search.gradient(moved), free, problem.missing(moved) > 0)
         among = problem.among(free)
-        moved += free * coupling.spread((1 - coupling.sum(moved)) / among.sizes)
+        moved = moved + free * coupling.spread((1 - coupling.sum(moved)) / among.sizes)
         if masses is not problem.start:
-            moved += search.system.offset(moved - masses, among)
+            moved = moved + search.system.offset(moved - masses, among)
         gradient = search.gradient(moved)
         forcing = torch.where(patience[:, 0] < _PATIENCE, _WARY_FORCING, _FORCING)
         enough = _stopping_rule(search, moved, gradient, among, forcing, masses is problem.start)
