@@ -156,15 +156,11 @@ def solve(problem: Problem, tol: float, max_iter: int) -> Iterate:
         for b, rows, single in _each(problem):
             part = _reduced(single)
             search = Search(IterativeSystem(part, tol, max_iter, bar), tol, max_iter)
-            masses, gradient, iterations = minimise(search, part.start, _ROUNDS)
+            found = minimise(search, part.start, _ROUNDS)
             if isinstance(part, Merged):
-                capped = (masses >= part.upper)[
-                    :, part.kinds.kind
-                ]  # dividing must not move these off the bound
-                masses = torch.where(capped, single.upper, torch.minimum(part.shared(masses), single.upper))
-                gradient = gradient[:, part.kinds.kind]
-            result.masses[b, rows], result.gradient[b, rows] = masses[0], gradient[0]
-            result.iterations[b] = iterations[0]
+                found = part.on_all_rows(found, single.upper)
+            result.masses[b, rows], result.gradient[b, rows] = found.masses[0], found.gradient[0]
+            result.iterations[b] = found.iterations[0]
     return result
 
 

@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from torchcfd.operators.repeats import Distinct, distinct
-from torchcfd.solvers.problem import Problem
+from torchcfd.solvers.problem import Iterate, Problem
 
 
 @dataclass(frozen=True)
@@ -42,6 +42,12 @@ class Merged(Problem):
     def shared(self, masses: Tensor) -> Tensor:
         """From the distinct rows to all."""
         return (masses / self.counts)[:, self.kinds.kind]
+
+    def on_all_rows(self, found: Iterate, upper: Tensor) -> Iterate:
+        """Share out a solution. Dividing must not move a row off its `upper` bound, or past it."""
+        capped = (found.masses >= self.upper)[:, self.kinds.kind]
+        masses = torch.where(capped, upper, torch.minimum(self.shared(found.masses), upper))
+        return Iterate(masses, found.gradient[:, self.kinds.kind], found.iterations)
 
 
 def merge(problem: Problem) -> Merged:
