@@ -10,7 +10,7 @@ using Index = std::int64_t;
 // The functions of torchcfd/kernels/formulas.py, on points that are already scaled.
 enum class Family { energy, gaussian, laplacian, matern, student, cosine, manhattan };
 
-constexpr int max_degree = 20, max_neighbours = 32;
+constexpr int max_degree = 20, max_neighbours = 32, dose_columns = 4;
 
 // How a call may run. `interrupted`, if given, is polled from the calling thread alone.
 struct Run {
@@ -28,6 +28,8 @@ struct Pairs {
     const T* y;
     // A product adds up only this share of the pairs, so that all the shares' results add up to the whole.
     Index share = 0, shares = 1;
+    // The points end in (u, dose, w, t), and an entry is (k - u - u') (-|dose - dose'| - w - w') - t - t'.
+    bool dosed = false;
 };
 
 // Each function returns false if it was interrupted.
@@ -86,6 +88,11 @@ struct Quadratics {
     const double* within;    // (batch)
     double between;
     const double* scale;  // (batch), the size of a typical entry
+    // For `pivot`: in each group, the sum of a times each feature must lie within its leeway of zero.
+    Index moments = 0;
+    const double* features = nullptr;  // (batch, n, moments)
+    const double* leeway = nullptr;    // (batch, moments)
+    double* multipliers = nullptr;     // (batch, groups, moments), which it fills in
 };
 
 struct QuadraticKernels {

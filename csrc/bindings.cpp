@@ -58,8 +58,11 @@ Family family_named(const std::string& name) {
 template <class T>
 Pairs<T> pairs_of(const std::string& family, int degree, const Array<const T, 3>& x, const Array<const T, 3>& y) {
     if (degree < 0 || degree > max_degree) throw nb::value_error("the polynomial's degree is out of range");
-    const Pairs<T> pairs{family_named(family), degree,   Index(x.shape(0)), Index(x.shape(1)),
-                         Index(y.shape(1)),    Index(x.shape(2)), x.data(), y.data()};
+    const std::string plain = family.substr(0, family.find("*dose"));
+    Pairs<T> pairs{family_named(plain), degree,   Index(x.shape(0)), Index(x.shape(1)),
+                   Index(y.shape(1)),   Index(x.shape(2)), x.data(), y.data()};
+    pairs.dosed = plain != family;
+    if (pairs.dosed && pairs.width < dose_columns) throw nb::value_error("the points lack the columns of a dose");
     expect_shape(y, {pairs.batch, pairs.m, pairs.width});
     return pairs;
 }
@@ -233,19 +236,40 @@ Quadratics quadratics_of(Matrices gram, Rows centre, Rows diagonal, Groups group
 #define QUADRATIC_ARGUMENTS \
     EXACT("gram"), EXACT("centre"), EXACT("diagonal"), EXACT("group"), EXACT("within"), nb::arg("between"), EXACT("scale")
 
+void pivot(const Kernels& self, const Quadratics& q, Rows linear, Rows upper, Index max_rounds, Array<double, 2> out,
+           Array<Index, 1> rounds, int threads) {
+    for (const Rows& rows : {linear, upper}) expect_shape(rows, {q.batch, q.n});
+    expect_shape(out, {q.batch, q.n});
+    expect_shape(rounds, {q.batch});
+    run_without_gil(threads, [&](Run run) {
+        return self.quadratic.pivot(q, linear.data(), upper.data(), max_rounds, out.data(), rounds.data(), run);
+    });
+}
+
 void bind_quadratic(nb::class_<Kernels>& binding) {
+    binding.def(
+        "pivot_with_moments",
+        [](const Kernels& self, Matrices gram, Rows centre, Rows diagonal, Groups group, Numbers within, double between,
+           Numbers scale, Rows linear, Rows upper, Index max_rounds, Array<double, 2> out, Array<Index, 1> rounds,
+           Matrices features, Rows leeway, Array<double, 3> multipliers, int threads) {
+            Quadratics q = quadratics_of(gram, centre, diagonal, group, within, between, scale);
+            if (Index(multipliers.shape(1)) < q.groups) throw nb::value_error("a group has no multipliers");
+            q.groups = multipliers.shape(1), q.moments = features.shape(2);
+            q.features = features.data(), q.leeway = leeway.data(), q.multipliers = multipliers.data();
+            expect_shape(features, {q.batch, q.n});
+            expect_shape(leeway, {q.batch, q.moments});
+            expect_shape(multipliers, {q.batch, q.groups, q.moments});
+            pivot(self, q, linear, upper, max_rounds, out, rounds, threads);
+        },
+        QUADRATIC_ARGUMENTS, EXACT("linear"), EXACT("upper"), nb::arg("max_rounds"), EXACT("out"), EXACT("rounds"),
+        EXACT("features"), EXACT("leeway"), EXACT("multipliers"), nb::arg("threads"));
     binding.def(
         "pivot",
         [](const Kernels& self, Matrices gram, Rows centre, Rows diagonal, Groups group, Numbers within, double between,
            Numbers scale, Rows linear, Rows upper, Index max_rounds, Array<double, 2> out, Array<Index, 1> rounds,
            int threads) {
             const Quadratics q = quadratics_of(gram, centre, diagonal, group, within, between, scale);
-            for (const Rows& rows : {linear, upper}) expect_shape(rows, {q.batch, q.n});
-            expect_shape(out, {q.batch, q.n});
-            expect_shape(rounds, {q.batch});
-            run_without_gil(threads, [&](Run run) {
-                return self.quadratic.pivot(q, linear.data(), upper.data(), max_rounds, out.data(), rounds.data(), run);
-            });
+            pivot(self, q, linear, upper, max_rounds, out, rounds, threads);
         },
         QUADRATIC_ARGUMENTS, EXACT("linear"), EXACT("upper"), nb::arg("max_rounds"), EXACT("out"), EXACT("rounds"),
         nb::arg("threads"));

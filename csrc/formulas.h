@@ -22,11 +22,12 @@ template <class T>
 struct TilePoints {
     const T* row[tile_rows];
     const T* panel;
-    Index width;
+    Index width;  // what a formula sees; any columns of a dose follow
 
     // Rows past the last repeat it; callers give those no weight.
-    TilePoints(const T* points, Index first, Index count, const T* panel, Index width) : panel(panel), width(width) {
-        for (int r = 0; r < tile_rows; ++r) row[r] = points + smaller(first + r, count - 1) * width;
+    TilePoints(const T* points, Index first, Index count, const T* panel, Index stride, bool dosed = false)
+        : panel(panel), width(stride - dosed * dose_columns) {
+        for (int r = 0; r < tile_rows; ++r) row[r] = points + smaller(first + r, count - 1) * stride;
     }
 };
 

@@ -3,7 +3,7 @@
 // Sums run in the working precision for a few hundred terms at most, and in double beyond that.
 #pragma once
 
-#include "formulas.h"
+#include "dose.h"
 #include "parallel.h"
 
 namespace torchcfd::TORCHCFD_ISA {
@@ -128,12 +128,13 @@ private:
         Vec<T>* __restrict lane_sums = lane_sums_[worker];
         Vec<T>* __restrict mirror_sums = mirror_sums_[worker];
         const Span theirs = spans_[b][p];
+        const bool dosed = pairs_.dosed;
         Span own;
         for (Index q = 0; Mirror && q < strip_rows / panel; ++q) own.add(spans_[b][first / panel + q]);
         if (Mirror) clear(mirror_sums, tile_vectors * columns);
         for (Index i = 0; i < rows; i += tile_rows) {
             Tile<T> tile;
-            formula.template evaluate<false>(TilePoints<T>(x, first + i, n, y_panel, width), tile);
+            entries(formula, TilePoints<T>(x, first + i, n, y_panel, width, dosed), dosed, tile);
             for (Index k = theirs.start; k < theirs.stop; ++k) {
                 Vec<T> across[tile_rows];
                 TORCHCFD_UNROLL for (int r = 0; r < tile_rows; ++r) across[r] = lane_sums[(i + r) * columns + k];
@@ -189,8 +190,8 @@ bool matrix(const Pairs<T>& pairs, T* out, Run run) {
                 const Index start = p * panel_size<T>, count = smaller(panel_size<T>, m - start);
                 for (Index i = first; i < last; i += tile_rows) {
                     Tile<T> tile;
-                    const TilePoints<T> points(pairs.x + b * n * width, i, n, y_panels.at(b, p), width);
-                    formula.template evaluate<false>(points, tile);
+                    const TilePoints<T> points(pairs.x + b * n * width, i, n, y_panels.at(b, p), width, pairs.dosed);
+                    entries(formula, points, pairs.dosed, tile);
                     for (Index r = 0; r < smaller(tile_rows, n - i); ++r) {
                         T* to = own + (i + r) * m + start;
                         if (count == panel_size<T>) __builtin_memcpy(to, tile[r], sizeof tile[r]);
@@ -207,22 +208,40 @@ bool matrix(const Pairs<T>& pairs, T* out, Run run) {
 // Adds the pull of rows [first, last) of y on one panel of x to sums (width, tile_vectors).
 template <class T, class Formula>
 void pull_on_panel(const Formula formula, const T* x_panel, const T* u_panel, const T* y, const T* v, Index first,
-                   Index last, Index width, Index columns, Vec<T>* __restrict sums) {
+                   Index last, Index width, Index columns, bool dosed, Vec<T>* __restrict sums) {
     for (Index j = first; j < last; j += tile_rows) {
-        const TilePoints<T> points(y, j, last, x_panel, width);
+        const TilePoints<T> points(y, j, last, x_panel, width, dosed);
         Tile<T> tile;
         formula.template evaluate<true>(points, tile);
-        TORCHCFD_UNROLL
-        for (int r = 0; r < tile_rows; ++r) {
-            Vec<T> weight[tile_vectors] = {};
+        const auto weigh = [&](int r, Vec<T>* weight) {
             for (Index k = 0; k < columns && j + r < last; ++k) {
                 TORCHCFD_UNROLL
                 for (int c = 0; c < tile_vectors; ++c)
                     weight[c] += load(u_panel + k * panel_size<T> + c * lanes<T>) * v[(j + r) * columns + k];
             }
+        };
+        TORCHCFD_UNROLL
+        for (int r = 0; r < tile_rows; ++r) {
+            Vec<T> weight[tile_vectors] = {};
+            weigh(r, weight);
             TORCHCFD_UNROLL for (int c = 0; c < tile_vectors; ++c) tile[r][c] *= weight[c];
         }
-        for (Index k = 0; k < width; ++k) {
+        if (dosed) {
+            Tile<T> values;
+            formula.template evaluate<false>(points, values);
+            TORCHCFD_UNROLL
+            for (int r = 0; r < tile_rows; ++r) {
+                Vec<T> weight[tile_vectors] = {};
+                weigh(r, weight);
+                TORCHCFD_UNROLL
+                for (int c = 0; c < tile_vectors; ++c) {
+                    const DoseCell<T> cell(points, r, c);
+                    cell.pull(values[r][c], weight[c], sums + points.width * tile_vectors + c);
+                    tile[r][c] *= cell.of_dose();
+                }
+            }
+        }
+        for (Index k = 0; k < points.width; ++k) {
             TORCHCFD_UNROLL
             for (int c = 0; c < tile_vectors; ++c) {
                 const Vec<T> x = load(x_panel + k * panel_size<T> + c * lanes<T>);
@@ -251,7 +270,8 @@ bool gradient(const Pairs<T>& pairs, const T* u, const T* v, Index columns, T* o
             for (Index first = 0; first < m; first += span) {
                 clear(sums[worker], width * tile_vectors);
                 pull_on_panel<T>(formula, x_panels.at(b, p), u_panels.at(b, p), pairs.y + b * m * width,
-                                 v + b * m * columns, first, smaller(first + span, m), width, columns, sums[worker]);
+                                 v + b * m * columns, first, smaller(first + span, m), width, columns, pairs.dosed,
+                                 sums[worker]);
                 const T* sum = reinterpret_cast<const T*>(sums[worker]);
                 for (Index j = 0; j < width * panel; ++j) total[j] += sum[j];
             }

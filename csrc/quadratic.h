@@ -8,23 +8,28 @@ namespace torchcfd::TORCHCFD_ISA {
 
 enum class Status : char { free, at_zero, at_upper, absent };
 
-// One problem at a time, in one worker's scratch memory.
+// One problem at a time, in one worker's scratch memory. Its constraints are the groups' sums, then each group's
+// moments, and then any pinned rows.
 class Quadratic {
 public:
     static constexpr Index max_pinned = 40;
 
     static Index doubles_needed(const Quadratics& q) {
-        const Index constraints = q.groups + max_pinned;
-        return round_up(Cholesky::storage(q.n, q.groups + 1), 8) + q.n * q.n + (constraints + 3) * round_up(q.n, 8) +
-               (constraints + 2) * (constraints + 1);
+        const Index standing = q.groups * (1 + q.moments), constraints = standing + max_pinned;
+        return round_up(Cholesky::storage(q.n, standing + 1), 8) + q.n * q.n + (constraints + 3) * round_up(q.n, 8) +
+               (constraints + 3) * (constraints + 1);
     }
 
     Quadratic(const Quadratics& q, Index b, double* doubles, Index* free_rows, Status* status)
-        : n_(q.n), stride_(round_up(n_, 8)), groups_(q.groups), most_(groups_ + max_pinned), group_(q.group + b * n_),
-          scale_(q.scale[b]), factor_(doubles), rhs_(factor_ + round_up(Cholesky::storage(n_, groups_ + 1), 8)),
+        : n_(q.n), stride_(round_up(n_, 8)), groups_(q.groups), moments_(q.moments), standing_(groups_ * (1 + moments_)),
+          most_(standing_ + max_pinned), group_(q.group + b * n_), scale_(q.scale[b]),
+          features_(q.features + b * n_ * moments_), leeway_(q.leeway + b * moments_), factor_(doubles),
+          rhs_(factor_ + round_up(Cholesky::storage(n_, standing_ + 1), 8)),
           solution_(rhs_ + stride_), halves_(solution_ + stride_), hessian_(halves_ + (most_ + 1) * stride_),
-          schur_(hessian_ + n_ * n_), sums_(schur_ + most_ * (most_ + 1)), multiplier_(sums_ + most_), free_(free_rows),
-          status_(status) {
+          schur_(hessian_ + n_ * n_), sums_(schur_ + most_ * (most_ + 1)), multiplier_(sums_ + most_),
+          side_(multiplier_ + most_), free_(free_rows), status_(status) {
+        clear(multiplier_, 2 * most_);
+        for (Index c = groups_; c < standing_; ++c) side_[c] = leeway(c) == 0;
         const double *__restrict centre = q.centre + b * n_, within = q.within[b], between = q.between, scale = scale_;
         const Index* __restrict group = group_;
         for (Index i = 0, n = n_; i < n; ++i) {
@@ -43,7 +48,7 @@ public:
     }
 
     void newton(const double* rhs, double* d) {
-        clear(sums_, groups_);
+        clear(sums_, standing_);
         clear(d, n_);
         for (Index i = 0; i < n_; ++i) rhs_[i] = rhs[i];
         if (!solve_free_rows(d))
@@ -68,22 +73,48 @@ public:
                 if (next == Status::free) {
                     next = a[i] < 0 ? Status::at_zero : (a[i] > upper[i] ? Status::at_upper : next);
                 } else if (next != Status::absent && release) {
-                    const double slope = dot(hessian_ + i * n_, a, n_) + linear[i] - multiplier_[group_[i]];
+                    const double slope = dot(hessian_ + i * n_, a, n_) + linear[i] - multiplier_[group_[i]] -
+                                         dot(features_ + i * moments_, multiplier_ + first_moment(i), moments_);
                     if ((next == Status::at_zero ? -slope : slope) > 4e-15 * scale_) next = Status::free;
                 }
                 violators += next != status_[i];
                 status_[i] = next;
             }
-            if (violators == 0) break;
+            if ((violators += revise_moments(a, release)) == 0) break;
             if (violators < fewest) fewest = violators;
             else --patience;
         }
         return round;
     }
 
+    // With the sign that they have in the gradient.
+    void write_multipliers(double* out) const {
+        for (Index c = groups_; c < standing_; ++c) *out++ = -multiplier_[c];
+    }
+
 private:
+    Index first_moment(Index row) const { return groups_ + group_[row] * moments_; }
+    double leeway(Index constraint) const { return leeway_[(constraint - groups_) % moments_]; }
+    bool is_moment(Index constraint) const { return constraint >= groups_ && constraint < standing_; }
+
+    // Holds each moment that has left its range at the end that it passed, and lets go of those that pull inward.
+    Index revise_moments(const double* a, bool release) {
+        double* means = schur_;
+        Index changes = 0;
+        clear(means, standing_);
+        for (Index i = 0; i < n_ && moments_; ++i)
+            for (Index j = 0; j < moments_ && a[i] != 0; ++j) means[first_moment(i) + j] += a[i] * features_[i * moments_ + j];
+        for (Index c = groups_; c < standing_; ++c) {
+            const double side = side_[c], reach = leeway(c) + 1e-10;
+            if (side == 0) side_[c] = (means[c] > reach) - (means[c] < -reach);
+            else if (release && leeway(c) > 0 && side * multiplier_[c] > 0) side_[c] = 0;
+            changes += side != side_[c];
+        }
+        return changes;
+    }
+
     void fix_bound_rows(const double* linear, const double* upper, double* a) {
-        clear(sums_, groups_);
+        clear(sums_, standing_);
         for (Index i = 0; i < n_; ++i) {
             rhs_[i] = -linear[i];
             if (group_[i] >= 0) sums_[group_[i]] = 1;
@@ -92,6 +123,7 @@ private:
             a[i] = status_[i] == Status::at_upper ? upper[i] : 0;
             if (a[i] == 0) continue;
             sums_[group_[i]] -= a[i];
+            for (Index j = 0; j < moments_; ++j) sums_[first_moment(i) + j] -= a[i] * features_[i * moments_ + j];
             for (Index j = 0; j < n_; ++j) rhs_[j] -= hessian_[i * n_ + j] * a[i];
         }
     }
@@ -101,12 +133,12 @@ private:
         size_ = 0;
         for (Index i = 0; i < n_; ++i)
             if (status_[i] == Status::free) free_[size_++] = i;
-        const Cholesky cholesky(factor_, size_, groups_ + 1);
+        const Cholesky cholesky(factor_, size_, standing_ + 1);
         gather(cholesky, size_);
         if (!cholesky.factor()) return false;
         for (Index r = 0; r < cholesky.order; ++r)
-            for (Index g = 0; g <= groups_; ++g) half(g < groups_ ? g : most_)[r] = cholesky.at(r, cholesky.order + g);
-        solve_constrained(cholesky, groups_, x);
+            for (Index c = 0; c <= standing_; ++c) half(c < standing_ ? c : most_)[r] = cholesky.at(r, cholesky.order + c);
+        solve_constrained(cholesky, standing_, x);
         return true;
     }
 
@@ -116,22 +148,23 @@ private:
         Index pinned = 0, free = 0;
         for (Index i = 0; i < n_; ++i) free += status_[i] == Status::free;
         for (Index r = 0; r < size_; ++r) pinned += status_[free_[r]] != Status::free;
-        if (!well_conditioned_ || pinned == 0 || pinned > smaller(max_pinned, size_ / 6) || free + pinned != size_) return false;
+        if (!well_conditioned_ || size_ == 0 || pinned + moments_ == 0) return false;
+        if (pinned > smaller(max_pinned, size_ / 6) || free + pinned != size_) return false;
         for (Index g = 0; g < groups_; ++g) {  // a group with no free row would make the constraints dependent
             Index factored = 0, left = 0;
             for (Index r = 0; r < size_; ++r)
                 if (group_[free_[r]] == g) ++factored, left += status_[free_[r]] == Status::free;
             if (factored && !left) return false;
         }
-        const Cholesky cholesky(factor_, size_, groups_ + 1);
-        Index count = groups_;
+        const Cholesky cholesky(factor_, size_, standing_ + 1);
+        Index count = standing_;
         for (Index r = 0; r < size_; ++r) {
             if (status_[free_[r]] == Status::free) continue;
             cholesky.inverse_column(r, half(count));
             sums_[count++] = status_[free_[r]] == Status::at_upper ? upper[free_[r]] : 0;
         }
         solve_constrained(cholesky, count, a);
-        for (Index r = 0, c = groups_; r < size_; ++r)
+        for (Index r = 0, c = standing_; r < size_; ++r)
             if (status_[free_[r]] != Status::free) a[free_[r]] = sums_[c++];
         return true;
     }
@@ -148,7 +181,7 @@ private:
         for (Index r = 0; r < size_; ++r) x[free_[r]] = solution_[r];
     }
 
-    // Fills in [H | group indicators | rhs], on the free rows.
+    // Fills in [H | group indicators | each group's features | rhs], on the free rows.
     void gather(const Cholesky& cholesky, Index size) const {
         constexpr Index band = Cholesky::band;
         for (Index first = 0; first < cholesky.columns; first += band) {
@@ -164,16 +197,23 @@ private:
         for (Index r = size; r < cholesky.order; ++r) cholesky.at(r, r) = 1;
         for (Index r = 0; r < size; ++r) {
             cholesky.at(r, cholesky.order + group_[free_[r]]) = 1;
-            cholesky.at(r, cholesky.order + groups_) = rhs_[free_[r]];
+            for (Index j = 0; j < moments_; ++j)
+                cholesky.at(r, cholesky.order + first_moment(free_[r]) + j) = features_[free_[r] * moments_ + j];
+            cholesky.at(r, cholesky.order + standing_) = rhs_[free_[r]];
         }
     }
 
-    // Gauss-Jordan on the Schur complement. A group with no free row gets a multiplier of zero.
+    // Gauss-Jordan on the Schur complement. A group with no free row gets a multiplier of zero, and so does a
+    // moment that is not held. One that is held gives a little, as solvers/moments/held.py explains.
     void solve_multipliers(Index count) {
         const Index stride = count + 1;
         for (Index g = 0; g < count; ++g) {
             for (Index h = 0; h <= g; ++h) schur_[g * stride + h] = schur_[h * stride + g] = dot(half(g), half(h), size_);
             schur_[g * stride + count] = sums_[g] - dot(half(g), half(most_), size_);
+            if (!is_moment(g)) continue;
+            double& diagonal = schur_[g * stride + g];
+            if (side_[g] == 0) diagonal = -1e300;
+            else diagonal += 1e-13 * diagonal + 1e-10 / scale_, schur_[g * stride + count] += side_[g] * leeway(g);
         }
         for (Index g = 0; g < count; ++g) {
             for (Index other = 0; other < count && schur_[g * stride + g] > 0; ++other) {
@@ -185,10 +225,11 @@ private:
             multiplier_[g] = schur_[g * stride + g] > 0 ? schur_[g * stride + count] / schur_[g * stride + g] : 0;
     }
 
-    const Index n_, stride_, groups_, most_;
+    const Index n_, stride_, groups_, moments_, standing_, most_;
     const Index* group_;
-    const double scale_;
+    const double scale_, *features_, *leeway_;
     double *factor_, *rhs_, *solution_, *halves_, *hessian_, *schur_, *sums_, *multiplier_;
+    double* side_;  // of each moment: the end of its range at which it is held, or zero
     Index* free_;
     Status* status_;
     Index size_ = 0;  // of the factored set, whose rows are in free_
@@ -211,6 +252,7 @@ inline bool pivot(const Quadratics& q, const double* linear, const double* upper
                   Index* rounds, Run run) {
     return each_quadratic(q, run, [&](Quadratic& problem, Index b, Index offset) {
         rounds[b] = problem.pivot(linear + offset, upper + offset, max_rounds, a + offset);
+        problem.write_multipliers(q.multipliers + b * q.groups * q.moments);
     });
 }
 

@@ -44,9 +44,17 @@ double kernel(Family family, const std::vector<double>& x, const std::vector<dou
     return values[int(family)];
 }
 
+double dosed_kernel(Family family, const std::vector<double>& x, const std::vector<double>& y) {
+    const size_t d = x.size() - dose_columns;
+    const double plain = kernel(family, {x.begin(), x.begin() + d}, {y.begin(), y.begin() + d});
+    return (plain - x[d] - y[d]) * (-std::abs(x[d + 1] - y[d + 1]) - x[d + 2] - y[d + 2]) - x[d + 3] - y[d + 3];
+}
+
 // With m = 0, x is on both sides.
 template <class T>
-void check_gram(const GramKernels<T>& kernels, Family family, Index batch, Index n, Index m, Index width, Run run) {
+void check_gram(const GramKernels<T>& kernels, Family family, Index batch, Index n, Index m, Index width, bool dosed,
+                Run run) {
+    const auto entry = dosed ? dosed_kernel : kernel;
     const Index columns = 1 + n % 3;
     const std::vector<T> x = random_values<T>(batch * n * width), other = random_values<T>(batch * m * width);
     const T* y = m ? other.data() : x.data();
@@ -54,7 +62,7 @@ void check_gram(const GramKernels<T>& kernels, Family family, Index batch, Index
     std::vector<T> u = random_values<T>(batch * n * columns), v = random_values<T>(batch * m * columns);
     for (Index j = 0; j < batch * m * columns && width % 2; ++j) v[j] *= j / columns / 40 % 4 == j % columns;  // as groups do
     std::vector<T> matrix(batch * n * m), product(u.size()), gradient(x.size());
-    const Pairs<T> pairs{family, 2, batch, n, m, width, x.data(), y};
+    const Pairs<T> pairs{family, 2, batch, n, m, width, x.data(), y, 0, 1, dosed};
     kernels.matrix(pairs, matrix.data(), run);
     Pairs<T> part = pairs;
     for (part.shares = 1 + int(family) % 3; part.share < part.shares; ++part.share) {
@@ -63,7 +71,8 @@ void check_gram(const GramKernels<T>& kernels, Family family, Index batch, Index
         for (size_t i = 0; i < u.size(); ++i) product[i] += share[i];
     }
     kernels.gradient(pairs, u.data(), v.data(), columns, gradient.data(), run);
-    const double tolerance = (sizeof(T) == 4 ? 2e-6 : 1e-14) * width, step = 1e-9;
+    const double size = dosed ? 4 * width : width;  // the dose's factor reaches four
+    const double tolerance = (sizeof(T) == 4 ? 2e-6 : 1e-14) * size, step = 1e-9;
     for (Index row = 0; row < batch * n; ++row) {
         const Index first = row / n * m, k = row % width;
         const std::vector<double> point(&x[row * width], &x[row * width] + width);
@@ -72,8 +81,8 @@ void check_gram(const GramKernels<T>& kernels, Family family, Index batch, Index
         double slope = 0;
         for (Index j = 0; j < m; ++j) {
             const std::vector<double> against(y + (first + j) * width, y + (first + j + 1) * width);
-            const double value = kernel(family, point, against);
-            const double change = (kernel(family, ahead, against) - kernel(family, behind, against)) / (2 * step);
+            const double value = entry(family, point, against);
+            const double change = (entry(family, ahead, against) - entry(family, behind, against)) / (2 * step);
             expect_near(matrix[row * m + j], value, tolerance, "matrix", n);
             for (Index c = 0; c < columns; ++c) {
                 sums[c] += value * v[(first + j) * columns + c];
@@ -81,7 +90,7 @@ void check_gram(const GramKernels<T>& kernels, Family family, Index batch, Index
             }
         }
         for (Index c = 0; c < columns; ++c) expect_near(product[row * columns + c], sums[c], m * tolerance, "product", n);
-        expect_near(gradient[row * width + k], slope, 1e-5 * m * width, "gradient", n);
+        expect_near(gradient[row * width + k], slope, 1e-5 * m * size, "gradient", n);
     }
 }
 
@@ -222,6 +231,32 @@ void check_quadratic(const Kernels& kernels, Index n, Index groups, Run run) {
     }
 }
 
+// With H = I and no bound in reach, the optimum is 1 / size - F multipliers, up to a constant in each group.
+void check_moments(const Kernels& kernels, Index n, Index groups, Run run) {
+    const Index moments = 3;
+    std::vector<double> features = random_values<double>(n * moments), zeros(n * n), ones(n, 1), a(n), found(groups * moments);
+    const double leeway[] = {0, 0.01, 9};
+    std::vector<Index> group(n);
+    for (Index i = 0; i < n; ++i) group[i] = i % groups;
+    const Quadratics q{1, n, groups, zeros.data(), zeros.data(), ones.data(), group.data(), ones.data(), 0, ones.data(),
+                       moments, features.data(), leeway, found.data()};
+    Index rounds;
+    kernels.quadratic.pivot(q, zeros.data(), ones.data(), 40, a.data(), &rounds, run);
+    for (Index g = 0; g < groups; ++g) {
+        double means[moments] = {}, level = NAN;
+        for (Index i = g; i < n; i += groups) {
+            double slope = a[i];
+            for (Index j = 0; j < moments; ++j)
+                means[j] += a[i] * features[i * moments + j], slope += found[g * moments + j] * features[i * moments + j];
+            if (a[i] > 0) expect_near(slope, level = std::isnan(level) ? slope : level, 1e-12, "stationarity", n);
+        }
+        for (Index j = 0; j < moments; ++j) {
+            const double multiplier = found[g * moments + j], end = multiplier ? std::copysign(leeway[j], multiplier) : 0;
+            expect_near(means[j], end, multiplier ? 1e-10 : leeway[j], "moments", n);
+        }
+    }
+}
+
 }  // namespace
 
 int main() {
@@ -232,8 +267,11 @@ int main() {
             for (int family = 0; family < 7; ++family) {
                 for (const Index m : {Index(0), 1 + n * 5 % 67}) {
                     const Index batch = n < 10 ? 13 : 1 + (n < 70), width = n < 40 ? 1 + n * 7 % 37 : n == 65 ? 32 : 1 + n % 4;
-                    check_gram(kernels->f32, Family(family), batch, n, m, width, run);
-                    check_gram(kernels->f64, Family(family), batch, n, m, width, run);
+                    check_gram(kernels->f32, Family(family), batch, n, m, width, false, run);
+                    check_gram(kernels->f64, Family(family), batch, n, m, width, false, run);
+                    if (n > 65 || (n + family) % 3) continue;
+                    check_gram(kernels->f32, Family(family), batch, n, m, width + dose_columns, true, run);
+                    check_gram(kernels->f64, Family(family), batch, n, m, width + dose_columns, true, run);
                 }
             }
             for (const int levels : {1, 3, 100000}) check_median(kernels->f32, n, levels, run), check_median(kernels->f64, n, levels, run);
@@ -245,6 +283,7 @@ int main() {
             }
             check_substitution(*kernels, n, false), check_substitution(*kernels, n, true);
             for (Index groups = 1; groups <= 3 && 2 * groups < n; ++groups) check_quadratic(*kernels, n, groups, run);
+            for (Index groups = 1; groups <= 3 && 20 * groups < n; ++groups) check_moments(*kernels, n, groups, run);
         }
         std::printf("%s passed\n", build_name);
     }

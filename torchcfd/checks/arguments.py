@@ -77,6 +77,11 @@ def check_target(estimand: str, target: object, target_weight: object) -> None:
 
 
 def check_whole_sample(method: Any) -> None:
+    if getattr(method, "continuous", False):
+        raise ValueError(
+            "method has continuous=True, but this compares groups. For a dose, use "
+            "torchcfd.estimate(..., continuous=True), which also takes a dict of tensors."
+        )
     if getattr(method, "distributed", False):
         raise ValueError(
             "method shards its rows over the ranks, but effects and tuning need the whole sample on each. "

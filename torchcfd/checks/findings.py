@@ -72,7 +72,8 @@ class Findings:
             self.error(
                 z != z.round(),
                 "z must hold whole-number group labels, but {} of its values are not. Continuous treatments "
-                "are not supported. To compare two sets of points, use torchcfd.squared_cfd(source, target).",
+                "take continuous=True, in estimate, balance, CFDWeights or CFDLoss. To compare two sets of "
+                "points, use torchcfd.squared_cfd(source, target).",
             )
 
     def report(self) -> Tensor:

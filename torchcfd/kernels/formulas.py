@@ -13,6 +13,7 @@ from torch import Tensor, nn
 from torchcfd.support.ops import named
 
 MAX_DEGREE = 20
+DOSE, DOSE_COLUMNS = "*dose", 4  # how a formula's name ends if its points go on with a dose
 
 
 class Pairs(Protocol):
@@ -84,14 +85,31 @@ def is_custom(formula: str) -> bool:
     return formula.startswith("@")
 
 
+def undosed(formula: str) -> str:
+    return formula.removesuffix(DOSE)
+
+
+def owner(formula: str) -> Any:
+    """The user's kernel behind a formula's name, or None."""
+    return named(undosed(formula)) if is_custom(formula) else None
+
+
 def family_and_degree(formula: str) -> tuple[str, int]:
     """Split a built-in formula's name, such as ``"matern:2"``."""
-    family, _, degree = formula.partition(":")
+    family, _, degree = undosed(formula).partition(":")
     return family, int(degree or 0)
 
 
-def evaluate(formula: str, pairs: Pairs, parameters: Sequence[Tensor] = ()) -> Any:
+def evaluate(formula: str, pairs: Any, parameters: Sequence[Tensor] = ()) -> Any:
     """Apply a formula by name. A user's kernel sees `parameters` in place of its own tensors."""
+    if formula.endswith(DOSE):
+        plain, own, theirs = pairs.without_last(DOSE_COLUMNS)
+        of_dose = (own[1] - theirs[1]).abs() + own[2] + theirs[2]
+        return (
+            (own[0] + theirs[0] - evaluate(undosed(formula), plain, parameters)) * of_dose
+            - own[3]
+            - theirs[3]
+        )
     if not is_custom(formula):
         family, degree = family_and_degree(formula)
         return _BUILT_IN[family](pairs, degree)

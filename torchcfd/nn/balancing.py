@@ -4,6 +4,7 @@ All of this is plain, traceable PyTorch in float64, so autograd carries the grad
 """
 
 import math
+from dataclasses import replace
 from typing import Any, NamedTuple
 
 import torch
@@ -12,18 +13,20 @@ from torch import Tensor
 from torchcfd.checks.findings import Findings
 from torchcfd.checks.tensors import working_dtype
 from torchcfd.kernels import Kernel
-from torchcfd.nn.rows import Groups, Rows, check_values, group_totals, rank_labels
+from torchcfd.nn.moments import Columns, hold_moments
+from torchcfd.nn.rows import Groups, Rows, check_values, group_totals, rank_labels, split_dose
 from torchcfd.nn.sampling import Limit, limit_freedom
 from torchcfd.nn.settings import Ridge, Settings
 from torchcfd.operators.binding import bind
 from torchcfd.operators.differentiable import multiply
+from torchcfd.operators.dose import margin_weights, with_dose
 from torchcfd.operators.flatness import note_flatness
 from torchcfd.operators.low_rank import approximate
 from torchcfd.operators.operator import Operator, rows_at
 from torchcfd.solvers.choice import DENSE_ROWS, SOLVERS, choose_solver
 from torchcfd.solvers.implicit import Method, optimum
 from torchcfd.solvers.problem import Problem
-from torchcfd.support.ranks import Ranks
+from torchcfd.support.ranks import ALONE, Ranks
 
 DEFAULT_RANK = 512
 _MERGED_ROWS = 5000  # from here a product costs far more than the search for equal rows
@@ -61,7 +64,7 @@ def _aim(rows: Rows, groups: Groups, settings: Settings, findings: Findings) -> 
         masses = torch.nn.functional.pad(_normalised(masses), (weighted.shape[1], 0))
         return _Aim(masses, weighted, groups.number < 1)
     if settings.estimand == "ate":
-        return _Aim(_normalised(groups.weight), weighted, groups.number < 2)
+        return _Aim(_normalised(groups.weight), weighted, groups.number < 2 - settings.continuous)
     focal = _focal_rows(rows.z, groups, settings, findings)
     return _Aim(_normalised(groups.weight * focal), weighted & ~focal, (groups.number < 2) | ~focal.any(1))
 
@@ -122,6 +125,7 @@ class _Bound(NamedTuple):
     bandwidth: Tensor | None
     limit: Limit | None  # under sampling weights
     error: Tensor | None  # of a low-rank approximation
+    own: tuple[Tensor, Tensor] | None  # with a dose: the diagonal and the mean of the covariates' own kernel
 
 
 def _program(
@@ -133,14 +137,21 @@ def _program(
     padded = torch.nn.functional.pad(pool, (0, aim.masses.shape[1] - n))
     is_pooled = padded.shape == pool.shape and settings.estimand == "ate"
     masses = torch.stack([aim.masses] if is_pooled else [aim.masses, padded], 2)
-    embeddings = multiply(gram, masses, merging=n > _MERGED_ROWS and not gram.is_factored)
+    embeddings = torch.zeros_like(masses)  # with a dose, the target is the origin
+    if bound.own is None:
+        embeddings = multiply(gram, masses, merging=n > _MERGED_ROWS and not gram.is_factored)
     embedding, of_pool = embeddings[..., 0], embeddings[:, :n, -1]
     if padded.shape != pool.shape:
         findings.error(~embedding.isfinite(), "The kernel's values overflow on target. Rescale it as x is.")
         gram = gram.on_first(n)
     diagonal = gram.diagonal() if limit is None else gram.diagonal() - limit.added[:, None]
     mean = (pool * of_pool).sum(1)
-    sizes = _sizes(x.detach(), pool, diagonal, mean, bound.bandwidth, findings)
+    sizes = _sizes(x.detach(), pool, *(bound.own or (diagonal, mean)), bound.bandwidth, findings)
+    if bound.own is not None:
+        variance = (pool * diagonal).sum(1)
+        findings.error(~variance.isfinite(), "The dose overflows. Rescale z.")
+        scale = variance.detach().clamp(min=math.prod(margin_weights(x.shape[2])))
+        sizes = _Sizes(variance, scale, variance <= 1e-13 * scale)
     counted = (groups.weight > 0).double().sum(1, keepdim=True)
     ridge = _ridge(settings.ridge, sizes, groups.size, counted, findings)
     if limit is not None:
@@ -149,7 +160,10 @@ def _program(
 
     weighted = aim.weighted & ~aim.lacking[:, None]
     group = rank_labels(groups.label, weighted)
-    count, coupled = (group.amax(1) + 1).double(), float(settings.three_way and settings.estimand == "ate")
+    count, coupled = (
+        (group.amax(1) + 1).double(),
+        float(settings.three_way and settings.estimand == "ate" and not settings.continuous),
+    )
     least = ridge.masked_fill(~weighted, math.inf).amin(1).nan_to_num(posinf=0.0)
     return Problem(
         gram,
@@ -167,17 +181,28 @@ def _program(
 
 
 def _bind(
-    kernel: Kernel, points: Tensor, groups: Groups, aim: _Aim, settings: Settings, ranks: Ranks
+    kernel: Kernel,
+    points: Tensor,
+    dose: Tensor | None,
+    groups: Groups,
+    aim: _Aim,
+    settings: Settings,
+    ranks: Ranks,
 ) -> _Bound:
-    pool, error, limit = _normalised(groups.weight), None, None
+    pool, error, limit, own = _normalised(groups.weight), None, None, None
     padded = torch.nn.functional.pad(pool, (0, points.shape[1] - pool.shape[1]))
     gram, bandwidth = bind(kernel, points, settings.backend, padded > 0)
+    if dose is not None:
+        exact, margins = settings.solver != "low_rank", margin_weights(points.shape[2])
+        dosed = with_dose(gram.sharded(ranks if exact else ALONE), dose, pool, margins, exact)
+        gram, own = dosed.gram.sharded(ALONE), (gram.diagonal(), dosed.mean)
     if groups.is_sampled:
-        limit = limit_freedom(gram, groups, pool)
+        limit = limit_freedom(gram, groups, pool, dose is not None)
         gram = limit.gram
     if settings.solver == "low_rank":
-        gram, error = approximate(gram, padded + aim.masses > 0, int(settings.rank or DEFAULT_RANK), ranks)
-    return _Bound(gram, bandwidth, limit, error)
+        rank = int(settings.rank or DEFAULT_RANK)
+        gram, error = approximate(gram, padded + aim.masses > 0, rank, ranks, dose is not None)
+    return _Bound(gram, bandwidth, limit, error, own)
 
 
 def _weights(masses: Tensor, weighted: Tensor, groups: Groups, cap: float | None) -> Tensor:
@@ -188,10 +213,13 @@ def _weights(masses: Tensor, weighted: Tensor, groups: Groups, cap: float | None
     return weights if cap is None else weights - (weights - cap * unchanged).clamp(min=0).detach()
 
 
-def balance_rows(kernel: Kernel, settings: Settings, rows: Rows, ranks: Ranks, caller: str) -> dict[str, Any]:
+def balance_rows(
+    kernel: Kernel, settings: Settings, rows: Rows, ranks: Ranks, caller: str, columns: Columns
+) -> dict[str, Any]:
     """Return the fields of a flat `Solution`. A named `caller` is told only once that a group is lacking."""
     n, findings = rows.x.shape[1], Findings()
     solver = choose_solver(settings.solver, n, settings.cap is not None, rows.x.device)
+    rows, dose = split_dose(rows, torch.float64, findings) if settings.continuous else (rows, None)
     x, groups = check_values(rows, torch.float64, "sample_weight", findings)
     aim = _aim(rows, groups, settings, findings)
     findings.warning(
@@ -201,15 +229,19 @@ def balance_rows(kernel: Kernel, settings: Settings, rows: Rows, ranks: Ranks, c
         once_for=caller,
     )
     points = findings.before(x if rows.target is None else torch.cat([x, rows.target.double()], 1))
-    bound = _bind(kernel, points, groups, aim, settings, ranks)
+    bound = _bind(kernel, points, dose, groups, aim, settings, ranks)
     # Not if this rank alone has fallen back on it, for want of memory.
     if solver == "matrix_free" and (settings.solver != "auto" or n > DENSE_ROWS):
         bound = bound._replace(gram=bound.gram.sharded(ranks))
     problem, constant = _program(x, groups, aim, bound, settings)
+    if settings.moments:
+        moments, unmet = hold_moments(problem, points, dose, groups, aim.masses, settings, columns)
+        problem = replace(problem, moments=moments)
     tol, dtype = float(settings.tol or SOLVERS[solver].TOLERANCE), working_dtype(rows.x)
     found = optimum(problem, Method(solver, tol, int(settings.max_iter or SOLVERS[solver].MAX_ITER)))
+    weights = _weights(found.masses, problem.group >= 0, groups, settings.cap).to(rows.x.dtype)
     return {
-        "weights": _weights(found.masses, problem.group >= 0, groups, settings.cap).to(rows.x.dtype),
+        "weights": weights.masked_fill(unmet[:, None], math.nan) if settings.moments else weights,
         "objective": ((found.value + constant) / (1 if bound.limit is None else bound.limit.stress)).to(
             dtype
         ),

@@ -9,9 +9,10 @@ from torchcfd.checks.findings import Findings
 from torchcfd.checks.tensors import working_dtype
 from torchcfd.kernels import Kernel, as_kernel
 from torchcfd.nn import sharing
-from torchcfd.nn.rows import Rows, check_values
+from torchcfd.nn.rows import Rows, check_values, split_dose
 from torchcfd.operators.backends import check_backend
-from torchcfd.operators.differentiable import pairwise_imbalance
+from torchcfd.operators.differentiable import multiply, pairwise_imbalance
+from torchcfd.operators.dose import margin_weights, with_dose
 from torchcfd.operators.flatness import bind_checked
 from torchcfd.support.ranks import Ranks
 from torchcfd.support.words import choose
@@ -37,6 +38,10 @@ class CFDLoss(nn.Module):
         Over the batch dimensions.
     distributed : bool or ProcessGroup
         Treat all ranks' rows as one sample. Every rank gets the same loss.
+    continuous : bool
+        z is a dose. The loss is then its weighted distance covariance with x (HSIC, for other kernels), plus
+        how far the weights move the two margins: what `CFDWeights` minimises. It has a gradient in the dose
+        too.
 
     Examples
     --------
@@ -46,6 +51,7 @@ class CFDLoss(nn.Module):
     """
 
     _name = "stored loss"  # under which it is told of a flat kernel, once
+    continuous = False
 
     def __init__(
         self,
@@ -54,11 +60,13 @@ class CFDLoss(nn.Module):
         backend: str = "auto",
         reduction: str = "none",
         distributed: Any = False,
+        continuous: bool = False,
     ) -> None:
         super().__init__()
         check_backend(backend)
         choose("reduction", reduction, ("none", "mean", "sum"))
-        self.kernel, self.backend = as_kernel(kernel), backend
+        choose("continuous", continuous, (True, False))
+        self.kernel, self.backend, self.continuous = as_kernel(kernel), backend, continuous
         self.reduction, self.distributed = reduction, distributed
         self._name = secrets.token_hex(8)
 
@@ -71,7 +79,7 @@ class CFDLoss(nn.Module):
         ----------
         x : Tensor, (..., n, d)
         z : Tensor, (..., n)
-            Group labels: booleans or whole numbers.
+            Group labels: booleans or whole numbers. With ``continuous=True``, doses.
         weights : Tensor, (..., n), optional
             Non-negative, and normalised within each group. A median bandwidth does not use them.
         mask : Tensor of bool, (..., n), optional
@@ -85,10 +93,17 @@ class CFDLoss(nn.Module):
             )
         ranks, findings = Ranks.of(self.distributed), Findings()
         rows, batch, _ = sharing.join(ranks, Rows(x, z, weights, mask), "weights")
-        points, groups = check_values(rows, working_dtype(rows.x), "weights", findings)
+        dtype = working_dtype(rows.x)
+        rows, dose = split_dose(rows, dtype, findings) if self.continuous else (rows, None)
+        points, groups = check_values(rows, dtype, "weights", findings)
         probed, counted = groups.weight > 0, groups.label >= 0
         gram = bind_checked(self.kernel, points, self.backend, probed, counted, findings, self._name)
-        loss = pairwise_imbalance(gram.sharded(ranks), groups.masses, groups.label).clamp(min=0)
-        loss = sharing.common(ranks, loss).reshape(batch)
+        if dose is None:
+            loss = pairwise_imbalance(gram.sharded(ranks), groups.masses, groups.label)
+        else:
+            pool = counted.to(dtype) / counted.sum(1, keepdim=True).clamp(min=1)
+            gram = with_dose(gram.sharded(ranks), dose, pool, margin_weights(points.shape[2])).gram
+            loss = (groups.masses * multiply(gram, groups.masses[..., None])[..., 0]).sum(1)
+        loss = sharing.common(ranks, loss.clamp(min=0)).reshape(batch)
         loss = loss.mean() if self.reduction == "mean" else loss.sum() if self.reduction == "sum" else loss
         return loss.to(rows.x.dtype)

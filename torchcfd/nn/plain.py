@@ -156,6 +156,7 @@ def _applies(kernel: Kernel, settings: Settings, rows: Rows) -> bool:
         and x.device.type == "cpu"
         and native.KERNELS is not None
         and rows.weight is rows.mask is rows.target is settings.focal is None
+        and not (settings.continuous or settings.moments)
         and settings.solver in ("auto", "active_set")
         and settings.backend in ("auto", "native")
         and is_number(settings.ridge)

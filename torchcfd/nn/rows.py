@@ -32,7 +32,7 @@ def check_shapes(given: Rows, weight_name: str, allow_empty: bool) -> tuple[Rows
     x = as_points(x, "x", allow_empty=allow_empty)
     shapes, values = {"x": x.shape[:-2]}, []
     if z is None:
-        raise TypeError("z must be a tensor of group labels, but got None.")
+        raise TypeError("z must be a tensor of group labels or doses, but got None.")
     if target is not None:
         target = as_points(target, "target", x, allow_empty)
         shapes["target"] = target.shape[:-2]
@@ -77,6 +77,19 @@ def rank_labels(z: Tensor, present: Tensor) -> Tensor:
     return order.scatter(1, order, ranks).masked_fill(absent, -1)
 
 
+def split_dose(rows: Rows, dtype: torch.dtype, findings: Findings) -> tuple[Rows, Tensor]:
+    """Return the rows as a single group, and their dose. Padding gets that of a row that counts."""
+    if rows.target is not None:
+        raise ValueError("With continuous=True the target is the sample itself. Leave target out.")
+    dose = rows.z.to(dtype)
+    if rows.mask is not None:
+        present = rows.mask != 0
+        dose = dose.masked_fill(~present, 0)
+        dose = torch.where(present, dose, dose.detach().gather(1, present.byte().argmax(1, keepdim=True)))
+    findings.finite(dose if rows.mask is None else dose * (rows.mask != 0), "z")
+    return rows._replace(z=torch.zeros_like(dose, dtype=torch.bool)), dose
+
+
 def check_values(
     rows: Rows, dtype: torch.dtype, weight_name: str, findings: Findings
 ) -> tuple[Tensor, Groups]:
@@ -98,7 +111,7 @@ def check_values(
     count = label.amax(1) + 1
     findings.error(
         count * ((count > _MAX_GROUPS) | ((count > 20) & (2 * count > present.sum(1)))),
-        "z has too many distinct values ({}) to be group labels. Continuous treatments are not supported.",
+        "z has too many distinct values ({}) to be group labels. For a dose, pass continuous=True.",
     )
     weight = present.to(dtype)
     if rows.weight is not None:

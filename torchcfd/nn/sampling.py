@@ -82,13 +82,16 @@ def _at_rank(values: Tensor, rank: Tensor) -> Tensor:
     return (values * (1 - (places - rank[:, None]).abs()).clamp(min=0)).sum(1)
 
 
-def limit_freedom(gram: Operator, groups: Groups, pool: Tensor) -> Limit:
-    """`pool` (B, n) holds the rows' masses. The points of `gram` may go on with a target's."""
+def limit_freedom(gram: Operator, groups: Groups, pool: Tensor, is_centred: bool = False) -> Limit:
+    """`pool` (B, n) holds the rows' masses. The points of `gram` may go on with a target's.
+
+    If it `is_centred` on the target already, as that of a dose is, its origin must stay where it is.
+    """
     n, counted = pool.shape[1], groups.weight > 0
     rows, own = counted.sum(1).double().clamp(min=1), gram.points[:, :n]
     chosen, used = _landmarks(own, counted)
-    features, diagonal = nystrom(gram, chosen, used)
-    mean = pool[:, None] @ features[:, :n]
+    features, diagonal = nystrom(gram, chosen, used, is_centred)
+    mean = (not is_centred) * pool[:, None] @ features[:, :n]
     features = features - mean
     variance = ((pool * diagonal[:, :n]).sum(1) - mean.square().sum((1, 2))).clamp(min=1e-300)
     features = features / variance.sqrt()[:, None, None]

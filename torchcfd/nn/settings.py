@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 
 from torch import Tensor
 
-from torchcfd.checks.arguments import ESTIMANDS, as_count, as_positive, is_number
+from torchcfd.checks.arguments import ESTIMANDS, as_count, as_positive, check_range, is_number
 from torchcfd.operators.backends import check_backend
 from torchcfd.solvers.choice import check_solver
 from torchcfd.support.words import choose
@@ -26,14 +26,31 @@ class Settings(NamedTuple):
     max_iter: int | None
     rank: int | None
     distributed: Any
+    continuous: bool = False
+    moments: int | None = None
+    moment_tolerance: float = 0.0
 
     @property
     def cap(self) -> float | None:
         return None if self.max_weight is None or self.max_weight == math.inf else float(self.max_weight)
 
 
+def _check_dose_and_moments(settings: Settings) -> None:
+    choose("continuous", settings.continuous, (True, False))
+    if settings.continuous and (settings.estimand != "ate" or settings.focal is not None):
+        raise ValueError(
+            "With continuous=True there are no treated and no controls, so the target is the whole sample. "
+            "Leave estimand and focal out."
+        )
+    if settings.moments is not None:
+        as_count("moments", settings.moments, 0)
+    check_range("moment_tolerance", settings.moment_tolerance, math.inf)
+    if settings.moment_tolerance and not settings.moments:
+        raise ValueError("moment_tolerance needs moments=, such as moments=1 to hold the means.")
+
+
 def check(settings: Settings) -> None:
-    estimand, focal, three_way, ridge, max_weight, solver, backend, tol, max_iter, rank, _ = settings
+    estimand, focal, three_way, ridge, max_weight, solver, backend, tol, max_iter, rank = settings[:10]
     choose("estimand", estimand, ESTIMANDS)
     if focal is not None and not isinstance(focal, (int, float, Real)):
         raise TypeError(f"focal must be one of z's labels, a number, but got {focal!r}.")
@@ -55,6 +72,8 @@ def check(settings: Settings) -> None:
         if number is not None:
             as_count(name, number, 1)
     check_solver(solver)
+    if settings[11:] != (False, None, 0.0):
+        _check_dose_and_moments(settings)
     check_backend(backend)
     if rank is not None and solver != "low_rank":
         raise ValueError(f"rank={rank} applies only to solver='low_rank', but solver is {solver!r}.")

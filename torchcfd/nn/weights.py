@@ -9,6 +9,7 @@ from torchcfd.checks.arguments import check_target
 from torchcfd.kernels import Kernel, as_kernel
 from torchcfd.nn import relay, sharing
 from torchcfd.nn.balancing import balance_rows
+from torchcfd.nn.moments import Columns
 from torchcfd.nn.plain import balance_plainly
 from torchcfd.nn.rows import Rows
 from torchcfd.nn.settings import Ridge, Settings, check
@@ -17,9 +18,12 @@ from torchcfd.support.devices import has_float64
 from torchcfd.support.ranks import Ranks
 
 _DEFAULTS = Settings("ate", None, True, 0.01, None, "auto", "auto", None, None, None, False)
+_OF_X = Columns()
 
 
-def _solve(kernel: Kernel, settings: Settings, caller: str, given: Rows) -> Solution:
+def _solve(
+    kernel: Kernel, settings: Settings, caller: str, given: Rows, columns: Columns = _OF_X
+) -> Solution:
     check(settings)
     check_target(settings.estimand, given.target, given.target_weight)
     ranks, x = Ranks.of(settings.distributed), given.x
@@ -27,7 +31,9 @@ def _solve(kernel: Kernel, settings: Settings, caller: str, given: Rows) -> Solu
     if relayed:
         kernel, settings, given = relay.to_cpu(kernel, settings, given)
     rows, batch, sizes = sharing.join(ranks, given, "sample_weight")
-    found = balance_plainly(kernel, settings, rows) or balance_rows(kernel, settings, rows, ranks, caller)
+    found = balance_plainly(kernel, settings, rows) or balance_rows(
+        kernel, settings, rows, ranks, caller, columns
+    )
     found["weights"] = sharing.own_rows(ranks, found["weights"], sizes)
     found["objective"] = sharing.common(ranks, found["objective"])
     for name, each in found.items():
@@ -73,6 +79,15 @@ class CFDWeights(nn.Module):
         For ``solver="low_rank"``. By default 512.
     distributed : bool or ProcessGroup
         Treat all ranks' rows as one sample. Each rank passes its own rows, and gets their weights.
+    continuous : bool
+        z is a dose, and the weights make it independent of x while both keep their distributions. They have
+        mean one, and a gradient in the dose too. Give the dose and the columns of x spreads near one.
+    moments : int, optional
+        Also hold the target's mean of each column's powers, up to this one, in every weighted group. For a
+        dose: hold those of x and of the dose, and leave the dose uncorrelated with those of x. If no weights
+        can, a ValueError names the columns and the least tolerance that would do.
+    moment_tolerance : float
+        The standardised mean difference, or for a dose the correlation, that a moment may keep.
 
     Examples
     --------
@@ -84,6 +99,9 @@ class CFDWeights(nn.Module):
     """
 
     ridge: Ridge
+    continuous: bool = False
+    moments: int | None = None
+    moment_tolerance: float = 0.0
 
     def __init__(
         self,
@@ -100,12 +118,16 @@ class CFDWeights(nn.Module):
         max_iter: int | None = None,
         rank: int | None = None,
         distributed: Any = False,
+        continuous: bool = False,
+        moments: int | None = None,
+        moment_tolerance: float = 0.0,
     ) -> None:
         super().__init__()
         self.kernel = as_kernel(kernel)
         self.estimand, self.focal, self.three_way, self.max_weight = estimand, focal, three_way, max_weight
         self.solver, self.backend, self.tol, self.max_iter, self.rank = solver, backend, tol, max_iter, rank
-        self.distributed = distributed
+        self.distributed, self.continuous = distributed, continuous
+        self.moments, self.moment_tolerance = moments, moment_tolerance
         if isinstance(ridge, Tensor) and not isinstance(ridge, nn.Parameter) and not ridge.requires_grad:
             self.register_buffer("ridge", ridge)
         else:
@@ -146,7 +168,7 @@ class CFDWeights(nn.Module):
         ----------
         x : Tensor, (..., n, d)
         z : Tensor, (..., n)
-            Group labels: booleans or whole numbers.
+            Group labels: booleans or whole numbers. With ``continuous=True``, doses.
         sample_weight : Tensor, (..., n), optional
             Non-negative sampling weights. They are included in the result. A row with zero gets zero,
             and does not count in its group's mean.
@@ -169,6 +191,11 @@ class CFDWeights(nn.Module):
         return ", ".join(shown)
 
 
+def solve_with(layer: CFDWeights, rows: Rows, columns: Columns, **changes: Any) -> Solution:
+    """Solve with the moments of other `columns` than x, or with some settings changed."""
+    return _solve(layer.kernel, layer._settings()._replace(**changes), layer._name, rows, columns)
+
+
 def cfd_weights(
     x: Tensor,
     z: Tensor,
@@ -189,6 +216,9 @@ def cfd_weights(
     max_iter: int | None = None,
     rank: int | None = None,
     distributed: Any = False,
+    continuous: bool = False,
+    moments: int | None = None,
+    moment_tolerance: float = 0.0,
 ) -> Tensor:
     """Return balancing weights, (..., n). The arguments are those of `CFDWeights` and of its call.
 
@@ -201,6 +231,6 @@ def cfd_weights(
     """
     settings = Settings(
         estimand, focal, three_way, ridge, max_weight, solver, backend, tol, max_iter, rank, distributed
-    )
+    )._replace(continuous=continuous, moments=moments, moment_tolerance=moment_tolerance)
     given = Rows(x, z, sample_weight, mask, target, target_weight)
     return _solve(as_kernel(kernel), settings, "", given).weights

@@ -9,7 +9,8 @@ from torchcfd.kernels.formulas import is_custom
 from torchcfd.operators.backends import choose_backend
 from torchcfd.operators.median import median_distance
 from torchcfd.operators.operator import Operator
-from torchcfd.operators.terms import make_term, with_one, with_phases
+from torchcfd.operators.packing import make_term
+from torchcfd.operators.terms import with_one, with_phases
 
 
 def bind(

@@ -1,5 +1,6 @@
 """The ``keops`` back end: PyKeOps lazy tensors, compiled for the tensors' device. This is the CUDA path."""
 
+import copy
 import functools
 import math
 from collections.abc import Sequence
@@ -57,6 +58,13 @@ class LazyPairs:
     def __init__(self, x: Tensor, y: Tensor) -> None:
         lazy = library().torch.LazyTensor
         self.x, self.y = lazy(x.contiguous().unsqueeze(-2)), lazy(y.contiguous().unsqueeze(-3))
+
+    def without_last(self, count: int) -> tuple["LazyPairs", Sequence[Any], Sequence[Any]]:
+        """The pairs without their last columns, and those columns on each side."""
+        plain, width = copy.copy(self), self.x.ndim - count
+        plain.x, plain.y = self.x[:width], self.y[:width]
+        own, theirs = ([side[width + k] for k in range(count)] for side in (self.x, self.y))
+        return plain, own, theirs
 
     def inner(self) -> Any:
         return (self.x * self.y).sum(-1)

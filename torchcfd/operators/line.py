@@ -13,11 +13,14 @@ _LEAST_ROWS = 1000  # below this, all pairs are quicker
 matrix = tiled.matrix
 
 
+def runs_on(device: torch.device) -> bool:
+    refused = device.type != "cpu" and torch.are_deterministic_algorithms_enabled()  # CUDA's running sums
+    return has_float64(device) and not refused
+
+
 def serves(formula: str, x: Tensor, y: Tensor) -> bool:
-    if formula != "energy" or x.shape[2] != 1 or min(x.shape[1], y.shape[1]) < _LEAST_ROWS:
-        return False
-    refused = x.device.type != "cpu" and torch.are_deterministic_algorithms_enabled()  # CUDA's running sums
-    return has_float64(x.device) and not refused
+    fits = formula == "energy" and x.shape[2] == 1 and min(x.shape[1], y.shape[1]) >= _LEAST_ROWS
+    return fits and runs_on(x.device)
 
 
 def _signed_sums(x: Tensor, y: Tensor, v: Tensor) -> Tensor:

@@ -39,15 +39,16 @@ def landmarks(description: str, tensors: list[Tensor], centre: Tensor, rank: int
     return found
 
 
-def nystrom(gram: Operator, rows: Tensor, used: Tensor) -> tuple[Tensor, Tensor]:
+def nystrom(gram: Operator, rows: Tensor, used: Tensor, is_centred: bool = False) -> tuple[Tensor, Tensor]:
     """Return features (B, n, m) from the `used` ones of the landmark `rows`, and the diagonal (B, n).
 
-    Both are of the kernel centred on those landmarks.
+    Both are of the kernel centred on those landmarks, unless it `is_centred` already.
     """
     share = (used / used.sum(1, keepdim=True).double())[..., None]
     cross = entries(gram.against(gram.take(rows)))
     embedding = (cross @ share)[..., 0]
     centre = embedding - embedding.gather(1, rows)[:, None].matmul(share)[..., 0] / 2
+    centre = torch.zeros_like(centre) if is_centred else centre
     cross = (cross - centre[..., None] - centre.gather(1, rows)[:, None]) * used[:, None]
     inner = rows_at(cross, rows) * used[..., None]
     size = (inner.diagonal(dim1=1, dim2=2)[:, None] @ share)[..., 0]
@@ -58,13 +59,15 @@ def nystrom(gram: Operator, rows: Tensor, used: Tensor) -> tuple[Tensor, Tensor]
 
 
 def _landmarks_and_centre(
-    gram: Operator, counted: Tensor, rank: int, own: slice, ranks: Ranks
+    gram: Operator, counted: Tensor, rank: int, own: slice, ranks: Ranks, is_centred: bool
 ) -> tuple[Tensor, ...]:
     """Return the landmark rows, and the centre at them and at the `own` rows."""
     n = counted.shape[1]
     candidates = spread_rows(counted, min(n, max(_CANDIDATES, rank)))
     anchors, among = gram.take(candidates[:, :_ANCHORS]), gram.take(candidates)
-    share = gram.points.new_full((*anchors.points.shape[:2], 1), 1 / anchors.points.shape[1])
+    share = gram.points.new_full(
+        (*anchors.points.shape[:2], 1), 0 if is_centred else 1 / anchors.points.shape[1]
+    )
     embedding = multiply(among.against(anchors), share)[..., 0]
     middle = embedding[:, :_ANCHORS].mean(1, keepdim=True) / 2
     centre = multiply(gram.against(anchors, own), share)[..., 0] - middle
@@ -76,7 +79,9 @@ def _landmarks_and_centre(
     return candidates.gather(1, picked), embedding.gather(1, picked) - middle, centre
 
 
-def approximate(gram: Operator, counted: Tensor, rank: int, ranks: Ranks = ALONE) -> tuple[Operator, Tensor]:
+def approximate(
+    gram: Operator, counted: Tensor, rank: int, ranks: Ranks = ALONE, is_centred: bool = False
+) -> tuple[Operator, Tensor]:
     """Return a Nyström approximation with the exact trace, in time linear in n, and its (B,) error.
 
     The error is the share of the centred matrix's trace that the factor misses. Gradients are those of
@@ -85,7 +90,7 @@ def approximate(gram: Operator, counted: Tensor, rank: int, ranks: Ranks = ALONE
     batch, total = counted.shape
     ranks = ranks if total >= ranks.size else ALONE
     own, gram, rank = ranks.own(sizes := ranks.even_sizes(total)), gram.forked(ranks), min(rank, total)
-    rows, offset, centre = _landmarks_and_centre(gram, counted, rank, own, ranks)
+    rows, offset, centre = _landmarks_and_centre(gram, counted, rank, own, ranks, is_centred)
     chosen, offset, rows_counted = gram.take(rows), offset[:, None], counted.sum(1).clamp(min=1)
     gram, counted, n = gram.on_rows(own), counted[:, own], sizes[ranks.rank]
     diagonal = gram.diagonal() - 2 * centre

@@ -8,7 +8,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchcfd.kernels.formulas import family_and_degree
+from torchcfd.kernels.formulas import DOSE, family_and_degree
 
 
 def _load() -> tuple[Any, str | None]:
@@ -36,6 +36,11 @@ def call(function: str, *arguments: Any) -> None:
     getattr(KERNELS, function)(*views, torch.get_num_threads())
 
 
+def _named(formula: str) -> tuple[str, int]:
+    family, degree = family_and_degree(formula)
+    return family + DOSE * formula.endswith(DOSE), degree
+
+
 def _sides(x: Tensor, y: Tensor) -> tuple[Tensor, Tensor]:
     """One array on both sides tells a kernel that the matrix is symmetric."""
     return (both := x.contiguous(), both) if y is x else (x, y)
@@ -43,7 +48,7 @@ def _sides(x: Tensor, y: Tensor) -> tuple[Tensor, Tensor]:
 
 def matrix(formula: str, parameters: Sequence[Tensor], x: Tensor, y: Tensor) -> Tensor:
     out = x.new_empty(len(x), x.shape[1], y.shape[1])
-    call("matrix", *family_and_degree(formula), *_sides(x, y), out)
+    call("matrix", *_named(formula), *_sides(x, y), out)
     return out
 
 
@@ -58,7 +63,7 @@ def product(
 ) -> Tensor:
     """The results of all the `shares` add up to K v."""
     out = x.new_empty(len(x), x.shape[1], v.shape[2])
-    call("product", *family_and_degree(formula), *_sides(x, y), v, out, share, shares)
+    call("product", *_named(formula), *_sides(x, y), v, out, share, shares)
     return out
 
 
@@ -66,5 +71,5 @@ def gradient(
     formula: str, parameters: Sequence[Tensor], x: Tensor, y: Tensor, u: Tensor, v: Tensor
 ) -> list[Tensor]:
     out = x.new_empty(x.shape)
-    call("gradient", *family_and_degree(formula), x, y, u, v, out)
+    call("gradient", *_named(formula), x, y, u, v, out)
     return [out]

@@ -6,10 +6,22 @@ from typing import Any, NamedTuple
 
 from torch import Tensor
 
-from torchcfd.kernels.formulas import is_custom
+from torchcfd.kernels.formulas import DOSE, owner
+from torchcfd.operators.dose_terms import DoseTerm, SpectralDoseTerm
 from torchcfd.operators.operator import Operator
-from torchcfd.operators.terms import make_term
+from torchcfd.operators.terms import FeatureTerm, LinearTerm, SpectralTerm, Term
 from torchcfd.support.ops import as_text, name_of, named
+
+_KINDS = {
+    "spectral": SpectralTerm,
+    "linear": LinearTerm,
+    "features": FeatureTerm,
+    "spectral" + DOSE: SpectralDoseTerm,
+}
+
+
+def make_term(formula: str, x: Tensor, y: Tensor | None, parameters: Sequence[Tensor] = ()) -> Term:
+    return _KINDS.get(formula, DoseTerm if formula.endswith(DOSE) else Term)(formula, x, y, parameters)
 
 
 class _Term(NamedTuple):
@@ -58,8 +70,8 @@ def unpack(description: str, tensors: Sequence[Tensor]) -> Operator:
 
 def save(ctx: Any, description: str, tensors: list[Tensor], *others: Tensor | None) -> None:
     ctx.description, ctx.count, layout = description, len(tensors), _layout(description)
-    names = [layout.ranks, *(term.formula for term in layout.terms if is_custom(term.formula))]
-    ctx.alive = [named(name) for name in names if name]  # a name lasts only as long as its object
+    # A name lasts only as long as its object.
+    ctx.alive = [layout.ranks and named(layout.ranks), *(owner(term.formula) for term in layout.terms)]
     ctx.save_for_backward(*tensors, *others)
 
 

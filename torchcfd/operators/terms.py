@@ -6,11 +6,10 @@ from collections.abc import Callable, Iterator, Sequence
 import torch
 from torch import Tensor
 
-from torchcfd.kernels.formulas import evaluate, is_custom
+from torchcfd.kernels.formulas import evaluate, is_custom, owner
 from torchcfd.operators import line, native, tiled
 from torchcfd.operators.backends import Backend
 from torchcfd.operators.factors import expand, project
-from torchcfd.support.ops import named
 from torchcfd.support.ranks import ALONE, Ranks
 
 Gradients = list[Tensor | None]
@@ -25,7 +24,7 @@ class Term:
 
     def __init__(self, formula: str, x: Tensor, y: Tensor | None, parameters: Sequence[Tensor] = ()) -> None:
         self.formula, self.x, self.y, self.parameters = formula, x, y, list(parameters)
-        self._kernel = named(formula) if is_custom(formula) else None  # its name lasts only while it lives
+        self._kernel = owner(formula)  # its name lasts only while it lives
 
     @property
     def columns(self) -> Tensor:
@@ -54,7 +53,12 @@ class Term:
 
     def shared_product(self, backend: Backend, v: Tensor, ranks: Ranks) -> Tensor:
         """K v, with the work shared out: by pairs where that keeps the symmetry, and otherwise by rows."""
-        if type(self) is Term and backend is native and self.y is None and not self.is_on_a_line:
+        if (
+            type(self).product is Term.product
+            and backend is native
+            and self.y is None
+            and not self.is_on_a_line
+        ):
             return ranks.sum(native.product(self.formula, (), self.x, self.x, v, ranks.rank, ranks.size))
         sizes = ranks.even_sizes(self.x.shape[1])
         return ranks.gather(self.on(self.x[:, ranks.own(sizes)], self.columns).product(backend, v), 1, sizes)
@@ -202,8 +206,3 @@ class FeatureTerm(Term):
         of_u, of_v = (ranks.sum(project(self.x[..., :-1], each, backend is native)) for each in (u, v))
         in_factor = u @ of_v.mT + v @ of_u.mT
         return [torch.cat([in_factor, (u * v).sum(2, keepdim=True)], 2).to(self.x.dtype), None]
-
-
-def make_term(formula: str, x: Tensor, y: Tensor | None, parameters: Sequence[Tensor] = ()) -> Term:
-    kinds = {"spectral": SpectralTerm, "linear": LinearTerm, "features": FeatureTerm}
-    return kinds.get(formula, Term)(formula, x, y, parameters)

@@ -54,6 +54,11 @@ class DensePairs:
     def __init__(self, x: Tensor, y: Tensor) -> None:
         self.x, self.y = x, y
 
+    def without_last(self, count: int) -> tuple["DensePairs", Sequence[Tensor], Sequence[Tensor]]:
+        """The pairs without their last columns, and those columns on each side."""
+        own, theirs = self.x[:, :, None, -count:].unbind(3), self.y[:, None, :, -count:].unbind(3)
+        return DensePairs(self.x[..., :-count], self.y[..., :-count]), own, theirs
+
     def inner(self) -> Tensor:
         return self.x @ self.y.mT
 

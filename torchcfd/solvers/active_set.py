@@ -24,7 +24,8 @@ def rounds_within(max_iter: int) -> int:
     return min(_ROUNDS, max_iter)
 
 
-def _pivot_natively(problem: Problem, rounds: int) -> Iterate:
+def pivot_natively(problem: Problem, rounds: int, *moments: Tensor) -> Iterate:
+    """`moments` are any features and leeway, and where to write their multipliers."""
     masses, used = problem.start.new_empty(problem.start.shape), problem.group.new_empty(len(problem.group))
     (batch, n), linear = masses.shape, problem.centre - problem.embedding
     size = torch.get_num_threads() * max(1, 2**18 // n**2)  # so that the matrices stay in cache
@@ -32,7 +33,15 @@ def _pivot_natively(problem: Problem, rounds: int) -> Iterate:
         at = slice(first, first + size)
         matrix = problem.gram.select(at).matrix()
         arguments = dense.native_arguments(problem, matrix, problem.ridge, problem.group, at)
-        native.call("pivot", *arguments, linear[at], problem.upper[at], rounds, masses[at], used[at])
+        arguments += (
+            linear[at],
+            problem.upper[at],
+            rounds,
+            masses[at],
+            used[at],
+            *(each[at] for each in moments),
+        )
+        native.call("pivot_with_moments" if moments else "pivot", *arguments)
     masses = problem.repair(masses)
     return Iterate(masses, problem.product(masses) - problem.embedding, used)
 
@@ -48,13 +57,12 @@ def solve(problem: Problem, tol: float, max_iter: int) -> Iterate:
     if not dense.runs_natively(problem):
         return _pivot_in_torch(problem, problem.start, _ROUNDS, tol, max_iter)
     rounds = rounds_within(max_iter)
-    result = _pivot_natively(problem, rounds)
+    result = pivot_natively(problem, rounds)
     unsettled = (~(problem.residual(result.masses, result.gradient) <= tol)).nonzero()[:, 0]
     if len(unsettled):
         # Two more rounds refine an answer that only rounding has spoilt.
         better = _pivot_in_torch(
             problem.select(unsettled), result.masses[unsettled], 2, tol, max_iter - rounds
         )
-        result.masses[unsettled], result.gradient[unsettled] = better.masses, better.gradient
-        result.iterations[unsettled] += better.iterations
+        result.improve(unsettled, better)
     return result

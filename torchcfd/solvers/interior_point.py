@@ -5,7 +5,7 @@ from torch import Tensor
 
 from torchcfd.solvers.pivoting import pivot
 from torchcfd.solvers.problem import Iterate
-from torchcfd.solvers.search import Search
+from torchcfd.solvers.search import Enough, Search
 
 # The duality gaps, relative to the ridge penalty, at which pivoting gets another try from the path.
 _STAGES = (1e-3, 1e-6, 1e-9, 1e-12)
@@ -13,20 +13,28 @@ _STEPS_PER_STAGE = 60
 _POLISHING_ROUNDS = 4
 
 
-class _Path:
+class Path:
     """Strictly feasible masses, with slacks and multipliers of shape (2, B, n) for the two bounds."""
 
     def __init__(self, search: Search) -> None:
         self.search, self.problem = search, search.problem
         problem = self.problem
         self.masses, self.gradient = problem.start, search.gradient(problem.start)
-        self.bounded = torch.stack([problem.active, problem.active & problem.upper.isfinite()])
+        start, upper, live = self._variables()
+        self.bounded = torch.stack([live, live & upper.isfinite()])
         self.count = self.bounded.sum((0, 2)).clamp(min=1)[:, None]
-        self.slacks = torch.stack([self.masses, problem.upper - self.masses]).where(self.bounded, 1.0)
+        self.slacks = torch.stack([start, upper - start]).where(self.bounded, 1.0)
         self.rows = problem.among(problem.active)
         pull = self.rows.centred(self.gradient).abs() + problem.ridge * self.masses
         self.duals = (pull * self.masses).sum(1, keepdim=True) / self.count / self.slacks * self.bounded
         self.centring = torch.full_like(problem.scale[:, None], 0.2)
+
+    def _variables(self) -> tuple[Tensor, Tensor, Tensor]:
+        """Their first values, their upper bounds, and which take part. The masses come first."""
+        return self.problem.start, self.problem.upper, self.problem.active
+
+    def _newton(self, push: Tensor, barrier: Tensor, enough: Enough) -> tuple[Tensor, Tensor]:
+        return self.search.system.newton(push - self.gradient, self.rows, barrier, enough)
 
     @property
     def gap(self) -> Tensor:
@@ -35,9 +43,8 @@ class _Path:
     def advance(self, problems: Tensor) -> None:
         gap, slacks, duals = self.gap, self.slacks, self.duals
         push = self.centring * gap[:, None] / self.count / slacks * self.bounded
-        step, change = self.search.system.newton(
-            push[0] - push[1] - self.gradient,
-            self.rows,
+        step, change = self._newton(
+            push[0] - push[1],
             (duals / slacks).sum(0),
             lambda _step, _change, error, _diagonal: error <= 1e-3 * gap,
         )
@@ -47,24 +54,28 @@ class _Path:
         in_duals = push - duals - duals / slacks * in_slacks
         steepest = torch.minimum(in_slacks / slacks, (in_duals / duals).where(self.bounded, 0.0)).amin((0, 2))
         length = (0.99 / (-steepest[:, None]).clamp(min=0.99)).where(moving, 0.0)
-        self.masses, self.gradient = self.masses + length * step, self.gradient + length * change
+        self.masses = self.masses + length * step[:, : change.shape[1]]
+        self.gradient = self.gradient + length * change
         self.slacks, self.duals = slacks + length * in_slacks, duals + length * in_duals
         self.centring = (1 - length).square().clamp(0.05, 0.8).where(moving, self.centring)
 
     def rounded(self) -> Tensor:
         """The masses, with the rows that are heading for a bound put on it."""
-        at_zero, at_upper = self.duals > self.problem.ridge * self.slacks
-        nearer_zero = self.slacks[0] <= self.slacks[1].where(self.bounded[1], torch.inf)
+        slacks, duals, bounded = (
+            each[..., : self.masses.shape[1]] for each in (self.slacks, self.duals, self.bounded)
+        )
+        at_zero, at_upper = duals > self.problem.ridge * slacks
+        nearer_zero = slacks[0] <= slacks[1].where(bounded[1], torch.inf)
         return torch.where(at_zero & nearer_zero, 0.0, torch.where(at_upper, self.problem.upper, self.masses))
 
 
-def minimise(search: Search, masses: Tensor, rounds: int) -> Iterate:
+def minimise(search: Search, masses: Tensor, rounds: int, kind: type[Path] = Path) -> Iterate:
     """Pivot from `masses` for up to `rounds` rounds, and follow the central path where that fails."""
     problem = search.problem
     pivot(search, masses, rounds)
     if search.solved:
         return search.best
-    path = _Path(search)
+    path = kind(search)
     for stage in _STAGES:
         for _ in range(_STEPS_PER_STAGE):
             far = search.open & (path.gap > stage * (problem.ridge * path.masses.square()).sum(1))

@@ -4,7 +4,7 @@ On a low-rank Gram operator this is ``solver="low_rank"``, and the preconditione
 """
 
 import math
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from functools import cached_property
 from typing import Any
 
@@ -22,7 +22,7 @@ from torchcfd.support.progress import progress
 from torchcfd.support.warnings import ConvergenceWarning, warn
 
 TOLERANCE, MAX_ITER = 1e-3, 3000
-_ROUNDS = 100
+ROUNDS = 100
 _SINGLE_PRECISION_ROWS = 1000
 _DIRECT_ROWS = 2000
 _DRIFT = 1e-6  # how far float32 can lower a residual
@@ -99,6 +99,16 @@ class IterativeSystem:
         self.preconditioner.update(free.rows, None)
         return self.preconditioner(free.centred(-self.preconditioner.smooth_product(move)))
 
+    def _is_done(
+        self, enough: Enough | None, step: Tensor, change: Tensor, error: Tensor, size: Tensor, peak: Tensor
+    ) -> bool:
+        done = ~(error > 0)
+        if enough is not None:
+            done |= enough(step, change, error, self.preconditioner.diagonal)
+        if self.quick is not None:
+            done |= size < _DRIFT * peak  # the caller starts again from an exact product
+        return bool(done)  # the one wait of a pass
+
     def newton(
         self, rhs: Tensor, free: Subset, barrier: Tensor | None, enough: Enough
     ) -> tuple[Tensor, Tensor]:
@@ -115,12 +125,7 @@ class IterativeSystem:
         while self.work < self.max_iter:
             guess, size = self.preconditioner(residual), residual.norm(dim=1)
             error = (guess * residual).sum(1)
-            done = ~(error > 0)
-            if self.work > first:
-                done |= enough(step, change, error, self.preconditioner.diagonal)
-            if self.quick is not None:
-                done |= size < _DRIFT * peak  # the caller starts again from an exact product
-            if done:  # the one wait of a pass
+            if self._is_done(enough if self.work > first else None, step, change, error, size, peak):
                 break
             direction, previous, peak = guess + error / previous * direction, error, torch.maximum(peak, size)
             image = self._pass(direction, support, quickly=True)
@@ -133,7 +138,7 @@ class IterativeSystem:
         return step, change
 
 
-def _each(problem: Problem) -> Iterator[tuple[int, Tensor | slice, Problem]]:
+def each_problem(problem: Problem) -> Iterator[tuple[int, Tensor | slice, Problem]]:
     """Yield the problems that have work to do, without the rows that take no part."""
     for b, active in enumerate(problem.active):
         rows, single = active.nonzero()[:, 0], problem.select(slice(b, b + 1))
@@ -145,26 +150,30 @@ def _each(problem: Problem) -> Iterator[tuple[int, Tensor | slice, Problem]]:
             yield b, rows, single.on_rows(rows)
 
 
-def _reduced(problem: Problem) -> Problem:
+def reduced(problem: Problem) -> Problem:
     return problem if problem.gram.is_factored else merge(problem)
 
 
 def solve(problem: Problem, tol: float, max_iter: int) -> Iterate:
-    start = problem.start
-    result = Iterate(torch.zeros_like(start), torch.zeros_like(start), torch.zeros_like(problem.group[:, 0]))
+    result = Iterate.zeros(problem)
     with progress("Balancing", unit=" passes") as bar:
-        for b, rows, single in _each(problem):
-            part = _reduced(single)
+        for b, rows, single in each_problem(problem):
+            part = reduced(single)
             search = Search(IterativeSystem(part, tol, max_iter, bar), tol, max_iter)
-            found = minimise(search, part.start, _ROUNDS)
+            found = minimise(search, part.start, ROUNDS)
             if isinstance(part, Merged):
                 found = part.on_all_rows(found, single.upper)
-            result.masses[b, rows], result.gradient[b, rows] = found.masses[0], found.gradient[0]
-            result.iterations[b] = found.iterations[0]
+            result.put(b, rows, found)
     return result
 
 
-def _refined(system: IterativeSystem, rhs: Tensor, tol: float) -> Tensor:
+# A system, and a solve with it that returns the step and the part of the right-hand side that constraints
+# bear.
+Refining = tuple[IterativeSystem, Callable[[Tensor, Subset, Enough], tuple[Tensor, Tensor | float]]]
+
+
+def _refined(refining: Refining, rhs: Tensor, tol: float) -> Tensor:
+    system, newton = refining
     problem, total, remaining = system.problem, torch.zeros_like(rhs), rhs
     free = problem.among(problem.active)
 
@@ -175,7 +184,8 @@ def _refined(system: IterativeSystem, rhs: Tensor, tol: float) -> Tensor:
         return error_of(remaining - change, total + step) <= tol / 2
 
     for _ in range(10):
-        total = total + system.newton(remaining, free, None, enough)[0]
+        step, borne = newton(remaining, free, enough)
+        total, rhs = total + step, rhs - borne
         remaining = rhs - system.product(total)
         error = error_of(remaining, total)
         if ~(error > tol):
@@ -191,14 +201,27 @@ def _refined(system: IterativeSystem, rhs: Tensor, tol: float) -> Tensor:
 
 
 def adjoint(problem: Problem, rhs: Tensor, free: Tensor, tol: float, max_iter: int) -> Tensor:
+    def solver(b: int, rows: Tensor | slice, single: Problem, part: Problem, bar: Any) -> Refining:
+        system = IterativeSystem(part, tol, max_iter, bar)
+        return system, lambda remaining, among, enough: (
+            system.newton(remaining, among, None, enough)[0],
+            0.0,
+        )
+
+    return adjoint_by(solver, problem, rhs, free, tol)
+
+
+def adjoint_by(
+    solver: Callable[..., Refining], problem: Problem, rhs: Tensor, free: Tensor, tol: float
+) -> Tensor:
     step, rhs = torch.zeros_like(rhs), problem.among(free).centred(rhs)
     with progress("Differentiating", unit=" passes") as bar:
         on_free_rows = problem.with_only(free)
-        for b, rows, single in _each(on_free_rows):
+        for b, rows, single in each_problem(on_free_rows):
             own = rhs[b : b + 1, rows]
             if not own.abs().max() > 0:
                 continue
-            system = IterativeSystem(part := _reduced(single), tol, max_iter, bar)
+            system = solver(b, rows, single, part := reduced(single), bar)
             if isinstance(part, Merged):
                 # Between equal rows only the ridge resists.
                 apart = (own - (mean := part.mean(own))[:, part.kinds.kind]) / single.ridge

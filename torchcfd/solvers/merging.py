@@ -52,7 +52,13 @@ class Merged(Problem):
 
 def merge(problem: Problem) -> Merged:
     """The rows also come sorted by group and then in space, so that a share of them holds its neighbours."""
-    kinds = distinct(problem.gram, [problem.group[0], problem.ridge[0], problem.upper[0]])
+    labels = [problem.group[0], problem.ridge[0], problem.upper[0]]
+    if problem.moments is not None:  # the kernel may ignore a column that they hold
+        features = problem.moments.features[0]
+        labels.append((features * torch.arange(2, 2 + features.shape[1]).to(features).log().sqrt()).sum(1))
+    kinds = distinct(problem.gram, labels)
     part, counts = problem.on_rows(kinds.rows), kinds.sum(torch.ones_like(problem.start))
     summed = {"ridge": part.ridge / counts, "upper": part.upper * counts, "start": kinds.sum(problem.start)}
-    return Merged(part.gram, part.between, **(part.tensors() | summed), kinds=kinds, counts=counts)
+    return Merged(
+        part.gram, part.between, **(part.tensors() | summed), kinds=kinds, counts=counts, moments=part.moments
+    )

@@ -58,12 +58,11 @@ def pivot(search: Search, masses: Tensor, rounds: int) -> None:
             free = problem.with_marginal_rows(moved, search.gradient(moved), free, problem.missing(moved) > 0)
         among = problem.among(free)
         moved = moved + free * coupling.spread((1 - coupling.sum(moved)) / among.sizes)
-        if masses is not problem.start:
-            moved = moved + search.system.offset(moved - masses, among)
+        moved = search.eased(moved, masses, among)
         gradient = search.gradient(moved)
         forcing = torch.where(patience[:, 0] < _PATIENCE, _WARY_FORCING, _FORCING)
         enough = _stopping_rule(search, moved, gradient, among, forcing, masses is problem.start)
-        step, change = search.system.newton(-gradient, among, None, enough)
+        step, change = search.step(moved, gradient, among, enough)
         masses, gradient = moved + step, gradient + change
         outside, slopes = _violations(problem, masses, gradient, among)
         feasible = (outside == 0).all(1)
@@ -71,7 +70,10 @@ def pivot(search: Search, masses: Tensor, rounds: int) -> None:
         may_release = (patience > 0) | feasible[:, None]
         release = ~free & (slopes.abs() > 4e-15 * problem.scale[:, None]) & may_release
         swap = (outside != 0) | release
-        free, count = free ^ swap, swap.sum(1, keepdim=True)
+        free, (count, settled) = (
+            free ^ swap,
+            search.revise(masses, may_release, swap.sum(1, keepdim=True), settled),
+        )
         patience = patience - ((count >= fewest) & (count > 0)).long()
         fewest = torch.where(count > 0, torch.minimum(fewest, count), fewest)
         any_settled, stuck = torch.stack(

@@ -41,6 +41,13 @@ class Preconditioner:
         """Lᵀ times each group's values, (G, r)."""
         return self.factor.project(self.problem.coupling.split(values))[0].T
 
+    def _constrain(self, free: Tensor) -> Tensor:
+        """Prepare the projection, and return a root (G, r, 1) of what it takes from each Lᵀ D⁻¹ L."""
+        weights = self.factor.divide(free / self.problem.within)  # D⁻¹ times ones
+        self.members = self.problem.coupling.member * weights[:, None]
+        self.totals = self.members.sum(2).clamp(min=1e-300)
+        return (self._loads(weights) * self.totals.T.rsqrt())[..., None]
+
     def update(self, free: Tensor, barrier: Tensor | None) -> None:
         if barrier is None and self.free is not None and torch.equal(free, self.free):
             return
@@ -49,16 +56,14 @@ class Preconditioner:
         moments = self.factor.update(
             problem.group, problem.coupling.count, added.masked_fill(~free, math.inf)
         )
-        self.weights = weights = self.factor.divide(free / within)  # D⁻¹ times ones
-        self.members = problem.coupling.member * weights[:, None]
-        self.totals = self.members.sum(2).clamp(min=1e-300)
+        taken = self._constrain(free)
         if self.factor.rank == 0:
             return
         c = within - problem.between
         tie = torch.diag((-problem.between / c).expand(moments.shape[1]))
         self.roots, self.links = [], []
-        for second, first, total in zip(moments, self._loads(weights), self.totals[0], strict=True):
-            inner = (second / within).add_(tie).addr_(first, first / total, alpha=-1)
+        for second, first in zip(moments, taken, strict=True):
+            inner = (second / within).add_(tie).addmm_(first, first.T, alpha=-1)
             inner.diagonal().add_(1 / c + 1e-13 * second.diagonal())  # the second term outweighs rounding
             self.roots.append(torch.linalg.cholesky_ex(inner)[0])
             if problem.between and len(self.roots) < len(moments):
@@ -87,9 +92,9 @@ class Preconditioner:
         """C ∘ (L Lᵀ) times values."""
         return self.problem.coupling.combine(self.factor.expand(self._loads(values).T[None]))
 
+    def _explained(self, divided: Tensor) -> Tensor:
+        return self.problem.coupling.pick(self.factor.expand(self._solve(self._loads(divided)).T[None]))
+
     def __call__(self, residual: Tensor) -> Tensor:
         first = self._divide(residual)
-        if self.factor.rank == 0:
-            return first
-        explained = self.factor.expand(self._solve(self._loads(first)).T[None])
-        return self._divide(residual - self.problem.coupling.pick(explained))
+        return first if self.factor.rank == 0 else self._divide(residual - self._explained(first))

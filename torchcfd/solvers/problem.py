@@ -1,7 +1,7 @@
 """A batch of quadratic programs over products of simplices, and their optimality conditions."""
 
 import math
-from dataclasses import dataclass, fields, replace
+from dataclasses import dataclass, field, fields, replace
 from functools import cached_property
 from typing import NamedTuple
 
@@ -22,6 +22,25 @@ class Iterate(NamedTuple):
     @staticmethod
     def joined(parts: list["Iterate"]) -> "Iterate":
         return parts[0] if len(parts) == 1 else Iterate(*map(torch.cat, zip(*parts, strict=True)))
+
+    @staticmethod
+    def zeros(problem: "Problem") -> "Iterate":
+        return Iterate(*map(torch.zeros_like, (problem.start, problem.start, problem.group[:, 0])))
+
+    def put(self, b: int, rows: Tensor | slice, single: "Iterate") -> None:
+        self.masses[b, rows], self.gradient[b, rows] = single.masses[0], single.gradient[0]
+        self.iterations[b] = single.iterations[0]
+
+    def improve(self, problems: Tensor, better: "Iterate") -> None:
+        self.masses[problems], self.gradient[problems] = better.masses, better.gradient
+        self.iterations[problems] += better.iterations
+
+
+class Moments(NamedTuple):
+    """In each group, the sum of the masses times a feature must lie within its leeway of zero."""
+
+    features: Tensor  # (B, n, m)
+    leeway: Tensor  # (B, m), may be zero or infinite
 
 
 class Subset(NamedTuple):
@@ -60,6 +79,7 @@ class Problem:
     within: Tensor  # (B,)
     scale: Tensor  # (B,): the size of the kernel's values
     curvature: Tensor  # (B,): turns an error in the gradient into one in the masses
+    moments: Moments | None = field(default=None, kw_only=True)  # for ``solvers.moments``
 
     @cached_property
     def coupling(self) -> Coupling:
@@ -91,11 +111,13 @@ class Problem:
 
     def select(self, problems: slice | Tensor) -> "Problem":
         chosen = {name: tensor[problems] for name, tensor in self.tensors().items()}
-        return Problem(self.gram.select(problems), self.between, **chosen)
+        moments = self.moments and Moments(*(each[problems] for each in self.moments))
+        return Problem(self.gram.select(problems), self.between, **chosen, moments=moments)
 
     def on_rows(self, rows: Tensor) -> "Problem":
         chosen = {name: each[:, rows] if each.ndim == 2 else each for name, each in self.tensors().items()}
-        return Problem(self.gram.on_rows(rows), self.between, **chosen)
+        moments = self.moments and self.moments._replace(features=self.moments.features[:, rows])
+        return Problem(self.gram.on_rows(rows), self.between, **chosen, moments=moments)
 
     def with_only(self, rows: Tensor) -> "Problem":
         """The same H, with every other row taking no part."""
@@ -167,4 +189,4 @@ class Problem:
         return masses
 
 
-TENSORS = tuple(field.name for field in fields(Problem) if field.type is Tensor)
+TENSORS = tuple(each.name for each in fields(Problem) if each.type is Tensor)

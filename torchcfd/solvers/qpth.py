@@ -18,7 +18,7 @@ from torchcfd.solvers.search import Search
 from torchcfd.support.warnings import FallbackWarning, warn
 
 TOLERANCE, MAX_ITER = 1e-6, 300
-_ROUNDS = 10
+ROUNDS = 10
 # An iteration of qpth waits for a GPU twelve times and a round of pivoting once, so qpth stops early.
 _ROUGHLY = 1e-2
 _SAFE_BATCHED_LU = 128  # larger ones crash in MKL once torch.set_num_threads has been called
@@ -58,6 +58,16 @@ def _guess(problem: Problem, matrix: Tensor, capped: bool, max_iter: int) -> Ten
     if capped:
         upper = (n * problem.upper.clamp(max=2)).where(problem.active, 2.0)
         inequalities, limits = torch.cat([inequalities, identity[:, :n]], 1), torch.cat([limits, upper], 1)
+    if problem.moments is not None:  # as ranges, since collinear equalities would make its system singular
+        features, leeway = problem.moments
+        rows = torch.nn.functional.pad(
+            (members[:, :, None] * features.mT[:, None]).flatten(1, 2), (0, groups)
+        )
+        ranges = (n * leeway.clamp(1e-4, 1e3)).repeat(1, groups)
+        inequalities, limits = (
+            torch.cat([inequalities, rows, -rows], 1),
+            torch.cat([limits, ranges, ranges], 1),
+        )
     sums = torch.where(lacking, 1, n).to(linear.dtype)
     arguments = quadratic, linear, inequalities, limits, equalities, sums
 
@@ -78,17 +88,22 @@ def _guess(problem: Problem, matrix: Tensor, capped: bool, max_iter: int) -> Ten
     return problem.repair(torch.where(on_top, problem.upper, masses.masked_fill(masses < near, 0)))
 
 
+def first_guess(system: dense.DenseSystem, capped: bool, max_iter: int) -> Tensor:
+    try:
+        return _guess(system.problem, system.matrix, capped, max_iter)
+    except torch.OutOfMemoryError:
+        if len(system.matrix) > 1:
+            raise
+        warn("qpth ran out of memory on a single problem, so pivoting alone solves it.", FallbackWarning)
+    return system.problem.start
+
+
 def solve(problem: Problem, tol: float, max_iter: int) -> Iterate:
     capped = bool(problem.upper.isfinite().any())
 
     def finished(_: slice, part: Problem) -> Iterate:
-        system, masses = dense.DenseSystem(part), part.start
-        try:
-            masses = _guess(part, system.matrix, capped, max_iter)
-        except torch.OutOfMemoryError:
-            if len(masses) > 1:
-                raise
-            warn("qpth ran out of memory on a single problem, so pivoting alone solves it.", FallbackWarning)
-        return minimise(Search(system, tol, max_iter), masses, _ROUNDS)
+        system = dense.DenseSystem(part)
+        masses = first_guess(system, capped, max_iter)
+        return minimise(Search(system, tol, max_iter), masses, ROUNDS)
 
     return Iterate.joined(in_parts(problem, matrices(capped), finished))

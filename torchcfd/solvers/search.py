@@ -55,20 +55,42 @@ class Search:
     def gradient(self, masses: Tensor) -> Tensor:
         return self.system.rough_product(masses) - self.problem.embedding
 
+    def eased(self, moved: Tensor, masses: Tensor, free: Subset) -> Tensor:
+        """Where a round starts, once `masses` have been `moved` onto their bounds."""
+        return moved if masses is self.problem.start else moved + self.system.offset(moved - masses, free)
+
+    def step(self, masses: Tensor, gradient: Tensor, free: Subset, enough: Enough) -> tuple[Tensor, Tensor]:
+        """The way to the optimum on the `free` rows, and the change in the gradient."""
+        return self.system.newton(-gradient, free, None, enough)
+
+    def revise(
+        self, masses: Tensor, may_release: Tensor, swaps: Tensor, settled: Tensor
+    ) -> tuple[Tensor, Tensor]:
+        """Pivot on any further constraints, and correct a round's count of `swaps` and who has `settled`."""
+        return swaps, settled
+
+    def _judge(self, masses: Tensor, gradient: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+        """Return the gradient to keep, the residual and the value."""
+        return gradient, self.problem.residual(masses, gradient), self.problem.value(masses, gradient)
+
+    def _keep(self, better: Tensor) -> None:
+        """Note whatever else belongs to the best masses."""
+
     def offer(self, masses: Tensor, problems: Tensor | None = None) -> Tensor:
         """Judge masses for the chosen problems, once made feasible. Return their gradient."""
         problem = self.problem
         masses = problem.repair(masses)
         gradient = self.system.product(masses) - problem.embedding
         judged = self.open if problems is None else self.open & problems
-        converged = judged & (problem.residual(masses, gradient) <= self.tol)
-        value = problem.value(masses, gradient)
+        kept, residual, value = self._judge(masses, gradient)
+        converged = judged & (residual <= self.tol)
         better = converged | (judged & ~(value >= self.lowest))
         self.best = Iterate(
             torch.where(better[:, None], masses, self.best.masses),
-            torch.where(better[:, None], gradient, self.best.gradient),
+            torch.where(better[:, None], kept, self.best.gradient),
             torch.where(self.open, min(self.system.work, self.max_iter), self.best.iterations),
         )
+        self._keep(better)
         self.lowest = torch.where(better, value, self.lowest)
         self.open = self.open & ~converged
         self.solved = not self.open.any()

@@ -30,7 +30,19 @@ _VALIDATION = 0.2
 _CLEARLY_WORSE = 0.01  # in the share of variance explained
 _RIDGES = 0.002, 1.0  # a smaller one is slow to solve, and a larger one disarms the untuned share
 _DESCRIBED_ROWS = 1024
-_OPTIONS = ("estimand", "focal", "three_way", "max_weight", "solver", "backend", "tol", "max_iter", "rank")
+_OPTIONS = (
+    "estimand",
+    "focal",
+    "three_way",
+    "max_weight",
+    "solver",
+    "backend",
+    "tol",
+    "max_iter",
+    "rank",
+    "moments",
+    "moment_tolerance",
+)
 
 
 def tune(

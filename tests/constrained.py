@@ -1,0 +1,112 @@
+"""Doses and moments written out plainly, for PIQP and SciPy. It shares no code with the package."""
+
+import numpy as np
+import piqp
+import torch
+from scipy.optimize import linprog
+
+from tests.reference import Program, kernel_matrix, median_bandwidth
+
+
+def dosed(n, d=3, seed=0, batch=()):
+    """Rows in float64, and a dose that depends on them."""
+    generator = torch.Generator().manual_seed(seed)
+    x = torch.randn(*batch, n, d, generator=generator, dtype=torch.float64)
+    noise = torch.randn(*batch, n, generator=generator, dtype=torch.float64)
+    return x, 0.5 * x[..., 0] + 0.2 * x[..., -1].square() + 0.8 * noise
+
+
+def centred(matrix, pool):
+    centring = np.eye(len(pool)) - pool
+    return centring @ matrix @ centring.T
+
+
+def dose_matrix(x, dose, kernel="energy", pool=None, margins=True):
+    """`kernel` is a name, or the Gram matrix of x."""
+    x, dose = np.asarray(x), np.asarray(dose)[:, None]
+    pool = np.full(len(x), 1 / len(x)) if pool is None else pool
+    gram = kernel_matrix(x, x, kernel, median_bandwidth(x, kernel)) if isinstance(kernel, str) else kernel
+    of_x, of_dose, share = (
+        centred(gram, pool),
+        centred(-np.abs(dose - dose.T), pool),
+        1 / (1 + x.shape[1] ** 0.5),
+    )
+    return of_x * of_dose + margins * ((1 - share) * of_x + share * of_dose)
+
+
+def _solve(quadratic, linear, sums, upper, rows, limits):
+    """Minimise aᵀQa + 2 linearᵀa with |rows a| ≤ limits. The variables are n times the masses."""
+    n, exact, solver = len(linear), limits == 0, piqp.DenseSolver()
+    for name in ("eps_abs", "eps_rel", "eps_duality_gap_abs", "eps_duality_gap_rel"):
+        setattr(solver.settings, name, 1e-11)
+    equal = np.vstack([sums, rows[exact]])
+    ranges = {"G": np.asfortranarray(rows[~exact]), "h_l": -n * limits[~exact], "h_u": n * limits[~exact]}
+    solver.setup(
+        np.asfortranarray(quadratic),
+        n * linear,
+        np.asfortranarray(equal),
+        np.r_[np.full(len(sums), float(n)), np.zeros(exact.sum())],
+        **(ranges if (~exact).any() else {}),
+        x_l=np.zeros(n),
+        x_u=n * upper,
+    )
+    solver.solve()
+    return solver.result.x / n
+
+
+def powers(x, order):
+    columns = [
+        each**k for k in range(1, order + 1) for each in np.asarray(x).T if k == 1 or len(set(each)) > 2
+    ]
+    return np.reshape(columns, (-1, len(x))).T
+
+
+def variance(values, two_valued):
+    return np.where(two_valued, values.var(0), values.var(0, ddof=1))
+
+
+def dose_weights(x, dose, kernel="energy", *, ridge=0.01, max_weight=np.inf, moments=0, moment_tolerance=0):
+    quadratic, n = dose_matrix(x, dose, kernel), len(x)
+    quadratic = quadratic / quadratic.diagonal().mean() + ridge * np.eye(n)
+    own, theirs = (powers(each, moments) for each in (x, np.asarray(dose)[:, None]))
+    own, theirs = (
+        (f - f.mean(0)) / variance(f, [len(set(c)) < 3 for c in f.T]) ** 0.5 for f in (own, theirs)
+    )
+    rows = np.c_[own, theirs, own * theirs[:, :1] if moments else own].T
+    limits = np.r_[np.zeros(len(rows) - own.shape[1]), np.full(own.shape[1], float(moment_tolerance))]
+    return torch.tensor(
+        n * _solve(quadratic, np.zeros(n), np.ones((1, n)), np.full(n, max_weight / n), rows, limits)
+    )
+
+
+def group_features(x, z, order, estimand):
+    """Each row's features less the target's means, in the units of the tolerance."""
+    f, z = powers(x, order), np.asarray(z)
+    two_valued, target = [len(set(each)) < 3 for each in f.T], f if estimand == "ate" else f[z == z.max()]
+    pooled = np.mean([variance(f[z == label], two_valued) for label in set(z)], 0) / 4
+    spread = pooled if estimand == "ate" else variance(target, two_valued)
+    f = f - target.mean(0)
+    return f / np.where(spread > 1e-20, spread, np.square(f).mean(0)) ** 0.5
+
+
+def moment_weights(x, z, kernel="energy", *, moments=1, moment_tolerance=0, **options):
+    program = Program(x, z, kernel, **options)
+    members, features = program.members, group_features(x, z, moments, options.get("estimand", "ate"))
+    projector = np.eye(members.shape[1]) - members.T @ (members / members.sum(1, keepdims=True))
+    quadratic = projector @ program.quadratic @ projector / program.variance
+    linear = projector @ (program.linear + program.quadratic @ program.base[program.rows]) / program.variance
+    rows = np.vstack([member * features[program.rows].T for member in members])
+    masses, limits = program.base.copy(), np.full(len(rows), float(moment_tolerance))
+    masses[program.rows] = _solve(quadratic, linear, members, program.upper, rows, limits)
+    return torch.tensor(masses * program.size)
+
+
+def least_tolerance(x, z, order=1, estimand="ate", max_weight=np.inf):
+    features, z, found = group_features(x, z, order, estimand), np.asarray(z), []
+    for label in set(z) - ({z.max()} if estimand == "att" else set()):
+        own = features[z == label].T
+        (m, n), last = own.shape, np.eye(own.shape[1] + 1)[-1]
+        bounds = [(0, max_weight / n)] * n + [(0, None)]
+        ranges = np.c_[np.r_[own, -own], -np.ones(2 * m)]
+        found.append(linprog(last, ranges, np.zeros(2 * m), [1 - last], [1], bounds).fun)
+    return max(found)

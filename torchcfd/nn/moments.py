@@ -1,0 +1,120 @@
+"""The features whose means `moments=` holds, in units in which the tolerance bounds them."""
+
+import math
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+from torch.nn.functional import pad
+
+from torchcfd.nn.rows import Groups, group_totals
+from torchcfd.nn.settings import Settings
+from torchcfd.operators.operator import rows_at
+from torchcfd.solvers.moments.feasibility import unmet_moments
+from torchcfd.solvers.problem import Moments, Problem
+from torchcfd.support.ops import as_text
+
+
+class Columns(NamedTuple):
+    """Whose moments are held, if not those of x."""
+
+    values: Tensor | None = None  # (..., n + m, k): on the rows, and then on a target's
+    names: tuple[str, ...] = ()
+    strict: bool = True  # otherwise a problem that cannot meet them gets weights of NaN
+
+
+class _Features(NamedTuple):
+    values: Tensor  # (B, n, f)
+    relaxed: Tensor  # (f,): by the tolerance
+
+
+def _powers(values: Tensor, counted: Tensor, order: int, centred: bool) -> tuple[Tensor, Tensor]:
+    """Return the powers, and which are of two values. Those that would only repeat a column are zero."""
+    values = torch.where(counted[..., None], values, rows_at(values, counted.byte().argmax(1, keepdim=True)))
+    low, high = values.detach().aminmax(dim=1, keepdim=True)
+    has_two = ~((values > low) & (values < high)).any(1, keepdim=True)
+    values = values - (values.detach().mean(1, keepdim=True) if centred else 0)
+    values = values / values.detach().abs().amax(1, keepdim=True).clamp(min=1e-300)
+    powers = torch.cat([values, *(values**power * ~has_two for power in range(2, order + 1))], 2)
+    return powers - powers[:, :1].detach(), has_two.repeat(1, 1, order)  # a constant is now exactly zero
+
+
+def _variances(squares: Tensor, concentration: Tensor, has_two: Tensor) -> Tensor:
+    """Unbiased, as cobalt's, except for p(1 − p)."""
+    return torch.where(has_two, squares, squares / (1 - concentration).clamp(min=1e-9))
+
+
+def _around(values: Tensor, masses: Tensor, has_two: Tensor) -> tuple[Tensor, Tensor]:
+    values, masses = values - masses[:, None] @ values, masses[:, None]
+    return values, _variances(masses @ values.square(), masses.square().sum(2, keepdim=True), has_two)
+
+
+def _in_units(values: Tensor, variances: Tensor, otherwise: Tensor) -> Tensor:
+    variances = torch.where(variances > 1e-18 * otherwise, variances, otherwise)
+    return values * variances.masked_fill(~(variances > 0), 1).rsqrt()
+
+
+def _for_groups(powers: Tensor, has_two: Tensor, groups: Groups, target: Tensor, pooled: bool) -> _Features:
+    n, masses = groups.label.shape[1], groups.masses[..., None]
+    values, variances = _around(powers, target, has_two)
+    values, share = values[:, :n], (groups.masses / groups.number.clamp(min=1)[:, None])[:, None]
+    if pooled:  # each group gets half of the tolerance, so that two end within it of each other
+        inside = values - group_totals(masses * values, groups.label)
+        variances = (
+            share @ _variances(inside.square(), group_totals(masses.square(), groups.label), has_two) / 4
+        )
+    values = _in_units(values, variances, share @ values.square())
+    return _Features(values, torch.ones_like(values[0, 0], dtype=torch.bool))
+
+
+def _for_dose(powers: Tensor, has_two: Tensor, pool: Tensor, order: int) -> _Features:
+    """The dose is the last column. The margins hold exactly, so the tolerance bounds the correlations."""
+    values, variances = _around(powers, pool, has_two)
+    values = _in_units(values, variances, variances)
+    by_power = values.unflatten(2, (order, -1))
+    values = torch.cat([values, by_power[..., :-1].flatten(2) * by_power[:, :, 0, -1:]], 2)
+    return _Features(values, torch.arange(values.shape[2], device=values.device) >= powers.shape[2])
+
+
+def _names(columns: tuple[str, ...], order: int, dosed: bool) -> tuple[str, ...]:
+    def powers(names: tuple[str, ...]) -> list[str]:
+        return [name + (f"^{power}" if power > 1 else "") for power in range(1, order + 1) for name in names]
+
+    if not dosed:
+        return tuple(powers(columns))
+    return (*powers((*columns, "the dose")), *[f"{name} × the dose" for name in powers(columns)])
+
+
+def hold_moments(
+    problem: Problem,
+    points: Tensor,
+    dose: Tensor | None,
+    groups: Groups,
+    target: Tensor,
+    settings: Settings,
+    columns: Columns,
+) -> tuple[Moments, Tensor]:
+    """Return the moments, without those of the problems that cannot meet them, and which those are (B,)."""
+    order, tolerance = int(settings.moments or 0), float(settings.moment_tolerance)
+    values = points if columns.values is None else columns.values.reshape(*points.shape[:2], -1)
+    names = columns.names or tuple([f"x[:, {j}]" for j in range(values.shape[2])])
+    values = values if dose is None else torch.cat([values, dose[..., None]], 2)
+    extra = points.shape[1] - groups.label.shape[1]
+    counted, pooled = pad(groups.weight, (0, extra)) + target > 0, settings.estimand == "ate" and not extra
+
+    def features(centred: bool) -> _Features:
+        powers = _powers(values, counted, order, centred)
+        return (
+            _for_groups(*powers, groups, target, pooled)
+            if dose is None
+            else _for_dose(*powers, target, order)
+        )
+
+    # Powers of centred columns are less collinear, and at no tolerance they are the same constraints.
+    found = features(tolerance == 0 or order == 1)
+    stated = features(False).values if tolerance == 0 and order > 1 else found.values
+    program = found.relaxed, problem.group, problem.start.detach(), problem.upper.detach(), tolerance
+    named = as_text(_names(names, order, dose is not None) if columns.strict else ())
+    unmet = unmet_moments(found.values.detach(), stated.detach(), *program, named)
+    idle = unmet[:, None] | (found.values == 0).all(1)
+    return Moments(found.values, torch.where(idle, math.inf, tolerance * found.relaxed.double())), unmet

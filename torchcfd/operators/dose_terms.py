@@ -1,0 +1,91 @@
+"""A centred kernel times the centred energy kernel of a dose, as one term.
+
+The points end in four columns (u, dose, w, t), and an entry is (k − u − u′)(−|dose − dose′| − w − w′) − t −
+t′.
+"""
+
+import functools
+from collections.abc import Callable, Sequence
+
+import torch
+from torch import Tensor
+
+from torchcfd.kernels.formulas import DOSE_COLUMNS, undosed
+from torchcfd.operators import line, tiled
+from torchcfd.operators.backends import Backend
+from torchcfd.operators.terms import Gradients, Term
+
+_Factors = Callable[[Tensor, Tensor, Tensor], tuple[Tensor, Tensor]]
+
+
+class DoseTerm(Term):
+    """For a formula, which every back end evaluates in one pass."""
+
+    def diagonal(self) -> Tensor:
+        plain = Term(undosed(self.formula), self.x[..., :-DOSE_COLUMNS], None, self.parameters)
+        u, _, w, t = self.x[..., -DOSE_COLUMNS:].unbind(2)
+        return -2 * ((plain.diagonal() - 2 * u) * w + t)
+
+
+def _centring(x: Tensor, y: Tensor, waves: Tensor) -> tuple[Tensor, Tensor]:
+    own, theirs = (each[..., -DOSE_COLUMNS, None] for each in (x, y))
+    return -torch.cat([own, torch.ones_like(own)], 2), torch.cat([torch.ones_like(theirs), theirs], 2)
+
+
+def _features(at: slice, x: Tensor, y: Tensor, waves: Tensor) -> tuple[Tensor, Tensor]:
+    left, right = ((each[..., :-DOSE_COLUMNS] @ waves[at].T).cos() for each in (x, y))
+    return left * (2 / len(waves)), right
+
+
+def _product(factors: _Factors, v: Tensor, x: Tensor, y: Tensor, waves: Tensor) -> Tensor:
+    (left, right), (_, dose, w, t), (_, doses, ws, ts) = (
+        factors(x, y, waves),
+        x[..., -DOSE_COLUMNS:].split(1, 2),
+        y[..., -DOSE_COLUMNS:].split(1, 2),
+    )
+    columns = (right[..., None] * v[:, :, None]).flatten(2)
+    pulled = (line if line.runs_on(x.device) else tiled).product("energy", (), dose, doses, columns)
+    pulled = pulled - w * columns.sum(1, keepdim=True) - ws.mT @ columns
+    found = (left[..., None] * pulled.unflatten(2, (left.shape[2], -1))).sum(2)
+    return found - t * v.sum(1, keepdim=True) - ts.mT @ v if factors is _centring else found
+
+
+def _matrix(factors: _Factors, x: Tensor, y: Tensor, waves: Tensor) -> Tensor:
+    (left, right), own, theirs = factors(x, y, waves), x[:, :, None, -3:], y[:, None, :, -3:]
+    of_dose = -(own[..., 0] - theirs[..., 0]).abs() - own[..., 1] - theirs[..., 1]
+    found = left @ right.mT * of_dose
+    return found - own[..., 2] - theirs[..., 2] if factors is _centring else found
+
+
+class SpectralDoseTerm(DoseTerm):
+    """For sampled frequencies: a sum over features, each needing only a product with the dose's kernel."""
+
+    def _blocks(self, columns: int) -> list[_Factors]:
+        size = max(16, 2**20 // (len(self.x) * max(self.x.shape[1], self.columns.shape[1]) * max(columns, 1)))
+        firsts = range(0, len(self.parameters[0]), size)
+        return [_centring, *(functools.partial(_features, slice(first, first + size)) for first in firsts)]
+
+    def _summed(self, piece: Callable[..., Tensor], columns: int) -> Tensor:
+        parts = (piece(each, self.x, self.columns, *self.parameters) for each in self._blocks(columns))
+        return functools.reduce(Tensor.add_, parts)
+
+    def _pulled(self, piece: Callable[..., Tensor], cotangent: Tensor, columns: int) -> Gradients:
+        inputs = self.x, self.columns, *self.parameters
+        totals = [torch.zeros_like(each) for each in inputs]
+        for factors in self._blocks(columns):
+            torch._foreach_add_(
+                totals, tiled.differentiate(functools.partial(piece, factors), inputs, cotangent)
+            )
+        return [*self._sides(*totals[:2]), totals[2]]
+
+    def matrix(self, backend: Backend) -> Tensor:
+        return self._summed(_matrix, 1)
+
+    def product(self, backend: Backend, v: Tensor) -> Tensor:
+        return self._summed(lambda factors, *rest: _product(factors, v, *rest), v.shape[2])
+
+    def gradient(self, backend: Backend, u: Tensor, v: Tensor, wanted: Sequence[bool]) -> Gradients:
+        return self._pulled(lambda factors, *rest: _product(factors, v, *rest), u, v.shape[2])
+
+    def matrix_gradient(self, backend: Backend, cotangent: Tensor) -> Gradients:
+        return self._pulled(_matrix, cotangent, 1)
