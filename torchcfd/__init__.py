@@ -1,11 +1,27 @@
 """Distributional balancing weights for causal inference, by the characteristic function distance."""
 
 from torchcfd import kernels, models, stored
-from torchcfd.inference import Effect, Simulation, estimate_effect, simulate, weighted_effect
+from torchcfd.inference import (
+    Effect,
+    Sensitivity,
+    Simulation,
+    estimate_effect,
+    pool,
+    simulate,
+    weighted_effect,
+)
 from torchcfd.nn import CFDLoss, CFDWeights, cfd_weights
 from torchcfd.operators import Gram, characteristic_function, gram, squared_cfd
 from torchcfd.solvers import Solution
-from torchcfd.study import BalanceFit, BalanceTable, Estimate, IndividualEffects, balance, estimate
+from torchcfd.study import (
+    BalanceFit,
+    BalanceTable,
+    DoseResponse,
+    Estimate,
+    IndividualEffects,
+    balance,
+    estimate,
+)
 from torchcfd.support.warnings import BalanceWarning, ConvergenceWarning, FallbackWarning
 from torchcfd.tuning import Tuning, tune
 
@@ -18,11 +34,13 @@ __all__ = [
     "CFDLoss",
     "CFDWeights",
     "ConvergenceWarning",
+    "DoseResponse",
     "Effect",
     "Estimate",
     "FallbackWarning",
     "Gram",
     "IndividualEffects",
+    "Sensitivity",
     "Simulation",
     "Solution",
     "Tuning",
@@ -34,6 +52,7 @@ __all__ = [
     "gram",
     "kernels",
     "models",
+    "pool",
     "simulate",
     "squared_cfd",
     "tune",

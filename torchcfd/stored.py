@@ -11,7 +11,11 @@ from torchcfd.baselines.methods import CBPS, IPW, EntropyBalancing
 from torchcfd.checks.overlap import Gap
 from torchcfd.inference import Effect, Simulation
 from torchcfd.inference.corrected import OutcomeProcesses
+from torchcfd.inference.design import Design
 from torchcfd.inference.effect import SizePath
+from torchcfd.inference.evidence import Evidence, Exposure
+from torchcfd.inference.heterogeneity import Heterogeneity
+from torchcfd.inference.sensitivity import Benchmark
 from torchcfd.kernels import Encoded, Rescaled, Sum
 from torchcfd.models.network import Network, Shape, Stacked
 from torchcfd.models.objective import Objective
@@ -22,12 +26,14 @@ from torchcfd.outcomes.covariance import Parameters
 from torchcfd.outcomes.learning import Observed
 from torchcfd.outcomes.process import Process
 from torchcfd.study import BalanceFit, BalanceTable
+from torchcfd.study.dose_fit import DoseFit
 from torchcfd.study.estimated import OutcomeFit
 from torchcfd.study.weighting import Weighting
 from torchcfd.support.display import Grid
 from torchcfd.tables.columns import Column, _Positional
 from torchcfd.tables.covariates import Feature, Sample
 from torchcfd.tables.groups import Groups, Roles
+from torchcfd.tables.structure import Strata
 from torchcfd.tables.study import Study
 from torchcfd.tables.table import Table
 from torchcfd.tuning import Tuning
@@ -38,6 +44,7 @@ _INNER: list[type] = [CBPS, IPW, EntropyBalancing, Operator, SpectralTerm, Term]
 _INNER += [Gap, Grid, SizePath, Weighting]
 _INNER += [Column, _Positional, Feature, Sample, Groups, Roles, Study, Table]
 _INNER += [OutcomeFit, OutcomeProcesses, Basis, Parameters, Observed, Process]
+_INNER += [Benchmark, Design, DoseFit, Evidence, Exposure, Heterogeneity, Strata]
 _INNER += [Network, Objective, Shape, Stacked]
 
 # Release 0.1 named these modules, which are gone. This one stands in for them.

@@ -11,7 +11,8 @@ from torchcfd import ConvergenceWarning, kernels
 from torchcfd.outcomes import covariance, systems
 from torchcfd.outcomes.basis import Basis
 from torchcfd.outcomes.covariance import Covariance, Given
-from torchcfd.outcomes.learning import Layout, Observed, negative_log_likelihood
+from torchcfd.outcomes.layout import Layout
+from torchcfd.outcomes.learning import Observed, negative_log_likelihood
 from torchcfd.outcomes.process import Process
 
 

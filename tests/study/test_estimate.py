@@ -18,7 +18,7 @@ import torchcfd
 from tests.nn.test_devices import guarded
 from tests.study.tables import assert_same, make_table, prose
 from torchcfd import BalanceWarning, estimate
-from torchcfd.inference.bias import student_quantile
+from torchcfd.inference.distributions import student_quantile
 from torchcfd.outcomes import learning, systems
 
 X = ["a", "b", "c"]

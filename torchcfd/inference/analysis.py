@@ -10,15 +10,15 @@ from torch import Tensor
 from torchcfd.checks.arguments import as_count, as_seed, check_level
 from torchcfd.checks.arrays import on_host
 from torchcfd.inference.agreement import agree_on_seed
-from torchcfd.inference.bias import allow_for_bias, normal_interval, warn_of_bias, warn_of_imbalance
-from torchcfd.inference.corrected import Corrected, OutcomeProcesses, Verdict
-from torchcfd.inference.draws import check_sizes, subsample_sizes
+from torchcfd.inference.bias import allow_for_bias, shifted_interval, warn_of_bias, warn_of_imbalance
+from torchcfd.inference.corrected import Corrected, OutcomeProcesses
+from torchcfd.inference.draws import check_sizes, subsample_sizes, units
 from torchcfd.inference.effect import Effect, Uncertainty
 from torchcfd.inference.estimators import Estimator, Predictions
 from torchcfd.inference.events import allow_for_rare_events
-from torchcfd.inference.fields import effect_fields, plain
-from torchcfd.inference.influence import influence_errors
-from torchcfd.inference.inspection import check_reliability, warn_of_cells
+from torchcfd.inference.fields import Reckoning, gather_evidence, make_effect
+from torchcfd.inference.influence import Verdict, sandwich
+from torchcfd.inference.inspection import check_means, check_reliability, warn_of_cells
 from torchcfd.inference.resampling import LEAST_DRAWS, Resampler
 from torchcfd.inference.sample import Sample
 from torchcfd.outcomes.learners import Named, Training, check_outcome_model, cross_fit
@@ -30,6 +30,7 @@ class Names(NamedTuple):
     outcomes: tuple[str, ...]
     columns: list[str]  # of x, as a message shows them
     covariates: Named | None  # for a learner that wants them by name
+    sources: list[str] | None = None  # the covariate behind each column of x, if it has a name
 
 
 @dataclass
@@ -74,7 +75,7 @@ class Request:
     def grid(self, sample: Sample) -> list[int]:
         if not self.subsamples:
             return []
-        return subsample_sizes(sample) if self.sizes is None else check_sizes(self.sizes, len(sample.x))
+        return subsample_sizes(sample) if self.sizes is None else check_sizes(self.sizes, *units(sample))
 
 
 def analyse(
@@ -94,42 +95,78 @@ def analyse(
             warn_of_cells(sample)
         grid = request.grid(sample)
     settings = request.seed, inference, level, request.draws, grid, request.folds, request.model_name
-    seed = agree_on_seed(ranks, sample, method, (*settings, sample.fixed_target), seed)
+    seed = agree_on_seed(ranks, sample, method, (*settings, sample.fixed_target, sample.measure), seed)
 
     with ranks.together():
-        weights = method.solve(**sample.problem()).weights.double() if weights is None else weights
+        weights = sample.solve(method).weights.double() if weights is None else weights
         estimator, corrected = Estimator(sample, predictions), None
         if predictions is None:
             estimator, corrected = _estimator(sample, method, weights, request, seed, names.covariates)
-        differences = estimator.differences(weights)
-        tensor = estimator.effects(differences)
-        estimate, weights, first_stage = tensor.detach(), weights.detach(), differences.detach()[:, -1]
-        check_reliability(estimator, weights, first_stage, has_interval=inference is not None)
-        verdict = None
-        if corrected is not None and request.measures_bias:
-            verdict = corrected.judge(estimate, first_stage)
-            if inference == "influence":  # never below the sandwich of the weights themselves
-                least = influence_errors(Estimator(sample, corrected.predictions()), weights)
-                verdict = verdict._replace(net=torch.fmax(verdict.net, least))
-            warn_of_bias(sample, outcomes, verdict, first_stage, allowed_for=inference != "bootstrap")
-        elif inference is not None:
-            warn_of_imbalance(sample, estimator.masses(weights), names.columns)
+        tracked = estimator.means(weights)
+        means, weights = tracked.detach(), weights.detach()
+        check_means(sample, outcomes, means)
+        check_reliability(estimator, weights, means, has_interval=inference is not None)
+        is_judged = corrected is not None and request.measures_bias
+        verdict = (
+            None
+            if inference is None
+            else _verdict(estimator, corrected if is_judged else None, weights, means, names, request)
+        )
 
-    found = None
-    if inference is not None:
-        drawn = method if resampled is None else resampled
-        resampler = Resampler(estimator, drawn, request.draws, seed, ranks)
-        found = _interval(request, resampler, grid, weights, estimate, verdict)
-        figures = estimator.masses(weights), estimate, first_stage, level
-        found = allow_for_rare_events(found, sample, outcomes, *figures, only_empty=inference == "paper")
-    return Effect(
-        **effect_fields(sample, method.estimand, outcomes, tensor, first_stage, found),
+    found, masses = None, estimator.all_masses(weights)
+    if verdict is not None:
+        resampler = Resampler(
+            estimator, method if resampled is None else resampled, request.draws, seed, ranks, means
+        )
+        found = _interval(request, resampler, grid, verdict, is_judged)
+        found = allow_for_rare_events(
+            found, estimator, outcomes, masses, means, level, only_empty=inference == "paper"
+        )
+    residuals = (
+        estimator.values
+        if estimator.predictions is not None
+        else None
+        if corrected is None
+        else corrected.residuals
+    )
+    return make_effect(
+        Effect,
+        Reckoning(
+            estimator,
+            tracked,
+            found,
+            verdict,
+            is_judged,
+            is_student=sample.cluster is not None and inference == "influence",
+        ),
+        gather_evidence(sample, masses.flatten(0, 1).T[..., None], residuals, means, names.sources),
+        method.estimand,
+        outcomes,
         inference=inference,
         level=float(level),
         outcome_model=request.model_name,
         seed=seed if request.resamples or request.model_name not in (None, "kernel ridge") else None,
-        bias=None if verdict is None else plain(on_host(verdict.shift)),
     )
+
+
+def _verdict(
+    estimator: Estimator,
+    corrected: Corrected | None,
+    weights: Tensor,
+    means: Tensor,
+    names: Names,
+    request: Request,
+) -> Verdict:
+    sample, slopes = estimator.sample, estimator.figures.slopes(means)
+    if corrected is None:
+        warn_of_imbalance(sample, estimator.masses(weights), names.columns)
+        return sandwich(estimator, weights, slopes)
+    verdict = corrected.judge(means, slopes)
+    if request.inference == "influence":  # never below the sandwich of the weights themselves
+        least = sandwich(Estimator(sample, corrected.predictions()), weights, slopes).error
+        verdict = verdict._replace(net=torch.fmax(verdict.net, least))
+    warn_of_bias(sample, names.outcomes, verdict, slopes, allowed_for=request.inference != "bootstrap")
+    return verdict
 
 
 def _estimator(
@@ -141,33 +178,32 @@ def _estimator(
         return Estimator(sample, _cross_fitted(model, sample, request.folds, seed, named)), None
     if model is None and not (hasattr(method, "kernel") and request.measures_bias):
         return plain_one, None
-    corrected = OutcomeProcesses.learn(sample, method).correct(sample, plain_one.masses(weights), False)
+    corrected = OutcomeProcesses.learn(sample, method).correct(sample, plain_one.all_masses(weights), False)
     return plain_one if model is None else Estimator(sample, corrected.predictions()), corrected
 
 
 def _cross_fitted(model: Any, sample: Sample, folds: int, seed: int, named: Named | None) -> Predictions:
-    points, values, group = (on_host(each) for each in (sample.points.double(), sample.values, sample.group))
-    weights = None if sample.sample_weight is None else on_host(sample.sample_weight)
-    found = cross_fit(model, Training(points, values, group, sample.names, weights), folds, seed, named)
+    points, values, group = (on_host(each) for each in (sample.regressors, sample.values, sample.group))
+    by_row = (
+        None if each is None else on_host(each)
+        for each in (sample.sample_weight, sample.cluster, sample.observed)
+    )
+    found = cross_fit(model, Training(points, values, group, sample.names, *by_row), folds, seed, named)
     rows, target = torch.as_tensor(found, device=sample.x.device).tensor_split([len(group)])
     return Predictions(rows, rows if sample.target is None else target)
 
 
 def _interval(
-    request: Request,
-    resampler: Resampler,
-    grid: list[int],
-    weights: Tensor,
-    estimate: Tensor,
-    verdict: Verdict | None,
+    request: Request, resampler: Resampler, grid: list[int], verdict: Verdict, is_judged: bool
 ) -> Uncertainty:
-    level, centre = request.level, on_host(estimate)
+    level, estimate = request.level, resampler.estimator.figures(resampler.means)
+    freedom = None if resampler.estimator.sample.cluster is None else verdict.freedom
     if request.subsamples:
-        reflect = request.inference == "subsampling"
-        found = resampler.subsampling(centre, grid, level, reflect=reflect, check_drift=verdict is None)
-        return found if verdict is None else allow_for_bias(found, centre, verdict, level)
+        if request.sizes is None and getattr(resampler.method, "moments", None):
+            grid = resampler.sizes_that_meet_moments(grid)
+        reflect, centre = request.inference == "subsampling", on_host(estimate)
+        found = resampler.subsampling(centre, grid, level, reflect=reflect, check_drift=not is_judged)
+        return allow_for_bias(found, centre, verdict, level, freedom) if is_judged else found
     if request.inference == "bootstrap":
         return resampler.bootstrap(level)
-    if verdict is None:
-        return normal_interval(estimate, influence_errors(resampler.estimator, weights), level)
-    return normal_interval(estimate, verdict.net, level, verdict.shift)
+    return shifted_interval(estimate, verdict, level, freedom)

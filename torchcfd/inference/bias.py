@@ -1,15 +1,16 @@
 """Intervals that allow for the bias that the weights leave, and the warning when it is large."""
 
 from dataclasses import replace
-from statistics import NormalDist
 
 import numpy as np
 import torch
 from torch import Tensor
 
 from torchcfd.checks.arrays import on_host
-from torchcfd.inference.corrected import Verdict
+from torchcfd.inference.distributions import quantile
 from torchcfd.inference.effect import Uncertainty
+from torchcfd.inference.influence import Verdict
+from torchcfd.inference.measures import Slopes
 from torchcfd.inference.sample import Sample
 from torchcfd.support.warnings import warn
 
@@ -21,44 +22,28 @@ def _around(estimate: Tensor, margin: Tensor, error: Tensor) -> Uncertainty:
     return Uncertainty(*torch.stack([estimate - margin, estimate + margin, error]).cpu().numpy())
 
 
-def normal_interval(
-    estimate: Tensor, error: Tensor, level: float, shift: Tensor | None = None
-) -> Uncertainty:
-    """With a `shift`, the standard error is the root mean squared error."""
-    quantile = NormalDist().inv_cdf
-    if shift is None:
-        return _around(estimate, quantile((1 + level) / 2) * error, error)
-    total = torch.hypot(error, shift)
+def margin_with_shift(error: Tensor, shift: Tensor, level: float, freedom: Tensor | None) -> Tensor:
     # At levels below about 92%, the first bound alone would fall short of a large shift.
-    margin = torch.maximum(quantile((1 + level) / 2) * total, shift.abs() + quantile(level) * error)
-    return _around(estimate, margin, total)
+    around = quantile((1 + level) / 2, freedom) * torch.hypot(error, shift)
+    return torch.maximum(around, shift.abs() + quantile(level, freedom) * error)
 
 
-def student_quantile(share: float, freedom: Tensor) -> Tensor:
-    """By Newton's method on the integral of the density, for a `share` above one half."""
-    freedom = freedom.clamp(max=1e7)[..., None]
-    nodes, sizes = (freedom.new_tensor(each) for each in np.polynomial.legendre.leggauss(64))
-    peak = ((freedom + 1) / 2).lgamma() - (freedom / 2).lgamma() - (torch.pi * freedom).log() / 2
-
-    def density(t: Tensor) -> Tensor:
-        return (peak - (freedom + 1) / 2 * (t.square() / freedom).log1p()).exp()
-
-    t = torch.full_like(freedom, NormalDist().inv_cdf(share))
-    for _ in range(20):  # it rises to the root from below, since the integral is concave
-        area = t / 2 * (sizes * density(t / 2 * (nodes + 1))).sum(-1, keepdim=True)
-        t = t + (share - 0.5 - area) / density(t)
-    return t[..., 0]
+def shifted_interval(estimate: Tensor, verdict: Verdict, level: float, freedom: Tensor | None) -> Uncertainty:
+    """Its standard error is the root mean squared error."""
+    margin = margin_with_shift(verdict.net, verdict.shift, level, freedom)
+    return _around(estimate, margin, torch.hypot(verdict.net, verdict.shift))
 
 
 def student_interval(estimate: Tensor, verdict: Verdict, level: float) -> Uncertainty:
-    margin = student_quantile((1 + level) / 2, verdict.freedom) * verdict.error
-    return _around(estimate, margin, verdict.error)
+    return _around(estimate, quantile((1 + level) / 2, verdict.freedom) * verdict.error, verdict.error)
 
 
-def allow_for_bias(found: Uncertainty, estimate: np.ndarray, verdict: Verdict, level: float) -> Uncertainty:
+def allow_for_bias(
+    found: Uncertainty, estimate: np.ndarray, verdict: Verdict, level: float, freedom: Tensor | None
+) -> Uncertainty:
     """Stretch an interval until it holds the estimate, and the interval of the corrected one."""
     shift, error = on_host(verdict.shift), on_host(verdict.error)
-    margin = NormalDist().inv_cdf((1 + level) / 2) * error
+    margin = on_host(quantile((1 + level) / 2, freedom) * verdict.error)
     return replace(
         found,
         lower=np.minimum.reduce([found.lower, estimate, estimate - shift - margin]),
@@ -68,18 +53,20 @@ def allow_for_bias(found: Uncertainty, estimate: np.ndarray, verdict: Verdict, l
 
 
 def warn_of_bias(
-    sample: Sample, outcomes: tuple[str, ...], verdict: Verdict, first_stage: Tensor, *, allowed_for: bool
+    sample: Sample, outcomes: tuple[str, ...], verdict: Verdict, slopes: Slopes, *, allowed_for: bool
 ) -> None:
-    rounding = sample.rounding / (first_stage.abs()[:, None] if sample.instrumented else 1)
-    ratios = (verdict.shift.abs() / (verdict.error + rounding)).nan_to_num(0.0)
-    row, column = divmod(int(ratios.argmax()), len(outcomes))
-    if ratios[row, column] > _TOLERATED_SHIFT:
+    rounding = sample.rounding * slopes.own.abs().amax(2)
+    ratios = (verdict.shift.abs() / (verdict.error + rounding)).nan_to_num(0.0)[:, : len(sample.contrast)]
+    part, row, column = map(int, np.unravel_index(int(ratios.argmax()), ratios.shape))
+    if ratios[part, row, column] > _TOLERATED_SHIFT:
+        scale = "" if sample.measure == "difference" else " on the log scale"
         interval = "The interval is widened for it" if allowed_for else "This interval does not allow for it"
         warn(
             f"The imbalance left after weighting shifts the estimate for {outcomes[column]} "
-            f"({sample.contrast_names[row]}) by about {verdict.shift[row, column]:.2g}, or "
-            f"{ratios[row, column]:.1f} times its sampling error. {interval}. Use torchcfd.estimate, which "
-            "corrects the estimate; on tensors, use outcome_model='kernel'."
+            f"({sample.contrast_names[row]}{sample.population_names[part]}) by about "
+            f"{verdict.shift[part, row, column]:.2g}{scale}, or "
+            f"{ratios[part, row, column]:.1f} times its sampling error. {interval}. Use torchcfd.estimate, "
+            "which corrects the estimate; on tensors, use outcome_model='kernel'."
         )
 
 

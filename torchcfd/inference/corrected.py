@@ -8,28 +8,19 @@ import torch
 from torch import Tensor
 
 from torchcfd.inference.estimators import Predictions
+from torchcfd.inference.influence import Verdict, row_terms, weigh
+from torchcfd.inference.measures import Slopes
 from torchcfd.inference.sample import Sample
-from torchcfd.kernels import Kernel
 from torchcfd.outcomes.basis import Basis
 from torchcfd.outcomes.covariance import Given, pick, spread
 from torchcfd.outcomes.learning import Observed
 from torchcfd.outcomes.process import Correction, Process
 
 
-class Verdict(NamedTuple):
-    """What the corrected means say of some estimates. All are (contrasts, outcomes)."""
-
-    shift: Tensor  # the estimate less the corrected one
-    error: Tensor  # the corrected estimate's standard error, with `allowance` in it
-    allowance: Tensor  # the standard deviation of the bias that even it has left
-    freedom: Tensor  # the degrees of freedom of `error`, three at least
-    net: Tensor  # `error`, less what the residuals and the allowance both count
-
-
-def _pilots(sample: Sample, columns: Tensor) -> Tensor:
+def _pilots(sample: Sample, columns: Tensor, seen: Tensor | slice) -> Tensor:
     """A rough LATE for each outcome, by two-stage ridge regression. A weak instrument leaves it finite."""
-    n, values = len(columns), sample.values.detach()
-    member = spread(torch.ones_like(values[:, :1]), sample.group, sample.groups)[..., 0]
+    n, values = len(columns), sample.values.detach()[seen]
+    member = spread(torch.ones_like(values[:, :1]), sample.group[seen], sample.groups)[..., 0]
     both = torch.cat([member[:, 1:], values], 1)
     both = both - both.mean(0)
     moments = columns.T @ columns
@@ -57,21 +48,27 @@ class OutcomeProcesses:
     @torch.no_grad()
     def learn(cls, sample: Sample, method: Any, seed: int = 0) -> "OutcomeProcesses":
         """A kernel of `method` that was learned or put together becomes a part of the covariance."""
-        points, values = sample.points.detach().double(), sample.values.detach()
-        x = points[: len(values)]
-        kernel, backend, given = getattr(method, "kernel", None), getattr(method, "backend", "auto"), None
-        if isinstance(kernel, Kernel) and [*kernel.children(), *kernel.parameters()]:
-            given = Given.of(kernel, points, len(x), backend)
-        weight = None if sample.sample_weight is None else sample.sample_weight.detach()
-        observed, basis = Observed(points, sample.group, sample.groups, weight, backend, given), Basis.of(x)
-        pilots = _pilots(sample, basis(x).columns) if sample.instrumented else None
+        seen, order = _seen_first(sample)
+        points, values, backend = (
+            sample.regressors[order],
+            sample.values.detach()[seen],
+            getattr(method, "backend", "auto"),
+        )
+        x, own = points[: len(values)], sample.points.detach().double()[order]
+        given = Given.if_learned(getattr(method, "kernel", None), own, len(x), backend)
+        weight, cluster = (
+            None if each is None else each.detach()[seen] for each in (sample.sample_weight, sample.cluster)
+        )
+        observed = Observed(points, sample.group[seen], sample.groups, weight, backend, given, cluster)
+        basis = Basis.of(x)
+        pilots = _pilots(sample, basis(x).columns, seen) if sample.instrumented else None
         columns = zip(_shear(values, pilots, -1).T, values.abs().amax(0).tolist(), strict=True)
         processes = tuple(Process.learn(observed, basis, y, seed, size) for y, size in columns)
         return cls(observed, processes, pilots)
 
     def columns(self, sample: Sample) -> Tensor:
-        """What each process models, (K, n)."""
-        return _shear(sample.values.detach(), self.pilots, -1).T
+        """What each process models, (K, n), on the rows that have it."""
+        return _shear(sample.values.detach()[_seen_first(sample)[0]], self.pilots, -1).T
 
     def is_exact(self, column: int, exact: bool) -> bool:
         """The first stage's error matters only at second order, so it never takes passes over all pairs."""
@@ -79,14 +76,53 @@ class OutcomeProcesses:
 
     @torch.no_grad()
     def correct(self, sample: Sample, masses: Tensor, exact: bool) -> "Corrected":
-        """Correct the means under `masses` (G, n). Unless `exact`, the time is linear in the rows."""
-        target, columns = sample.target_masses, self.columns(sample)
+        """Correct the means under `masses` (S, G, n). Unless `exact`, the time is linear in the rows."""
+        (seen, order), columns = _seen_first(sample), self.columns(sample)
+        parts = slice(None if sample.levels is None else -1)
+        own, aims = masses[parts].detach().flatten(0, 1).T[seen], sample.aims[order][:, parts]
         found = [
-            process.correct(self.observed, columns[k], masses.detach().T, target, self.is_exact(k, exact))
+            process.correct(self.observed, columns[k], own, aims, self.is_exact(k, exact))
             for k, process in enumerate(self.processes)
         ]
         stacked = Correction(*(torch.stack(each, -1) for each in zip(*found, strict=True)))
-        return Corrected(sample, self.pilots, target, stacked)
+        stacked = stacked if sample.levels is None else _with_the_whole(sample, stacked)
+        return Corrected(
+            sample, self.pilots, stacked if sample.observed is None else _on_all_rows(sample, stacked)
+        )
+
+
+def _seen_first(sample: Sample) -> tuple[Tensor | slice, Tensor | slice]:
+    """Return the rows that have an outcome, and an order of all the points in which they come first."""
+    if sample.observed is None:
+        return slice(None), slice(None)
+    later = torch.nn.functional.pad(~sample.observed, (0, len(sample.points) - len(sample.x)), value=True)
+    return sample.observed, later.byte().argsort(stable=True)
+
+
+def _on_all_rows(sample: Sample, found: Correction) -> Correction:
+    seen, order = _seen_first(sample)
+
+    def placed(values: Tensor, places: Tensor | slice, count: int) -> Tensor:
+        whole = values.new_zeros(count, *values.shape[1:])
+        whole[places] = values
+        return whole
+
+    by_row = {
+        name: placed(getattr(found, name), seen, len(sample.x))
+        for name in ("coefficients", "residuals", "unseen")
+    }
+    return found._replace(fitted=placed(found.fitted, order, len(found.fitted)), **by_row)
+
+
+def _with_the_whole(sample: Sample, found: Correction) -> Correction:
+    """Add the means over all the levels, which are those of the levels by their shares."""
+    shares = sample.target_masses @ sample.populations[:, :-1].double()
+    levels, groups = (
+        torch.eye(count, dtype=shares.dtype, device=shares.device) for count in (len(shares), sample.groups)
+    )
+    mix = torch.kron(torch.cat([levels, shares[None]]), groups)
+    bias = torch.einsum("qg,ghk,rh->qrk", mix, found.bias, mix).contiguous()
+    return found._replace(means=mix @ found.means, coefficients=mix @ found.coefficients, bias=bias)
 
 
 def _shear(values: Tensor, pilots: Tensor | None, sign: int) -> Tensor:
@@ -100,17 +136,16 @@ def _shear(values: Tensor, pilots: Tensor | None, sign: int) -> Tensor:
 class Corrected:
     sample: Sample
     pilots: Tensor | None
-    target: Tensor  # (P,): its masses
     columns: Correction  # with a last dimension for the K processes
 
     @property
     def means(self) -> Tensor:
-        """Of the sample's values, (G, K)."""
-        return _shear(self.columns.means, self.pilots, 1)
+        """Of the sample's values, (S, G, K)."""
+        return _shear(self.columns.means, self.pilots, 1).unflatten(0, (-1, self.sample.groups))
 
     @property
     def residuals(self) -> Tensor:
-        """Of the sample's values, (n, K), leave-one-out."""
+        """Of the sample's values, (n, K), with the row or its cluster left out."""
         return _shear(self.columns.residuals, self.pilots, 1)
 
     def predictions(self) -> Predictions:
@@ -118,35 +153,25 @@ class Corrected:
         sample, fitted = self.sample, _shear(self.columns.fitted, self.pilots, 1)
         n = len(sample.group)
         move = sample.values.detach() - self.residuals - pick(fitted, sample.group)
-        rows = fitted[:n] + move[:, None]
+        rows = fitted[:n] + (move * (sample.cells >= 0)[:, None])[:, None]
         return Predictions(rows, rows if sample.target is None else fitted[n:])
 
-    def judge(self, estimate: Tensor, first_stage: Tensor) -> Verdict:
-        """Judge estimates (C, outcomes). With an instrument, `first_stage` (C,) is their denominator."""
-        sample, columns = self.sample, self.columns
-        contrast, n = sample.contrast, len(sample.group)
-        slope = None if self.pilots is None else estimate - self.pilots
-
-        def error_in(parts: Tensor, power: int = 1) -> Tensor:
-            """From the processes' contrasts (..., C, K) to the estimates; with `power` 2, for variances."""
-            if slope is None:
-                return parts
-            return (parts[..., :-1] + (-slope) ** power * parts[..., -1:]) / first_stage[:, None] ** power
-
-        centred = columns.fitted - torch.tensordot(self.target, columns.fitted, 1)
-        terms = self.target[:, None, None] * centred
-        terms = terms[:n] if sample.fixed_target else terms
-        terms[:n] += columns.coefficients * columns.residuals[:, None]
-        squares = error_in(contrast @ terms).square()
-        allowance = error_in(torch.einsum("cg,ghk,ch->ck", contrast, columns.bias, contrast).clamp(min=0), 2)
-        variance = squares.sum(0) + allowance
-        # Satterthwaite's rule. It gives n for n normal terms of one size, and few where a few rows dominate.
-        freedom = (3 / (squares / variance).square().sum(0)).nan_to_num(torch.inf, torch.inf)
-        corrected = error_in(contrast @ columns.means)
-        shift = estimate - corrected if slope is None else -corrected  # y − estimate·a should show no effect
-        twice = error_in(((contrast @ columns.coefficients).square() * columns.unseen[:, None]).sum(0), 2)
-        net = torch.maximum(variance - twice, allowance)
-        return Verdict(shift, variance.sqrt(), allowance.sqrt(), freedom, net.sqrt())
+    def judge(self, means: Tensor, slopes: Slopes) -> Verdict:
+        """Judge the figures that come from `means`, where they have these `slopes`."""
+        sample, columns, sheared = self.sample, self.columns, slopes.sheared(self.pilots)
+        terms = row_terms(
+            columns.coefficients, columns.residuals, sample.aims, columns.fitted, sample.fixed_target
+        )
+        found = weigh(sample, sheared, terms, columns.bias)
+        twice = sheared.covariances(
+            torch.einsum(
+                "nqk,nrk->qrk", columns.coefficients * columns.unseen[:, None], columns.coefficients
+            ).contiguous()
+        )
+        net = torch.maximum(
+            found.error.square() - twice.diagonal().permute(2, 0, 1), found.allowance.square()
+        )
+        return found._replace(shift=slopes.times(means - self.means), net=net.sqrt())
 
 
 class RowEffects(NamedTuple):

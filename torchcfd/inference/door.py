@@ -1,21 +1,26 @@
 """From tensors to an effect with its interval."""
 
 from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import replace
 from typing import Any
 
 from torch import Tensor
 
 from torchcfd.checks.arguments import as_names, check_target, check_whole_sample
-from torchcfd.checks.arrays import headers, on_host
-from torchcfd.checks.rows import read_rows
+from torchcfd.checks.arrays import headers, on_host, paired
+from torchcfd.checks.findings import Findings
+from torchcfd.checks.rows import Observations, read_rows
+from torchcfd.checks.tensors import as_row_values
 from torchcfd.inference.analysis import Names, Request, analyse
 from torchcfd.inference.effect import Effect
 from torchcfd.inference.inspection import check_sample, inspect_sample, resampled_method
+from torchcfd.inference.measures import MEASURES
 from torchcfd.inference.sample import Sample, make_sample, read_target
 from torchcfd.nn import CFDWeights
 from torchcfd.outcomes.learners import Named
 from torchcfd.support.devices import near_float64
 from torchcfd.support.ranks import Ranks
+from torchcfd.support.words import choose
 
 
 def estimate_effect(
@@ -41,6 +46,8 @@ def estimate_effect(
     outcome_names: Sequence[str] | None = None,
     group_names: Mapping[Any, Any] | None = None,
     distributed: Any = False,
+    measure: str = "difference",
+    cluster: Any = None,
 ) -> Effect:
     """Balance the groups `z` on `x`, and estimate their effect on `y` with an interval.
 
@@ -93,6 +100,11 @@ def estimate_effect(
     distributed : bool or ProcessGroup
         Share the draws among the ranks of ``torch.distributed``. Every rank passes the whole sample,
         and gets the result of a single process.
+    measure : {"difference", "ratio", "odds_ratio"}
+        How the groups' means are compared. The last two have their intervals made on the log scale.
+    cluster : Tensor, shape (n,), optional
+        Labels of rows that are not independent, such as pupils in a school. Draws and folds take whole
+        clusters, and `sizes` counts them.
 
     Returns
     -------
@@ -123,14 +135,28 @@ def estimate_effect(
         rows = read_rows(x, z, y, treatment, sample_weight, weights)
         toward = read_target(target, target_weight, fixed_target, rows.x, x)
         sample, weights = make_sample(rows, toward, method, treatment is not None, reference, group_names)
+        choose("measure", measure, MEASURES)
+        sample = replace(sample, measure=measure, cluster=_clusters(cluster, x, rows))
         outcomes = as_names("outcome_names", outcome_names, "y", sample.outcomes)
-        names = Names(outcomes, *_column_names(x, sample))
+        names = Names(outcomes, *_column_names(x, sample), headers(x))
         check_sample(sample, needs_spread=request.needs_spread)
         inspect_sample(sample, method, names.outcomes, names.columns)
         resampled = method
         if weights is not None and request.resamples:
             resampled = resampled_method(sample, method, weights)
     return analyse(sample, method, weights, names, request, ranks, resampled)
+
+
+def _clusters(cluster: Any, x: Any, rows: Observations) -> Tensor | None:
+    if cluster is None:
+        return None
+    findings = Findings()
+    cluster = as_row_values(near_float64(paired(x=x, cluster=cluster)[1]), "cluster", rows.x, batched=False)
+    findings.finite(cluster, "cluster")
+    findings.report()
+    return cluster[slice(None) if rows.sample_weight is None else rows.sample_weight > 0].unique(
+        return_inverse=True
+    )[1]
 
 
 def _column_names(x: Any, sample: Sample) -> tuple[list[str], Named | None]:

@@ -12,6 +12,7 @@ _GRID_POINTS = 20
 _MISSING_CHANCE = 0.01  # of a draw of the smallest size lacking a given group
 _LEAST_TARGET_ROWS = 4
 _LARGEST_RAISED_SIZE = 2000  # beyond it, thousands of solves take hours
+_CLUSTER_WORK = 1e6  # the squares of the draws' rows, over all sizes: a few clusters can be many rows
 _BLOCK_ROWS = 2**15
 
 
@@ -58,42 +59,63 @@ def _size_that_holds(count: int, n: int) -> int:
     return int(np.argmax(missing <= _MISSING_CHANCE)) + 1
 
 
+def units(sample: Sample) -> tuple[int, str]:
+    """How many things there are to draw, and what they are."""
+    return (len(sample.x), "rows") if sample.cluster is None else (int(sample.cluster.max()) + 1, "clusters")
+
+
+def clusters_in_cells(sample: Sample) -> list[int]:
+    assert sample.cluster is not None
+    cells, seen = len(sample.cell_names), sample.cells >= 0
+    return ((sample.cluster * cells + sample.cells)[seen].unique() % cells).bincount(minlength=cells).tolist()
+
+
 def subsample_sizes(sample: Sample) -> list[int]:
     """The paper's grid, raised until a draw nearly always holds every group, and kept to half the rows."""
-    n = len(sample.x)
+    (n, noun), counts = units(sample), sample.counts if sample.cluster is None else clusters_in_cells(sample)
     needs = {
-        f"group {name} has only {count} of the {n} rows": _size_that_holds(count, n)
-        for name, count in zip(sample.names, sample.counts, strict=True)
+        f"group {name} has only {count} of the {n} {noun}": _size_that_holds(count, n)
+        for name, count in zip(sample.cell_names, counts, strict=True)
     }
     if sample.instrumented:
-        unusual = n - int(sample.values[:, -1].unique(return_counts=True)[1].max())
-        cause = f"only {unusual} of the {n} rows differ from the rest in treatment"
-        needs[cause] = _size_that_holds(unusual, n)
+        values, tally = sample.values[:, -1].unique(return_counts=True)
+        differs = sample.values[:, -1] != values[tally.argmax()]
+        unusual = int(differs.sum()) if sample.cluster is None else len(sample.cluster[differs].unique())
+        needs[f"only {unusual} of the {n} {noun} differ from the rest in treatment"] = _size_that_holds(
+            unusual, n
+        )
     if sample.target_is_sampled:
         rows = len(sample.target_weight)
         cause = f"the target has only {rows} rows (fixed_target=True takes them as given)"
         needs[cause] = math.ceil(_LEAST_TARGET_ROWS * n / rows)
     cause, needed = max(needs.items(), key=lambda item: item[1])
 
-    root = math.sqrt(n)
+    strata = len(counts) // sample.groups if sample.cluster is None else 1
+    root = math.sqrt(n) if strata == 1 else min(math.sqrt(n * strata), n / 4)  # each has a problem of its own
     smallest = needed if needed > round(root) else root
     largest = min(max(3 * root, 2 * smallest), n // 2)
     if largest < smallest + 2:
         raise ValueError(
-            f"Too few rows for subsampling: {cause}, so a draw would need about half the sample or more. "
+            f"Too few {noun} for subsampling: {cause}, so a draw would need about half the sample or more. "
             "Use inference=None for the estimate alone, or 'influence' for a rough interval."
         )
     if smallest > max(3 * root, _LARGEST_RAISED_SIZE):
         raise ValueError(
-            f"Subsampling would be very slow: {cause}, so each draw would need {needed} rows or more. "
+            f"Subsampling would be very slow: {cause}, so each draw would need {needed} {noun} or more. "
             f"Use inference='influence', or insist with sizes=[{needed}, ...]."
         )
-    return size_grid(smallest, largest)
+    grid = size_grid(smallest, largest)
+    if sample.cluster is None:
+        return grid
+    work = np.cumsum(np.square(np.array(grid) * len(sample.x) / n))
+    return grid[: max(1, int((work <= _CLUSTER_WORK).sum()))]
 
 
-def check_sizes(sizes: int | Iterable[int], n: int) -> list[int]:
+def check_sizes(sizes: int | Iterable[int], n: int, noun: str) -> list[int]:
     given = sizes if isinstance(sizes, Iterable) else [sizes]
     grid = sorted({as_count("each of sizes", size, 2) for size in given})
     if not grid or grid[-1] > n // 2:
-        raise ValueError(f"sizes must be one or more numbers from 2 to half the rows, {n // 2}; got {grid}.")
+        raise ValueError(
+            f"sizes must be one or more numbers from 2 to half the {noun}, {n // 2}; got {grid}."
+        )
     return grid

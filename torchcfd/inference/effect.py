@@ -6,7 +6,13 @@ from typing import Any
 import numpy as np
 from torch import Tensor
 
-from torchcfd.support.display import Grid, Report, data_frame, new_axes
+from torchcfd.checks.arguments import is_number
+from torchcfd.inference import drawing
+from torchcfd.inference.evidence import Evidence, Exposure
+from torchcfd.inference.heterogeneity import Heterogeneity
+from torchcfd.inference.measures import MEASURES
+from torchcfd.inference.sensitivity import Sensitivity, check_shares
+from torchcfd.support.display import Grid, Report, data_frame
 from torchcfd.support.words import choose, figure_format
 
 
@@ -21,7 +27,7 @@ class SizePath:
 
 @dataclass(frozen=True, eq=False)
 class Uncertainty:
-    """What a kind of interval returns. The arrays are (contrasts, outcomes)."""
+    """What a kind of interval returns. The arrays have the shape of the figures."""
 
     lower: np.ndarray
     upper: np.ndarray
@@ -38,7 +44,9 @@ class Effect(Report):
     """Estimated effects with their intervals.
 
     With one outcome and two groups every figure is a plain number. Otherwise it is a NumPy array of
-    shape (outcomes,), (contrasts,) or, with several of both, (contrasts, outcomes).
+    shape (outcomes,), (contrasts,) or, with several of both, (contrasts, outcomes). With `by`, a first
+    dimension runs over the `levels`. It keeps the rows that `sensitivity` needs, so a pickle of it holds
+    data.
 
     Attributes
     ----------
@@ -46,6 +54,7 @@ class Effect(Report):
     interval : tuple or None
         The lower and the upper end. None, like `std_error`, if no interval was asked for.
     std_error : float, ndarray or None
+        For a ratio or an odds ratio, that of its logarithm. So is `bias`.
     tensor : Tensor
         The estimate as a float64 tensor of the same shape, with gradients if the inputs have them.
     estimand : str
@@ -69,6 +78,24 @@ class Effect(Report):
     bias : float, ndarray or None
         How far the imbalance that is left shifts the estimate, by a Gaussian process of the outcome. The
         subsampling and the influence interval allow for it. None if it was not measured.
+    measure : str
+    means, mean_intervals : dict
+        For each group's label, its weighted mean, and the lower and upper end of that mean's interval.
+    by : str or None
+    levels : tuple
+        The values of `by`, in sorted order.
+    overall : Effect or None
+        With `by`, the effect on all the levels, each by its share of the target.
+    heterogeneity : named tuple or None
+        Wald's test that the levels have one effect: its `statistic`, `degrees_of_freedom` and `p_value`.
+    clusters : int or None
+    lost : int
+        The rows whose outcome is missing.
+    degrees_of_freedom : float, ndarray or None
+        Of the standard error, where the interval allows for them.
+    imputations : int
+    missing_information : float, ndarray or None
+        From `pool`: the number of tables, and the share of the information that the missing values cost.
 
     Examples
     --------
@@ -97,86 +124,244 @@ class Effect(Report):
     unconverged_draws: int = 0
     seed: int | None = None
     bias: Any = None
+    measure: str = "difference"
+    means: Any = None
+    mean_intervals: Any = None
+    by: str | None = None
+    levels: tuple[Any, ...] = ()
+    overall: "Effect | None" = None
+    heterogeneity: Heterogeneity | None = None
+    clusters: int | None = None
+    lost: int = 0
+    degrees_of_freedom: Any = None
+    imputations: int = 0
+    missing_information: Any = None
+    _rows: int = 0
+    _mean_errors: Any = None  # for each group
+    _covariances: Any = None  # (levels, levels, contrasts, outcomes)
+    _evidence: Evidence | None = None
     _gap = "\n"
 
-    def to_dict(self) -> dict[str, list]:
-        """Return the table as a dict of columns, with a row for each contrast and outcome."""
-        columns = {
-            "outcome": np.tile(self.outcomes, len(self.contrasts)),
-            "contrast": np.repeat(self.contrasts, len(self.outcomes)),
-            "estimate": self.estimate,
-        }
+    def _lines(self) -> list[dict[str, Any]]:
+        shape = max(len(self.levels), 1), len(self.contrasts), len(self.outcomes)
+        figures = {"estimate": self.estimate}
         if self.interval is not None:
-            columns |= {"std_error": self.std_error, "lower": self.interval[0], "upper": self.interval[1]}
+            figures |= {"std_error": self.std_error, "lower": self.interval[0], "upper": self.interval[1]}
         if self.first_stage is not None:
-            columns["first_stage"] = np.repeat(self.first_stage, len(self.outcomes))
+            figures["first_stage"] = np.repeat(self.first_stage, len(self.outcomes))
         if self.subsample_size is not None:
-            columns["subsample_size"] = self.subsample_size
-        return {name: np.ravel(column).tolist() for name, column in columns.items()}
+            figures["subsample_size"] = self.subsample_size
+        lines = [
+            ({"level": self.levels[s]} if self.levels else {})
+            | {"outcome": self.outcomes[k], "contrast": self.contrasts[c]}
+            | {name: np.reshape(each, shape)[s, c, k].item() for name, each in figures.items()}
+            for s, c, k in np.ndindex(shape)
+        ]
+        return (
+            lines
+            if self.overall is None
+            else lines + [{"level": "overall"} | row for row in self.overall._lines()]
+        )
 
-    def to_frame(self, library: str = "pandas") -> Any:
-        """Return the table of :meth:`to_dict` as a "pandas" or a "polars" data frame."""
-        return data_frame(self.to_dict(), library)
+    def to_dict(self) -> dict[str, list]:
+        """Return the table as a dict of columns, with a row for each contrast and outcome.
+
+        With `by`, there are such rows for each level and then for the overall effect, and levels are text.
+        """
+        lines = self._lines()
+        return {
+            name: [str(row[name]) if name == "level" else row[name] for row in lines] for name in lines[0]
+        }
+
+    def to_frame(self, library: str = "pandas", *, escape: str | None = None) -> Any:
+        """Return the table of :meth:`to_dict` as a "pandas" or a "polars" data frame.
+
+        With `escape`, "latex" or "markdown", its text is ready for ``to_latex()`` or ``to_markdown()``.
+        """
+        return data_frame(self.to_dict(), library, escape)
+
+    def _place(self, outcome: str | None, contrast: str | None) -> tuple[int, int]:
+        choose("outcome", self.outcomes[0] if outcome is None else outcome, self.outcomes)
+        choose("contrast", self.contrasts[0] if contrast is None else contrast, self.contrasts)
+        return self.contrasts.index(contrast or self.contrasts[0]), self.outcomes.index(
+            outcome or self.outcomes[0]
+        )
 
     def plot(self, ax: Any = None, *, outcome: str | None = None, contrast: str | None = None) -> Any:
-        """Plot the ends of the subsampling interval against the subsample size, and return the axes.
+        """Draw a forest plot of the levels or of a pooled effect, and return the axes.
 
-        Ends that are level around the chosen size mean that the choice matters little. `outcome` and
-        `contrast` name the effect to show, by default the first.
+        Otherwise plot the ends of the subsampling interval against the subsample size: ends that are level
+        around the chosen size mean that the choice matters little. `outcome` and `contrast` name the effect
+        to show, by default the first.
         """
+        row, column = self._place(outcome, contrast)
+        if self.levels or self.imputations:
+            return drawing.forest(self, self.outcomes[column], contrast, ax)
         if self.path is None:
             raise ValueError(
                 "The plot shows the interval against the subsample size, so it needs "
                 f"inference='subsampling' or 'paper'; this effect has inference={self.inference!r}."
             )
-        outcome = self.outcomes[0] if outcome is None else outcome
-        contrast = self.contrasts[0] if contrast is None else contrast
-        choose("outcome", outcome, self.outcomes)
-        choose("contrast", contrast, self.contrasts)
-        row, column = self.contrasts.index(contrast), self.outcomes.index(outcome)
-        estimate, size = (
-            np.ravel(figures)[row * len(self.outcomes) + column]
-            for figures in (self.estimate, self.subsample_size)
+        return drawing.size_path(self, row, column, ax)
+
+    def sensitivity(
+        self,
+        outcome_share: float = 0.03,
+        treatment_share: float = 0.03,
+        *,
+        benchmarks: Any = None,
+        null: float | None = None,
+        outcome: str | None = None,
+        contrast: str | None = None,
+        stratum: Any = None,
+    ) -> Sensitivity:
+        """Ask how strong an unmeasured confounder would have to be to explain the effect away.
+
+        Parameters
+        ----------
+        outcome_share, treatment_share : float
+            The strength of a confounder to give bounds for. `Sensitivity` defines them.
+        benchmarks : covariate name or list of them, optional
+            Observed covariates whose strength to compare with; an inner list is taken together. By default
+            the three strongest.
+        null : float, optional
+            The value that would explain it away: by default zero, and one for a ratio.
+        outcome, contrast : str, optional
+            Which of several effects; by default the first.
+        stratum : label, optional
+            One of the `levels`. By default the overall effect.
+
+        Returns
+        -------
+        Sensitivity
+        """
+        check_shares(outcome_share, treatment_share)
+        (row, column), evidence, logged = (
+            self._place(outcome, contrast),
+            self._evidence,
+            self.measure != "difference",
         )
-        ax, sizes = new_axes(ax), self.path.sizes
-        lower, upper = self.path.lower[:, row, column], self.path.upper[:, row, column]
-        ax.fill_between(sizes, lower, upper, color="C0", alpha=0.12, linewidth=0)
-        ax.plot(sizes, lower, ".-", color="C0", label=f"{100 * self.level:g}% interval")
-        ax.plot(sizes, upper, ".-", color="C0")
-        ax.axhline(estimate, color="black", linewidth=1, label="estimate")
-        ax.axvline(size, color="C1", linestyle="--", label=f"chosen size, {size}")
-        ax.set_xlabel("Subsample size")
-        ax.set_ylabel(f"{self.estimand}: {outcome}, {contrast}", parse_math=False)
-        ax.legend(loc="lower center", bbox_to_anchor=(0.5, 1), ncols=3, frameon=False)
-        return ax
+        if evidence is None:
+            raise ValueError(f"sensitivity() is not available {self._lacks_evidence()}")
+        if null is not None and not (is_number(null) and (0 if logged else -np.inf) < null < np.inf):
+            raise ValueError(f"null must be a finite number, and positive for a ratio; got {null!r}.")
+        choose("stratum", stratum, (None, *self.levels))
+        listed: Any = (
+            [benchmarks] if isinstance(benchmarks, str | int) else () if benchmarks is None else benchmarks
+        )
+        sets = [(each,) if np.ndim(each) == 0 else each for each in listed]
+        for name in (name for each in sets for name in each):
+            choose("A benchmark", str(name), dict.fromkeys(evidence.sources))
+        part = -1 if stratum is None else self.levels.index(stratum)
+        shape = -1, len(self.contrasts), len(self.outcomes)
+        line = np.array(self._lines()).reshape(shape)[part, row, column]
+        where = "" if stratum is None else f" where {self.by} = {stratum}"
+        return Sensitivity(
+            line["estimate"],
+            float(logged if null is None else null),
+            float(outcome_share),
+            float(treatment_share),
+            None if self.interval is None else (line["lower"], line["upper"]),
+            self.measure,
+            f"{self._subject} on {line['outcome']}, {line['contrast']}{where}",
+            Exposure(evidence, part, row, column),
+            None if benchmarks is None else tuple(tuple(map(str, each)) for each in sets),
+        )
+
+    def _lacks_evidence(self) -> str:
+        if self.first_stage is not None:
+            return (
+                "with an instrument. A LATE is zero just when the instrument's own effect is, so give the "
+                "instrument as the treatment, and ask that effect."
+            )
+        if self.imputations:
+            return "for a pooled effect. Ask each imputation's effect, and report their range."
+        return "for an effect that an earlier release stored. Estimate it again."
+
+    @property
+    def _subject(self) -> str:
+        return self.estimand + ("" if self.measure == "difference" else f" {MEASURES[self.measure].title}")
 
     def _title(self) -> str:
-        augmented = f", augmented by {self.outcome_model}" if self.outcome_model else ""
+        title = self._subject + (f" by {self.by}" if self.by else "")
+        title += f", augmented by {self.outcome_model}" if self.outcome_model else ""
         if self.inference is None:
-            return self.estimand + augmented
-        kind = "subsampling" if self.inference == "paper" else self.inference
+            return title
+        kind = "subsampling " if self.inference == "paper" else f"{self.inference} "
         form = ", in the paper's form" if self.inference == "paper" else ""
+        if self.imputations:
+            title, kind, form = f"{title}, pooled over {self.imputations} imputations", "", ""
         plural = "s" if np.size(self.estimate) > 1 else ""
-        return f"{self.estimand}{augmented}, with {100 * self.level:g}% {kind} interval{plural}{form}"
+        return f"{title}, with {100 * self.level:g}% {kind}interval{plural}{form}"
 
-    def _cells(self) -> list[list[str]]:
-        """The header and the rows. A row's figures have the decimals that its uncertainty calls for."""
-        table = self.to_dict()
-        cells = [[name.replace("_", " ") for name in table]]
-        for values in zip(*table.values(), strict=True):
-            row = dict(zip(table, values, strict=True))
-            figure = figure_format(row.get("std_error") or abs(row["estimate"]) / 10, 0)
-            formats = {"outcome": "", "contrast": "", "first_stage": ".3g", "subsample_size": "d"}
-            cells.append([format(value, formats.get(name, figure)) for name, value in row.items()])
-        return cells
+    def _grid(self, ends: str = "") -> Grid:
+        """A row's figures have the decimals that its uncertainty calls for."""
+        lines, logged = self._lines(), self.measure != "difference"
+        headings = {"level": str(self.by), "lower": f"{ends}lower", "upper": f"{ends}upper"}
+        headings |= {"std_error": "std error of log"} if logged else {}
+        cells = [[headings.get(name, name.replace("_", " ")) for name in lines[0]]]
+        for row in lines:
+            error = row.get("std_error", 0) * (row["estimate"] if logged else 1)
+            formats = {"first_stage": ".3g", "subsample_size": "d"} | ({"std_error": ".3f"} if logged else {})
+            figure = figure_format(error or abs(row["estimate"]) / 10, 0)
+            words = "level", "outcome", "contrast"
+            cells.append(
+                [
+                    str(value) if name in words else format(value, formats.get(name, figure))
+                    for name, value in row.items()
+                ]
+            )
+        return Grid(cells, left=2 + bool(self.levels))
+
+    def _means_grid(self) -> list[Grid]:
+        """A ratio says little without the means behind it."""
+        whole = self.overall or self
+        if self.measure == "difference" or whole.means is None:
+            return []
+        rows = [
+            [
+                "outcome",
+                "group",
+                "overall mean" if self.levels else "mean",
+                *("lower", "upper") * bool(whole.mean_intervals),
+            ]
+        ]
+        for k, name in enumerate(self.outcomes):
+            for label, mean in whole.means.items():
+                figures = mean, *(whole.mean_intervals[label] if whole.mean_intervals else ())
+                rows.append([name, str(label), *(f"{np.ravel(each)[k]:,.4g}" for each in figures)])
+        return [Grid(rows, left=2)]
+
+    def _remarks(self) -> list[str]:
+        remarks = []
+        if self.heterogeneity is not None:
+            values = ", ".join(f"{each:.2g}" for each in np.ravel(self.heterogeneity.p_value))
+            remarks.append(f"Test that the levels of {self.by} have one effect: p = {values}.")
+        if self.clusters is not None and self.inference is not None:
+            remarks.append(f"The interval allows for {self.clusters:,} clusters.")
+        if self.imputations:
+            remarks.append(
+                f"The missing values cost up to {np.max(self.missing_information):.0%} of the information."
+            )
+        if self.lost:
+            remarks.append(lost_outcomes(self.lost, self._rows))
+        return remarks
 
     def _notes(self) -> list[str]:
         if not self.draws:
             return []
-        ends = [] if self.path is None else sorted({self.path.sizes[0], self.path.sizes[-1]})
-        sizes = f" of {' to '.join(map(str, ends))} rows" if ends else ""
+        path = (self.overall or self).path
+        ends = [] if path is None else sorted({path.sizes[0], path.sizes[-1]})
+        sizes = f" of {' to '.join(map(str, ends))} {'clusters' if self.clusters else 'rows'}" if ends else ""
         unconverged = f", {self.unconverged_draws:,} did not converge" if self.unconverged_draws else ""
         return [f"{self.draws:,} draws{sizes}, {self.failed_draws:,} failed{unconverged}; seed {self.seed}."]
 
     def _blocks(self) -> list[str | Grid]:
-        return [self._title(), Grid(self._cells(), left=2), *self._notes()]
+        return [self._title(), self._grid(), *self._means_grid(), *self._remarks(), *self._notes()]
+
+
+def lost_outcomes(lost: int, rows: int) -> str:
+    return (
+        f"The outcome is missing in {lost:,} of {rows:,} rows ({lost / rows:.1%}). The others are weighted "
+        "to stand for all, which assumes that it is missing at random, given the covariates and the group."
+    )

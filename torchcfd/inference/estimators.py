@@ -10,6 +10,8 @@ from torchcfd.checks.arguments import find_label
 from torchcfd.checks.arrays import paired
 from torchcfd.checks.findings import Findings
 from torchcfd.checks.tensors import as_tensor
+from torchcfd.inference.design import Picked
+from torchcfd.inference.measures import MEASURES, Figures
 from torchcfd.inference.sample import Sample, contrast_matrix
 from torchcfd.support.devices import widest
 
@@ -37,36 +39,45 @@ def group_masses(weights: Tensor, group: Tensor, groups: int, normalized: bool =
 
 
 class Estimator:
-    """A sample's contrasts as a function of the weights, on all its rows or on draws of them."""
+    """A sample's means as a function of the weights, on all its rows or on draws of them."""
 
     def __init__(self, sample: Sample, predictions: Predictions | None) -> None:
         self.sample, self.predictions = sample, predictions
         values = sample.values
         self.values = values if predictions is None else predictions.residuals(values, sample.group)
-        self.least_first_stage = _ZERO_FIRST_STAGE * float(sample.values[:, -1].detach().abs().max())
+        least = _ZERO_FIRST_STAGE * float(values[:, -1].detach().abs().max()) if sample.instrumented else None
+        self.figures = Figures(sample.contrast, MEASURES[sample.measure], least)
 
-    def masses(self, weights: Tensor, rows: Tensor | slice = slice(None)) -> Tensor:
-        return group_masses(weights, self.sample.group[rows], self.sample.groups, self.sample.normalized)
+    def masses(self, weights: Tensor, picked: Picked | None = None) -> Tensor:
+        """In the whole, (..., G, n)."""
+        sample = self.sample
+        group = sample.group if picked is None else sample.group[picked.rows].masked_fill(~picked.mask, -1)
+        return group_masses(weights, group, sample.groups, sample.normalized)
 
-    def differences(
-        self, weights: Tensor, rows: Tensor | slice = slice(None), target_rows: Tensor | slice = slice(None)
-    ) -> Tensor:
-        """Return the contrasts of the groups' means, (..., C, K)."""
-        means = self.masses(weights, rows) @ self.values[rows]
-        if self.predictions is not None:
-            over = rows if self.sample.target is None else target_rows
-            share = self.sample.target_weight[over]
-            share = share / share.sum(-1, keepdim=True)
-            means = means + torch.einsum("...m,...mgk->...gk", share, self.predictions.target[over])
-        return self.sample.contrast @ means
+    def all_masses(self, weights: Tensor, picked: Picked | None = None) -> Tensor:
+        """In each population, (..., S, G, n)."""
+        masses, sample = self.masses(weights, picked)[..., None, :, :], self.sample
+        if sample.levels is None:
+            return masses
+        masses = (
+            masses
+            * sample.populations[slice(len(sample.x)) if picked is None else picked.rows].mT[..., None, :]
+        )
+        return masses / masses.sum(-1, keepdim=True)
 
-    def effects(self, differences: Tensor) -> Tensor:
-        """Return the effects, (..., C, outcomes), with NaN where the first stage is zero."""
-        if not self.sample.instrumented:
-            return differences
-        first_stage = differences[..., -1:]
-        defined = first_stage.abs() > self.least_first_stage
-        return torch.where(defined, differences[..., :-1] / first_stage, torch.nan)
+    def means(self, weights: Tensor, picked: Picked | None = None) -> Tensor:
+        """Return the groups' means in each population, (..., S, G, K)."""
+        sample, rows = self.sample, slice(None) if picked is None else picked.rows
+        means = self.all_masses(weights, picked) @ self.values[rows][..., None, :, :]
+        if self.predictions is None:
+            return means
+        over = rows if sample.target is None or picked is None else picked.target_rows
+        share = sample.target_weight[over] * (
+            1 if picked is None or sample.target is not None else picked.mask
+        )
+        share = share[..., None] * sample.populations[-len(sample.target_weight) :][over]
+        share = share / share.sum(-2, keepdim=True)
+        return means + torch.einsum("...ms,...mgk->...sgk", share, self.predictions.target[over])
 
 
 def weighted_effect(

@@ -2,7 +2,8 @@
 
 import math
 import warnings
-from dataclasses import dataclass
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
 from statistics import NormalDist
 from typing import Any
 
@@ -11,9 +12,12 @@ import torch
 from torch import Tensor
 
 from torchcfd.checks.arrays import on_host
-from torchcfd.inference.draws import block_length, draw_block, paper_sizes
+from torchcfd.inference.design import Picked
+from torchcfd.inference.distributions import student_quantile
+from torchcfd.inference.draws import block_length, draw_block, paper_sizes, size_grid, units
 from torchcfd.inference.effect import SizePath, Uncertainty
 from torchcfd.inference.estimators import Estimator
+from torchcfd.outcomes.clusters import members
 from torchcfd.support.progress import progress
 from torchcfd.support.ranks import Ranks
 from torchcfd.support.warnings import BalanceWarning, ConvergenceWarning, warn
@@ -23,7 +27,8 @@ _BATCH_NUMBERS = 2**23  # in the data and the Gram matrices of one batch of draw
 _TOLERATED_SHARE = 0.05
 _TOLERATED_DRIFT = 0.35  # of the draws' median from the estimate, in their standard deviations
 _NEIGHBOURS = 2
-_SOLVED, _UNCONVERGED, _LACKS_GROUP, _UNDEFINED = range(4)
+_SOLVED, _UNCONVERGED, _LACKS_GROUP, _UNDEFINED, _UNMET = range(5)
+_TRIAL_DRAWS = 40
 
 
 @dataclass(frozen=True, eq=False)
@@ -33,19 +38,39 @@ class Resampler:
     draws: int
     seed: int
     ranks: Ranks
+    means: Tensor  # of the whole sample
+
+    def sizes_that_meet_moments(self, sizes: list[int]) -> list[int]:
+        """Double the grid while more than a tenth of the draws at its middle cannot, and there is room."""
+        half, trial = units(self.estimator.sample)[0] // 2, replace(self, draws=_TRIAL_DRAWS)
+        while 2 * sizes[0] + 2 <= half:
+            if (trial._solve([sizes[len(sizes) // 2]], replace=False)[1] == _UNMET).mean() <= 0.1:
+                break
+            sizes = size_grid(2 * sizes[0], min(2 * sizes[-1], half))[:: 1 + (sizes[0] > 50) * 3]
+        return sizes
+
+    def _expanded(self, level: float) -> float:
+        """Percentiles of draws of few clusters are too close. Go out as far as Student's quantile would."""
+        if self.estimator.sample.cluster is None:
+            return level
+        n = units(self.estimator.sample)[0]
+        reach = float(
+            student_quantile((1 + level) / 2, torch.tensor(n - 1.0, dtype=torch.float64, device="cpu"))
+        )
+        return 2 * NormalDist().cdf(reach * math.sqrt(n / (n - 1))) - 1
 
     def subsampling(
         self, estimate: np.ndarray, sizes: list[int], level: float, *, reflect: bool, check_drift: bool
     ) -> Uncertainty:
         """Draws are more biased than the sample, so to `reflect` them moves the interval the right way."""
-        n = len(self.estimator.sample.x)
+        n, contrasts = units(self.estimator.sample)[0], slice(len(self.estimator.sample.contrast))
         effects, status = self._solve(sizes, replace=False)
         usable = self._usable_sizes(status)
         grid, effects = np.array(sizes)[usable], effects[usable]
         # The paper's √(m/n) ignores that a draw shares rows with the sample. That matters on larger draws.
         within_paper = sizes[-1] <= min(paper_sizes(n)[-1], 0.3 * n)
-        shrink = np.sqrt(grid / (n if within_paper else n - grid))[:, None, None]
-        lower, upper = estimate + shrink * (_tails(effects, level) - estimate)  # each (sizes, C, k)
+        shrink = np.sqrt(grid / (n if within_paper else n - grid))[:, None, None, None]
+        lower, upper = estimate + shrink * (_tails(effects, self._expanded(level)) - estimate)
         if reflect:
             lower, upper = 2 * estimate - upper, 2 * estimate - lower
         best = least_volatile(lower, upper)
@@ -55,20 +80,21 @@ class Resampler:
 
         spread = self._spread(effects)
         if check_drift:
-            self._check_drift(chosen(np.nanmedian(effects, axis=1)) - estimate, chosen(spread))
+            drift = chosen(np.nanmedian(effects, axis=1)) - estimate
+            self._check_drift(drift[:, contrasts], chosen(spread)[:, contrasts])
         return Uncertainty(
             chosen(lower),
             chosen(upper),
             chosen(shrink * spread),
             size=grid[best],
             path=SizePath(grid, lower, upper),
-            **_report(status, status[usable][np.unique(best)]),
+            **_report(status, status[usable][np.unique(best[:, contrasts])]),
         )
 
     def bootstrap(self, level: float) -> Uncertainty:
-        effects, status = self._solve([len(self.estimator.sample.x)], replace=True)
+        effects, status = self._solve([units(self.estimator.sample)[0]], replace=True)
         self._usable_sizes(status)
-        lower, upper = _tails(effects, level)[:, 0]
+        lower, upper = _tails(effects, self._expanded(level))[:, 0]
         return Uncertainty(lower, upper, self._spread(effects)[0], **_report(status, status))
 
     def _spread(self, effects: np.ndarray) -> np.ndarray:
@@ -101,9 +127,10 @@ class Resampler:
 
     @torch.no_grad()
     def _solve(self, sizes: list[int], *, replace: bool) -> tuple[np.ndarray, np.ndarray]:
-        """Return the draws' effects (sizes, draws, C, k), NaN where failed, and statuses (sizes, draws)."""
+        """Return the draws' figures (sizes, draws, ...), NaN where failed, and statuses (sizes, draws)."""
         sample, ranks = self.estimator.sample, self.ranks
-        effects = sample.values.new_zeros(len(sizes), self.draws, len(sample.contrast), sample.outcomes)
+        effects = sample.values.new_zeros(len(sizes), self.draws, *self.estimator.figures(self.means).shape)
+        linear = sample.measure != "difference" and not replace
         status = sample.group.new_zeros(len(sizes), self.draws)
         blocks = [
             (index, block, start, min(block_length(size), self.draws - start))
@@ -116,19 +143,19 @@ class Resampler:
             warnings.simplefilter("ignore", BalanceWarning)
             warnings.simplefilter("ignore", ConvergenceWarning)
             for index, block, start, count in blocks:
-                for rows, target_rows in self._batches(sizes[index], block, count, replace):
-                    place = index, slice(start, start + len(rows))
-                    self._solve_batch(rows, target_rows, effects[place], status[place])
-                    start += len(rows)
-                    bar.update(len(rows))
+                for picked in self._batches(sizes[index], block, count, replace):
+                    place = index, slice(start, start + len(picked.rows))
+                    self._solve_batch(picked, effects[place], status[place], linear)
+                    start += len(picked.rows)
+                    bar.update(len(picked.rows))
         effects, status = ranks.sum(effects), ranks.sum(status)  # a draw is zero on every rank but one
         effects[status > _UNCONVERGED] = torch.nan
         return on_host(effects), on_host(status)
 
-    def _batches(self, size: int, block: int, count: int, replace: bool) -> list[tuple[Tensor, Tensor]]:
+    def _batches(self, size: int, block: int, count: int, replace: bool) -> Iterator[Picked]:
         """Split a block's rows, and its rows of the target, into batches of bounded memory."""
         sample = self.estimator.sample
-        n, points = len(sample.x), 0 if sample.target is None else len(sample.target)
+        n, points = units(sample)[0], 0 if sample.target is None else len(sample.target)
 
         def tensor(indices: np.ndarray) -> Tensor:
             return torch.as_tensor(indices[:count], device=sample.x.device)
@@ -140,37 +167,56 @@ class Resampler:
             target_rows = tensor(drawn)
         else:
             target_rows = torch.arange(points, device=rows.device).expand(count, -1)
-        width = sample.x.shape[1] + sample.groups * (sample.values.shape[1] + 1)
+        size = size if sample.cluster is None else int(sample.cluster.bincount()[rows].sum(1).max())
+        width = sample.x.shape[1] + sample.populations.shape[1] * sample.groups * (sample.values.shape[1] + 1)
         width += size if hasattr(self.method, "kernel") else 0
         batch = max(1, _BATCH_NUMBERS // ((size + target_rows.shape[1]) * width))
-        return list(zip(rows.split(batch), target_rows.split(batch), strict=True))
+        for own, theirs in zip(rows.split(batch), target_rows.split(batch), strict=True):
+            own, present = (own, None) if sample.cluster is None else members(sample.cluster, own)
+            yield Picked(own, theirs, present)
 
-    def _solve_batch(self, rows: Tensor, target_rows: Tensor, effects: Tensor, status: Tensor) -> None:
-        """Fill in the effects and the statuses of a batch of draws."""
-        sample = self.estimator.sample
-        present = rows.new_zeros(len(rows), sample.groups)
-        counted = self.method[rows] > 0 if isinstance(self.method, Tensor) else rows >= 0
-        complete = (present.scatter_add_(1, sample.group[rows], counted.long()) > 0).all(1)
+    def _is_complete(self, picked: Picked) -> Tensor:
+        """Whether each draw has every group in every stratum, and some of the target there."""
+        sample, rows = self.estimator.sample, picked.rows
+        counted = picked.mask & (self.method[rows] > 0 if isinstance(self.method, Tensor) else True)
+        present = rows.new_zeros(len(rows), len(sample.cell_names) + 1)
+        complete = (present.scatter_add_(1, sample.cells[rows] + 1, counted.long())[:, 1:] > 0).all(1)
+        if sample.target is None or len(sample.cell_names) == sample.groups:
+            return complete
+        strata = sample.stratum[len(sample.x) + picked.target_rows]
+        return complete & (present[:, 1 :: sample.groups].zero_().scatter_(1, strata, 1) > 0).all(1)
+
+    def _solve_batch(self, picked: Picked, figures: Tensor, status: Tensor, linear: bool) -> None:
+        """Fill in the figures and the statuses of a batch of draws."""
+        estimator, complete = self.estimator, self._is_complete(picked)
         status.fill_(_LACKS_GROUP)
-        rows, target_rows = rows[complete], target_rows[complete]
-        if not len(rows):
+        if not len((picked := picked.take(complete)).rows):
             return
         if isinstance(self.method, Tensor):
-            weights = self.method[rows]
-            converged = torch.ones_like(rows[:, 0], dtype=torch.bool)
+            weights = self.method[picked.rows]
+            converged = torch.ones_like(picked.rows[:, 0], dtype=torch.bool)
         else:
-            solution = self.method.solve(**sample.problem(rows, target_rows))
+            solution = estimator.sample.solve(self.method, picked)
             weights, converged = solution.weights.double(), solution.converged
-        found = self.estimator.effects(self.estimator.differences(weights, rows, target_rows))
+        means = estimator.means(weights, picked)
+        if linear:  # a small draw often has no event, and so no logarithm
+            found = estimator.figures(self.means) + estimator.figures.slopes(self.means).times(
+                means - self.means
+            )
+        else:
+            found = estimator.figures(means)
         defined = found.isfinite().flatten(1).all(1)
-        effects[complete] = found
-        status[complete] = torch.where(defined, torch.where(converged, _SOLVED, _UNCONVERGED), _UNDEFINED)
+        figures[complete] = found
+        ending = torch.where(defined, torch.where(converged, _SOLVED, _UNCONVERGED), _UNDEFINED)
+        status[complete] = ending.masked_fill(weights.isnan().any(1), _UNMET)
 
 
 def _tails(effects: np.ndarray, level: float) -> np.ndarray:
-    """Quantiles of the usable draws: (sizes, draws, C, k) to (2, sizes, C, k)."""
+    """Quantiles of the usable draws: (sizes, draws, ...) to (2, sizes, ...)."""
     shares = [(1 - level) / 2, (1 + level) / 2]
-    return np.stack([np.quantile(draws[~np.isnan(draws[:, 0, 0])], shares, axis=0) for draws in effects], 1)
+    return np.stack(
+        [np.quantile(draws[~np.isnan(draws[:, 0, 0, 0])], shares, axis=0) for draws in effects], 1
+    )
 
 
 def least_volatile(lower: np.ndarray, upper: np.ndarray) -> np.ndarray:
@@ -184,7 +230,9 @@ def least_volatile(lower: np.ndarray, upper: np.ndarray) -> np.ndarray:
 def _failures(status: np.ndarray) -> str:
     lacking, undefined = int((status == _LACKS_GROUP).sum()), int((status == _UNDEFINED).sum())
     causes = f"{lacking} lacked a group, {undefined} had a zero denominator"
-    return f"{lacking + undefined} of {status.size} draws failed ({causes})"
+    unmet = int((status == _UNMET).sum())
+    causes += f", {unmet} could not meet the moments" * (unmet > 0)
+    return f"{lacking + undefined + unmet} of {status.size} draws failed ({causes})"
 
 
 def _report(status: np.ndarray, at_chosen_sizes: np.ndarray) -> dict[str, Any]:

@@ -1,6 +1,7 @@
 """The checked inputs of one analysis, and who is compared with whom."""
 
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any, NamedTuple
 
 import torch
@@ -10,12 +11,28 @@ from torchcfd.checks.arguments import find_focal, find_label
 from torchcfd.checks.arrays import like_columns, paired
 from torchcfd.checks.findings import Findings
 from torchcfd.checks.rows import Observations, read_points, read_weights
+from torchcfd.inference.design import Design, Picked
+from torchcfd.nn.rows import Rows
+from torchcfd.solvers import Solution
 from torchcfd.support.devices import near_float64
+
+
+class Levels(NamedTuple):
+    """The parts of the target that get an effect each. Every stratum lies inside one."""
+
+    name: str
+    labels: tuple[Any, ...]
+    names: tuple[str, ...]
+    codes: Tensor  # (P,)
 
 
 @dataclass(frozen=True, eq=False)
 class Sample:
-    """The rows of positive sampling weight. G groups, C contrasts, and K columns of values."""
+    """The rows of positive sampling weight. G groups, C contrasts, and K columns of values.
+
+    P counts the rows and then any of a target. The S populations are the `levels`, if any, and last the
+    whole.
+    """
 
     x: Tensor  # (n, d)
     z: Tensor  # (n,), the labels as the weighting method knows them
@@ -30,6 +47,13 @@ class Sample:
     contrast: Tensor  # (C, G)
     names: tuple[str, ...]  # of the groups
     normalized: bool  # False for Horvitz-Thompson weights
+    labels: tuple[Any, ...] = ()  # of the groups, as the user knows them
+    focal: Tensor | None = None  # (n,): the rows that are the target of an ATT or an ATC
+    measure: str = "difference"
+    design: Design | None = None
+    levels: Levels | None = None
+    cluster: Tensor | None = None  # (n,), counted from zero
+    indicators: Tensor | None = None  # (P, ·): of the strata, for outcome models, unless x has them
 
     @property
     def groups(self) -> int:
@@ -37,7 +61,65 @@ class Sample:
 
     @property
     def counts(self) -> list[int]:
-        return torch.bincount(self.group, minlength=self.groups).tolist()
+        """Of the rows that have an outcome, in each cell."""
+        return torch.bincount(self.cells + 1, minlength=len(self.cell_names) + 1)[1:].tolist()
+
+    @property
+    def observed(self) -> Tensor | None:
+        """Which rows have an outcome, unless all do. The others' values are zeros."""
+        return None if self.design is None else self.design.observed
+
+    @cached_property
+    def stratum(self) -> Tensor:
+        own = None if self.design is None else self.design.stratum
+        return self.group.new_zeros(len(self.points)) if own is None else own
+
+    @cached_property
+    def cells(self) -> Tensor:
+        """Each row's group in its stratum, or −1 if it has no outcome."""
+        cells = self.stratum[: len(self.group)] * self.groups + self.group
+        return cells if self.observed is None else cells.masked_fill(~self.observed, -1)
+
+    @property
+    def cell_names(self) -> list[str]:
+        strata = () if self.design is None else self.design.strata
+        return [f"{name} where {stratum}" for stratum in strata for name in self.names] or list(self.names)
+
+    @cached_property
+    def populations(self) -> Tensor:
+        """Which of the points belong to each, (P, S)."""
+        everyone = torch.ones_like(self.stratum, dtype=torch.bool)[:, None]
+        if self.levels is None:
+            return everyone
+        codes = torch.arange(len(self.levels.names), device=everyone.device)
+        return torch.cat([self.levels.codes[:, None] == codes, everyone], 1)
+
+    @property
+    def population_names(self) -> list[str]:
+        """To follow the name of a group or a contrast."""
+        return (
+            [*(f" where {self.levels.name} = {name}" for name in self.levels.names), ""]
+            if self.levels
+            else [""]
+        )
+
+    @cached_property
+    def aims(self) -> Tensor:
+        """Each population's masses on the points, (P, S)."""
+        masses = self.target_masses[:, None] * self.populations
+        return masses if self.levels is None else masses / masses.sum(0)
+
+    def cell_members(self) -> Tensor:
+        """Ones for the rows that have an outcome in each population's groups, (n, S, G)."""
+        member = (self.group[:, None] == torch.arange(self.groups, device=self.x.device)) & (self.cells >= 0)[
+            :, None
+        ]
+        return (self.populations[: len(member), :, None] & member[:, None]).double()
+
+    @property
+    def regressors(self) -> Tensor:
+        points = self.points.detach().double()
+        return points if self.indicators is None else torch.cat([points, self.indicators], 1)
 
     @property
     def outcomes(self) -> int:
@@ -73,6 +155,21 @@ class Sample:
         if self.target_is_weighted:
             arguments["target_weight"] = self.target_weight[target_rows]
         return arguments
+
+    def solve(self, method: Any, picked: Picked | None = None) -> Solution:
+        """Solve for the weights of all rows, or of draws. A draw that cannot meet its moments gets NaN."""
+        if self.design is None and (
+            picked is None or picked.present is None and not getattr(method, "moments", 0)
+        ):
+            return method.solve(**self.problem(*(picked or ())[:2]))
+        target_weight = self.target_weight if self.target is not None else None
+        data, design = (
+            Rows(self.x, self.z, self.sample_weight, None, self.target, target_weight),
+            self.design or Design(),
+        )
+        if picked is None:
+            return design.solve_whole(method, data, self.focal)
+        return design.solve(method, data, self.focal, picked, strict=False)
 
     @property
     def contrast_names(self) -> tuple[str, ...]:
@@ -120,13 +217,19 @@ def _focal_and_reference(method: Any, labels: list[int], reference: Any, shown: 
 
 
 def make_sample(
-    rows: Observations, toward: Target, method: Any, instrumented: bool, reference: Any, group_names: Any
+    rows: Observations,
+    toward: Target,
+    method: Any,
+    instrumented: bool,
+    reference: Any,
+    group_names: Any,
+    design: Design | None = None,
 ) -> tuple[Sample, Tensor | None]:
     """Return the sample, and the given weights of its rows."""
     unique, group = torch.unique(rows.z, return_inverse=True)
     labels, (target, target_weight, fixed_target) = unique.tolist(), toward
     names = tuple(str(dict(group_names or {}).get(label, label)) for label in labels)
-    if len(labels) == 1 and (target is None or instrumented):
+    if len(labels) == 1 and (instrumented or target is None and (design is None or design.observed is None)):
         raise ValueError(f"z has one level, {names[0]}; an effect needs at least two groups.")
     if rows.sample_weight is not None:
         rows, group = rows.take(kept := rows.sample_weight > 0), group[kept]
@@ -155,6 +258,9 @@ def make_sample(
         contrast=contrast_matrix(len(labels), baseline, rows.values),
         names=names,
         normalized=getattr(method, "normalized", True),
+        labels=tuple(labels),
+        focal=group == focal if target is None and method.estimand != "ate" else None,
+        design=design,
     ), rows.weights
 
 

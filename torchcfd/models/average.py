@@ -1,5 +1,6 @@
 """What the predictions for held-out rows are used for: to blend the models, and for the average effect."""
 
+from dataclasses import replace
 from typing import Any
 
 import torch
@@ -79,6 +80,7 @@ def effect(
     )
     observed = Observations(points, group, y[:, None], None, None)
     sample, _ = make_sample(observed, Target(None, None, False), method, False, 0, dict(enumerate(labels)))
+    sample = replace(sample, labels=tuple(labels))
     columns = [f"feature {j}" for j in range(features.shape[1])] + [
         f"the outcome predicted for {each!r}" for each in labels
     ]

@@ -21,6 +21,7 @@ class Columns(NamedTuple):
     values: Tensor | None = None  # (..., n + m, k): on the rows, and then on a target's
     names: tuple[str, ...] = ()
     strict: bool = True  # otherwise a problem that cannot meet them gets weights of NaN
+    pooled: bool = False  # the target only stands for all the rows, so the tolerance is that of an ATE
 
 
 class _Features(NamedTuple):
@@ -105,7 +106,7 @@ def hold_moments(
     def features(centred: bool) -> _Features:
         powers = _powers(values, counted, order, centred)
         return (
-            _for_groups(*powers, groups, target, pooled)
+            _for_groups(*powers, groups, target, pooled or columns.pooled)
             if dose is None
             else _for_dose(*powers, target, order)
         )

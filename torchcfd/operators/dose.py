@@ -55,7 +55,8 @@ def with_dose(
     gram: Operator, dose: Tensor, pool: Tensor, margins: tuple[float, float], exact: bool = True
 ) -> Dosed:
     """Centre on the masses `pool` (B, n). Unless `exact`, the time is linear in n."""
-    (of_dose, of_x), terms, mean = margins, [], torch.zeros_like(pool[:, 0])
+    terms: list[Term] = []
+    (of_dose, of_x), mean = margins, torch.zeros_like(pool[:, 0])
     dose = dose - (pool * dose).detach().sum(1, keepdim=True)
     alone = Operator([Term("energy", dose[..., None], None)], [None], gram.backend.replace("keops", "torch"))
     w = _centre(alone, pool) - of_x / 2

@@ -8,6 +8,7 @@ from torch import Tensor
 
 from torchcfd.kernels import Gaussian, Kernel, Laplacian, Matern, Rescaled, Sum
 from torchcfd.outcomes.basis import Basis
+from torchcfd.outcomes.covariance import at
 from torchcfd.outcomes.learning import Observed
 from torchcfd.outcomes.process import Process
 
@@ -101,7 +102,7 @@ def balancing_kernel(processes: Sequence[Process]) -> Kernel:
 
 def noise_ratio(processes: Sequence[Process], group: Tensor) -> float:
     """The noise's variance over the signal's, for the outcome that is best predicted."""
-    noise = min((float(p.parameters.noise[group].mean()) for p in processes if p.parameters), default=1.0)
+    noise = min((float(at(p.parameters.noise, group).mean()) for p in processes if p.parameters), default=1.0)
     return noise / max(1 - noise, 1e-3)
 
 

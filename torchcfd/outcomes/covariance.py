@@ -8,7 +8,7 @@ import copy
 import math
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
-from typing import NamedTuple, Protocol
+from typing import NamedTuple, Protocol, cast
 
 import torch
 from torch import Tensor
@@ -40,7 +40,7 @@ class Parameters:
 
 
 class Sites(NamedTuple):
-    """Places at which f has a value: a point and a group each."""
+    """Places at which f has a value: a point each, and a group (n,) or a mixture of groups (n, G)."""
 
     points: Tensor
     groups: Tensor
@@ -144,6 +144,12 @@ class Given:
         size = (gram.diagonal()[0] - 2 * centre)[:rows].mean()
         return cls(gram, centre, torch.where(size > 1e-9 * centre.abs().max(), size, math.inf))
 
+    @classmethod
+    def if_learned(cls, kernel: object, points: Tensor, rows: int, backend: str) -> "Given | None":
+        """Only a kernel that was learned or put together can add to the other parts."""
+        is_learned = isinstance(kernel, Kernel) and [*kernel.children(), *kernel.parameters()]
+        return cls.of(cast(Kernel, kernel), points, rows, backend) if is_learned else None
+
     def take(self, rows: Tensor) -> "Given":
         return Given(self.gram.on_rows(rows), self.centre[rows], self.size)
 
@@ -200,7 +206,9 @@ class Covariance:
     def matrix(self, rows: Sites, columns: Sites) -> Tensor:
         total = self.mixes.new_zeros(len(rows.points), len(columns.points))
         for part, mix in zip(self.parts, self.mixes, strict=True):
-            total.addcmul_(part.matrix(rows.points, columns.points), mix[:, columns.groups][rows.groups])
+            total.addcmul_(
+                part.matrix(rows.points, columns.points), at(at(mix, columns.groups).T, rows.groups)
+            )
         return total
 
     def at_points(self, points: Tensor) -> Tensor:
@@ -209,7 +217,7 @@ class Covariance:
         return torch.einsum("tp,tgh->pgh", diagonals, self.mixes)
 
     def variances(self, sites: Sites) -> Tensor:
-        return pick(self.at_points(sites.points).diagonal(dim1=1, dim2=2), sites.groups)
+        return pick(pick(self.at_points(sites.points), sites.groups), sites.groups)
 
     def product(self, rows: Index, columns: Index, masses: Tensor) -> Tensor:
         """Integrate against masses (columns, G, k) on the sites of some points, giving (rows, G, k)."""
@@ -217,19 +225,30 @@ class Covariance:
         return torch.einsum("tgh,tphk->pgk", self.mixes, torch.stack(products).unflatten(2, masses.shape[1:]))
 
 
+def at(values: Tensor, groups: Tensor) -> Tensor:
+    """Give each site its group's row of values (G, ...)."""
+    return values[groups] if groups.ndim == 1 else groups @ values
+
+
 def spread(values: Tensor, groups: Tensor, count: int) -> Tensor:
     """Put each row of values (n, k) on its group's site, (n, G, k)."""
+    if groups.ndim == 2:
+        return values[:, None] * groups[..., None]
     return values[:, None] * (groups[:, None] == torch.arange(count, device=groups.device))[..., None]
 
 
 def pick(values: Tensor, groups: Tensor) -> Tensor:
     """Take each row of values (n, G, ...) at its group's site."""
+    if groups.ndim == 2:
+        return torch.einsum("ng...,ng->n...", values, groups)
     return values[torch.arange(len(groups), device=groups.device), groups]
 
 
-def column_variances(parameters: Parameters, curved: Tensor) -> Tensor:
+def column_variances(parameters: Parameters, curved: Tensor, sites: Tensor | None = None) -> Tensor:
     """Half the prior variance of the change in f when one column is drawn afresh, (d,)."""
     sizes = parameters.mixes.diagonal(dim1=1, dim2=2).mean(1)
+    if sites is not None:  # the outer coefficients of a spline stand for few rows
+        sizes = (parameters.mixes * (sites.T @ sites)).sum((1, 2)) / len(sites)
     curves = sizes[2] * parameters.bends.square().sum(1)
     total = (sizes[1] * parameters.slopes.square()).index_add(0, curved, curves)
     for size, formula, scales in zip(sizes[_MATERN], (_SMOOTH, _ROUGH), parameters.scales, strict=True):

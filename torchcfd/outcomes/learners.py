@@ -22,6 +22,8 @@ class Training(NamedTuple):
     group: np.ndarray  # (n,)
     names: tuple[str, ...]  # of the groups
     weights: np.ndarray | None  # (n,)
+    cluster: np.ndarray | None = None  # (n,)
+    observed: np.ndarray | None = None  # (n,): the rows that have an outcome
 
 
 def _is_classifier(model: Any) -> bool:
@@ -89,15 +91,25 @@ def _weight_argument(model: Any) -> str | None:
     return _weight_argument(inner) if hands_on and inner is not None else None
 
 
+def _folds(data: Training, known: np.ndarray, folds: int, random: np.random.Generator) -> np.ndarray:
+    """Dealing rows or clusters out group by group leaves some of each group outside every fold."""
+    unit = np.arange(len(known)) if data.cluster is None else data.cluster
+    counts = np.zeros((unit.max() + 1, len(data.names) + 1))
+    np.add.at(counts, (unit[known], data.group[known]), 1)
+    counts[:, -1] = 0.5  # a unit with no outcome is dealt last
+    fold = np.empty(len(counts), int)
+    fold[np.lexsort((random.random(len(counts)), counts.argmax(1)))] = np.arange(len(counts)) % folds
+    return fold[unit]
+
+
 def _cross_fit(model: Any, data: Training, folds: int, seed: int) -> np.ndarray:
-    points, values, group, names, weights = data
+    points, values, group, names, weights = data[:5]
     n, take = len(group), getattr(points, "iloc", points)
     keyword = _weight_argument(model) if weights is not None and np.ptp(weights) else None
     random = np.random.default_rng(seed)
-    folds = min(folds, n)
-    # Dealing the rows out group by group leaves some of each group outside every fold.
-    fold = np.empty_like(group)
-    fold[np.lexsort((random.random(n), group))] = np.arange(n) % folds
+    known = np.ones(n, bool) if data.observed is None else data.observed
+    fold = _folds(data, known, folds, random)
+    folds = fold.max() + 1
     model_seed = int(random.integers(2**31))
 
     found = np.zeros((len(points), len(names), values.shape[1]))
@@ -105,7 +117,11 @@ def _cross_fit(model: Any, data: Training, folds: int, seed: int) -> np.ndarray:
         for held_out in range(folds):
             unseen = np.r_[np.flatnonzero(fold == held_out), n : len(points)]
             for index, column in np.ndindex(found.shape[1:]):
-                seen = np.flatnonzero((fold != held_out) & (group == index))
+                seen = np.flatnonzero((fold != held_out) & (group == index) & known)
+                if not len(seen):
+                    raise ValueError(
+                        f"Group {names[index]} lies in too few clusters to cross-fit outcome_model."
+                    )
                 own = None if weights is None else weights[seen] / weights[seen].mean()
                 options = {keyword: own} if keyword else {}
                 learner, x, y = _fresh_copy(model, model_seed), take[seen], values[seen, column]

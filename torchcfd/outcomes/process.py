@@ -6,15 +6,16 @@ The variance of what is left of it is the squared CFD between c and t, in the pr
 """
 
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import NamedTuple, cast
 
 import torch
 from torch import Tensor
 
 from torchcfd.outcomes.basis import Basis
-from torchcfd.outcomes.covariance import ALL, Covariance, Parameters, column_variances, pick, spread
+from torchcfd.outcomes.clusters import held_out_residuals
+from torchcfd.outcomes.covariance import ALL, Covariance, Parameters, at, column_variances, pick, spread
 from torchcfd.outcomes.learning import Observed, learn
-from torchcfd.outcomes.systems import System, system_for
+from torchcfd.outcomes.systems import Dense, LowRank, System, system_for
 from torchcfd.support.randomness import shuffled
 
 _CHUNK = 1024
@@ -26,11 +27,11 @@ _DESCRIBED_ROWS, _PROBED_ROWS = 1000, 200
 class Correction(NamedTuple):
     """In the outcome's units."""
 
-    means: Tensor  # (G,): corrected, in the target
-    coefficients: Tensor  # (n, G): c for each group's mean
-    bias: Tensor  # (G, G): the covariance of the means' biases
+    means: Tensor  # (Q,): corrected. There is one for each group in each target.
+    coefficients: Tensor  # (n, Q): c for each mean
+    bias: Tensor  # (Q, Q): the covariance of the means' biases
     fitted: Tensor  # (P, G)
-    residuals: Tensor  # (n,), leave-one-out
+    residuals: Tensor  # (n,), with the row or its cluster left out
     unseen: Tensor  # (n,): the part of their variance that is f's, and not the noise's
     dual: Tensor  # (n,), from which `Process.predict` gives f elsewhere
 
@@ -44,6 +45,7 @@ class Process:
     offsets: Tensor  # (G,)
     unit: float
     history: tuple[float, ...] = ()  # of the loss, as it was learned
+    variances: Tensor | None = None  # of the columns, where the parameters alone do not give them
 
     @classmethod
     def learn(cls, observed: Observed, basis: Basis, y: Tensor, seed: int, size: float = 0.0) -> "Process":
@@ -52,63 +54,83 @@ class Process:
         member = spread(torch.ones_like(y)[:, None], group, observed.groups)[..., 0]
         shares = member if observed.sample_weight is None else member * observed.sample_weight[:, None]
         offsets = y @ (shares / shares.sum(0))
-        centred = y - offsets[group]
+        if observed.views is not None:  # a line in the dose
+            line = observed.sites @ observed.views[:, 0]
+            offsets = offsets + observed.views[:, 0] * (line @ (y - offsets)) / (line @ line)
+        centred = y - at(offsets, observed.sites)
         reach = (centred.abs()[:, None] * member).amax(0)
         live = reach > _ROUNDING * max(size, float(y.abs().max()))
         if not live.any():
             return cls(basis, None, offsets, 1.0)
         unit = float(reach.max() * (centred[live[group]] / reach.max()).square().mean().sqrt())
         parameters, history = learn(observed, basis(observed.points[: len(y)]), centred / unit, live, seed)
-        return cls(basis, parameters, offsets, unit, history)
+        own = (
+            None
+            if observed.loadings is None
+            else column_variances(parameters, basis.curved, observed.loadings)
+        )
+        return cls(basis, parameters, offsets, unit, history, own)
 
     def column_variances(self) -> Tensor:
         """Each column's part in f, (d,), as a share of the outcome's variance inside the groups."""
         if self.parameters is None:
             return torch.zeros_like(self.basis.centre)
-        return column_variances(self.parameters, self.basis.curved) * (self.basis.factor > 0)
+        own = (
+            column_variances(self.parameters, self.basis.curved) if self.variances is None else self.variances
+        )
+        return own * (self.basis.factor > 0)
 
     def _system(self, observed: Observed, points: Tensor, exact: bool) -> tuple[Covariance, System]:
         assert self.parameters is not None
         covariance = Covariance(self.parameters, self.basis(points), observed.given, observed.backend)
-        noise = self.parameters.noise[observed.group]
+        noise = at(self.parameters.noise, observed.sites)
         if (relative := observed.relative_weights()) is not None:
             noise = noise / relative  # a row that stands for many pulls the fit as many would
-        return covariance, system_for(covariance, observed.group, noise, len(observed.points), exact)
+        return covariance, system_for(covariance, observed.sites, noise, len(observed.points), exact)
 
     def correct(
         self, observed: Observed, y: Tensor, masses: Tensor, target: Tensor, exact: bool
     ) -> Correction:
-        """Correct the groups' means under `masses` (n, G) toward the `target`'s masses (P,)."""
-        (n, groups), group = masses.shape, observed.group
+        """Correct the groups' means under `masses` (n, G) toward the `target`'s masses (P,).
+
+        With S targets (P, S), the masses have a column for each group in each of them.
+        """
+        n, groups, group, target = len(y), observed.width, observed.sites, target.reshape(len(target), -1)
+        offsets = self.offsets.repeat(target.shape[1])
         if self.parameters is None:
-            zeros, no_bias = torch.zeros_like(y), y.new_zeros(groups, groups)
+            zeros, no_bias = torch.zeros_like(y), y.new_zeros(len(offsets), len(offsets))
             fitted = self.offsets.expand(len(target), -1)
-            return Correction(self.offsets, masses, no_bias, fitted, zeros, zeros, zeros)
+            return Correction(offsets, masses, no_bias, fitted, zeros, zeros, zeros)
         _, system = self._system(observed, observed.points, exact)
-        centred = (y - self.offsets[group]) / self.unit
+        centred = (y - at(self.offsets, group)) / self.unit
 
         def on_sites(values: Tensor) -> Tensor:
             return torch.nn.functional.pad(spread(values, group, groups), (0, 0, 0, 0, 0, len(target) - n))
 
-        aim = torch.diag_embed(target[:, None].expand(-1, groups))  # (P, G, G)
+        aim = (
+            torch.diag_embed(target[..., None].expand(-1, -1, groups)).transpose(1, 2).flatten(2)
+        )  # (P, G, Q)
         gaps = pick(system.product(ALL, ALL, aim - on_sites(masses))[:n], group)
         relative = observed.relative_weights()
         if relative is not None:
             gaps = gaps + masses * self._self_influence(observed, relative, system)[:, None]
         # The outcomes have a squared norm of n. The error of a correction is that of its group's mean.
-        sizes = torch.cat([y.new_full((1,), n), self.parameters.noise * masses.square().sum(0)])
+        noise = at(self.parameters.noise, group)
+        sizes = torch.cat([y.new_full((1,), n), noise @ masses.square()])
         solved = system.solve(torch.cat([centred[:, None], gaps], 1), _TOLERANCE**2 * sizes)
         dual, coefficients = solved[:, 0], masses + solved[:, 1:]
         left = on_sites(coefficients) - aim
         images = system.product(ALL, ALL, torch.cat([on_sites(dual[:, None]), left], 2))
         residuals, size = dual / system.precision, y.new_tensor(self.unit**2)
-        noise = self.parameters.noise[group] / (1 if relative is None else relative)
+        noise = noise / (1 if relative is None else relative)
+        if observed.cluster is not None:
+            residuals = self._held_out(observed, system, centred)
         if relative is not None:
             # The prior is learned on the sample. A population with fewer events has less variance to explain.
             share = (relative * residuals).square().sum() / residuals.square().sum()
             size = size * share.nan_to_num(1.0).clamp(max=1)
         return Correction(
-            means=self.offsets + self.unit * (centred @ coefficients),
+            means=offsets + self.unit * (centred @ coefficients),
             coefficients=coefficients,
             bias=size * torch.einsum("psg,psh->gh", left, images[..., 1:]),
             fitted=self.offsets + self.unit * images[..., 0],
@@ -117,12 +139,30 @@ class Process:
             dual=dual,
         )
 
+    def _held_out(self, observed: Observed, system: System, centred: Tensor) -> Tensor:
+        assert observed.cluster is not None
+        if not isinstance(system, Dense | LowRank):
+            system = self._system(observed, observed.points, False)[1]
+        return held_out_residuals(cast(Dense | LowRank, system), centred, observed.cluster)
+
+    def residuals(self, observed: Observed, y: Tensor) -> Tensor:
+        """Those of `correct` alone, in time linear in the rows."""
+        if self.parameters is None:
+            return torch.zeros_like(y)
+        system, centred = (
+            self._system(observed, observed.points, False)[1],
+            (y - at(self.offsets, observed.sites)) / self.unit,
+        )
+        if observed.cluster is not None:
+            return self.unit * self._held_out(observed, system, centred)
+        return self.unit * system.solve(centred[:, None], y.new_zeros(1))[:, 0] / system.precision
+
     def _self_influence(self, observed: Observed, relative: Tensor, system: System) -> Tensor:
         """A heavy row draws the fit to itself, and so undoes its own weight. This, times the dual, is the
         part of its residual that it hides beyond what a typical row does, and beyond its group's mean."""
         assert self.parameters is not None
         member = spread(relative[:, None], observed.group, observed.groups)[..., 0]
-        noise, sizes = self.parameters.noise[observed.group], member.sum(0)[observed.group]
+        noise, sizes = at(self.parameters.noise, observed.sites), member.sum(0)[observed.group]
         typical = member.square().sum(0)[observed.group] / sizes
         variance = 1 / system.precision - noise / relative - noise / (sizes - relative).clamp(min=1e-9)
         return variance.clamp(min=0) * (1 - typical / relative)
@@ -147,9 +187,7 @@ class Process:
         if self.parameters is None:
             return y.new_zeros(len(sets))
         rows = shuffled(len(y), y.device)[:_DESCRIBED_ROWS]
-        weight = None if observed.sample_weight is None else observed.sample_weight[rows]
-        group = observed.group[rows]
-        some = Observed(observed.points[rows], group, observed.groups, weight, observed.backend)
+        some = observed.take(rows)
         probed = some.points[:_PROBED_ROWS]
         varied = [probed.index_copy(1, columns, probed[:, columns].roll(1, 0)) for columns in sets]
         _, system = self._system(some, torch.cat([some.points, probed, *varied]), True)

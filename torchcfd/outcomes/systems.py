@@ -121,6 +121,11 @@ class LowRank:
     def _halved(self, features: Tensor) -> Tensor:
         return torch.linalg.solve_triangular(self.root.T, features, upper=True, left=False)
 
+    def inverse_on(self, rows: Tensor) -> tuple[Tensor, Tensor]:
+        """With blocks of one row: p and H such that A⁻¹ on these rows is diag(p) − H Hᵀ."""
+        precisions = self.inverses[rows, 0]
+        return precisions[:, 0], self._halved(precisions * self.landmarks.features(self.rows.take(rows)))
+
     def _in_order(self, blocked: Tensor) -> Tensor:
         values = blocked[self.real]
         return torch.empty_like(values).index_copy_(0, self.blocks[self.real], values)

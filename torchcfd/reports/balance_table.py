@@ -16,8 +16,13 @@ from torchcfd.tables.covariates import Feature
 from torchcfd.tables.study import Study
 from torchcfd.tables.table import is_name
 
-STATISTICS = {"difference": "mean diff.", "variance_ratio": "var. ratio", "ks": "KS"}
-_STAGES = ("before", "after")
+_HEADINGS = {
+    "correlation": "correlation",
+    "difference": "mean diff.",
+    "variance_ratio": "var. ratio",
+    "ks": "KS",
+}
+STAGES = ("before", "after")
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -29,12 +34,18 @@ class BalanceTable(Report):
     ``_after``. A table of one comparison also has the two sides' means, ``first_mean`` and ``second_mean``,
     with the same endings. Binary covariates have no variance ratio.
 
+    For a dose the figures are each covariate's ``correlation`` with it, and the ``difference`` of its
+    weighted mean from the sample's.
+
     Attributes
     ----------
     comparison : str
         What is subtracted from what.
     denominator : str
         What the differences are divided by.
+    distance_covariance : tuple or None
+        For a dose: its squared distance covariance with the covariates (HSIC, for other kernels), before and
+        after.
 
     Examples
     --------
@@ -51,6 +62,11 @@ class BalanceTable(Report):
     _sizes: Grid
     _raw_binary: bool
     _threshold: float | None
+    distance_covariance: tuple[float, float] | None = None
+
+    @property
+    def _statistics(self) -> list[str]:
+        return [name for name in _HEADINGS if f"{name}_after" in self._columns]
 
     def __getitem__(self, column: str) -> np.ndarray:
         if column not in self._columns:
@@ -68,24 +84,25 @@ class BalanceTable(Report):
         """Return the table as a dict of columns."""
         return {name: column.tolist() for name, column in self._columns.items()}
 
-    def to_frame(self, library: str = "pandas") -> Any:
-        """Return the table as a "pandas" or a "polars" data frame."""
-        return data_frame(self.to_dict(), library)
+    def to_frame(self, library: str = "pandas", *, escape: str | None = None) -> Any:
+        """Return the table as a data frame, with the options of `Effect.to_frame`."""
+        return data_frame(self.to_dict(), library, escape)
 
     def _blocks(self) -> list[str | Grid]:
-        keys = [f"{statistic}_{stage}" for statistic in STATISTICS for stage in _STAGES]
-        rows = [["", "", *(heading for heading in STATISTICS.values() for _ in _STAGES)]]
-        rows.append(["covariate", "type", *_STAGES * len(STATISTICS)])
+        keys = [f"{statistic}_{stage}" for statistic in self._statistics for stage in STAGES]
+        rows = [["", "", *(_HEADINGS[name] for name in self._statistics for _ in STAGES)]]
+        rows.append(["covariate", "type", *STAGES * len(self._statistics)])
         for i in range(len(self)):
             figures = [self._columns[key][i] for key in keys]
             cells = ["" if np.isnan(v) else f"{round(v, 4) + 0.0:.4f}" for v in figures]
             rows.append([self._columns["covariate"][i], self._columns["type"][i], *cells])
         notes = self.denominator
         if self._threshold is not None:
-            before, after = (np.abs(self._columns[f"difference_{s}"]) > self._threshold for s in _STAGES)
+            first = self._statistics[0]
+            before, after = (np.abs(self._columns[f"{first}_{s}"]) > self._threshold for s in STAGES)
             for row, marked in zip(rows, [False, False, *after], strict=True):
                 row.append("!" if marked else "")
-            notes += f"\n{after.sum()} of {len(self)} differences exceed {self._threshold:g} after weighting "
+            notes += f"\n{after.sum()} of {len(self)} {first}s exceed {self._threshold:g} after weighting "
             notes += f"(marked !), and {before.sum()} did before."
         return [f"Balance: {self.comparison}", Grid(rows, header=2, left=2), notes, self._sizes]
 
@@ -107,7 +124,7 @@ def balance_table(
     masses = np.stack([study.masses(), study.masses(weights)])  # (stages, groups + 1, rows)
     spread_of, wording = _denominator(study, denominator, masses[0])
     if subset is not None:
-        inside = _subset(study, subset)
+        inside = inside_rows(study, subset)
         masses = masses * inside
         comparison += f", within {count(int(inside[: len(study.sample)].sum()), 'row')}"
     rows = []
@@ -122,9 +139,11 @@ def balance_table(
     note += "unweighted." if study.sample.weights is None else "under the sampling weights alone."
     if binary == "raw":
         note += " Those of binary covariates are plain differences in proportion."
+    if study.observed is not None:
+        note += " The groups are their rows that have an outcome."
     if columns.pop("incomplete").any():
         note += " Missing values are left out of their covariate's figures."
-    sizes = [["effective sample size", *_STAGES]]
+    sizes = [["effective sample size", *STAGES]]
     for code, both in enumerate(effective_size(masses[:, :-1]).T):
         sizes.append([study.groups.describe(code), *(f"{size:,.2f}" for size in both)])
     return BalanceTable(comparison, note, columns, Grid(sizes), binary == "raw", threshold)
@@ -135,7 +154,7 @@ def check_threshold(threshold: Any) -> None:
         raise ValueError(f"threshold must be a positive number or None, got {threshold!r}.")
 
 
-def _subset(study: Study, subset: Any) -> np.ndarray:
+def inside_rows(study: Study, subset: Any) -> np.ndarray:
     """Return which of the data's rows, and then of the target's, are inside."""
     if study.target is not None and not is_name(subset):
         raise ValueError("With target=, subset must name a boolean column that both tables have.")
@@ -242,5 +261,5 @@ def _row(
     if len(pairs) == 1:
         figures |= {"first_mean": low + width * means[first], "second_mean": low + width * means[second]}
     for name, values in figures.items():
-        row |= {f"{name}_{stage}": np.fmax.reduce(v) for stage, v in zip(_STAGES, values, strict=True)}
+        row |= {f"{name}_{stage}": np.fmax.reduce(v) for stage, v in zip(STAGES, values, strict=True)}
     return row

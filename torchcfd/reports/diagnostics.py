@@ -32,7 +32,7 @@ def cumulative(values: np.ndarray, masses: np.ndarray) -> tuple[np.ndarray, np.n
 def warn_of_thin_groups(study: Study, weights: np.ndarray) -> None:
     """Warn of each group that rests on a handful of rows, or that its weights leave far from the target."""
     masses = study.masses(weights)
-    sizes, effective = np.bincount(study.groups.codes), effective_size(masses[:-1])
+    sizes, effective = study.sizes, effective_size(masses[:-1])
     gaps, names = _largest_gaps(study, masses)
     for code, (size, ess, gap) in enumerate(zip(sizes, effective, gaps, strict=True)):
         if ess < min(10, max(size / 2, 4.999)) or gap > 1:
@@ -70,7 +70,9 @@ def warn_of_second_roles(study: Study, names: list[str], outcomes: np.ndarray) -
         varies = np.ptp(values) > 0
         features = study.features if varies else []
         copies = [each.source for each in features if np.array_equal(each.values[: len(values)], values)]
-        if len(study.groups) > 1 and (copies := [c for c in study.covariates if str(c) == name] or copies):
+        if (len(study.groups) > 1 or study.dose) and (
+            copies := [c for c in study.covariates if str(c) == name] or copies
+        ):
             also = "" if str(copies[0]) == name else f", as {copies[0]!r}"
             warn(
                 f"The outcome {name!r} is among the covariates{also}, so the weights balance its effect "

@@ -21,19 +21,16 @@ def report(
     effect: Any, fit: Weighted, table: BalanceTable, raw_means: np.ndarray, allowance: np.ndarray
 ) -> list[str | Grid]:
     """Of an `Estimate`. `table` is its fit's, standardised, and `raw_means` are (groups, outcomes)."""
-    doubts, means = effect.doubts, np.reshape(list(effect.means.values()), raw_means.shape)
-    cells = effect._cells()
-    percent = f"{100 * effect.level:g}%"
-    cells[0] = [f"{percent} {name}" if name in ("lower", "upper") else name for name in cells[0]]
+    doubts, whole = effect.doubts, effect.overall or effect
     mattered = _covariates(effect.importance, effect.outcomes, np.ravel(effect.explained))
-    findings = [_imbalance(table, allowance), mattered, *bound_note(fit)]
+    findings = [*effect._remarks(), _imbalance(table, allowance), mattered, *bound_note(fit)]
     if not any(gap.serious for gap in fit.gaps):  # otherwise it is among the doubts
         findings += overlap_lines(fit.study, fit.gaps)
     ending = ["Doubts:" if doubts else "Doubts: none found in the data.", *(f"- {each}" for each in doubts)]
     return [
         _title(fit.study, effect),
-        Grid(cells, left=2),
-        _groups(fit, effect, (raw_means, means)),
+        effect._grid(f"{100 * effect.level:g}% "),
+        _groups(fit, whole, raw_means),
         "\n".join(findings),
         "\n".join([*ending, _assumption(fit.study)]),
     ]
@@ -43,7 +40,8 @@ def _title(study: Study, effect: Effect) -> str:
     outcomes, rows = ", ".join(effect.outcomes), count(study.sample.table.rows, "row")
     rows += "" if study.sample.weights is None else " with sampling weights"
     if len(study.groups) == 1:
-        return f"The mean of {outcomes} in the target, from {rows}"
+        where = "over all rows" if study.target is None else "in the target"
+        return f"The mean of {outcomes} {where}, from {rows}"
     among = "everyone" if study.target is None else "the target"
     if study.target_group is not None:
         among = f"the rows with {study.groups.describe(study.target_group)}"
@@ -52,19 +50,26 @@ def _title(study: Study, effect: Effect) -> str:
         taken, roles = study.uptake
         inside = "" if among == "everyone" else f" in {among}"
         among, cause = f"those{inside} whose treatment {cause} changes", taken.describe(roles.treated or 0)
-    return f"{effect.estimand}: the average effect of {cause} on {outcomes}, among {among}\nFrom {rows}."
+    among += f", by {effect.by}" if effect.by else ""
+    return f"{effect._subject}: the average effect of {cause} on {outcomes}, among {among}\nFrom {rows}."
 
 
-def _groups(fit: Weighted, effect: Effect, means: tuple[np.ndarray, np.ndarray]) -> Grid:
-    groups = fit.study.groups
-    sizes, effective = np.bincount(groups.codes), effective_size(fit.study.masses(fit.weights)[:-1])
+def _groups(fit: Weighted, effect: Effect, raw_means: np.ndarray) -> Grid:
+    groups, means = fit.study.groups, (raw_means, np.reshape(list(effect.means.values()), raw_means.shape))
+    sizes, effective = fit.study.sizes, effective_size(fit.study.masses(fit.weights)[:-1])
     rows = [["group", "rows", "effective rows"]]
     rows += [[groups.describe(g), f"{sizes[g]:,}", f"{effective[g]:,.0f}"] for g in range(len(groups))]
-    errors = np.reshape(effect.std_error, (-1, len(effect.outcomes))).min(0)
+    logged = effect.measure != "difference"
+    errors = np.reshape(effect._mean_errors if logged else effect.std_error, (-1, len(effect.outcomes))).min(
+        0
+    )
     for k, (name, error) in enumerate(zip(effect.outcomes, errors, strict=True)):
-        rows[0] += [f"mean {name}", "adjusted"]
-        for g, row in enumerate(rows[1:]):
-            row += [format(stage[g, k], figure_format(error, 3)) for stage in means]
+        rows[0] += [f"mean {name}", "adjusted", *("lower", "upper") * logged]
+        for g, (row, label) in enumerate(zip(rows[1:], groups.labels, strict=True)):
+            ends = [np.ravel(end)[k] for end in effect.mean_intervals[label]] if logged else []
+            row += [
+                format(each, figure_format(error, 3)) for each in (*(stage[g, k] for stage in means), *ends)
+            ]
     return Grid(rows)
 
 
@@ -90,7 +95,8 @@ def _covariates(importance: dict[str, float], outcomes: tuple[str, ...], explain
 
 def _assumption(study: Study) -> str:
     if len(study.groups) == 1:
-        return "Assumed: the sample and the target differ only through these covariates."
+        both = "the rows with and without an outcome" if study.target is None else "the sample and the target"
+        return f"Assumed: {both} differ only through these covariates."
     name = study.groups.column.name
     text = f"Assumed: nothing but these covariates influences both {name} and the outcome"
     if study.uptake is None:

@@ -19,7 +19,14 @@ def variables(study: Study) -> list[Variable]:
 
 
 def gaps_of(study: Study) -> list[Gap]:
-    return find_gaps(variables(study), study.groups.codes, study.masses()[-1], study.target_group)
+    if study.dose is not None:
+        return []
+    columns, codes, target = variables(study), study.groups.codes, study.masses()[-1]
+    if study.observed is None:
+        return find_gaps(columns, codes, target, study.target_group)
+    order = np.argsort(~np.pad(study.observed, (0, len(target) - len(codes))), kind="stable")
+    columns = [each._replace(values=each.values[order]) for each in columns]
+    return find_gaps(columns, codes[study.observed], target[order], None)
 
 
 def _names(study: Study) -> list[str]:
@@ -33,7 +40,7 @@ def _remedy(study: Study, gaps: list[Gap]) -> str:
     if study.target is not None:
         return f"{text} from target=, or merge the level with another."
     lacking = {gap.group for gap in gaps}
-    if study.estimand != "ate" or len(lacking) > 1:
+    if study.estimand != "ate" or len(lacking) > 1 or len(study.groups) == 1:
         return f"{text}, and report the effect on the others."
     code = lacking.pop()
     change = f"estimand='att', focal={study.groups.labels[code]!r}"

@@ -6,8 +6,7 @@ from typing import Any
 import numpy as np
 
 from torchcfd.checks.arguments import as_count
-from torchcfd.inference.effect import Effect
-from torchcfd.reports.balance_table import STATISTICS, BalanceTable, check_threshold
+from torchcfd.reports.balance_table import BalanceTable, check_threshold
 from torchcfd.reports.diagnostics import cumulative, effective_size
 from torchcfd.support.display import new_axes
 from torchcfd.support.words import choose
@@ -22,18 +21,19 @@ OPTIONS = {
     "ecdf": (),
 }
 # Okabe and Ito's colours, which stay apart for colour-blind readers.
-_COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9")
-_GREY = "#666666"
+COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9")
+GREY = "#666666"
 
 
 def love(
-    table: BalanceTable, ax: Any, statistic: str = "difference", threshold: Any = "auto", top: int | None = 40
+    table: BalanceTable, ax: Any, statistic: str | None = None, threshold: Any = "auto", top: int | None = 40
 ) -> Any:
-    choose("statistic", statistic, tuple(STATISTICS))
+    statistic = table._statistics[0] if statistic is None else statistic
+    choose("statistic", statistic, table._statistics)
     before, after = (np.abs(table[f"{statistic}_{stage}"]) for stage in ("before", "after"))
     ratios = statistic == "variance_ratio"
     if threshold == "auto":
-        threshold = {"difference": 0.1, "variance_ratio": 2.0, "ks": None}[statistic]
+        threshold = {"variance_ratio": 2.0, "ks": None}.get(statistic, 0.1)
     check_threshold(threshold)
     shown = np.flatnonzero(np.isfinite(before) | np.isfinite(after))
     if not len(shown):
@@ -46,52 +46,38 @@ def love(
         shown = shown[np.argsort(-np.fmax(size_before, size_after)[shown], kind="stable")[:top]]
     shown = shown[np.argsort(size_before[shown], kind="stable")]
 
-    ax = _axes(ax, height=max(2.6, 1.5 + 0.26 * len(shown)))
+    ax = plain_axes(ax, height=max(2.6, 1.5 + 0.26 * len(shown)))
     places = np.arange(len(shown))
     ax.hlines(places, before[shown], after[shown], color="#CCCCCC", linewidth=1, zorder=1)
     marks = [
-        ax.plot(before[shown], places, "o", color=_GREY, markerfacecolor="white", clip_on=False)[0],
-        ax.plot(after[shown], places, "o", color=_COLOURS[0], clip_on=False)[0],
+        ax.plot(before[shown], places, "o", color=GREY, markerfacecolor="white", clip_on=False)[0],
+        ax.plot(after[shown], places, "o", color=COLOURS[0], clip_on=False)[0],
     ]
     for line in () if threshold is None else (threshold, 1 / threshold) if ratios else (threshold,):
-        ax.axvline(line, color=_GREY, linestyle=":", linewidth=1)
+        ax.axvline(line, color=GREY, linestyle=":", linewidth=1)
     raw = (table["type"] == "binary") & (statistic == "difference") & table._raw_binary
     names = [name + (" *" if star else "") for name, star in zip(table["covariate"], raw, strict=True)]
     ax.set_yticks(places, [names[i] for i in shown], parse_math=False)
     ax.set_ylim(-0.6, len(shown) - 0.4)
     if ratios:
-        ax.axvline(1, color=_GREY, linewidth=1)
+        ax.axvline(1, color=GREY, linewidth=1)
         ax.set_xscale("log", base=2)
         ax.xaxis.set_major_formatter("{x:g}")
     else:
         ax.set_xlim(left=0)
     label = {
+        "correlation": "Absolute correlation with the dose",
         "difference": "Absolute standardised mean difference",
         "variance_ratio": "Variance ratio",
         "ks": "Kolmogorov–Smirnov distance",
     }[statistic]
     ax.set_xlabel(label + ("\n* difference in proportion" if raw[shown].any() else ""))
     ax.set_title(title, parse_math=False, fontsize="medium")
-    return _legend(ax, marks, ["before", "after"], loc="lower right")
-
-
-def forest(effect: Effect, outcome: str, contrast: str | None, compares: bool, ax: Any) -> Any:
-    table = {name: np.array(column) for name, column in effect.to_dict().items()}
-    shown = (table["outcome"] == outcome) & ((table["contrast"] == contrast) | (contrast is None))
-    ax = new_axes(ax, (6, 1.2 + 0.4 * shown.sum()))
-    places = -np.arange(shown.sum())
-    ax.hlines(places, table["lower"][shown], table["upper"][shown], color="C0")
-    ax.plot(table["estimate"][shown], places, "o", color="C0")
-    if compares:
-        ax.axvline(0, color="grey", linewidth=1)
-    ax.set_yticks(places, table["contrast"][shown], parse_math=False)
-    ax.set_ylim(places[-1] - 0.7, 0.7)
-    ax.set_xlabel(f"{effect.estimand}: {outcome}, with {100 * effect.level:g}% interval", parse_math=False)
-    return ax
+    return add_legend(ax, marks, ["before", "after"], loc="lower right")
 
 
 def weights(study: Study, values: np.ndarray, ax: Any, bins: Any = 40) -> Any:
-    ax = _axes(ax)
+    ax = plain_axes(ax)
     edges = np.histogram_bin_edges(values, bins, (0, values.max()))
     marks, labels = [], []
     for code in range(len(study.groups)):
@@ -107,7 +93,7 @@ def weights(study: Study, values: np.ndarray, ax: Any, bins: Any = 40) -> Any:
     ax.yaxis.set_major_formatter("{x:,.0f}")
     ax.yaxis.set_minor_formatter("")
     ax.set(xlabel="Weight", ylabel="Rows", xlim=(0, None))
-    return _legend(ax, marks, labels, loc="upper right")
+    return add_legend(ax, marks, labels, loc="upper right")
 
 
 def distribution(
@@ -134,7 +120,7 @@ def distribution(
         raise ValueError(f"{name!r} has no values to plot: all are missing.")
     if ecdf and feature.level is not None:
         raise ValueError(f"{name!r} is categorical, so it has no distribution function. Use 'distribution'.")
-    ax = _axes(ax)
+    ax = plain_axes(ax)
     if feature.level is not None:
         indicators = np.nan_to_num(np.stack([f.values for f in features], 1))
         marks = _bars(ax, masses @ indicators, [str(f.level) for f in features], looks)
@@ -145,14 +131,14 @@ def distribution(
         if not ecdf and bins is None and len(points) <= 6:
             marks = _bars(ax, shares, [f"{point:g}" for point in points], looks)
         else:
-            edges = None if ecdf else _edges(points, bins, effective_size(after[:-1]).min())
+            edges = None if ecdf else bin_edges(points, bins, effective_size(after[:-1]).min())
             marks = [_curve(ax, points, row, edges, *look) for row, look in zip(shares, looks, strict=True)]
             ax.set(ylabel="Cumulative share" if ecdf else "Density", ylim=(0, None))
     ax.set_xlabel(name, parse_math=False)
-    return _legend(ax, marks, labels, loc="lower right" if ecdf else "best")
+    return add_legend(ax, marks, labels, loc="lower right" if ecdf else "best")
 
 
-def _edges(points: np.ndarray, bins: Any, effective_rows: float) -> np.ndarray:
+def bin_edges(points: np.ndarray, bins: Any, effective_rows: float) -> np.ndarray:
     if bins is not None:
         return np.histogram_bin_edges(points, bins)
     bins = int(np.clip(2 * effective_rows ** (1 / 3), 12, 40))
@@ -182,34 +168,34 @@ def _bars(ax: Any, shares: np.ndarray, levels: list[str], looks: Sequence[tuple[
 
 
 def _colour(code: int) -> str:
-    return _COLOURS[code % len(_COLOURS)]
+    return COLOURS[code % len(COLOURS)]
 
 
 def training(history: dict[str, list[float]], ax: Any) -> tuple[Any, Any]:
-    errors, steps = _axes(ax), history["step"]
+    errors, steps = plain_axes(ax), history["step"]
     balance = errors.twinx()
     lines = [
-        *errors.plot(steps, history["error"], color=_GREY),
-        *errors.plot(steps, history["held-out error"], color=_COLOURS[0]),
-        *balance.plot(steps, history["imbalance"], color=_COLOURS[1]),
+        *errors.plot(steps, history["error"], color=GREY),
+        *errors.plot(steps, history["held-out error"], color=COLOURS[0]),
+        *balance.plot(steps, history["imbalance"], color=COLOURS[1]),
     ]
     errors.axvline(
-        steps[int(np.nanargmin(history["held-out error"]))], color=_GREY, linestyle=":", linewidth=1
+        steps[int(np.nanargmin(history["held-out error"]))], color=GREY, linestyle=":", linewidth=1
     )
     errors.set(xlabel="Step (the dotted one is kept)", ylabel="Error of the scaled outcome", yscale="log")
     balance.set(ylabel="Squared CFD in the embedding", ylim=0)
     balance.spines["top"].set_visible(False)
-    _legend(balance, lines, ["Training error", "Held-out error", "Imbalance"], "upper right")
+    add_legend(balance, lines, ["Training error", "Held-out error", "Imbalance"], "upper right")
     return errors, balance
 
 
-def _axes(ax: Any, height: float = 4.0) -> Any:
+def plain_axes(ax: Any, height: float = 4.0) -> Any:
     ax = new_axes(ax, (6.4, height))
     ax.spines[["top", "right"]].set_visible(False)
     return ax
 
 
-def _legend(ax: Any, marks: list[Any], labels: list[str], loc: str) -> Any:
+def add_legend(ax: Any, marks: list[Any], labels: list[str], loc: str) -> Any:
     # The labels are set afterwards, because matplotlib hides those that start with an underscore.
     legend = ax.legend(marks, ["-"] * len(marks), frameon=False, fontsize="small", loc=loc)
     for text, label in zip(legend.get_texts(), labels, strict=True):

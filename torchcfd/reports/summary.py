@@ -6,6 +6,7 @@ import numpy as np
 
 from torchcfd.baselines.methods import IPW, Comparison
 from torchcfd.checks.overlap import Gap
+from torchcfd.inference.effect import lost_outcomes
 from torchcfd.nn.weights import CFDWeights
 from torchcfd.reports.diagnostics import effective_size
 from torchcfd.reports.overlap import overlap_lines
@@ -43,8 +44,8 @@ def summary(
         _title(study, fit.method),
         "\n".join(_design(study, weights) + _covariates(study, fit.scale)),
         _groups(study, weights),
-        "\n".join(overlap_lines(study, fit.gaps)),
     ]
+    blocks += [] if study.dose else ["\n".join(overlap_lines(study, fit.gaps))]
     kernel = _kernel(fit, solution, tuned=tuning is not None)
     if imbalance is None:
         blocks.append(
@@ -53,7 +54,11 @@ def summary(
     else:
         rows = [[name, *(f"{value:.4g}" for value in both)] for name, both in imbalance.items()]
         # With two groups and one of them the target, the two lines would be the same.
-        rows = rows[:1] if len(study.groups) == 2 and study.target_group is not None else rows
+        rows = (
+            rows[:1]
+            if len(study.groups) == 2 and study.target_group is not None and study.observed is None
+            else rows
+        )
         blocks.append(Grid([["squared CFD", "before", "after"], *rows]))
     blocks.append(f"{kernel}\n{_ending(solution)}")
     return blocks if tuning is None else [*blocks, str(tuning)]
@@ -65,13 +70,22 @@ def _title(study: Study, method: Any) -> str:
         name += " (Hájek)" if method.normalized else " (Horvitz-Thompson)"
     aim = "LATE" if study.uptake is not None else study.estimand.upper()
     purpose = f"for the {aim}" if study.target is None else "toward a target sample"
+    if study.target is None and len(study.groups) == 1:
+        purpose = f"for the dose {study.dose.name}" if study.dose else "toward all rows"
     return f"{name} weights {purpose}, on {count(study.sample.table.rows, 'row')}"
 
 
 def _design(study: Study, weights: np.ndarray) -> list[str]:
     groups, focal = study.groups, study.target_group
     column = f"the {groups.column.role} {groups.column.name}"
-    if study.target is not None:
+    if study.dose is not None:
+        lines = [
+            "The rows are weighted until the dose is independent of the covariates, and both keep their "
+            "distributions."
+        ]
+    elif len(groups) == 1 and study.target is None:
+        lines = []
+    elif study.target is not None:
         who = "The sample" if len(groups) == 1 else f"Each group of {column}"
         lines = [f"{who} is weighted toward the target's {count(len(study.target), 'row')}."]
     elif focal is None:
@@ -87,6 +101,11 @@ def _design(study: Study, weights: np.ndarray) -> list[str]:
             shares = study.masses(weights)[:-1, : len(weights)] @ study.took_treatment()
             parts = [f"{share:.1%} of {groups.describe(code)}" for code, share in enumerate(shares)]
             lines.append(f"First stage: after weighting, {' and '.join(parts)} are treated.")
+    if study.strata is not None:
+        strata = f"{len(study.strata.labels):,} strata of {study.strata.name}"
+        lines.append(f"Balanced inside each of the {strata}, which keep their shares of the target.")
+    if study.observed is not None:
+        lines.append(lost_outcomes(int((~study.observed).sum()), len(study.observed)))
     if study.sample.weights is not None:
         zeros = study.sample.table.rows - len(study.sample)
         aside = f" They are zero in {count(zeros, 'row')}, not counted below." if zeros else ""
@@ -122,7 +141,9 @@ def _groups(study: Study, weights: np.ndarray) -> Grid:
     names = places if sample.table.index is None else sample.table.index[places]
     rows = [["group", "rows", "ESS before", "ESS after", "zeros", "largest weights (row)"]]
     for code in range(len(study.groups)):
-        members = np.flatnonzero(study.groups.codes == code)
+        members = np.flatnonzero(
+            (study.groups.codes == code) & (True if study.observed is None else study.observed)
+        )
         own = weights[members]
         top = members[np.argsort(-own, kind="stable")[:_LARGEST]]
         largest = ", ".join(f"{weights[i]:.3f} ({names[i]})" for i in top)
@@ -144,6 +165,10 @@ def _kernel(fit: Weighted, solution: Solution, tuned: bool) -> str:
     parts.append(f"ridge {ridge}" if isinstance(ridge, str) else f"ridge {float(ridge):.5g}")
     if layer.estimand == "ate" and len(fit.study.groups) > 1:
         parts.append("three-way" if layer.three_way else "two-way")
+    if layer.moments:
+        parts.append(
+            f"moments {layer.moments}" + f" within {layer.moment_tolerance:g}" * bool(layer.moment_tolerance)
+        )
     if layer.max_weight is not None:
         parts.append(f"max_weight {layer.max_weight:g}")
     return " ".join([f"Kernel: {', '.join(parts)}.", *bound_note(fit)])

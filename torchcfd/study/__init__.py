@@ -2,8 +2,17 @@
 
 from torchcfd.reports.balance_table import BalanceTable
 from torchcfd.study.balancing import balance
+from torchcfd.study.dose_response import DoseResponse
 from torchcfd.study.estimated import Estimate, IndividualEffects
 from torchcfd.study.estimating import estimate
 from torchcfd.study.fit import BalanceFit
 
-__all__ = ["BalanceFit", "BalanceTable", "Estimate", "IndividualEffects", "balance", "estimate"]
+__all__ = [
+    "BalanceFit",
+    "BalanceTable",
+    "DoseResponse",
+    "Estimate",
+    "IndividualEffects",
+    "balance",
+    "estimate",
+]

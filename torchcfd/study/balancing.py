@@ -13,16 +13,24 @@ from torchcfd.baselines.methods import COMPARISONS
 from torchcfd.checks.arguments import as_seed
 from torchcfd.kernels import Kernel
 from torchcfd.nn import CFDWeights
+from torchcfd.study.dose_fit import DoseFit
 from torchcfd.study.fit import BalanceFit
 from torchcfd.study.weighting import Weighting
 from torchcfd.support.devices import study_device
 from torchcfd.support.scaling import SCALES
 from torchcfd.support.words import choose
-from torchcfd.tables.study import Study, read_study
+from torchcfd.tables.study import Study, read_study, refuse_for_dose
 from torchcfd.tuning import Tuning, tune
 from torchcfd.tuning.inputs import PROCESS, default_kernels
 
-_CFD_ONLY = {"three_way": True, "ridge": None, "max_weight": None, "solver": "auto", "rank": None}
+_CFD_ONLY: dict[str, Any] = {
+    "three_way": True,
+    "ridge": None,
+    "max_weight": None,
+    "solver": "auto",
+    "rank": None,
+}
+_CFD_ONLY |= {"continuous": False, "moments": None, "moment_tolerance": 0.0}
 _OTHER_NAMES = {  # WeightIt's
     "energy": "method='cfd', kernel='energy'",
     "glm": "method='ipw'",
@@ -62,6 +70,11 @@ def balance(
     tune_kernels: Any = None,
     seed: int | None = None,
     device: torch.device | str = "cpu",
+    continuous: bool = False,
+    moments: int | None = None,
+    moment_tolerance: float = 0.0,
+    by: Any = None,
+    observed: Any = None,
 ) -> BalanceFit:
     """Weight the rows of a table so that its groups have the same distribution of covariates.
 
@@ -73,7 +86,7 @@ def balance(
     data : pandas or polars DataFrame, or dict of arrays
     treatment : column name
         Two or more groups. Of two, the larger value or the later ordered category is treated. It may be
-        left out with `target`.
+        left out with `target` or `observed`.
     covariates : column name or list of them
         Numbers, booleans, dates, strings or categories. Each level of the last two becomes an indicator.
     instrument : column name, optional
@@ -110,6 +123,20 @@ def balance(
         For tuning, and the default for `BalanceFit.effect`.
     device : torch.device or str
         Where to solve. A Mac's GPU has no float64, so the CPU stands in for it.
+    continuous : bool
+        The treatment is a dose, and the weights make it independent of the covariates. See
+        `BalanceFit.dose_response`.
+    moments : int, optional
+        Match each covariate's mean exactly; with 2, the mean of its square too, and so on. For a dose, remove
+        their correlations with it. If no weights can, a ValueError names the columns.
+    moment_tolerance : float
+        The standardised mean difference, or the correlation, that a moment may keep.
+    by : column name, list of names, or values, optional
+        Balance inside each stratum, as a call on its rows alone would. In every group, a stratum then gets
+        its share of the target.
+    observed : column name or values, optional
+        Weight only the rows where this column has a value, toward all rows. If it lacks none and is boolean,
+        the rows where it is true. The others get a weight of zero.
 
     Returns
     -------
@@ -142,7 +169,9 @@ def balance(
     ridge = ridge.detach().clone() if isinstance(ridge, Tensor) else ridge
     options: dict[str, Any] = {"three_way": three_way, "ridge": ridge, "max_weight": max_weight}
     options |= {"solver": solver, "rank": rank, "tune_on": tune_on}
+    options |= {"continuous": continuous, "moments": moments, "moment_tolerance": moment_tolerance}
     _refuse_unused(method, options, normalized, tune_objective != "likelihood" or tune_kernels is not None)
+    refuse_for_dose({"tune_on": tune_on} if continuous else {})
     device = study_device(device)
     study = read_study(
         data,
@@ -156,6 +185,10 @@ def balance(
         sample_weight=sample_weight,
         target=target,
         target_weight=target_weight,
+        continuous=continuous,
+        by=by,
+        observed=observed,
+        is_survey=observed is not None,
     )
 
     shared: dict[str, Any] = {"estimand": study.estimand, "focal": study.target_group}
@@ -170,7 +203,7 @@ def balance(
         settings = {"objective": tune_objective, "kernels": tune_kernels, "learn_ridge": ridge is None}
         tuning = _tuned(study, weighting, tune_on, seed=seed, **settings)
         weighting = replace(weighting, method=tuning.method, layer=tuning.method)
-    return BalanceFit._solved(study, weighting, tuning, seed)
+    return (DoseFit if continuous else BalanceFit)._solved(study, weighting.arranged(study), tuning, seed)
 
 
 def _refuse_unused(method: str, options: dict[str, Any], normalized: bool, tuning_options: bool) -> None:
@@ -201,12 +234,15 @@ def _tuned(study: Study, weighting: Weighting, tune_on: Any, **settings: Any) ->
     if by_default and len(names) <= _MOST_PROCESSES:
         kernels = default_kernels(weighting.layer.kernel, True)
         settings["kernels"] = [*kernels, PROCESS] if len(kernels) > 1 else None
+    sampling = weighting.sample_weight
+    if study.observed is not None:
+        sampling = weighting.tensor(study.observed) * (1 if sampling is None else sampling)
     return tune(
         weighting.x,
         weighting.z,
         weighting.tensor(outcomes),
         method=weighting.method,
-        sample_weight=weighting.sample_weight,
+        sample_weight=sampling,
         column_names=weighting.sources,
         outcome_names=names,
         **settings,

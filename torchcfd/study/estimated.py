@@ -8,13 +8,12 @@ from torch import Tensor
 
 from torchcfd.checks.arguments import check_level
 from torchcfd.checks.arrays import on_host
-from torchcfd.inference import Effect
+from torchcfd.inference import Effect, drawing
 from torchcfd.inference.corrected import OutcomeProcesses, row_effects
-from torchcfd.reports import plots
 from torchcfd.reports.estimate import report
 from torchcfd.study.fit import BalanceFit
 from torchcfd.support.display import Grid, Report, data_frame
-from torchcfd.support.words import choose, count
+from torchcfd.support.words import count
 from torchcfd.tables.new_rows import encode_like
 
 
@@ -76,9 +75,9 @@ class IndividualEffects(Report):
         }
         return {name: np.ravel(column).tolist() for name, column in columns.items()}
 
-    def to_frame(self, library: str = "pandas") -> Any:
-        """Return the table of :meth:`to_dict` as a "pandas" or a "polars" data frame."""
-        return data_frame(self.to_dict(), library)
+    def to_frame(self, library: str = "pandas", *, escape: str | None = None) -> Any:
+        """Return the table of :meth:`to_dict` as a data frame, with the options of `Effect.to_frame`."""
+        return data_frame(self.to_dict(), library, escape)
 
     def _blocks(self) -> list[str | Grid]:
         shape = len(self.estimate), len(self.contrasts), len(self.outcomes)
@@ -101,8 +100,8 @@ class Estimate(Effect):
         The weights, their `balance_table()` and their `plot()`. The estimate is the weighted difference
         plus a correction, so `fit.effect` does not repeat it.
     means : dict
-        For each group's label, the outcome's mean if the whole target were in that group. The effects are
-        their differences; with an instrument, divided by the first stage.
+        For each group's label, the outcome's mean if the whole target were in that group. The effects
+        compare them; with an instrument, divided by the first stage.
     importance : dict of str to float
         Each covariate's share in predicting the outcome, the largest first. It is no measure of confounding.
     explained : float or ndarray
@@ -132,7 +131,8 @@ class Estimate(Effect):
         """Return the effect at each row's covariates, from the Gaussian process, with an interval.
 
         With an instrument it is the effect on the compliers there, and the interval is infinite where the
-        instrument may move nobody. With a single group it is the outcome's mean.
+        instrument may move nobody. With a single group it is the outcome's mean. It is a difference, whatever
+        the `measure`.
 
         Parameters
         ----------
@@ -160,7 +160,7 @@ class Estimate(Effect):
                 everyone = np.full((study.sample.table.rows, *values.shape[1:]), np.nan)
                 everyone[study.sample.kept] = values
                 values = everyone
-            return values.reshape(len(values), *np.shape(self.estimate))
+            return values.reshape(len(values), *np.shape((self.overall or self).estimate))
 
         lower, upper = (shaped(end.clip(*fitted.bounds)) for end in ends)
         figures = shaped(centre), (lower, upper), shaped(error)
@@ -171,10 +171,7 @@ class Estimate(Effect):
 
         `contrast` picks one of several. For the balance, use ``fit.plot()``.
         """
-        outcome = self.outcomes[0] if outcome is None else outcome
-        choose("outcome", outcome, self.outcomes)
-        choose("contrast", contrast, (None, *self.contrasts))
-        return plots.forest(self, outcome, contrast, len(self.means) > 1, ax)
+        return drawing.forest(self, self.outcomes[self._place(outcome, contrast)[1]], contrast, ax)
 
     def _blocks(self) -> list[str | Grid]:
         table = self.fit.balance_table(binary="standardize")

@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 import torch
 
+from torchcfd.checks.arguments import as_seed, check_level
 from torchcfd.checks.arrays import on_host
 from torchcfd.checks.overlap import Gap
 from torchcfd.inference import Effect
@@ -20,11 +21,15 @@ from torchcfd.reports.diagnostics import effective_size, warn_of_thin_groups
 from torchcfd.reports.overlap import gaps_of, warn_of_overlap
 from torchcfd.reports.summary import Weighted, summary
 from torchcfd.solvers import Solution
-from torchcfd.study.weighting import Weighting
+from torchcfd.study import dose_response
+from torchcfd.study.dose_response import DoseResponse
+from torchcfd.study.weighting import Question, Weighting
 from torchcfd.support.display import Grid, Report
 from torchcfd.support.ranks import Ranks
+from torchcfd.support.warnings import noting_doubts
 from torchcfd.support.words import choose
 from torchcfd.tables.covariates import Feature, encode, with_products
+from torchcfd.tables.structure import Strata
 from torchcfd.tables.study import Study
 from torchcfd.tables.table import name_list
 
@@ -65,11 +70,26 @@ class BalanceFit(Report):
         weights = on_host(solution.weights).copy()
         every_row = torch.from_numpy(study.sample.spread(weights)).to(weighting.x.device)
         fit = cls(replace(solution, weights=every_row), tuning, study, weighting, weights, seed)
-        warn_of_single_target(weighting.method, weighting.target)
-        if weighting.target is None or len(weighting.target) > 1:
-            warn_of_overlap(study, fit._gaps)
-        warn_of_thin_groups(study, weights)
+        fit._inspect()
         return fit
+
+    def _inspect(self) -> None:
+        target = self._weighting.target
+        if not getattr(
+            self._weighting.method, "moments", None
+        ):  # they match a population's means as they are
+            warn_of_single_target(self._weighting.method, target)
+        if target is None or len(target) > 1:
+            warn_of_overlap(self._study, self._gaps)
+        warn_of_thin_groups(self._study, self._weights)
+
+    def _inside(self, by: Strata) -> "BalanceFit":
+        """This fit if it is balanced inside these strata, and otherwise a new one that is."""
+        own = self._study.strata
+        if own is not None and own.holds(by):
+            return self
+        study = self._study.with_structure(by if own is None else by.crossed(own), self._study.observed)
+        return self._solved(study, self._weighting.arranged(study), self.tuning, self._seed)
 
     @cached_property
     def _gaps(self) -> list[Gap]:
@@ -93,14 +113,15 @@ class BalanceFit(Report):
 
     @property
     def effective_sample_size(self) -> dict[Any, float]:
-        """(Σw)² / Σw² for each group's label."""
+        """(Σw)² / Σw² for each group's label. With a dose, the one group is "sample"."""
         sizes = effective_size(self._study.masses(self._weights)[:-1])
         return dict(zip(self._study.groups.labels, sizes.tolist(), strict=True))
 
     def squared_cfd(self) -> dict[str, tuple[float, float]]:
         """Return the imbalance before and after weighting, on the scaled covariates.
 
-        "between groups" is summed over the pairs of groups, and "to the target" over the groups. The first
+        "between groups" is summed over the pairs of groups, and "to the target" over the groups. For a dose
+        they are its "distance covariance" with the covariates, and the change "of the margins". The first
         call takes one pass over all pairs of rows.
         """
         return dict(self._imbalance)
@@ -124,6 +145,9 @@ class BalanceFit(Report):
         level: float = 0.95,
         seed: int | None = None,
         reference: Any = None,
+        measure: str = "difference",
+        cluster: Any = None,
+        by: Any = None,
         **options: Any,
     ) -> Effect:
         """Return the weighted difference in an outcome: the LATE if there is an instrument.
@@ -146,6 +170,14 @@ class BalanceFit(Report):
         reference : label, optional
             The group that the others are compared with. By default the controls; among more than two groups
             the focal one, or else the first.
+        measure : {"difference", "ratio", "odds_ratio"}
+            How the groups' means are compared. The last two have their intervals made on the log scale.
+        cluster : column name or values, optional
+            Rows that are not independent, such as pupils in a school. Draws and folds take whole clusters,
+            and the influence interval is cluster-robust.
+        by : column name, list of names, or values, optional
+            Give an effect for each level, the overall effect and a test of their difference. Unless the fit
+            is balanced inside these levels already, it is solved again, with the same settings.
         **options
             `draws`, `sizes`, `folds`, `fixed_target` and `distributed`, as for `estimate_effect`.
 
@@ -153,18 +185,66 @@ class BalanceFit(Report):
         -------
         Effect
         """
-        study, weighting = self._study, self._weighting
+        if self._study.dose is not None:
+            raise ValueError(
+                "This fit has a dose, and no groups to compare. Call dose_response() for its curve."
+            )
         for name in options:
             choose("A further option of effect()", name, _FURTHER_OPTIONS)
         ranks, fixed_target = Ranks.of(options.pop("distributed", False)), options.pop("fixed_target", False)
         with ranks.together():
             seed = self._seed if seed is None else seed
             request = Request(inference, outcome_model, level, seed, **options)
-            outcomes, sample = weighting.analysis(study, outcome, reference, fixed_target)
+            levels = None if by is None else Strata.read(self._study.sample, self._study.target, by)
+            fit = self if levels is None else self._inside(levels)
+            study, weighting = fit._study, fit._weighting
+            outcomes, sample = weighting.analysis(
+                study, outcome, Question(reference, fixed_target, measure, cluster, levels)
+            )
             check_sample(sample, needs_spread=request.needs_spread)
-        weights = weighting.tensor(self._weights)
-        names = Names(outcomes, [*map(repr, weighting.sources)], study.named_covariates)
+        weights = weighting.tensor(fit._weights)
+        names = Names(outcomes, [*map(repr, weighting.sources)], study.named_covariates, weighting.sources)
         return analyse(sample, weighting.method, weights, names, request, ranks)
+
+    def dose_response(
+        self,
+        outcome: Any,
+        at: Any = None,
+        *,
+        reference: float | None = None,
+        level: float = 0.95,
+        cluster: Any = None,
+    ) -> DoseResponse:
+        """Return the mean outcome at each dose, for a fit with ``continuous=True``.
+
+        It is a weighted regression on a cubic spline with few knots. The intervals and the band allow for the
+        bias that this leaves. `torchcfd.estimate` corrects for it too, and is usually more accurate.
+
+        Parameters
+        ----------
+        outcome : column name, list of names, or values of shape (n,) or (n, k)
+        at : number or sequence of them, optional
+            The doses, inside the data's range. By default 50 from the 2.5% to the 97.5% quantile.
+        reference : float, optional
+            A dose to compare with: the curve is then the difference from its mean.
+        level : float
+        cluster : column name or values, optional
+            As for `effect`.
+
+        Returns
+        -------
+        DoseResponse
+        """
+        if self._study.dose is None:
+            raise ValueError(
+                "dose_response() needs balance(..., continuous=True). For groups, call effect()."
+            )
+        check_level(level)
+        with noting_doubts() as doubts:
+            doses, seed = dose_response.choose_doses(self._study, at, reference), as_seed(self._seed or 0)
+            models = dose_response.learn(self._study, self._weighting, outcome, cluster, seed)
+            curve = dose_response.respond(self, *models, *doses, level, augmented=False)
+        return replace(curve, doubts=tuple(doubts))
 
     def balance_table(
         self,
@@ -178,7 +258,7 @@ class BalanceFit(Report):
         subset: Any = None,
         threshold: float | None = None,
     ) -> BalanceTable:
-        """Compare the groups on each covariate, before and after weighting.
+        """Compare the groups on each covariate, or correlate a dose with it, before and after weighting.
 
         Parameters
         ----------
@@ -208,15 +288,11 @@ class BalanceFit(Report):
         given = dict.fromkeys(name_list(extra, "extra"))
         names = [name for name in given if name not in self._study.covariates]
         features = with_products(self._study.features + self._encode(names), powers, interactions)
+        return self._table(features, subset, threshold, denominator=denominator, binary=binary, pair=pair)
+
+    def _table(self, features: Any, subset: Any, threshold: Any, **options: Any) -> BalanceTable:
         return balance_table(
-            self._study,
-            self._weights,
-            features,
-            denominator=denominator,
-            binary=binary,
-            pair=pair,
-            subset=subset,
-            threshold=threshold,
+            self._study, self._weights, features, subset=subset, threshold=threshold, **options
         )
 
     def _encode(self, names: list[Hashable]) -> list[Feature]:
@@ -233,15 +309,15 @@ class BalanceFit(Report):
         kind : {"love", "weights", "distribution", "ecdf"}, optional
             Each covariate's imbalance before and after; each group's weights; or one covariate in each
             group, before and after, as histograms or bars, or as distribution functions. By default
-            "love", or "distribution" if `covariate` is given.
+            "love", or "distribution" if `covariate` is given. For a dose, that sets it against the covariate.
         covariate : column name, optional
             For the last two kinds. It need not have been balanced.
         ax : matplotlib.axes.Axes, optional
             Where to draw. By default a new figure.
         **options
-            For "love": `statistic` ("difference", "variance_ratio" or "ks"), `threshold` (0.1 for
-            differences; None for no line), `top` (the 40 least balanced by default; None for all) and the
-            options of `balance_table`. For "weights" and "distribution": `bins`.
+            For "love": `statistic` ("difference", "variance_ratio" or "ks"; for a dose, "correlation"),
+            `threshold` (0.1 for differences; None for no line), `top` (the 40 least balanced by default; None
+            for all) and the options of `balance_table`. For "weights" and "distribution": `bins`.
 
         Returns
         -------
@@ -265,10 +341,17 @@ class BalanceFit(Report):
         if kind == "weights":
             return plots.weights(self._study, self._weights, ax, **options)
         features = [f for f in self._study.features if f.source == covariate] or self._encode([covariate])
-        return plots.distribution(self._study, self._weights, features, ax, kind == "ecdf", **options)
+        return self._distribution(features, ax, kind == "ecdf", **options)
 
-    def _blocks(self) -> list[str | Grid]:
+    def _distribution(self, features: list[Feature], ax: Any, ecdf: bool, **options: Any) -> Any:
+        return plots.distribution(self._study, self._weights, features, ax, ecdf, **options)
+
+    @property
+    def _has_imbalance(self) -> bool:
         rows = len(self._study.sample) + len(self._study.target or ())
         quick = rows <= _QUICK_ROWS or self.solution.solver not in ("newton", "low_rank")
-        imbalance = self._imbalance if quick or "_imbalance" in vars(self) else None
+        return quick or "_imbalance" in vars(self)
+
+    def _blocks(self) -> list[str | Grid]:
+        imbalance = self._imbalance if self._has_imbalance else None
         return summary(self._weighted, self.solution, imbalance, self.tuning)

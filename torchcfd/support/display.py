@@ -9,6 +9,21 @@ from typing import Any
 
 from torchcfd.support.words import choose
 
+_COMMANDS = {
+    "\\": "backslash",
+    "~": "asciitilde",
+    "^": "asciicircum",
+    "<": "less",
+    ">": "greater",
+    "|": "bar",
+}
+_ESCAPES = {
+    "latex": {mark: "\\" + mark for mark in "&%$#_{}"}
+    | {mark: f"\\text{name}{{}}" for mark, name in _COMMANDS.items()}
+    | {"[": "{[}", "*": "{*}"},  # after a row's end, these would be its options
+    "markdown": {mark: "\\" + mark for mark in "\\`*_[]|$~"} | {"<": "&lt;", "&": "&amp;"},
+}
+
 
 @dataclass(frozen=True)
 class Grid:
@@ -83,8 +98,17 @@ def optional(module: str) -> Any:
         raise ImportError(f"This needs {package}, which is not installed: pip install {package}") from error
 
 
-def data_frame(columns: dict[str, list], library: str) -> Any:
+def data_frame(columns: dict[str, list], library: str, escape: str | None = None) -> Any:
     choose("library", library, ("pandas", "polars"))
+    choose("escape", escape, (None, *_ESCAPES))
+    if escape is not None:
+        table = str.maketrans(_ESCAPES[escape] | {"\n": " ", "\r": " "})
+        columns = {
+            name.replace("_", " "): [
+                each.translate(table) if isinstance(each, str) else each for each in column
+            ]
+            for name, column in columns.items()
+        }
     return optional(library).DataFrame(columns)
 
 

@@ -95,7 +95,7 @@ class Column:
             faults[0] += kinds
             raise ValueError(f"{self} has {' and '.join(faults)} in {len(self.values):,} rows. {remedy}")
 
-    def complete_numbers(self) -> np.ndarray:
+    def complete_numbers(self, remedy: str = "") -> np.ndarray:
         """Return the values of a column that must hold a finite number in every row."""
         values = self.values
         if self.has_levels and self.levels:
@@ -106,7 +106,9 @@ class Column:
                     "to booleans by comparing it with one value."
                 )
             values = np.array(self.levels, dtype=float)[np.nan_to_num(values).astype(int)] + 0 * values
-        replace(self, values=values).require_complete("Drop those rows or fill them in, before balancing.")
+        replace(self, values=values).require_complete(
+            f"Drop those rows or fill them in, before balancing.{remedy}"
+        )
         return values
 
 

@@ -232,9 +232,15 @@ def _is_constant(values: np.ndarray) -> bool:
     return bool(high / 2 - low / 2 <= 2 * np.finfo(float).eps * max(abs(low), abs(high)))
 
 
-def scaled_points(features: list[Feature], rows: int, scale: str | None) -> Tensor:
-    """The features side by side, filled in and scaled by their first `rows` rows."""
+def scaled_points(
+    features: list[Feature], rows: int, scale: str | None, strata: np.ndarray | None = None
+) -> Tensor:
+    """The features side by side, filled in and scaled by their first `rows` rows, inside any `strata`."""
     matrix = np.empty((len(features[0].values), len(features)))
     for j, feature in enumerate(features):
         matrix[:, j] = feature.filled(rows)
-    return rescale(torch.from_numpy(matrix), rows, scale)
+    if strata is None:
+        return rescale(torch.from_numpy(matrix), rows, scale)
+    for own in np.split(np.argsort(strata, kind="stable"), np.bincount(strata).cumsum()[:-1]):
+        matrix[own] = rescale(torch.from_numpy(matrix[own]), int((own < rows).sum()), scale).numpy()
+    return torch.from_numpy(matrix)

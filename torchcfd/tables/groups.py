@@ -143,8 +143,11 @@ def _refuse_continuous(column: Column, show: Show) -> None:
     levels, rows = column.levels, len(column.values)
     fractional = any(isinstance(level, float) for level in levels)
     if len(levels) > _MOST_NUMERIC_LEVELS or len(levels) > max(2 if fractional else 3, rows / 2):
+        remedy = (
+            "For a dose, pass continuous=True." if column.role == "treatment" else "Cut it into a few groups."
+        )
         raise ValueError(
             f"{column} looks continuous: it has {len(levels):,} distinct values from {show(levels[0])} to "
-            f"{show(levels[-1])}. Continuous {column.role}s are not supported: cut it into a few groups. "
+            f"{show(levels[-1])}. {remedy} "
             "If each value is a group, name it in categorical=."
         )

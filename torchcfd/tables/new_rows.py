@@ -29,9 +29,10 @@ def encode_like(study: Study, table: Any, scale: str | None) -> Tensor:
     """Return the table's rows as (m, d) points. What the study never saw, it cannot speak of."""
     new, rows = Sample.read(Table(table, "rows"), None, ""), len(study.sample)
     found: dict[tuple[Hashable, str], Feature] = {}
-    for name in study.covariates:
+    for name in dict.fromkeys(each.source for each in study.features):
+        declared = name in study.categorical or name not in study.covariates  # the others are strata
         for old, column in study.sample.paired_columns(new, name):
-            found |= {(name, each.name): each for each in _stacked(old, column, name in study.categorical)}
+            found |= {(name, each.name): each for each in _stacked(old, column, declared)}
     features = [replace(found[each.source, each.name], constant=each.constant) for each in study.varying]
     return scaled_points(features, rows, scale)[rows:]
 

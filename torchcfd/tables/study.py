@@ -1,7 +1,7 @@
 """A study as it was read from the user's table: rows, groups, covariates and target."""
 
 from collections.abc import Hashable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -14,12 +14,18 @@ from torchcfd.support.words import choose, listing
 from torchcfd.tables.columns import Column
 from torchcfd.tables.covariates import Feature, Sample, covariate_columns, encode
 from torchcfd.tables.groups import Groups, Roles
+from torchcfd.tables.structure import Strata, check_cells, read_dose, read_observed
 from torchcfd.tables.table import Table, is_name, name_list
+
+_LOST = " Or weight the others to stand for them: missing_outcome='weight' in estimate, observed= in balance."
 
 
 @dataclass(frozen=True)
 class Study:
-    """`groups` are the ones to balance. With an instrument they are its, and `uptake` is the treatment."""
+    """`groups` are the ones to balance. With an instrument they are its, and `uptake` is the treatment.
+
+    With a `dose` there is a single group. Only the `observed` rows are weighted, toward all.
+    """
 
     sample: Sample
     target: Sample | None
@@ -30,6 +36,9 @@ class Study:
     covariates: list[Hashable]
     categorical: list[Hashable]
     features: list[Feature]
+    dose: Column | None = None
+    strata: Strata | None = None
+    observed: np.ndarray | None = None
 
     @property
     def target_group(self) -> int | None:
@@ -39,7 +48,14 @@ class Study:
     @property
     def assignments(self) -> list[Column]:
         """The columns of the groups and, with an instrument, of the treatment."""
+        if self.dose is not None:
+            return [self.dose]
         return [self.groups.column] if self.uptake is None else [self.groups.column, self.uptake[0].column]
+
+    @property
+    def sizes(self) -> np.ndarray:
+        """How many rows of each group are weighted."""
+        return np.bincount(self.groups.codes[slice(None) if self.observed is None else self.observed])
 
     @property
     def varying(self) -> list[Feature]:
@@ -54,7 +70,8 @@ class Study:
         rows = len(self.sample)
         sampling = np.ones(rows) if self.sample.weights is None else self.sample.weights
         masses = np.zeros((len(self.groups) + 1, rows + len(self.target or ())))
-        masses[self.groups.codes, np.arange(rows)] = sampling if weights is None else weights
+        before = sampling if self.observed is None else sampling * self.observed
+        masses[self.groups.codes, np.arange(rows)] = before if weights is None else weights
         if self.target is not None:
             masses[-1, rows:] = 1.0 if self.target.weights is None else self.target.weights
         elif self.target_group is None:
@@ -106,8 +123,25 @@ class Study:
             raise groups.needs_focal("The sign of the effect", "the treated group")
         return 0  # the LATE is the same whichever way round the instrument is
 
-    def outcomes(self, outcome: Any, role: str) -> tuple[list[str], np.ndarray]:
-        """Read one outcome or several, by name or by value, as their names and (rows, outcomes) values."""
+    def with_structure(self, strata: Strata | None, observed: np.ndarray | None) -> "Study":
+        observed = None if observed is None or observed.all() else observed
+        if strata is not None or observed is not None:
+            check_cells(self.groups, strata, observed, self.target is not None)
+        return replace(self, strata=strata, observed=observed)
+
+    def knowing_strata(self) -> "Study":
+        """The study with its strata among the covariates, as a model of the outcome needs them."""
+        if self.strata is None:
+            return self
+        known, features = set(map(str, self.covariates)), list(self.features)
+        for j, name in enumerate(self.strata.columns):
+            labels = [label[j] for label in self.strata.labels]
+            for level in dict.fromkeys(labels if name not in known else ()):
+                values = np.array([each == level for each in labels], float)[self.strata.codes]
+                features.append(Feature(f"{name}={level}", name, values, str(level), len(set(labels)) == 1))
+        return replace(self, features=features)
+
+    def outcome_columns(self, outcome: Any, role: str) -> list[Column]:
         table = self.sample.table
         if is_pandas(outcome, "DataFrame"):
             given = [values for _, values in outcome.items()]
@@ -122,9 +156,23 @@ class Study:
         if outcome is None or not given:
             raise ValueError(f"Name the {role}: a column or a list of columns. Got {outcome!r}.")
         given = paired(**{f"{role} {j}": one for j, one in enumerate(given)})
-        columns = [table.named_or_given(one, role).take(self.sample.kept) for one in given]
-        values = np.stack([column.complete_numbers() for column in columns], 1)
-        for column, numbers in zip(columns, values.T, strict=True):
+        return [table.named_or_given(one, role).take(self.sample.kept) for one in given]
+
+    def outcomes(self, outcome: Any, role: str) -> tuple[list[str], np.ndarray]:
+        """Read one outcome or several, by name or by value, as their names and (rows, outcomes) values.
+
+        The rows that are not observed get zeros.
+        """
+        columns, seen = (
+            self.outcome_columns(outcome, role),
+            slice(None) if self.observed is None else self.observed,
+        )
+        values, remedy = (
+            np.zeros((len(self.sample), len(columns))),
+            _LOST * (role == "outcome" and self.dose is None),
+        )
+        values[seen] = np.stack([column.take(seen).complete_numbers(remedy) for column in columns], 1)
+        for column, numbers in zip(columns, values[seen].T, strict=True):
             inspect_numbers(str(column), numbers, scaled=False)
         names = [str(column.name) for column in columns]
         if len(set(names)) < len(names):
@@ -154,16 +202,25 @@ def read_study(
     sample_weight: Any,
     target: Any,
     target_weight: Any,
+    continuous: bool = False,
+    by: Any = None,
+    observed: Any = None,
+    is_survey: bool = False,
 ) -> Study:
+    """In a survey, lost outcomes can stand in for a treatment or a target."""
     estimand = estimand.lower() if isinstance(estimand, str) else estimand
     choose("estimand", estimand, ESTIMANDS)
     choose("missing", missing, ("raise", "indicator"))
+    choose("continuous", continuous, (True, False))
+    if continuous:
+        given = {"instrument": instrument, "focal": focal, "target": target, "by": by, "observed": observed}
+        refuse_for_dose(given | {"estimand": None if estimand == "ate" else estimand})
     table = Table(data)
     roles_by_name = {"treatment": treatment, "instrument": instrument}
     named = {role: name for role, name in roles_by_name.items() if name is not None}
     for role, name in named.items():
         table.check_name(name, role)
-    if treatment is None and (target is None or instrument is not None):
+    if treatment is None and (target is None and not is_survey or instrument is not None or continuous):
         raise ValueError("Name the treatment column with treatment=, or weight all rows toward a target=.")
     if instrument is not None and instrument == treatment:
         raise ValueError(f"{treatment!r} is both the treatment and the instrument. Leave instrument= out.")
@@ -179,7 +236,7 @@ def read_study(
     check_target(estimand, target, target_weight)
     toward = None if target is None else Sample.read(Table(target, "target"), target_weight, "target_weight")
     uptake = None
-    if treatment is None:
+    if treatment is None or continuous:
         groups = Groups.single(sample)
     else:
         least = 2 if toward is None or instrument is not None else 1
@@ -189,7 +246,17 @@ def read_study(
         uptake, focal = _read_uptake(taken, groups, estimand, focal)
     roles = groups.roles(estimand, focal)
     features = encode(sample, toward, names, declared, missing)
-    return Study(sample, toward, estimand, groups, roles, uptake, names, declared, features)
+    dose = read_dose(sample, treatment) if continuous else None
+    study = Study(sample, toward, estimand, groups, roles, uptake, names, declared, features, dose)
+    strata = None if by is None else Strata.read(sample, toward, by)
+    return study.with_structure(strata, None if observed is None else read_observed(sample, observed))
+
+
+def refuse_for_dose(options: dict[str, Any]) -> None:
+    for name in (name for name, value in options.items() if value is not None):
+        raise ValueError(
+            f"{name}= is not available with continuous=True. Leave it out, or cut the dose into groups."
+        )
 
 
 def _covariate_names(table: Table, covariates: Any, named: dict[str, Hashable]) -> list[Hashable]:
