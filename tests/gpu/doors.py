@@ -13,6 +13,7 @@ from torchcfd import CFDLoss, CFDWeights, kernels
 
 X, Z = sample(40, groups=3, batch=(2,))
 X, MASK = X.float(), torch.arange(40) < 36
+DOSE = X[1, :, 0] + X[0, :, 0] / 3
 SAMPLING = X[..., 0].abs() + 0.2
 WIDE = torch.randn(2, 40, 2000, generator=torch.Generator().manual_seed(0))
 DATA = torchcfd.simulate(160, seed=0)
@@ -60,6 +61,21 @@ def _estimate(device, outcome="y", **options):
     return _numbers(effect.interval, effect.individual().estimate)
 
 
+def _curve(device):
+    curve = torchcfd.estimate(
+        TABLE, "y", "treatment", "x", continuous=True, cluster=np.arange(160) // 4, device=device
+    )
+    assert "95%" in str(curve) and "correlation" in str(curve.fit.balance_table())
+    return _numbers(curve.band)
+
+
+def _applied(device):
+    rows = np.arange(160)
+    fit = torchcfd.balance(TABLE, "z", "x", by=rows % 2, observed=rows % 7 > 0, device=device, seed=0)
+    effect = fit.effect("treatment", measure="ratio", by=rows % 2, cluster=rows // 4, draws=20, sizes=18)
+    return _numbers(effect.interval, effect.sensitivity().bounds, torchcfd.pool([effect, effect]).interval)
+
+
 def _tensors(device):
     return [each.float().to(device) for each in (DATA.x, DATA.z, DATA.y)]
 
@@ -85,6 +101,8 @@ DISTANCES = {
     **{f"loss {name}": differentiated(CFDLoss(name), X, Z, SAMPLING, MASK) for name in KERNELS},
     **{f"loss {name}": differentiated(CFDLoss(each), X, Z) for name, each in MODULES.items()},
     "loss, kernel left on the CPU": differentiated(lambda x, z: CFDLoss(MODULES["fixed"])(x, z), X, Z),
+    "loss, dose": differentiated(CFDLoss("gaussian", continuous=True), X, DOSE, SAMPLING, MASK),
+    "loss, dose, sampled": differentiated(CFDLoss(MODULES["sampled"], continuous=True), X, DOSE),
     "loss, wide": differentiated(CFDLoss("gaussian"), WIDE, Z),
     "loss, large": differentiated(CFDLoss("gaussian"), sample(1100)[0].float(), sample(1100)[1]),
     "gram": differentiated(lambda x, v: torchcfd.gram("matern", x) @ v, X, SAMPLING),
@@ -101,7 +119,13 @@ LAYERS = {
     },
     "learned ridge": differentiated(CFDWeights(ridge=torch.nn.Parameter(torch.tensor(0.1))), X, Z),
 }
+LAYERS |= {
+    f"dose, {name}": differentiated(CFDWeights(solver=name, continuous=True, moments=1, tol=1e-8), X[0], DOSE)
+    for name in ("active_set", "matrix_free")
+}
 STUDIES = {
+    "curve": _curve,
+    "applied": _applied,
     "balance": _balance,
     "balance, sampled": lambda device: _balance(device, sample_weight="s", kernel="gaussian"),
     **{

@@ -10,6 +10,7 @@ import pytest
 import torch
 
 import torchcfd
+from tests.constrained import dose_matrix, dosed
 from tests.operators import suite
 from tests.reference import KERNELS, reference_weights, relative_error, sample
 from torchcfd.operators import keops
@@ -73,8 +74,21 @@ def test_weights_and_their_gradient(solver, device):
 
 
 @slow
+def test_a_dose_takes_one_pass(device):
+    found = {}
+    for backend in ("keops", "torch"):
+        x, dose = (each.to(device).requires_grad_() for each in dosed(30))
+        loss = torchcfd.CFDLoss(continuous=True, backend=backend)(x, dose)
+        assert loss.item() == pytest.approx(dose_matrix(*dosed(30)).mean())
+        found[backend] = torch.column_stack(torch.autograd.grad(loss, (x, dose)))
+    assert relative_error(*found.values()) < 1e-10
+
+
+@slow
 @pytest.mark.skipif(not shutil.which("nvcc"), reason="needs nvcc")
-@pytest.mark.parametrize("formula", ["energy", "gaussian", "laplacian", "matern:2", "student:2", "cosine"])
+@pytest.mark.parametrize(
+    "formula", ["energy", "gaussian", "laplacian", "matern:2", "student:2", "cosine", "energy*dose"]
+)
 def test_the_generated_cuda_compiles(formula, monkeypatch, tmp_path):
     """This goes through KeOps' private code generator. It checks neither launches nor values."""
     assert keops.missing(torch.device("cpu")) is None
@@ -86,13 +100,14 @@ def test_the_generated_cuda_compiles(formula, monkeypatch, tmp_path):
     from keopscore.mapreduce.gpu import GpuReduc1D, GpuReduc1D_ranges
 
     monkeypatch.setattr(Gpu_link_compile, "__init__", LinkCompile.__init__)
-    x, y, v = torch.zeros(4, 3), torch.zeros(5, 3), torch.zeros(5, 2)
+    width = 7 if formula.endswith("dose") else 3
+    x, y, v = torch.zeros(4, width), torch.zeros(5, width), torch.zeros(5, 2)
     lazy = keops.summands(formula, (), x, y, v).sum(1, call=False)
     product = lazy.callfun.formula
     # The formula's floats are variables too.
     count, position = len(lazy.variables), [len(variable) for variable in lazy.variables].index(len(x))
     gradient = (
-        f"Grad_WithSavedForward({product}, Var({position},3,0), Var({count},2,0), Var({count + 1},2,0))"
+        f"Grad_WithSavedForward({product}, Var({position},{width},0), Var({count},2,0), Var({count + 1},2,0))"
     )
     source = ""
     for reduction, arguments in ((product, count), (gradient, count + 2)):

@@ -11,6 +11,8 @@ import pytest
 
 ROOT = Path(__file__).parents[2]
 TINY = {
+    "applied": "--designs strata clusters --methods influence --runs 1",
+    "doses": "--designs nie heap --runs 1 --rows 100",
     "individual": "peers ablation speed --data acic --runs 2 --entrants default bart neither linear-mmd",
     "influence_coverage": "--sizes 100 --strengths 2 --designs linear --runs 2",
     "league": "--designs frolich santra_late --runs 2 --figure {folder}/league.png",

@@ -19,6 +19,7 @@ from torchcfd.outcomes.spline import Spline
 
 _EFFECTIVE_ROWS = (0, 100, 1000, 5000)  # from which the weighted spline has so many pieces
 _PIECES = (2, 3, 4, 6)
+_PIECES_OF_RESIDUALS = (1, 1, 2, 3)  # the process gives the shape, and each further piece only adds noise
 _EXACT_ROWS = 5000  # the process has a column for each pair of B-splines, so a pass over all pairs is dear
 
 
@@ -32,10 +33,11 @@ class Curve(NamedTuple):
     shift: np.ndarray  # the weighted spline less the corrected curve
 
 
-def spline_masses(spline: Spline, loadings: Tensor, weights: Tensor) -> Tensor:
+def spline_masses(spline: Spline, loadings: Tensor, weights: Tensor, of_residuals: bool) -> Tensor:
     """Return M (n, G) such that Mᵀy are the coefficients of the weighted regression on a few of the knots."""
     masses = weights / weights.sum()
-    pieces = _PIECES[np.searchsorted(_EFFECTIVE_ROWS, float(1 / masses.square().sum())) - 1]
+    step = np.searchsorted(_EFFECTIVE_ROWS, float(1 / masses.square().sum())) - 1
+    pieces = (_PIECES_OF_RESIDUALS if of_residuals else _PIECES)[step]
     coarse = spline.coarser(pieces, loadings)
     design = loadings @ coarse
     # A faint penalty on bends fills in where a dose has few distinct values, or some have no weight.
@@ -89,7 +91,10 @@ class DoseProcesses:
         """With a `reference` dose, the differences from the curve's value there."""
         observed, rows = self.observed, self.spline(doses)
         rows = rows if reference is None else rows - self.spline(doses.new_tensor([reference]))
-        masses, target = spline_masses(self.spline, observed.sites, weights), torch.ones_like(weights)
+        masses, target = (
+            spline_masses(self.spline, observed.sites, weights, augmented),
+            torch.ones_like(weights),
+        )
         target = target if observed.sample_weight is None else observed.sample_weight
         target, found = target / target.sum(), []
         for process, y in zip(self.processes, self.outcomes, strict=True):

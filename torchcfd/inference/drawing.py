@@ -37,8 +37,8 @@ def forest(effect: Any, outcome: str, contrast: str | None, ax: Any) -> Any:
     ax, places = new_axes(ax, (6, 1.2 + 0.4 * len(lines))), -np.arange(len(lines))
     names, several = [], len({row["contrast"] for row in lines}) > 1
     for place, row in zip(places, lines, strict=True):
-        is_overall = effect.by is not None and place <= (1 if contrast else len(effect.contrasts)) - 1 - len(
-            lines
+        is_overall = effect.by is not None and -place * (len(effect.levels) + 1) >= len(lines) * len(
+            effect.levels
         )
         colour = "black" if is_overall else "C0"
         ax.hlines(place, row.get("lower", row["estimate"]), row.get("upper", row["estimate"]), color=colour)
@@ -63,6 +63,6 @@ def _round_ratios(low: float, high: float) -> Any:
 
     return (
         ticker.MaxNLocator(6)
-        if high < 4 * low
+        if high < 8 * low
         else ticker.LogLocator(10, (1, 2, 5) if high < 300 * low else (1,))
     )

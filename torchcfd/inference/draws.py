@@ -52,11 +52,11 @@ def paper_sizes(n: int) -> list[int]:
     return size_grid(math.sqrt(n), 3 * math.sqrt(n))
 
 
-def _size_that_holds(count: int, n: int) -> int:
+def _size_that_holds(count: int, n: int, chance: float) -> int:
     """The least size at which a draw from n rows rarely misses all of `count` given ones."""
     taken = np.arange(n - count + 1)
     missing = np.cumprod((n - count - taken) / (n - taken))
-    return int(np.argmax(missing <= _MISSING_CHANCE)) + 1
+    return int(np.argmax(missing <= chance)) + 1
 
 
 def units(sample: Sample) -> tuple[int, str]:
@@ -73,8 +73,9 @@ def clusters_in_cells(sample: Sample) -> list[int]:
 def subsample_sizes(sample: Sample) -> list[int]:
     """The paper's grid, raised until a draw nearly always holds every group, and kept to half the rows."""
     (n, noun), counts = units(sample), sample.counts if sample.cluster is None else clusters_in_cells(sample)
+    chance, least_width = (_MISSING_CHANCE, 2) if sample.cluster is None else (2 * _MISSING_CHANCE, 0)
     needs = {
-        f"group {name} has only {count} of the {n} {noun}": _size_that_holds(count, n)
+        f"group {name} has only {count} of the {n} {noun}": _size_that_holds(count, n, chance)
         for name, count in zip(sample.cell_names, counts, strict=True)
     }
     if sample.instrumented:
@@ -82,7 +83,7 @@ def subsample_sizes(sample: Sample) -> list[int]:
         differs = sample.values[:, -1] != values[tally.argmax()]
         unusual = int(differs.sum()) if sample.cluster is None else len(sample.cluster[differs].unique())
         needs[f"only {unusual} of the {n} {noun} differ from the rest in treatment"] = _size_that_holds(
-            unusual, n
+            unusual, n, chance
         )
     if sample.target_is_sampled:
         rows = len(sample.target_weight)
@@ -94,7 +95,7 @@ def subsample_sizes(sample: Sample) -> list[int]:
     root = math.sqrt(n) if strata == 1 else min(math.sqrt(n * strata), n / 4)  # each has a problem of its own
     smallest = needed if needed > round(root) else root
     largest = min(max(3 * root, 2 * smallest), n // 2)
-    if largest < smallest + 2:
+    if largest < smallest + least_width:
         raise ValueError(
             f"Too few {noun} for subsampling: {cause}, so a draw would need about half the sample or more. "
             "Use inference=None for the estimate alone, or 'influence' for a rough interval."

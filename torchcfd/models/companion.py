@@ -6,6 +6,7 @@ import torch
 from torch import Tensor
 from torch.utils._pytree import tree_map_only
 
+from torchcfd.models.doses import Dosing, strata
 from torchcfd.outcomes.basis import Basis
 from torchcfd.outcomes.covariance import Covariance, Parameters, pick, spread
 from torchcfd.outcomes.learning import Observed
@@ -16,32 +17,45 @@ from torchcfd.support.randomness import shuffled
 _MOST_ROWS = 2**13
 
 
-def fit(x: Tensor, group: Tensor, groups: int, y: Tensor, seed: int) -> tuple[dict[str, Any] | None, Tensor]:
+def _observed(x: Tensor, treatment: Tensor, groups: int, dosing: Dosing | None) -> Observed:
+    if dosing is None:
+        return Observed(x, treatment, groups, None, "auto")
+    one_group, views = (
+        torch.zeros_like(x[:, 0], dtype=torch.long),
+        dosing.spline.views(dosing.doses(treatment)),
+    )
+    return Observed(x, one_group, 1, None, "auto", loadings=treatment[:, :-1], views=views)
+
+
+def fit(
+    x: Tensor, treatment: Tensor, groups: int, dosing: Dosing | None, y: Tensor, seed: int
+) -> tuple[dict[str, Any] | None, Tensor]:
     """Return the process, and its predictions (n, G) at each row from the others. None if y is constant."""
     x = near_float64(x).double()
-    group, y = group.to(x.device), y.to(x.device).double()
+    treatment, y = treatment.to(x.device), y.to(x.device).double()
     rows = shuffled(len(x), x.device, torch.Generator().manual_seed(seed))
-    place = (spread(torch.ones_like(rows)[:, None], group[rows], groups).cumsum(0)[..., 0]).gather(
-        1, group[rows, None]
-    )
-    rows = rows[place[:, 0].argsort(stable=True)[:_MOST_ROWS]]  # small groups are kept whole
-    observed = Observed(x[rows], group[rows], groups, None, "auto")
+    group = strata(treatment)[rows]
+    place = spread(torch.ones_like(rows)[:, None], group, groups).cumsum(0)[..., 0].gather(1, group[:, None])
+    # Small groups are kept whole. A dose has many B-splines, each as dear as a group.
+    rows = rows[place[:, 0].argsort(stable=True)[: _MOST_ROWS // (1 if dosing is None else 4)]]
+    observed = _observed(x[rows], treatment[rows], groups, dosing)
     process = Process.learn(observed, Basis.of(observed.points), y[rows], seed)
     if process.parameters is None:
         return None, process.offsets.expand(len(x), -1)
-    member = spread(torch.ones_like(y[rows, None]), observed.group, groups)[..., 0]
-    found = process.correct(observed, y[rows], member / member.sum(0), member.sum(1) / len(rows), True)
+    member = spread(torch.ones_like(y[rows, None]), observed.sites, groups)[..., 0]
+    masses = member / member.sum(0).clamp(min=1e-9)
+    found = process.correct(observed, y[rows], masses, member.sum(1) / len(rows), True)
     state = {
         "basis": {name: each.cpu() for name, each in vars(process.basis).items()},
         "parameters": {name: each.cpu() for name, each in vars(process.parameters).items()},
         "points": observed.points.cpu(),
-        "masses": process.unit * spread(found.dual[:, None], observed.group, groups).cpu(),
+        "masses": process.unit * spread(found.dual[:, None], observed.sites, groups).cpu(),
         "offsets": process.offsets.cpu(),
     }
     predictions = predict(state, x) if len(rows) < len(x) else torch.empty_like(found.fitted)
     # Leaving a row out moves its predictions in all groups as it moves that in its own.
     predictions[rows] = (
-        found.fitted + (y[rows] - found.residuals - pick(found.fitted, observed.group))[:, None]
+        found.fitted + (y[rows] - found.residuals - pick(found.fitted, observed.sites))[:, None]
     )
     return state, predictions
 

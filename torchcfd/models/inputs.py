@@ -11,10 +11,12 @@ from torchcfd.checks.arrays import headers, paired
 from torchcfd.checks.findings import Findings
 from torchcfd.checks.suspects import inspect_numbers
 from torchcfd.checks.tensors import as_tensor
+from torchcfd.models.doses import Dosing
 from torchcfd.support.words import listing
 from torchcfd.tables import new_rows
 from torchcfd.tables.covariates import Sample
 from torchcfd.tables.groups import Groups
+from torchcfd.tables.structure import read_dose
 from torchcfd.tables.table import Table, name_list
 
 
@@ -26,6 +28,11 @@ class Reading(NamedTuple):
     labels: tuple[Any, ...]  # of z, the reference first
     offset: float  # of y
     unit: float
+    dose: tuple[Any, ...] | None = None  # the fields of a `Dosing`
+
+    @property
+    def dosing(self) -> Dosing | None:
+        return None if self.dose is None else Dosing(*self.dose)
 
 
 def is_table(x: Any) -> bool:
@@ -62,9 +69,9 @@ def _groups(z: Any, rows: int, reference: Any) -> tuple[Tensor, tuple[Any, ...]]
 
 
 def read(
-    x: Any, z: Any, y: Any, flat: bool, reference: Any, categorical: Any, missing: str
+    x: Any, z: Any, y: Any, flat: bool, reference: Any, categorical: Any, missing: str, continuous: bool
 ) -> tuple[Reading, Tensor, Tensor, Tensor, bool]:
-    """Return the record, the rows, their groups' codes and y in float64, and whether y is zeros and ones."""
+    """Return the record, the rows, their codes or `Dosing`, y in float64, and whether y is zeros and ones."""
     (x, z, y), coding = paired(x=x, z=z, y=y), None
     if is_table(x):
         coding, points = new_rows.learn_coding(Table(x), name_list(categorical, "categorical"), missing)
@@ -72,14 +79,20 @@ def read(
         raise ValueError("categorical= and missing= need x to be a table, such as a data frame.")
     else:
         points = _points(x, flat).detach()
-    group, labels = _groups(z, len(points), reference)
+    dosing = None
+    if continuous:
+        dose = read_dose(_column(z, "z", len(points)), "z").values
+        dosing = Dosing.of(dose)
+        group, labels = dosing(torch.tensor(dose, device="cpu")), dosing.labels(dose, reference)
+    else:
+        group, labels = _groups(z, len(points), reference)
     column = _column(y, "y", len(points)).table.column("y", "outcome")
     values = column.complete_numbers()
     inspect_numbers(str(column), values, scaled=False)
     binary = bool(np.isin(values, (0, 1)).all())
     offset, unit = (0.0, 1.0) if binary else (float(values.mean()), float(values.std()) or 1.0)
     return (
-        Reading(coding, tuple(points.shape[1:]), labels, offset, unit),
+        Reading(coding, tuple(points.shape[1:]), labels, offset, unit, dosing and tuple(dosing)),
         points,
         group,
         torch.tensor(values, device="cpu"),
@@ -100,7 +113,18 @@ def rows_like(reading: Reading, x: Any) -> Tensor:
     return points
 
 
-def codes_like(reading: Reading, z: Any, rows: int) -> Tensor:
+def treatment_like(reading: Reading, z: Any, rows: int, predicting: bool) -> Tensor:
+    """Each row's code, or its `Dosing` in float32. A single value serves all rows."""
+    if (dosing := reading.dosing) is None:
+        return _codes_like(reading, z, rows)
+    z = [float(z)] * rows if np.ndim(z) == 0 else z
+    dose = torch.tensor(_column(z, "z", rows).table.column("z", "treatment").complete_numbers(), device="cpu")
+    if predicting:
+        dosing.warn_of_extrapolation(dose)
+    return dosing(dose).float()
+
+
+def _codes_like(reading: Reading, z: Any, rows: int) -> Tensor:
     """Each row's place among the labels. A tensor stays on its device, and a single label serves all rows."""
     labels, unknown = reading.labels, "z has {} values that are not among the fitted labels, "
     unknown += listing(labels).replace("{", "(").replace("}", ")") + "."

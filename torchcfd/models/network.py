@@ -17,6 +17,7 @@ class Shape(NamedTuple):
     groups: int
     binary: bool
     rows: int  # the size of the sample, which sets how much the penalties count
+    heads: int = 0  # for a dose, whose `groups` are B-splines: how many heads are mixed into them
 
 
 class Stacked(nn.Module):
@@ -55,10 +56,11 @@ class Network(nn.Module):
 
     centre: Tensor
     factor: Tensor
+    mixing: Tensor
 
     def __init__(self, shape: Shape, encoder: nn.Module | None) -> None:
         super().__init__()
-        members, features, groups = shape.members, shape.features, shape.groups
+        members, features, groups = shape.members, shape.features, shape.heads or shape.groups
         self.shape, self.tunes_encoder = shape, is_trainable(encoder)
         copies = [] if encoder is None else [encoder] * (members if self.tunes_encoder else 1)
         self.encoders = nn.ModuleList([copy.deepcopy(each) for each in copies])
@@ -68,6 +70,8 @@ class Network(nn.Module):
         self.heads = Stacked(members, _EMBEDDING, groups * _HEAD)
         self.last = nn.Parameter(torch.empty(members, 1, groups, _HEAD, device="cpu").uniform_(-0.2, 0.2))
         self.levels = nn.Parameter(torch.zeros(members, 1, groups, device="cpu"))
+        if shape.heads:
+            self.register_buffer("mixing", torch.zeros(shape.heads, shape.groups, device="cpu"))
         self.train()
 
     def train(self, mode: bool = True) -> "Network":
@@ -97,6 +101,8 @@ class Network(nn.Module):
         embedding = self.second(silu(self.first(features)))
         hidden = silu(self.heads(silu(embedding))).unflatten(2, self.last.shape[2:])
         outputs = (hidden * self.last).sum(3) + self.levels
+        if self.shape.heads:
+            return embedding, outputs @ self.mixing
         # The other groups' heads give offsets, so that a small group borrows the first one's shape.
         return embedding, outputs + nn.functional.pad(outputs[..., :1].expand_as(outputs)[..., 1:], (1, 0))
 

@@ -6,6 +6,7 @@ import torch
 from torch import Tensor, nn
 
 from torchcfd.kernels import Kernel
+from torchcfd.models.doses import own
 from torchcfd.models.network import Network
 from torchcfd.nn import CFDLoss, CFDWeights
 
@@ -26,11 +27,14 @@ def means(outputs: Tensor, binary: bool) -> Tensor:
 
 
 def row_errors(outputs: Tensor, group: Tensor, y: Tensor, binary: bool) -> Tensor:
-    """Each row's squared error in its own group, or its deviance."""
-    own = outputs.gather(-1, group[..., None])[..., 0].float()
+    """Each row's squared error under its own treatment, or its deviance."""
+    if binary and group.is_floating_point():  # a dose mixes the probabilities
+        found = own(outputs.float().sigmoid(), group).logit(1e-6)
+    else:
+        found = own(outputs.float(), group)
     if binary:
-        return 2 * nn.functional.binary_cross_entropy_with_logits(own, y.float(), reduction="none")
-    return (own - y).square()
+        return 2 * nn.functional.binary_cross_entropy_with_logits(found, y.float(), reduction="none")
+    return (found - y).square()
 
 
 def normalised(embedding: Tensor) -> Tensor:
@@ -45,10 +49,12 @@ class Objective(nn.Module):
     The logarithm makes this a likelihood with the noise profiled out, so one penalty suits any noise.
     """
 
-    def __init__(self, kernel: Kernel, weighted: bool, ridge: float, penalty: float) -> None:
+    def __init__(
+        self, kernel: Kernel, weighted: bool, ridge: float, penalty: float, continuous: bool
+    ) -> None:
         super().__init__()
-        self.weights = CFDWeights(kernel, ridge=ridge) if weighted else None
-        self.imbalance, self.penalty = CFDLoss(kernel), penalty
+        self.weights = CFDWeights(kernel, ridge=ridge, continuous=continuous) if weighted else None
+        self.imbalance, self.penalty = CFDLoss(kernel, continuous=continuous), penalty
 
     def misfit(
         self, outputs: Tensor, group: Tensor, y: Tensor, weights: Tensor | None, binary: bool
@@ -61,18 +67,23 @@ class Objective(nn.Module):
         error = error if binary else (error + _LEAST_ERROR).log()
         if weights is None:
             return error
-        residuals = means(outputs.float(), binary).gather(2, group[..., None])[..., 0] - y
-        member = group[..., None] == torch.arange(outputs.shape[2], device=group.device)
-        biases = ((weights * residuals)[..., None] * member).sum(1) / member.sum(1).clamp(min=1)
+        residuals = own(means(outputs.float(), binary), group) - y
+        if group.is_floating_point():  # in the curve's level and in its slope
+            biases = torch.stack([(weights * residuals * each).mean(1) for each in (1, group[..., -1])], 1)
+        else:
+            member = group[..., None] == torch.arange(outputs.shape[2], device=group.device)
+            biases = ((weights * residuals)[..., None] * member).sum(1) / member.sum(1).clamp(min=1)
         return error + biases.square().sum(1) / (residuals.detach().square().mean(1) + _LEAST_ERROR)
 
     def forward(self, network: Network, inputs: Tensor, group: Tensor, y: Tensor) -> Terms:
-        """Each member has its own rows: `group` and `y` are (K, n)."""
+        """Each member has its own rows: `y` is (K, n), and so is `group` unless it is a `Dosing`."""
         (embedding, outputs), binary = network(inputs), network.shape.binary
-        embedding = normalised(embedding)
+        embedding, z = normalised(embedding), group
+        if group.is_floating_point():  # the margins' weights are for columns with a spread of one each
+            embedding, z = embedding * embedding.shape[2] ** 0.5, group[..., -1]
         # Detached, or weight would move to the rows that are already predicted well.
-        weights = None if self.weights is None else self.weights(embedding.detach(), group)
-        imbalance = self.imbalance(embedding if self.penalty else embedding.detach(), group, weights)
+        weights = None if self.weights is None else self.weights(embedding.detach(), z)
+        imbalance = self.imbalance(embedding if self.penalty else embedding.detach(), z, weights)
         sparsity = (network.first.weight.square().sum(2) + 1e-12).sqrt().sum(1) / network.shape.rows**0.5
         total = (
             self.misfit(outputs, group, y, weights, binary) + _SPARSITY * sparsity + self.penalty * imbalance

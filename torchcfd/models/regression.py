@@ -15,6 +15,7 @@ from torchcfd.checks.tensors import as_tensor
 from torchcfd.inference import Effect
 from torchcfd.kernels import Kernel, as_kernel
 from torchcfd.models import average, companion, inputs
+from torchcfd.models.doses import own, strata
 from torchcfd.models.inputs import Reading
 from torchcfd.models.network import Network, Shape, encoded, is_trainable
 from torchcfd.models.objective import Objective, means
@@ -60,11 +61,14 @@ class CounterfactualRegression(nn.Module):
         The global random stream is left alone.
     device : torch.device or str, optional
         Where to train. By default, where x is.
+    continuous : bool
+        z is a dose. The heads then vary with it along a spline, and the weights make it independent of the
+        embedding.
 
     Attributes
     ----------
     labels : tuple
-        The values of z, with the reference first.
+        The values of z, with the reference first. For a dose, some of its quantiles from 2.5% to 97.5%.
     history : dict of lists
         "step", and there the training "error", the "imbalance" and the "held-out error".
     network_share : float
@@ -82,6 +86,7 @@ class CounterfactualRegression(nn.Module):
 
     network: Network
     objective: Objective
+    continuous: bool = False
 
     def __init__(
         self,
@@ -99,6 +104,7 @@ class CounterfactualRegression(nn.Module):
         encoder_learning_rate: float = 0.003,
         seed: int | None = None,
         device: torch.device | str | None = None,
+        continuous: bool = False,
     ) -> None:
         super().__init__()
         self.encoder, self.weighted, self.penalty, self.kernel, self.ridge = (
@@ -110,7 +116,7 @@ class CounterfactualRegression(nn.Module):
         )
         self.process, self.folds, self.steps, self.batch_size = process, folds, steps, batch_size
         self.learning_rate, self.encoder_learning_rate = learning_rate, encoder_learning_rate
-        self.seed, self.device = seed, device
+        self.seed, self.device, self.continuous = seed, device, continuous
         self._state: dict[str, Any] = {}
 
     def __setattr__(self, name: str, value: Any) -> None:
@@ -134,7 +140,7 @@ class CounterfactualRegression(nn.Module):
     def _schedule(self, rows: int) -> Schedule:
         if not (self.encoder is None or isinstance(self.encoder, nn.Module)):
             raise TypeError(f"encoder must be a torch.nn.Module, but got {type(self.encoder).__name__}.")
-        for name in ("weighted", "process"):
+        for name in ("weighted", "process", "continuous"):
             choose(name, getattr(self, name), (True, False))
         check_range("penalty", self.penalty, float("inf"))
         as_count("folds", self.folds, 1)
@@ -144,11 +150,13 @@ class CounterfactualRegression(nn.Module):
         )
         return Schedule(as_count("steps", steps, 1), as_count("batch_size", self.batch_size, 8), *rates)
 
-    def _objective(self) -> Objective:
+    def _objective(self, shape: Shape) -> Objective:
         kernel = copy.deepcopy(as_kernel(self.kernel)).requires_grad_(False)
-        return Objective(kernel, self.weighted, self.ridge, float(self.penalty))
+        return Objective(kernel, self.weighted, self.ridge, float(self.penalty), bool(shape.heads))
 
-    def _start(self, points: Tensor, shape: Shape) -> tuple[Network, Objective, Tensor]:
+    def _start(
+        self, points: Tensor, reading: Reading, treatment: Tensor, members: int, binary: bool
+    ) -> tuple[Network, Objective, Tensor]:
         """Return new layers on the device, scaled to the rows, and the rows after the part that is fixed."""
         device = points.device if self.device is None else usable_device(self.device)
         if points.dtype == torch.float64 and self.encoder is not None:
@@ -165,9 +173,15 @@ class CounterfactualRegression(nn.Module):
             features, "x, in single precision," if self.encoder is None else "The encoder's output"
         )
         findings.report()
-        network = Network(shape._replace(features=features.shape[1]), self.encoder).to(device)
+        shape = Shape(members, features.shape[1], len(reading.labels), binary, len(points))
+        if reading.dosing is not None:
+            mixing = reading.dosing.mixing(treatment).float()
+            shape = shape._replace(heads=len(mixing), groups=mixing.shape[1])
+        network = Network(shape, self.encoder).to(device)
+        if shape.heads:
+            network.mixing.copy_(mixing)
         network.standardise_like(features)
-        return network, self._objective().to(device), points if network.tunes_encoder else features
+        return network, self._objective(shape).to(device), points if network.tunes_encoder else features
 
     def prepare(
         self,
@@ -180,14 +194,12 @@ class CounterfactualRegression(nn.Module):
         missing: str = "raise",
     ) -> "CounterfactualRegression":
         """Build one untrained network, scaled to these rows, for a loop of your own. See `fit` and `loss`."""
-        reading, points, _, _, binary = inputs.read(
-            x, z, y, self.encoder is None, reference, categorical, missing
+        reading, points, treatment, _, binary = inputs.read(
+            x, z, y, self.encoder is None, reference, categorical, missing, self.continuous
         )
         self._schedule(len(points))
         with torch.inference_mode(False), seeded(as_seed(self.seed)):
-            self.network, self.objective, _ = self._start(
-                points, Shape(1, 0, len(reading.labels), binary, len(points))
-            )
+            self.network, self.objective, _ = self._start(points, reading, treatment, 1, binary)
         self._state = {"reading": tuple(reading), "shape": tuple(self.network.shape)}
         return self.train()
 
@@ -209,7 +221,7 @@ class CounterfactualRegression(nn.Module):
             Every column of a table is a covariate, and is encoded as `balance` does. With an encoder, a
             tensor may have any shape (n, ...), and reaches it unscaled.
         z : array or Tensor, (n,)
-            The groups' labels, of any type.
+            The groups' labels, of any type, or the doses.
         y : array or Tensor, (n,)
             If it holds only zeros and ones, predictions are probabilities.
         reference : label, optional
@@ -217,23 +229,25 @@ class CounterfactualRegression(nn.Module):
         categorical, missing
             For a table, as in `balance`.
         """
-        given = inputs.read(x, z, y, self.encoder is None, reference, categorical, missing)
+        given = inputs.read(x, z, y, self.encoder is None, reference, categorical, missing, self.continuous)
         reading, points, group, values, binary = given
-        schedule, seed, groups = self._schedule(len(points)), as_seed(self.seed), len(reading.labels)
+        schedule, seed = self._schedule(len(points)), as_seed(self.seed)
         folds = self.folds if self.folds > 1 else _SINGLE_FOLDS
-        if (fewest := group.bincount().min(0)).values < max(folds, 3):
+        if self.continuous and len(points) < 4 * max(folds, 5):
+            raise ValueError(f"A dose needs {4 * max(folds, 5)} rows at least, but there are {len(points)}.")
+        if (fewest := strata(group).bincount().min(0)).values < max(folds, 3):
             raise ValueError(
                 f"The group z = {reading.labels[fewest.indices]!r} has {int(fewest.values)} rows, and needs "
                 f"{max(folds, 3)} to have one in every fold. Drop it, or merge it with another."
             )
         scaled = (values - reading.offset) / reading.unit
         with torch.inference_mode(False), torch.enable_grad(), seeded(seed):
-            network, objective, rows = self._start(points, Shape(self.folds, 0, groups, binary, len(points)))
-            fold = deal(group, folds)
+            network, objective, rows = self._start(points, reading, group, self.folds, binary)
+            fold = deal(strata(group), folds)
             history = train(network, objective, schedule, rows, group, scaled.float(), fold)
         state = {"reading": tuple(reading), "shape": tuple(network.shape), "history": history}
         with torch.no_grad():
-            state |= average.blend(network, rows, group, scaled, fold, self.process, seed)
+            state |= average.blend(network, rows, group, reading.dosing, scaled, fold, self.process, seed)
         self.network, self.objective, self._state = network, objective, state
         return self.eval()
 
@@ -259,7 +273,15 @@ class CounterfactualRegression(nn.Module):
         points = inputs.rows_like(self._reading, x)
         return points.float() if points.dtype == torch.float64 != self.network.centre.dtype else points
 
+    def _under_labels(self, rows: Tensor) -> Tensor:
+        reading, found = self._reading, self._outcomes(rows)
+        if reading.dosing is None:
+            return found
+        loadings = inputs.treatment_like(reading, reading.labels, len(reading.labels), False)[:, :-1]
+        return found @ loadings.T.to(found)
+
     def _outcomes(self, rows: Tensor) -> Tensor:
+        """In each group, or as the coefficients of a dose's B-splines."""
         reading, network = self._reading, self.network
         features = network.fixed_part(rows)
         found = means(network.for_all(features)[1], network.shape.binary).mean(0)
@@ -277,7 +299,10 @@ class CounterfactualRegression(nn.Module):
         x, z, y = paired(x=x, z=z, y=y)
         rows, reading, network, findings = self._rows(x), self._reading, self.network, Findings()
         device, members = network.centre.device, network.shape.members
-        group, values = inputs.codes_like(reading, z, len(rows)).to(device), as_tensor(y, "y", exact=True)
+        group, values = (
+            inputs.treatment_like(reading, z, len(rows), False).to(device),
+            as_tensor(y, "y", exact=True),
+        )
         if values.shape not in ((len(rows),), (len(rows), 1)):
             raise ValueError(f"y has shape {tuple(values.shape)}, but x has {len(rows):,} rows.")
         values = cast((values.flatten() * 1.0 - reading.offset) / reading.unit, device, torch.float32)
@@ -296,7 +321,9 @@ class CounterfactualRegression(nn.Module):
                 "Give x alone for predictions, or x, z and y for the loss. See also predict(x, z)."
             )
         return (
-            self._outcomes(self._rows(x).to(self.network.centre.device)) if y is None else self.loss(x, z, y)
+            self._under_labels(self._rows(x).to(self.network.centre.device))
+            if y is None
+            else self.loss(x, z, y)
         )
 
     @torch.no_grad()
@@ -308,17 +335,15 @@ class CounterfactualRegression(nn.Module):
             self.train(was_training)
 
     def predict(self, x: Any, z: Any = None) -> Any:
-        """Return the expected outcomes under z, (m,): one label, or one for each row.
+        """Return the expected outcomes under z, (m,): one label or dose, or one for each row.
 
         With no z, they are those under all the `labels`, (m, groups). A tensor gives a tensor on its own
         device, and anything else an array.
         """
         x, z = paired(x=x, z=z)
-        found = self._evaluated(self._outcomes, x)
+        found = self._evaluated(self._under_labels if z is None else self._outcomes, x)
         if z is not None:
-            found = found.gather(
-                1, inputs.codes_like(self._reading, z, len(found)).to(found.device)[:, None]
-            )[:, 0]
+            found = own(found, inputs.treatment_like(self._reading, z, len(found), True).to(found.device))
         return found.to(x.device) if isinstance(x, Tensor) else on_host(found)
 
     def effect(self, x: Any) -> Any:
@@ -334,6 +359,11 @@ class CounterfactualRegression(nn.Module):
         `estimand` and `focal` are as in `balance`.
         """
         reading = self._reading
+        if reading.dosing is not None:
+            raise ValueError(
+                "A dose has a curve, and no one average effect. predict(x).mean(0) is the model's, at its "
+                "labels, and torchcfd.estimate(..., continuous=True) gives one with intervals."
+            )
         if "rows" not in self._state:
             raise RuntimeError(
                 "average_effect needs cross-fitted predictions: call fit, with folds of 2 or more."
@@ -353,11 +383,11 @@ class CounterfactualRegression(nn.Module):
 
     def set_extra_state(self, state: dict[str, Any]) -> None:
         """Build the layers for ``load_state_dict`` to fill. Any that fit are kept, for an optimizer."""
-        if state and (not self._state or self._state["shape"] != state["shape"]):
+        if state and (not self._state or Shape(*self._state["shape"]) != Shape(*state["shape"])):
             device = self.network.centre.device if self._state else usable_device(self.device)
             with seeded(0):
                 self.network = Network(Shape(*state["shape"]), self.encoder).to(device).train(self.training)
-            self.objective = self._objective().to(device)
+            self.objective = self._objective(self.network.shape).to(device)
         self._state = copy.deepcopy(state)
 
     def extra_repr(self) -> str:

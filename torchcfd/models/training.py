@@ -8,6 +8,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from torchcfd.models.doses import strata
 from torchcfd.models.network import Network
 from torchcfd.models.objective import Objective, row_errors
 from torchcfd.support.progress import progress
@@ -105,9 +106,10 @@ def train(
 ) -> dict[str, list[float]]:
     """Leave the network at its best step, and return the history. `group` and `fold` are on the CPU."""
     device, members, steps = network.centre.device, network.shape.members, schedule.steps
-    batches = _Batches(group, fold, members, schedule.batch_size)
+    batches = _Batches(strata(group), fold, members, schedule.batch_size)
     optimizer = _optimizer(network, objective, schedule)
     cycle = torch.optim.lr_scheduler.LambdaLR(optimizer, lambda step: _rate(step / steps))
+    group = group.float() if group.is_floating_point() else group
     group, y, scored = group.to(device), y.to(device), (fold < members).to(device)
     history: dict[str, list[float]] = {name: [] for name in ("step", "error", "imbalance", "held-out error")}
     ends, done, least, best = (

@@ -102,8 +102,17 @@ def balancing_kernel(processes: Sequence[Process]) -> Kernel:
 
 def noise_ratio(processes: Sequence[Process], group: Tensor) -> float:
     """The noise's variance over the signal's, for the outcome that is best predicted."""
-    noise = min((float(at(p.parameters.noise, group).mean()) for p in processes if p.parameters), default=1.0)
+    noise = min((float(p.parameters.noise[group].mean()) for p in processes if p.parameters), default=1.0)
     return noise / max(1 - noise, 1e-3)
+
+
+def _noise_beside_covariates(process: Process, loadings: Tensor) -> float:
+    """What a dose explains by itself is no signal for the weights."""
+    if process.parameters is None:
+        return math.inf
+    return float(
+        at(process.parameters.noise, loadings).mean() / process.column_variances().sum().clamp(min=1e-9)
+    )
 
 
 def balancing_ridge(processes: Sequence[Process], group: Tensor, terms: int) -> float:
@@ -111,4 +120,8 @@ def balancing_ridge(processes: Sequence[Process], group: Tensor, terms: int) -> 
 
     The upper bound keeps the weights a safeguard: they act as if a noisy outcome had more signal than shows.
     """
-    return min(max(terms * noise_ratio(processes, group), _RIDGES[0]), _RIDGES[1])
+    if group.ndim == 2:
+        ratio = min(_noise_beside_covariates(each, group) for each in processes)
+    else:
+        ratio = noise_ratio(processes, group)
+    return min(max(terms * ratio, _RIDGES[0]), _RIDGES[1])

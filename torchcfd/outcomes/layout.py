@@ -29,7 +29,7 @@ class _Moves(NamedTuple):
     noise: Tensor  # (G,)
     loads: Tensor  # (parts × G,): how strongly each group follows the shared part; not a logarithm
     decay: Tensor  # (1,): of the waves' heights with their frequency
-    further: Tensor  # those of a dose, and last that of the clusters' variance
+    further: Tensor  # those of a dose, and last those of the clusters' variance
 
 
 class Layout:
@@ -38,7 +38,7 @@ class Layout:
     def __init__(self, inputs: Inputs, live: Tensor, has_given: bool, clustered: bool = False) -> None:
         self.width, self.curved, self.live = inputs.columns.shape[1], inputs.ranks.shape[1], live
         d, c, parts, groups = self.width, self.curved, 4 + has_given, len(live)
-        self.lengths = [d, c, d, 4, 2, parts, parts, groups, parts * groups, 1, int(clustered)]
+        self.lengths = [d, c, d, 4, 2, parts, parts, groups, parts * groups, 1, clustered * (1 + groups)]
         like = inputs.columns
         self.first_sizes = like.new_tensor([0.0, 0.0, 0.0, -2.0, -1.0][:parts])
         self.first_rates = like.new_tensor([math.log(5) / 2, 0.0])
@@ -71,7 +71,8 @@ class Layout:
         )
 
     def cluster_variance(self, vector: Tensor) -> Tensor:
-        return (vector[-1] - 2.5).exp()
+        """In each group, (G,)."""
+        return (vector[-1] + vector[-1 - len(self.live) : -1] / 2 - 2.5).exp()
 
     def penalty(self, vector: Tensor) -> Tensor:
         """Minus the log of the prior."""
@@ -92,7 +93,7 @@ class DoseLayout(Layout):
         super().__init__(inputs, torch.ones_like(views[:, 0], dtype=torch.bool), has_given, clustered)
         self.parts, self.views = 4 + has_given, views
         self.lengths[7:9] = 2, 3 * self.parts
-        self.lengths[-1] += 9 + self.parts
+        self.lengths[-1] = 9 + self.parts + clustered
         self.gaps = (views[:, None, :3] - views[:, :3]).square()
         self.outer = views.T[..., None] * views.T[:, None]
 
@@ -113,3 +114,6 @@ class DoseLayout(Layout):
 
     def _log_noise(self, moves: _Moves) -> Tensor:
         return moves.noise[0] + moves.noise[1] * self.views[:, 1] / 4
+
+    def cluster_variance(self, vector: Tensor) -> Tensor:
+        return (vector[-1] - 2.5).exp().expand(len(self.live))

@@ -108,11 +108,11 @@ def thinned(relative: Tensor) -> Tensor:
 
 def learn(
     observed: Observed, inputs: Inputs, y: Tensor, live: Tensor, seed: int
-) -> tuple[Parameters, History]:
+) -> tuple[Parameters, History, Tensor | None]:
     """Maximise the posterior, for an outcome y (n,) with mean zero and variance one inside the groups.
 
-    Also return each step's loss, per row. Clusters get a random effect, or the covariates that are constant
-    inside them would be made to fit it. It is then counted as noise.
+    Also return each step's loss, per row, and the part of the noise that a cluster's rows share. Without that
+    part, the covariates that are constant inside clusters would be made to fit it.
     """
     group, given, backend, cluster = observed.group, observed.given, observed.backend, observed.cluster
     rows = _canonical_order(inputs.columns, y)
@@ -142,7 +142,8 @@ def learn(
             member = spread(torch.ones_like(y[batch, None]), observed.sites[batch], observed.width)[..., 0]
             shared = None
             if cluster is not None:
-                shared = layout.cluster_variance(vector) * (cluster[batch, None] == cluster[batch])
+                sizes = (member @ layout.cluster_variance(vector)).sqrt()
+                shared = sizes * sizes[:, None] * (cluster[batch, None] == cluster[batch])
             mixed = observed.loadings is not None
             loss = negative_log_likelihood(covariance, parameters.noise, member, y[batch], shared, mixed)
             loss = loss * (len(rows) / len(batch))
@@ -153,7 +154,8 @@ def learn(
             vector = vector.detach() - _RATE * min(1, 2 * (1 - (step - 1) / steps)) * direction
             history.append(loss.detach() / len(rows))
             bar.update()
-        parameters = layout.parameters(vector)
-        if cluster is not None:
-            parameters = replace(parameters, noise=parameters.noise + layout.cluster_variance(vector))
-        return parameters, tuple(torch.stack(history).tolist())
+        parameters, losses = layout.parameters(vector), tuple(torch.stack(history).tolist())
+        if cluster is None:
+            return parameters, losses, None
+        common = layout.cluster_variance(vector)
+        return replace(parameters, noise=parameters.noise + common), losses, common

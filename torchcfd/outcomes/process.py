@@ -46,6 +46,7 @@ class Process:
     unit: float
     history: tuple[float, ...] = ()  # of the loss, as it was learned
     variances: Tensor | None = None  # of the columns, where the parameters alone do not give them
+    shared: Tensor | None = None  # (G,): the part of the noise that a cluster's rows have in common
 
     @classmethod
     def learn(cls, observed: Observed, basis: Basis, y: Tensor, seed: int, size: float = 0.0) -> "Process":
@@ -63,13 +64,15 @@ class Process:
         if not live.any():
             return cls(basis, None, offsets, 1.0)
         unit = float(reach.max() * (centred[live[group]] / reach.max()).square().mean().sqrt())
-        parameters, history = learn(observed, basis(observed.points[: len(y)]), centred / unit, live, seed)
+        parameters, history, shared = learn(
+            observed, basis(observed.points[: len(y)]), centred / unit, live, seed
+        )
         own = (
             None
             if observed.loadings is None
             else column_variances(parameters, basis.curved, observed.loadings)
         )
-        return cls(basis, parameters, offsets, unit, history, own)
+        return cls(basis, parameters, offsets, unit, history, own, shared)
 
     def column_variances(self) -> Tensor:
         """Each column's part in f, (d,), as a share of the outcome's variance inside the groups."""
@@ -86,7 +89,13 @@ class Process:
         noise = at(self.parameters.noise, observed.sites)
         if (relative := observed.relative_weights()) is not None:
             noise = noise / relative  # a row that stands for many pulls the fit as many would
-        return covariance, system_for(covariance, observed.sites, noise, len(observed.points), exact)
+        shared = None
+        if observed.cluster is not None and self.shared is not None:
+            shared = (
+                observed.cluster,
+                (at(self.shared, observed.sites) * noise / at(self.parameters.noise, observed.sites)).sqrt(),
+            )
+        return covariance, system_for(covariance, observed.sites, noise, len(observed.points), exact, shared)
 
     def correct(
         self, observed: Observed, y: Tensor, masses: Tensor, target: Tensor, exact: bool

@@ -20,6 +20,9 @@ _BLOCK_ROWS = 256
 _BLOCK_ENTRIES = 2**25
 _CHUNK_ROWS = 2048
 MAX_ITER = 200
+Shared = (
+    tuple[Tensor, Tensor] | None
+)  # each row's cluster, and the deviation of the noise that it shares there
 
 
 class System(Protocol):
@@ -43,9 +46,15 @@ def _every_group(points: Tensor, groups: int) -> Sites:
 class Dense:
     """Exact, by a Cholesky factorisation."""
 
-    def __init__(self, covariance: Covariance, rows: Sites, noise: Tensor) -> None:
+    def __init__(self, covariance: Covariance, rows: Sites, noise: Tensor, shared: Shared = None) -> None:
         self.covariance, self.rows, self.product = covariance, rows, covariance.product
         matrix = covariance.matrix(rows, rows)
+        if shared is not None:
+            cluster, sizes = shared
+            matrix, noise = (
+                matrix.add_((cluster[:, None] == cluster) * sizes * sizes[:, None]),
+                noise - sizes.square(),
+            )
         matrix.diagonal().mul_(1 + 1e-12).add_(noise)
         self.inverse = torch.cholesky_inverse(cholesky(matrix))
         self.precision = self.inverse.diagonal()
@@ -185,9 +194,15 @@ class Iterative:
         return solution
 
 
-def system_for(covariance: Covariance, groups: Tensor, noise: Tensor, pool: int, exact: bool) -> System:
-    """`pool` counts the rows and the target's points. Unless `exact`, the time is linear in their number."""
+def system_for(
+    covariance: Covariance, groups: Tensor, noise: Tensor, pool: int, exact: bool, shared: Shared = None
+) -> System:
+    """`pool` counts the rows and the target's points. Unless `exact`, the time is linear in their number.
+
+    Only a dense system knows of `shared` noise. The others fit a little less well, which their residuals
+    show.
+    """
     rows = Sites(torch.arange(len(groups), device=groups.device), groups)
     if len(groups) <= DENSE_ROWS and (exact or pool <= 8 * DENSE_ROWS):
-        return Dense(covariance, rows, noise)
+        return Dense(covariance, rows, noise, shared)
     return (Iterative if exact else LowRank)(covariance, rows, noise, pool)

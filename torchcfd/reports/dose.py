@@ -54,7 +54,7 @@ def dose_table(
 ) -> BalanceTable:
     assert study.dose is not None
     check_threshold(threshold)
-    masses, comparison = _stages(study, weights), f"the dose {study.dose.name}"
+    masses, comparison = _stages(study, weights), f"the covariates against the dose {study.dose.name}"
     inside = np.ones(len(weights), bool) if subset is None else inside_rows(study, subset)
     comparison += f", within {count(int(inside.sum()), 'row')}" * (subset is not None)
     rows = [_row(feature, study.dose.values, masses * inside, masses[0]) for feature in features]

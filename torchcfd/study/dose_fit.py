@@ -34,7 +34,10 @@ class DoseFit(BalanceFit):
             gram = bind(how.layer.kernel, how.x[None], how.layer.backend)[0]
             grams = (with_dose(gram, dose, pool, each).gram for each in ((0.0, 0.0), (of_dose, of_x)))
             between, whole = ((masses * multiply(each, masses)).sum(1)[0] for each in grams)
-        parts = {"distance covariance": between, "of the margins": whole - between}
+        parts = {
+            "distance covariance": between,
+            "of the margins": (whole - between).where(whole - between > 1e-10 * whole, 0.0),
+        }
         return {
             name: (float(each[0].clamp(min=0)), float(each[1].clamp(min=0))) for name, each in parts.items()
         }

@@ -194,6 +194,7 @@ def choose_doses(study: Study, at: Any, reference: Any) -> tuple[np.ndarray, flo
     rest = np.unique(dose[~np.isin(dose, heaps)])
     low, high = np.clip([low, high], rest[0], rest[-1])
     grid = rest[(rest >= low) & (rest <= high)] if len(rest) <= _GRID / 2 else np.linspace(low, high, _GRID)
+    grid = grid.round() if high - low > 20 and not (rest % 1).any() else grid
     return np.unique(np.r_[grid[~_is_far(grid, dose)], heaps]), reference
 
 

@@ -1,0 +1,78 @@
+import numpy as np
+import pytest
+import statsmodels.api as sm
+from scipy import stats
+from statsmodels.imputation.bayes_mi import MI
+
+from tests.study.applied import COVARIATES, table
+from torchcfd import balance, estimate, pool
+
+DATA = table()
+TABLES = [
+    DATA.assign(
+        y=DATA.lost.fillna(table(seed=seed).y),
+        event=DATA.event.where(DATA.lost.notna(), table(seed=seed).event),
+    )
+    for seed in range(5)
+]
+
+
+def effects(outcome="y", **options):
+    return [
+        balance(each, "z", COVARIATES, method="ipw").effect(outcome, "influence", **options)
+        for each in TABLES
+    ]
+
+
+def test_rubins_rules_are_those_of_statsmodels():
+    class Imputer:
+        count = -2
+
+        def update(self):
+            self.count += 1
+            self.data = TABLES[self.count % 5]
+
+    def arguments(data):
+        return data.y, sm.add_constant(data.z), balance(data, "z", COVARIATES, method="ipw").weights
+
+    options = {"fit_kwds": lambda _: {"cov_type": "HC0"}, "burn": 1, "nrep": 5, "skip": 0}
+    expected, found = MI(Imputer(), sm.WLS, arguments, **options).fit(), pool(effects())
+    assert (found.estimate, found.std_error) == pytest.approx((expected.params[1], expected.bse[1]))
+    share = expected.fmi[1]
+    freedom = 1 / (share**2 / 4 + 241 / (239 * 238 * (1 - share)))
+    assert found.degrees_of_freedom == pytest.approx(freedom)
+    assert found.interval == pytest.approx(stats.t.interval(0.95, freedom, found.estimate, found.std_error))
+    assert "pooled over 5 imputations" in str(found) and share < found.missing_information < 1
+
+
+def test_ratios_pool_on_the_log_scale_and_levels_each():
+    given = effects("event", measure="ratio", by="site")
+    found = pool(iter(given))
+    np.testing.assert_allclose(found.estimate, stats.gmean([each.estimate for each in given]))
+    np.testing.assert_allclose(np.sqrt(np.prod(found.interval, 0)), found.estimate)
+    assert found.overall.estimate == pytest.approx(stats.gmean([each.overall.estimate for each in given]))
+    assert found.overall.means[0] == pytest.approx(np.mean([each.overall.means[0] for each in given]))
+    assert len(found.to_frame()) == 4 and 0 < found.heterogeneity.p_value < 1
+    assert pool(given[:1] * 2).heterogeneity.statistic == pytest.approx(given[0].heterogeneity.statistic)
+
+
+def test_equal_estimates_keep_their_interval():
+    effect = estimate(DATA, "z", "y", COVARIATES)
+    np.testing.assert_allclose(pool([effect] * 3).interval, effect.interval, rtol=2e-3)
+
+
+def test_errors():
+    given = effects()
+    for items, message in [
+        (given[:1], "two imputed tables or more"),
+        ([given[0], effects("event")[0]], "outcomes="),
+        ([given[0], effects(level=0.9)[0]], "level="),
+        ([pool(given), pool(given)], "pooled already"),
+        ([balance(DATA, "z", COVARIATES).effect("y", None)] * 2, "no standard error"),
+    ]:
+        with pytest.raises(ValueError, match=message):
+            pool(items)
+    with pytest.raises(TypeError, match="item 0 is a float"):
+        pool([1.0, 2.0])
+    with pytest.raises(ValueError, match="for a pooled effect"):
+        pool(given).sensitivity()

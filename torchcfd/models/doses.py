@@ -1,0 +1,87 @@
+"""A dose as the model sees it: its loadings on B-splines, which stand for groups, and last its value."""
+
+from typing import NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torchcfd.checks.arguments import is_number
+from torchcfd.outcomes.spline import Spline
+from torchcfd.support.warnings import warn
+
+_LABELS = 25
+_PIECES = 4  # of the spline along which the heads vary
+_STRATA = 4
+
+
+class Dosing(NamedTuple):
+    knots: tuple[float, ...]
+    heaps: tuple[float, ...]
+    mean: float
+    spread: float
+
+    @classmethod
+    def of(cls, dose: np.ndarray) -> "Dosing":
+        return cls(*Spline.of(dose), float(dose.mean()), float(dose.std()))
+
+    @property
+    def spline(self) -> Spline:
+        return Spline(self.knots, self.heaps)
+
+    @property
+    def _range(self) -> tuple[float, float]:
+        return min(self.knots + self.heaps), max(self.knots + self.heaps)
+
+    def labels(self, dose: np.ndarray, reference: object) -> tuple[float, ...]:
+        """The doses that `predict` and `effect` show by default, with the reference first."""
+        grid, (low, high) = (
+            np.unique(np.quantile(dose, np.linspace(0.025, 0.975, _LABELS))).tolist(),
+            self._range,
+        )
+        if reference is None:
+            return tuple(grid)
+        if not (is_number(reference) and low <= reference <= high):  # type: ignore[operator]
+            raise ValueError(f"reference must be a dose from {low:g} to {high:g}; got {reference!r}.")
+        return float(reference), *grid  # type: ignore[arg-type]
+
+    def __call__(self, dose: Tensor) -> Tensor:
+        """Return (n, G + 1), for float64 doses on the CPU."""
+        for heap in self.heaps:  # single precision must not move a dose off its heap
+            dose = torch.where(dose.float() == dose.new_tensor(heap).float(), heap, dose)
+        return torch.cat([self.spline(dose), ((dose - self.mean) / self.spread)[:, None]], 1)
+
+    def warn_of_extrapolation(self, dose: Tensor) -> None:
+        low, high = self._range
+        if outside := int(((dose - dose.clamp(low, high)).abs() > 1e-6 * (high - low)).sum()):
+            warn(
+                f"z has {outside:,} doses outside the fitted range, {low:g} to {high:g}. The model does not "
+                "extrapolate: they get the prediction at its nearer end."
+            )
+
+    def doses(self, treatment: Tensor) -> Tensor:
+        dose = treatment[:, -1] * self.spread + self.mean
+        for column, heap in enumerate(self.heaps, len(self.knots) + 2):
+            dose = dose.masked_fill(treatment[:, column] == 1, heap)
+        return dose
+
+    def mixing(self, treatment: Tensor) -> Tensor:
+        """What each head adds to the coefficients, (H, G): a level, a slope, and then local departures."""
+        views = self.spline.views(self.doses(treatment))
+        return torch.cat(
+            [torch.ones_like(views[:, :1]), views[:, 1:2] / 2, self.spline.coarser(_PIECES, views)], 1
+        ).T
+
+
+def strata(treatment: Tensor) -> Tensor:
+    """Groups as they are; for a dose, equal parts of its order. Folds and batches keep their shares."""
+    return (
+        treatment if treatment.ndim == 1 else treatment[:, -1].argsort().argsort() * _STRATA // len(treatment)
+    )
+
+
+def own(values: Tensor, treatment: Tensor) -> Tensor:
+    """Take values (..., n, G) under each row's own treatment."""
+    if treatment.is_floating_point():
+        return (values * treatment[..., :-1].to(values.dtype)).sum(-1)
+    return values.gather(-1, treatment[..., None])[..., 0]
