@@ -7,11 +7,16 @@ theme:
 nav:
   - index.md
   - first-study.md
+  - worked-study.md
   - Guides:
       - estimate.md
       - tables.md
       - weights.md
       - intervals.md
+      - applied.md
+      - sensitivity.md
+      - doses.md
+      - recipes.md
       - kernels.md
       - tuning.md
       - layer.md

@@ -14,7 +14,7 @@ import platform
 
 import torch
 
-from benchmarks.speed import estimates, jobs, layer, products, ranks, scale, tables
+from benchmarks.speed import constraints, estimates, jobs, layer, products, ranks, scale, tables
 from torchcfd.operators import native
 
 SECTIONS = {
@@ -24,6 +24,9 @@ SECTIONS = {
     "job": jobs.whole_job,
     "slow-solvers": jobs.against_slow_solvers,
     "statspai": jobs.against_statspai,
+    "doses": constraints.doses,
+    "dose-memory": constraints.dose_memory,
+    "moments": constraints.moments,
     "estimate": estimates.against_double_ml,
     "estimate-scale": estimates.at_scale,
     "checks": estimates.cost_of_checks,

@@ -18,10 +18,15 @@ def fit(table, covariates, **options):
 
 
 def _with_exact(x, z, kernel):
-    return x, z, kernel, torchcfd.cfd_weights(x, z, kernel, solver="active_set")
+    return (
+        x,
+        z,
+        kernel,
+        torchcfd.cfd_weights(x, z, kernel, solver="active_set", continuous=z.is_floating_point()),
+    )
 
 
-def _at_equal_accuracy(peer, x, z, kernel, exact):
+def at_equal_accuracy(peer, x, z, kernel, exact):
     """Only the run that is accurate enough counts."""
     tol = peers.loosest_tolerance(peer, [_with_exact(x[:600], z[:600], kernel)]) * 10
     while True:
@@ -47,7 +52,7 @@ def _measure_job(kernel, names, options):
     exact = _with_exact(x, z, kernel)[-1]
     row = {"kernel": kernel, "torchcfd": f"{duration(ours)} (error {error(solution.weights, exact):.0e})"}
     for name in names:
-        seconds, missed = _at_equal_accuracy(peers.SOLVERS[name], x, z, kernel, exact)
+        seconds, missed = at_equal_accuracy(peers.SOLVERS[name], x, z, kernel, exact)
         row[name] = f"{duration(seconds)}, {seconds / ours:.0f}× (error {missed:.0e})"
     return row
 

@@ -32,11 +32,27 @@ def gram_matrix(x, kernel):
     return gram
 
 
+def _centred(gram):
+    means = gram.mean(-1, keepdim=True)
+    return gram - means - means.mT + means.mean(-2, keepdim=True)
+
+
+def _dose_program(x, dose, kernel):
+    of_x, of_dose, share = (
+        _centred(gram_matrix(x, kernel)),
+        _centred(-(dose[:, None] - dose).abs()),
+        1 / (1 + x.shape[1] ** 0.5),
+    )
+    quadratic = of_x * of_dose + (1 - share) * of_x + share * of_dose
+    quadratic = quadratic / quadratic.diagonal().mean() + 0.01 * torch.eye(len(x), dtype=x.dtype)
+    return quadratic, torch.ones_like(dose)[None], torch.ones_like(dose)
+
+
 def program(x, z, kernel="energy"):
     """Return Q, A and the map from a solution to weights, for min uᵀQu / 2 with A u = n and u ≥ 0."""
-    gram, n = gram_matrix(x, kernel), z.shape[-1]
-    means = gram.mean(-1, keepdim=True)
-    gram = gram - means - means.mT + means.mean(-2, keepdim=True)
+    if z.is_floating_point():
+        return _dose_program(x, z, kernel)
+    gram, n = _centred(gram_matrix(x, kernel)), z.shape[-1]
     variance = gram.diagonal(dim1=-2, dim2=-1).mean(-1)[..., None, None]
     same, members = z[..., None] == z[..., None, :], torch.stack([z == 0, z == 1], -2).to(x.dtype)
     quadratic = gram / variance * (3 * same - 1) + 0.01 * torch.eye(n, dtype=x.dtype, device=x.device)
@@ -50,8 +66,8 @@ def by_osqp(x, z, kernel, tol):
         sparse.csc_matrix(np.triu(quadratic)),
         np.zeros(n),
         sparse.vstack([sparse.csc_matrix(members), sparse.identity(n)], format="csc"),
-        np.r_[n, n, np.zeros(n)],
-        np.r_[n, n, np.full(n, np.inf)],
+        np.r_[[n] * len(members), np.zeros(n)],
+        np.r_[[n] * len(members), np.full(n, np.inf)],
         eps_abs=tol,
         eps_rel=tol,
         max_iter=200_000,

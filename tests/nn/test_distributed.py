@@ -19,6 +19,13 @@ CASES = {
         {"solver": "matrix_free", "tol": 1e-9, "estimand": "att", "backend": "torch"},
     ),
     "low rank": (90, 50, {"solver": "low_rank", "rank": 20, "tol": 1e-9}),
+    "dose": (
+        60,
+        25,
+        {"solver": "matrix_free", "tol": 1e-9, "continuous": True, "moments": 1, "moment_tolerance": 0.05},
+    ),
+    "dose, low rank": (60, 25, {"solver": "low_rank", "rank": 20, "tol": 1e-9, "continuous": True}),
+    "moments, low rank": (90, 50, {"solver": "low_rank", "rank": 20, "tol": 1e-9, "moments": 1}),
     "an empty shard": (40, 0, {"max_weight": 2}),
 }
 
@@ -30,11 +37,14 @@ class Model(torch.nn.Module):
         self.encoder = torch.nn.Linear(3, 2, bias=False)
         ridge = torch.nn.Parameter(torch.tensor(0.02))
         self.layer = CFDWeights(kernels.Laplacian(learnable=True), ridge=ridge, **options)
-        self.loss = CFDLoss(kernels.Gaussian(learnable=True), distributed=options.get("distributed", False))
+        self.loss = CFDLoss(
+            kernels.Gaussian(learnable=True),
+            **{name: options.get(name, False) for name in ("distributed", "continuous")},
+        )
         self.double()
 
     def forward(self, x, z):
-        embedding = self.encoder(x)
+        embedding, z = self.encoder(x), z + x[:, 1].mul(99).sin() if self.layer.continuous else z
         found = self.layer.solve(embedding, z, x[:, 2].abs() + 0.5)
         shared = 50 * self.loss(embedding, z, found.weights) + 50 * found.objective
         return found.weights, (found.weights * x[:, 1].square()).sum(), shared

@@ -127,8 +127,9 @@ def test_a_heap_at_zero_may_jump():
         found.doses[0] == 0 and found.doses[1] == data.dose[data.dose > 0].min() and found.std_error[0] == 0
     )
     assert np.abs(found.estimate[1:] - 2).max() < 0.2
-    with pytest.warns(BalanceWarning, match="No row has a dose near 1.0"):
+    with pytest.warns(BalanceWarning) as caught:
         found.fit.dose_response("y", at=[0, 1, 5])
+    assert "No row has a dose near 1.0," in str(caught[0].message)
 
 
 @pytest.mark.filterwarnings("ignore::torchcfd.BalanceWarning")

@@ -1,4 +1,4 @@
-"""The two examples on tables, in their quick forms."""
+"""The examples on tables, in their quick forms."""
 
 import re
 import runpy
@@ -61,3 +61,11 @@ def test_job_training(run):
     for method in ("CFD, energy", "CFD, student", "IPW, Hajek", "CBPS", "entropy balancing"):
         estimate, lower, upper = figures(text, method)[:3]
         assert lower < estimate < upper and abs(estimate - experiment) < abs(unweighted - experiment) / 3
+
+
+@pytest.mark.filterwarnings("ignore::torchcfd.BalanceWarning")
+def test_dose_response(run, tmp_path):
+    text = run("dose_response.py", "--plot", tmp_path / "curve.png")
+    # Regressions on these births give about 13 grams less for each cigarette.
+    (estimate,) = re.findall(r"^grams +20 +(\S+)", text, re.MULTILINE)
+    assert -450 < float(estimate) < -100 and imread(tmp_path / "curve.png").std() > 0

@@ -148,15 +148,17 @@ class Sensitivity(Report):
     def plot(self, ax: Any = None) -> Any:
         """Draw contours of the bound that moves toward `null`, with the benchmarks. Return the axes."""
         ax, share, side = new_axes(ax, (5.6, 4.6)), self.robustness_value, int(self.estimate < self.null)
+        from matplotlib.ticker import MaxNLocator  # after `new_axes`, which says what to install
+
         reach = max([1.6 * share, 0.05, *(1.25 * max(each[:2]) for each in self.benchmarks.values())])
         shares = np.linspace(0, min(reach, 0.995), 61)
         grid = np.stack([self._shifts(each, shares)[side] for each in shares])
         grid = self._unlinked(self._linked(self.estimate) + grid)
         if np.ptp(grid) > 0:
-            ax.clabel(
-                ax.contour(shares, shares, grid, 8, colors="#999999", linewidths=0.8, linestyles="solid"),
-                fontsize="small",
-            )
+            levels = MaxNLocator(8).tick_values(grid.min(), grid.max())
+            levels = levels[~np.isclose(levels, self.null, rtol=0, atol=1e-9 * np.ptp(grid))]
+            grey = ax.contour(shares, shares, grid, levels, colors="#999999", linewidths=0.8, linestyles="-")
+            ax.clabel(grey, fontsize="small")
         if grid.min() < self.null < grid.max():
             ax.clabel(ax.contour(shares, shares, grid, [self.null], colors="#D55E00", linewidths=1.8))
         marks = {f"robustness value, {share:.1%}": (share, share, "#D55E00")}
@@ -166,9 +168,9 @@ class Sensitivity(Report):
         }
         for name, (across, up, colour) in marks.items():
             ax.plot(across, up, "o", color=colour, clip_on=False)
-            ax.annotate(
-                name, (across, up), (5, 4), textcoords="offset points", fontsize="small", parse_math=False
-            )
+            offset, edge = ((5, 4), "left") if across < shares[-1] / 2 else ((-7, -4), "right")
+            style = {"textcoords": "offset points", "fontsize": "small", "parse_math": False}
+            ax.annotate(name, (across, up), offset, ha=edge, **style)
         ax.set(xlabel="The confounder's share of the treatment", ylabel="Its share of the outcome")
         ax.set_title(
             f"{'Upper' if side else 'Lower'} bound on the {self._title}", fontsize="medium", parse_math=False

@@ -148,7 +148,7 @@ def curve_plot(curve: Any, column: int, dose: np.ndarray, heaps: tuple[float, ..
         alpha=0.6,
     )
     below.set_xlabel(curve.treatment, parse_math=False)
-    below.set_ylabel("Rows")
+    below.set(ylabel="Rows", yscale="log" if heaps else "linear")  # a heap would dwarf the rest
     percent = f"{100 * curve.level:g}%"
     return plots.add_legend(
         ax, marks[::-1], ["estimate", f"{percent} interval", f"{percent} simultaneous band"], "best"
