@@ -166,7 +166,7 @@ def test_the_penalty_balances_the_embedding():
 
 def test_the_process_on_part_of_a_large_sample(monkeypatch):
     monkeypatch.setattr(companion, "_MOST_ROWS", 100)
-    state, predictions = companion.fit(X, Z, 2, Y, 0)
+    state, predictions = companion.fit(X, Z, 2, None, Y, 0)
     assert len(state["points"]) == 100 and rmse(predictions.diff()[:, 0], EFFECT) < 0.25
 
 

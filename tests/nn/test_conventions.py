@@ -106,7 +106,7 @@ def test_every_operator_passes_opcheck(monkeypatch):
         CFDWeights("gaussian", max_weight=2)(x, Z).square().sum().backward()
         CFDWeights(solver="low_rank", rank=8)(x, Z).square().sum().backward()
         monkeypatch.setattr("torchcfd.nn.balancing._MERGED_ROWS", 0)
-        CFDWeights(moments=1, moment_tolerance=0.1)(x, Z)
+        CFDWeights(moments=1, moment_tolerance=0.25)(x, Z)
     registered = [name for name in torch._C._dispatch_get_all_op_names() if name.startswith("torchcfd::")]
     assert sorted(function.name() for function in calls) == sorted(registered)
     for function, args in calls.items():

@@ -63,7 +63,7 @@ def test_solvers(name):
 @pytest.mark.parametrize("name", ["active_set", "matrix_free"])
 def test_the_safeguard(name, monkeypatch):
     monkeypatch.setattr(active_set, "_ROUNDS", 0)
-    monkeypatch.setattr(matrix_free, "_ROUNDS", 0)
+    monkeypatch.setattr(matrix_free, "ROUNDS", 0)
     run(CFDWeights(solver=name, backend="torch"), X, Z)
 
 

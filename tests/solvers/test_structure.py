@@ -74,7 +74,7 @@ def test_averaged_landmarks_save_passes_in_many_columns(monkeypatch):
 def test_the_safeguard_with_neighbours(monkeypatch):
     x, z = sample(1100, 2)
     expected = CFDWeights(max_weight=2)(x, z)
-    monkeypatch.setattr(matrix_free, "_ROUNDS", 0)
+    monkeypatch.setattr(matrix_free, "ROUNDS", 0)
     assert relative_error(CFDWeights(solver="matrix_free", max_weight=2)(x, z), expected) < 1e-3
 
 

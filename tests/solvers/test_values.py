@@ -80,7 +80,7 @@ def test_every_form_of_problem(groups, settings, arguments, solver, backend, dev
 @pytest.mark.parametrize("max_weight", [None, 2.0])
 def test_the_safeguard_alone_finds_the_optimum(max_weight, monkeypatch):
     monkeypatch.setattr(active_set, "_ROUNDS", 0)
-    monkeypatch.setattr(matrix_free, "_ROUNDS", 0)
+    monkeypatch.setattr(matrix_free, "ROUNDS", 0)
     x, z = sample(120, groups=3)
     expected = reference_weights(x, z, "gaussian", ridge=1e-4, max_weight=max_weight)[0]
     for solver in ("active_set", "matrix_free"):
