@@ -59,6 +59,7 @@ def test_a_random_model_is_seeded_and_the_users_object_is_left_alone():
     assert model[-1].random_state is None and not hasattr(model[-1], "estimators_")
 
 
+@pytest.mark.slow
 def test_the_built_in_regression_visits_no_more_pairs_than_a_multiple_of_the_rows(monkeypatch):
     pairs, product = [], native.product
     monkeypatch.setattr(

@@ -122,6 +122,7 @@ def test_sampling_weights_set_the_margins_and_are_not_undone():
     assert masses[::2].sum() == pytest.approx(pool[::2].sum(), abs=0.04)
 
 
+@pytest.mark.slow
 def test_it_compiles_whole():
     torch.compiler.reset()
     layer, loss = CFDWeights(continuous=True, moments=1), CFDLoss(continuous=True)

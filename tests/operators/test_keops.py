@@ -30,10 +30,12 @@ def test_a_single_row():
     assert torch.autograd.grad(found.sum(), x)[0].norm(dim=1).tolist() == pytest.approx([1] * 5)
 
 
+@slow
 def test_single_precision(device):
     suite.check_product("energy", "keops", torch.float32, device)
 
 
+@slow
 def test_characteristic_function(device):
     suite.check_characteristic_function("keops", torch.float64, device)
 

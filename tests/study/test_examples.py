@@ -36,6 +36,7 @@ def test_pension(run, tmp_path):
     assert imread(tmp_path / "balance.png").std() > 0
 
 
+@pytest.mark.slow
 def test_pension_on_the_sample_of_the_paper(run):
     text = run("pension_401k.py", data_path("pension401k.csv"), "--compare")
     estimate, _, lower, upper = figures(text, "net_tfa  1 vs 0")[:4]
@@ -54,6 +55,7 @@ def test_pension_explains_an_unusable_file(run, tmp_path, content):
 
 
 @pytest.mark.filterwarnings("ignore::torchcfd.BalanceWarning")
+@pytest.mark.slow
 def test_job_training(run):
     text = run("job_training.py", "--quick")
     experiment, unweighted = figures(text, "the experiment")[0], figures(text, "no weights")[0]
