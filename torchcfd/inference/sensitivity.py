@@ -155,7 +155,7 @@ class Sensitivity(Report):
         grid = np.stack([self._shifts(each, shares)[side] for each in shares])
         grid = self._unlinked(self._linked(self.estimate) + grid)
         if np.ptp(grid) > 0:
-            levels = MaxNLocator(8).tick_values(grid.min(), grid.max())
+            levels = np.array(MaxNLocator(8).tick_values(grid.min(), grid.max()))
             levels = levels[~np.isclose(levels, self.null, rtol=0, atol=1e-9 * np.ptp(grid))]
             grey = ax.contour(shares, shares, grid, levels, colors="#999999", linewidths=0.8, linestyles="-")
             ax.clabel(grey, fontsize="small")
