@@ -92,8 +92,8 @@ def speed(options):
     split, seconds = DATA["ihdp"](0), {}
 
     class Bare(CounterfactualRegression):
-        def _objective(self):
-            objective = super()._objective()
+        def _objective(self, shape):
+            objective = super()._objective(shape)
             objective.weights, objective.imbalance = None, None
             objective.__dict__["imbalance"] = lambda embedding, *_: embedding.new_zeros(len(embedding))
             return objective

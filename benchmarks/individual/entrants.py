@@ -19,8 +19,8 @@ class LinearMMD(torch.nn.Module):
 
 
 class WithLinearMMD(CounterfactualRegression):
-    def _objective(self):
-        objective = super()._objective()
+    def _objective(self, shape):
+        objective = super()._objective(shape)
         objective.imbalance = LinearMMD()
         return objective
 
@@ -28,8 +28,8 @@ class WithLinearMMD(CounterfactualRegression):
 class WithWeightedErrors(CounterfactualRegression):
     """The usual form: each row's squared error is multiplied by its weight."""
 
-    def _objective(self):
-        objective = super()._objective()
+    def _objective(self, shape):
+        objective = super()._objective(shape)
         objective.misfit = lambda outputs, group, y, weights, binary: (
             (weights * row_errors(outputs, group, y, binary)).mean(1).log()
         )
