@@ -6,7 +6,6 @@ from typing import Any
 import numpy as np
 
 from torchcfd.checks.arguments import is_number
-from torchcfd.checks.arrays import as_numbers
 from torchcfd.checks.tensors import as_tensor
 from torchcfd.inference.curve import Curve, DoseProcesses
 from torchcfd.inference.inspection import warn_of_few_clusters
@@ -152,7 +151,7 @@ class DoseResponse(Report):
 
 
 def _given_doses(values: Any, name: str, dose: np.ndarray) -> np.ndarray:
-    doses = np.atleast_1d(as_numbers(as_tensor(values, name, exact=True).detach().cpu(), name)).astype(float)
+    doses = np.atleast_1d(as_tensor(values, name, exact=True).detach().cpu().double().numpy()).copy()
     if doses.ndim > 1 or not len(doses) or not np.isfinite(doses).all():
         raise ValueError(f"{name} must be one or more finite doses; got {values!r}.")
     low, high = dose.min(), dose.max()
