@@ -37,10 +37,8 @@ def ratio(random, scale):
 def clusters(random, scale, count=40):
     """Of 10 to 40 rows, treated whole. Two covariates are the cluster's, and a third of the noise."""
     count *= scale
-    school, (shared, luck) = (
-        np.repeat(np.arange(count), random.integers(10, 41, count)),
-        np.split(random.standard_normal((count, 3)), [2], 1),
-    )
+    school = np.repeat(np.arange(count), random.integers(10, 41, count))
+    shared, luck = np.split(random.standard_normal((count, 3)), [2], 1)
     z = (random.random(count) < expit(0.6 * shared[:, 0]))[school]
     x = np.c_[shared[school], random.standard_normal((len(school), 3)) + 0.3 * z[:, None] * [1, 0, 0]]
     base = 0.7 * x[:, 0] + x[:, 2] + 0.5 * x[:, 3] ** 2
@@ -96,7 +94,8 @@ def truth(name):
 
 
 def measure(name, method, run):
-    (design, options), random = DESIGNS[name], np.random.default_rng([1, run])
+    design, options = DESIGNS[name]
+    random = np.random.default_rng([1, run])
     table, means, noise = design(random, 1)
     y = np.where(table["z"], *means[::-1])
     y = (random.random(len(y)) < y).astype(float) if noise is None else y + noise
@@ -108,7 +107,8 @@ def measure(name, method, run):
             table, "z", "x", observed="y" if name == "lost" else None, by=options.get("by")
         )
         effect = fit.effect("y", method, draws=100, seed=0, **options)
-    linked, whole = np.log if "measure" in options else np.array, effect.overall or effect
+    linked = np.log if "measure" in options else np.array
+    whole = effect.overall or effect
     estimate, lower, upper = (linked(effect.to_dict()[column]) for column in ("estimate", "lower", "upper"))
     means, effects = truth(name)
     return {
@@ -132,7 +132,8 @@ def main(arguments=None):
     parser.add_argument("--runs", type=int, default=200)
     options = parser.parse_args(arguments)
     warnings.simplefilter("ignore", torchcfd.BalanceWarning)  # every run counts, warned of or not
-    records, table = Records(RESULTS / "applied.jsonl"), []
+    records = Records(RESULTS / "applied.jsonl")
+    table = []
     for name in options.designs:
         for method in options.methods:
             runs = records.runs((name, method), options.runs, measure)

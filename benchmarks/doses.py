@@ -30,7 +30,8 @@ def hirano_imbens(random, n):
 def kennedy(random, n):
     x = random.standard_normal((n, 4))
     share = expit(-0.8 + x @ [0.1, 0.1, -0.1, 0.2])
-    base, slope = 1 + x @ [0.2, 0.2, 0.3, -0.1], 0.1 - 0.1 * x[:, 0] + 0.1 * x[:, 2]
+    base = 1 + x @ [0.2, 0.2, 0.3, -0.1]
+    slope = 0.1 - 0.1 * x[:, 0] + 0.1 * x[:, 2]
     return x, 20 * random.beta(share, 1 - share), lambda a: expit(base + a * slope - (0.13 * a) ** 3), None
 
 
@@ -53,7 +54,8 @@ def fong(random, n):
 def wu(random, n):
     x = np.c_[random.standard_normal((n, 4)), random.integers(-2, 3, n), random.uniform(-3, 3, n)]
     dose = 9 * (-0.8 + x @ [0.1, 0.1, -0.1, 0.2, 0.1, 0.1]) + 17 + 5 * random.standard_normal(n)
-    base, slope = -10 - x @ [2, 2, 3, -1, 2, 2], 0.1 * (1 - x[:, 0] + x[:, 3] + x[:, 4] + x[:, 2] ** 2)
+    base = -10 - x @ [2, 2, 3, -1, 2, 2]
+    slope = 0.1 * (1 - x[:, 0] + x[:, 3] + x[:, 4] + x[:, 2] ** 2)
     return x, dose, lambda a: base - a * slope + 0.13**2 * a**3, 10
 
 
@@ -97,10 +99,12 @@ def population(design):
 
 def by_normal_density(x, dose, y, doses):
     design = np.c_[np.ones(len(x)), x]
-    left, whole = dose - design @ np.linalg.lstsq(design, dose, rcond=None)[0], dose - dose.mean()
+    left = dose - design @ np.linalg.lstsq(design, dose, rcond=None)[0]
+    whole = dose - dose.mean()
     logs = (np.square(left / left.std()) - np.square(whole / whole.std())) / 2
     inner = np.quantile(np.unique(dose), [1 / 3, 2 / 3])
-    knots, roots = np.r_[[dose.min()] * 4, inner, [dose.max()] * 4], np.exp((logs - logs.max()) / 2)
+    knots = np.r_[[dose.min()] * 4, inner, [dose.max()] * 4]
+    roots = np.exp((logs - logs.max()) / 2)
     basis, shown = (BSpline.design_matrix(each, knots, 3).toarray() for each in (dose, doses))
     return shown @ np.linalg.lstsq(roots[:, None] * basis, roots * y, rcond=None)[0]
 

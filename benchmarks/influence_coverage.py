@@ -32,7 +32,8 @@ def simulated(inference, model, design, n, strength, run):
 
 @functools.cache
 def ihdp_tables():
-    covariates, outcomes = required_data("ihdp_x.csv"), required_data("ihdp_outcomes.csv")
+    covariates = required_data("ihdp_x.csv")
+    outcomes = required_data("ihdp_outcomes.csv")
     covariates = covariates.set_index("unit")
     return covariates / covariates.std(), outcomes
 

@@ -135,7 +135,8 @@ def main():
     data = required_data("pension401k.csv")
 
     records = Records(RESULTS / "pension.jsonl")
-    measure, rows = functools.partial(weighted, data, records), []
+    measure = functools.partial(weighted, data, records)
+    rows = []
     for method in options.methods:
         if method in LEARNERS:
             found = {"DDML": records.get((method,), functools.partial(ddml, data))}

@@ -22,12 +22,15 @@ METHODS = ["balance", "estimate"]
 
 def population(design, random, size, columns):
     """Return a table, each row's effect and propensity, and its relative chance of being sampled."""
-    x, hidden = random.standard_normal((size, columns)), random.standard_normal(size)
+    x = random.standard_normal((size, columns))
+    hidden = random.standard_normal(size)
     propensity = expit(0.6 * x[:, 0] - 0.4 * x[:, 1] + 0.3 * np.abs(x[:, 2]) - 0.24)
-    z, baseline = coin(random, propensity), x[:, 0] - 0.5 * x[:, 1] + 0.5 * x[:, 2] ** 2 + np.sin(x[:, 3])
+    z = coin(random, propensity)
+    baseline = x[:, 0] - 0.5 * x[:, 1] + 0.5 * x[:, 2] ** 2 + np.sin(x[:, 3])
     if design == "the outcome":
         risks = expit(-3 + 0.5 * baseline + 0.7 * np.arange(2)[:, None])
-        y, effects = coin(random, risks[z, np.arange(size)]), risks[1] - risks[0]
+        y = coin(random, risks[z, np.arange(size)])
+        effects = risks[1] - risks[0]
     else:
         effects = 1 + 0.5 * x[:, 0] + 2 * hidden * (design == "an unmeasured effect modifier")
         y = baseline + z * effects + random.standard_normal(size)
@@ -75,7 +78,8 @@ def main(arguments=None):
     parser.add_argument("--columns", type=int, default=4, help="four at least")
     options = parser.parse_args(arguments)
     warnings.simplefilter("ignore", torchcfd.BalanceWarning)  # every run counts, warned of or not
-    records, table = Records(RESULTS / "sampling_weights.jsonl"), []
+    records = Records(RESULTS / "sampling_weights.jsonl")
+    table = []
     for design in DESIGNS:
         for method in options.methods:
             runs = records.runs((method, design, options.rows, options.columns), options.runs, measure)

@@ -61,7 +61,8 @@ def published(paper, method, design, n, column):
 def spread_row(records, paper, cell, count):
     method, _, design, n = cell
     runs = records.batched_runs(cell, count, estimates, max(1, BATCH_PAIRS // n**2))
-    errors, theirs = 100 * runs["error"], published(paper, method, design, n, "sd_x100")
+    errors = 100 * runs["error"]
+    theirs = published(paper, method, design, n, "sd_x100")
     return {
         "bias × 100": mean_and_error(errors),
         "paper's bias": published(paper, method, design, n, "bias_x100"),
@@ -99,7 +100,8 @@ def main():
     if options.runs < 2:
         parser.error("--runs must be at least 2")
 
-    records, paper = Records(RESULTS / "table1.jsonl"), reference_data("paper_table1.csv")
+    records = Records(RESULTS / "table1.jsonl")
+    paper = reference_data("paper_table1.csv")
     for inference in options.inference or [None]:
         rows = []
         for method, design, n in itertools.product(options.methods, options.designs, options.sizes):

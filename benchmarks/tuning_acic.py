@@ -49,7 +49,8 @@ def main():
 
     def measure(method, instance):
         rows = instances[instance]
-        data, truth = covariates.join(rows[["z", "y"]]), (rows.mu1 - rows.mu0).mean()
+        data = covariates.join(rows[["z", "y"]])
+        truth = (rows.mu1 - rows.mu0).mean()
         start = time.process_time()
         if OPTIONS[method] is None:
             x = pd.get_dummies(covariates).to_numpy(float)
@@ -65,7 +66,8 @@ def main():
         each = " ".join(f"{error:+.3f}" for error in errors)
         return {"method": name, "mean absolute error": mean_and_error(errors.abs(), 3), "errors": each}
 
-    records, table = Records(RESULTS / "tuning_acic.jsonl"), []
+    records = Records(RESULTS / "tuning_acic.jsonl")
+    table = []
     for method in methods:
         found = pd.DataFrame([records.get((method, int(instance)), measure) for instance in instances])
         table.append(row(method, found.error) | {"CPU seconds": f"{found.seconds.mean():.1f}"})

@@ -32,7 +32,8 @@ def draw(design, seed):
         sample = torchcfd.simulate(ROWS, seed=seed)
         return (sample.x, sample.z, sample.y), sample.treatment, sample.late
     random = np.random.default_rng(seed)
-    x, noise = random.standard_normal((ROWS, 10)), random.standard_normal(ROWS)
+    x = random.standard_normal((ROWS, 10))
+    noise = random.standard_normal(ROWS)
     z = random.logistic(size=ROWS) < 0.6 * (x[:, 0] + x[:, 1])
     y, truth = {
         "noise": (noise, 0.0),
@@ -70,7 +71,8 @@ def main():
     parser.add_argument("--runs", type=int, default=400)
     arguments = parser.parse_args()
     warnings.simplefilter("ignore", torchcfd.BalanceWarning)  # every run counts, warned of or not
-    records, table = Records(RESULTS / "tuning_coverage.jsonl"), []
+    records = Records(RESULTS / "tuning_coverage.jsonl")
+    table = []
     for design in arguments.designs:
         for method in arguments.methods:
             runs = records.runs((design, method), arguments.runs, measure)

@@ -22,7 +22,8 @@ OPTIONS = {
 def weight_table(covariates, replications, methods, count):
     def measure(method, run):
         rows = replications[run]
-        data, truth = covariates.join(rows[["t", "y"]]), (rows.mu1 - rows.mu0).mean()
+        data = covariates.join(rows[["t", "y"]])
+        truth = (rows.mu1 - rows.mu0).mean()
         fit = torchcfd.balance(data, "t", list(covariates), seed=run, **OPTIONS[method])
         models = {"weights alone": None, "augmented": "kernel"}
         return {

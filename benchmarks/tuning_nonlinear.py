@@ -37,7 +37,8 @@ def main():
     parser = command_line(__doc__, LAYERS)
     parser.add_argument("--seeds", type=int, default=30)
     arguments = parser.parse_args()
-    records, table = Records(RESULTS / "tuning_nonlinear.jsonl"), []
+    records = Records(RESULTS / "tuning_nonlinear.jsonl")
+    table = []
     for method in arguments.methods:
         runs = records.runs((method,), arguments.seeds, measure)
         figures = {"RMSE": rmse_and_error(runs.error), "bias": mean_and_error(runs.error, 3)}

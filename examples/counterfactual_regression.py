@@ -18,7 +18,8 @@ def simulate(rows, seed):
     """Older and sicker patients get the drug more often, and it helps the young most."""
     random = np.random.default_rng(seed)
     x = pd.DataFrame(random.standard_normal((rows, 10)), columns=[f"test {j}" for j in range(10)])
-    x["age"], x["ward"] = random.uniform(20, 90, rows), random.choice(["north", "south", "west"], rows)
+    x["age"] = random.uniform(20, 90, rows)
+    x["ward"] = random.choice(["north", "south", "west"], rows)
     treated = random.random(rows) < 1 / (1 + np.exp((55 - x.age) / 20 - x["test 0"]))
     effect = -1 - 3 / (1 + np.exp((x.age - 50) / 8)) + (x.ward == "west")
     days = 10 + x.age / 10 + np.exp(x["test 0"] / 2) + treated * effect + random.standard_normal(rows)
@@ -26,7 +27,8 @@ def simulate(rows, seed):
 
 
 def main(quick=False):
-    (x, arm, days, _), (new, _, _, truth) = simulate(400 if quick else 1500, 0), simulate(1000, 1)
+    x, arm, days, _ = simulate(400 if quick else 1500, 0)
+    new, _, _, truth = simulate(1000, 1)
     model = CounterfactualRegression(steps=200 if quick else None, seed=0)
     model.fit(x, arm, days, reference="placebo")
     print(model.average_effect(), f"\nThe truth is {truth.mean():.2f}.")

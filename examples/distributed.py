@@ -38,7 +38,8 @@ class Network(torch.nn.Module):
         super().__init__()
         self.encoder = torch.nn.Sequential(torch.nn.Linear(10, 16), torch.nn.Tanh())
         self.heads = torch.nn.Linear(16, 2)
-        self.weigh, self.imbalance = torchcfd.CFDWeights(distributed=True), torchcfd.CFDLoss(distributed=True)
+        self.weigh = torchcfd.CFDWeights(distributed=True)
+        self.imbalance = torchcfd.CFDLoss(distributed=True)
 
     def forward(self, x, z, y):
         embedding = self.encoder(x)
@@ -49,8 +50,11 @@ class Network(torch.nn.Module):
 
 def training(data, steps):
     model = torch.nn.parallel.DistributedDataParallel(Network().to(data.x))
-    optimiser, losses = torch.optim.Adam(model.parameters(), lr=0.02), []
-    x, z, y = own(data.x), own(data.z), own(data.y)
+    optimiser = torch.optim.Adam(model.parameters(), lr=0.02)
+    losses = []
+    x = own(data.x)
+    z = own(data.z)
+    y = own(data.y)
     for _ in range(steps):
         rows = torch.randperm(len(x), device=x.device)[:128]
         losses.append(model(x[rows], z[rows], y[rows]))

@@ -16,7 +16,8 @@ from transformers import AutoModel
 
 from torchcfd.models import CounterfactualRegression
 
-SIZE, MOST_SPOTS = 70, 12
+SIZE = 70
+MOST_SPOTS = 12
 
 
 def draw_leaves(rows, random):
@@ -45,15 +46,18 @@ class Dino(torch.nn.Module):
 
 
 def main(quick=False):
-    rows, random = 250 if quick else 1000, torch.Generator().manual_seed(0)
-    (images, blight), (new, new_blight) = draw_leaves(rows, random), draw_leaves(rows // 4, random)
+    rows = 250 if quick else 1000
+    random = torch.Generator().manual_seed(0)
+    images, blight = draw_leaves(rows, random)
+    new, new_blight = draw_leaves(rows // 4, random)
     sprayed = torch.rand(rows, generator=random) < (4 * blight - 2).sigmoid()
     crop = 20 - 12 * blight + sprayed * 3 * blight + torch.randn(rows, generator=random)
 
     # Frozen, the encoder sees each image once. Leave out requires_grad_(False) to fine-tune it.
     model = CounterfactualRegression(Dino().requires_grad_(False), steps=300 if quick else None, seed=0)
     effect = model.fit(images, sprayed, crop).average_effect()
-    naive, effects = float(crop[sprayed].mean() - crop[~sprayed].mean()), model.effect(new)
+    naive = float(crop[sprayed].mean() - crop[~sprayed].mean())
+    effects = model.effect(new)
     print(f"The true effect is 1.5, and the plain difference is {naive:.2f}.\n{effect}")
 
     figure, axes = plt.subplots(1, 6, figsize=(10, 2.2), layout="constrained")

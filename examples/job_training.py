@@ -21,7 +21,8 @@ COMPARISONS = {"IPW, Hajek": "ipw", "CBPS": "cbps", "entropy balancing": "entrop
 
 def unweighted_line(name, data):
     groups = data.re78.astype(float).groupby(data.treat)
-    difference, error = groups.mean().diff()[1], (groups.sem() ** 2).sum() ** 0.5
+    difference = groups.mean().diff()[1]
+    error = (groups.sem() ** 2).sum() ** 0.5
     interval = difference - 1.96 * error, difference + 1.96 * error
     return line(name, difference, interval, groups.size()[0])
 

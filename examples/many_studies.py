@@ -29,7 +29,8 @@ def simulate(studies, device):
 
 
 def difference(weights, z, y):
-    treated, control = weights * z, weights * (1 - z)
+    treated = weights * z
+    control = weights * (1 - z)
     return (treated * y).sum(1) / treated.sum(1) - (control * y).sum(1) / control.sum(1)
 
 
@@ -50,7 +51,10 @@ def main(quick=False):
 
     weights, batched_seconds = timed(lambda: layer(x, z, mask=mask))
     looped, looped_seconds = timed(one_by_one)
-    z, y, mask, effects = z.cpu(), y.cpu(), mask.cpu(), effects.cpu()
+    z = z.cpu()
+    y = y.cpu()
+    mask = mask.cpu()
+    effects = effects.cpu()
     print(f"{len(x)} studies on {device}: one call {batched_seconds:.2f} s, a loop {looped_seconds:.2f} s.")
     print(f"The two sets of weights differ by at most {(weights[mask] - looped).abs().max():.1e}.")
 

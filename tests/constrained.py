@@ -23,20 +23,21 @@ def centred(matrix, pool):
 
 def dose_matrix(x, dose, kernel="energy", pool=None, margins=True):
     """`kernel` is a name, or the Gram matrix of x."""
-    x, dose = np.asarray(x), np.asarray(dose)[:, None]
+    x = np.asarray(x)
+    dose = np.asarray(dose)[:, None]
     pool = np.full(len(x), 1 / len(x)) if pool is None else pool
     gram = kernel_matrix(x, x, kernel, median_bandwidth(x, kernel)) if isinstance(kernel, str) else kernel
-    of_x, of_dose, share = (
-        centred(gram, pool),
-        centred(-np.abs(dose - dose.T), pool),
-        1 / (1 + x.shape[1] ** 0.5),
-    )
+    of_x = centred(gram, pool)
+    of_dose = centred(-np.abs(dose - dose.T), pool)
+    share = 1 / (1 + x.shape[1] ** 0.5)
     return of_x * of_dose + margins * ((1 - share) * of_x + share * of_dose)
 
 
 def _solve(quadratic, linear, sums, upper, rows, limits):
     """Minimise aᵀQa + 2 linearᵀa with |rows a| ≤ limits. The variables are n times the masses."""
-    n, exact, solver = len(linear), limits == 0, piqp.DenseSolver()
+    n = len(linear)
+    exact = limits == 0
+    solver = piqp.DenseSolver()
     for name in ("eps_abs", "eps_rel", "eps_duality_gap_abs", "eps_duality_gap_rel"):
         setattr(solver.settings, name, 1e-11)
     equal = np.vstack([sums, rows[exact]])
@@ -66,7 +67,8 @@ def variance(values, two_valued):
 
 
 def dose_weights(x, dose, kernel="energy", *, ridge=0.01, max_weight=np.inf, moments=0, moment_tolerance=0):
-    quadratic, n = dose_matrix(x, dose, kernel), len(x)
+    quadratic = dose_matrix(x, dose, kernel)
+    n = len(x)
     quadratic = quadratic / quadratic.diagonal().mean() + ridge * np.eye(n)
     own, theirs = (powers(each, moments) for each in (x, np.asarray(dose)[:, None]))
     own, theirs = (
@@ -81,8 +83,10 @@ def dose_weights(x, dose, kernel="energy", *, ridge=0.01, max_weight=np.inf, mom
 
 def group_features(x, z, order, estimand):
     """Each row's features less the target's means, in the units of the tolerance."""
-    f, z = powers(x, order), np.asarray(z)
-    two_valued, target = [len(set(each)) < 3 for each in f.T], f if estimand == "ate" else f[z == z.max()]
+    f = powers(x, order)
+    z = np.asarray(z)
+    two_valued = [len(set(each)) < 3 for each in f.T]
+    target = f if estimand == "ate" else f[z == z.max()]
     pooled = np.mean([variance(f[z == label], two_valued) for label in set(z)], 0) / 4
     spread = pooled if estimand == "ate" else variance(target, two_valued)
     f = f - target.mean(0)
@@ -91,21 +95,26 @@ def group_features(x, z, order, estimand):
 
 def moment_weights(x, z, kernel="energy", *, moments=1, moment_tolerance=0, **options):
     program = Program(x, z, kernel, **options)
-    members, features = program.members, group_features(x, z, moments, options.get("estimand", "ate"))
+    members = program.members
+    features = group_features(x, z, moments, options.get("estimand", "ate"))
     projector = np.eye(members.shape[1]) - members.T @ (members / members.sum(1, keepdims=True))
     quadratic = projector @ program.quadratic @ projector / program.variance
     linear = projector @ (program.linear + program.quadratic @ program.base[program.rows]) / program.variance
     rows = np.vstack([member * features[program.rows].T for member in members])
-    masses, limits = program.base.copy(), np.full(len(rows), float(moment_tolerance))
+    masses = program.base.copy()
+    limits = np.full(len(rows), float(moment_tolerance))
     masses[program.rows] = _solve(quadratic, linear, members, program.upper, rows, limits)
     return torch.tensor(masses * program.size)
 
 
 def least_tolerance(x, z, order=1, estimand="ate", max_weight=np.inf):
-    features, z, found = group_features(x, z, order, estimand), np.asarray(z), []
+    features = group_features(x, z, order, estimand)
+    z = np.asarray(z)
+    found = []
     for label in set(z) - ({z.max()} if estimand == "att" else set()):
         own = features[z == label].T
-        (m, n), last = own.shape, np.eye(own.shape[1] + 1)[-1]
+        m, n = own.shape
+        last = np.eye(own.shape[1] + 1)[-1]
         bounds = [(0, max_weight / n)] * n + [(0, None)]
         ranges = np.c_[np.r_[own, -own], -np.ones(2 * m)]
         found.append(linprog(last, ranges, np.zeros(2 * m), [1 - last], [1], bounds).fun)

@@ -35,7 +35,8 @@ def median_bandwidth(x, kernel):
 
 
 def kernel_matrix(x, y, kernel, bandwidth, nu=2.5):
-    x, y = np.asarray(x), np.asarray(y)
+    x = np.asarray(x)
+    y = np.asarray(y)
     if kernel == "energy":
         return -cdist(x, y)
     if kernel == "gaussian":
@@ -50,7 +51,8 @@ def kernel_matrix(x, y, kernel, bandwidth, nu=2.5):
 def unexplained_variance(features, s, z):
     """The relative variance of s that is left when each row's log s is predicted from the other rows."""
     same = z[:, None] == z
-    within, relative = np.eye(len(s)) - same / same.sum(1), s * same.sum(1) / (same @ s)
+    within = np.eye(len(s)) - same / same.sum(1)
+    relative = s * same.sum(1) / (same @ s)
     features = within @ features
     squares = np.square(features).sum(0)
     damping = np.diag(1e-6 * squares + 1e-12 * squares.max() + 1e-300)
@@ -61,9 +63,12 @@ def unexplained_variance(features, s, z):
 
 def damped(gram, x, z, s):
     """The kernel under sampling weights as in docs/method.md, and what is added to the ridge."""
-    n, pool, centred = len(x), s / s.sum(), x - x.mean(0)
+    n = len(x)
+    pool = s / s.sum()
+    centred = x - x.mean(0)
     centred = centred / (np.abs(centred).max() or 1)
-    radius, side = np.square(centred).sum(1), centred @ np.log(np.arange(2, 2 + x.shape[1]))
+    radius = np.square(centred).sum(1)
+    side = centred @ np.log(np.arange(2, 2 + x.shape[1]))
     keys = np.c_[radius / (radius.max() or 1), side].astype(np.float32)
     distinct = np.unique(keys, axis=0, return_index=True)[1]
     count = min(len(distinct), 32 + int(2 * n**0.5), 128)
@@ -77,7 +82,8 @@ def damped(gram, x, z, s):
     root = np.linalg.cholesky(inner + (1e-6 * size or 1) * np.eye(count))
     features = np.linalg.solve(root, around[rows]).T
     mean = pool @ features[:n]
-    variance, features = max(pool @ around.diagonal()[:n] - mean @ mean, 1e-300), features - mean
+    variance = max(pool @ around.diagonal()[:n] - mean @ mean, 1e-300)
+    features = features - mean
     u = min(unexplained_variance(each, s, z) for each in (features[:n], centred))
     q = max(n * u, 1) ** 0.5
     kept = 1 / (1 + 10 * (q - 1) ** 2 / q)
@@ -112,8 +118,10 @@ class Program:
         target=None,
         target_weight=None,
     ):
-        x, z = np.asarray(x, float), np.asarray(z)
-        n, labels = len(x), list(np.unique(z))
+        x = np.asarray(x, float)
+        z = np.asarray(z)
+        n = len(x)
+        labels = list(np.unique(z))
         s = np.ones(n) if sample_weight is None else np.asarray(sample_weight, float)
         points = x if target is None else np.vstack([x, np.asarray(target, float)])
         gram = kernel_matrix(points, points, kernel, median_bandwidth(x, kernel))
@@ -152,7 +160,8 @@ class Program:
         return a @ self.quadratic @ a + 2 * self.linear @ a + self.constant
 
     def solve(self):
-        n, size = len(self.linear), len(self.size)
+        n = len(self.linear)
+        size = len(self.size)
         # On the constraints, projecting changes only the linear term, and it makes the matrix convex.
         projector = np.eye(n) - self.members.T @ (self.members / self.members.sum(1, keepdims=True))
         offset = (np.eye(n) - projector) @ self.base[self.rows]

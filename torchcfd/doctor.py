@@ -52,7 +52,8 @@ def _distances(x: Tensor) -> Tensor:
 
 def _dense_weights(x: Tensor, z: Tensor) -> Tensor:
     """Solve the optimality conditions of the ATE's problem."""
-    kernel, member = -_distances(x), torch.stack([~z, z]).double()
+    kernel = -_distances(x)
+    member = torch.stack([~z, z]).double()
     hessian = kernel * torch.where(z[:, None] == z, 2, -1) - _RIDGE * kernel.mean() * torch.eye(len(x))
     system = torch.cat([torch.cat([hessian, member.T], 1), torch.cat([member, x.new_zeros(2, 2)], 1)])
     masses = torch.linalg.solve(system, torch.cat([kernel.mean(1), x.new_ones(2)]))[:-2]

@@ -59,5 +59,6 @@ def coverage_cells(runs):
 
 def spread_and_error(values):
     """Format a standard deviation with its Monte Carlo error, which allows for heavy tails."""
-    spread, squares = np.std(values, ddof=1), (values - np.mean(values)) ** 2
+    spread = np.std(values, ddof=1)
+    squares = (values - np.mean(values)) ** 2
     return f"{spread:.1f} ± {np.std(squares, ddof=1) / (2 * spread * math.sqrt(len(values))):.1f}"

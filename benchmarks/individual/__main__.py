@@ -25,7 +25,8 @@ SIMULATED_RUNS = 8
 
 
 def measure(entrant, data, run):
-    split, start = DATA[data](run), time.process_time()
+    split = DATA[data](run)
+    start = time.process_time()
     effects, more = (PEERS | ABLATION)[entrant](split, run)
     pehe = np.sqrt(np.mean((effects - np.diff(split.new_means)[:, 0]) ** 2))
     return {"pehe": float(pehe), "seconds": time.process_time() - start} | more
@@ -40,7 +41,8 @@ def results(section, entrants, data, options):
 
 
 def peers(options):
-    errors, averages = [], []
+    errors = []
+    averages = []
     for data in options.data:
         found = results("peers", PEERS if data == "acic" else ["default", "boosting"], data, options)
         parts = {data: slice(None)}
@@ -74,11 +76,10 @@ def ablation(options):
     for data in options.data:
         found = results("ablation", ABLATION, data, options)
         if len(found["neither"]) > DEVELOPMENT + 1:
-            data, found = (
-                f"{data}, after {DEVELOPMENT}",
-                {name: runs[DEVELOPMENT:] for name, runs in found.items()},
-            )
-        plain, row = found.pop("neither").pehe, {"data": data}
+            data = f"{data}, after {DEVELOPMENT}"
+            found = {name: runs[DEVELOPMENT:] for name, runs in found.items()}
+        plain = found.pop("neither").pehe
+        row = {"data": data}
         row["neither: √PEHE"] = mean_and_error(plain, 3)
         for name, runs in found.items():
             logs = np.log(runs.pehe / plain)
@@ -89,12 +90,14 @@ def ablation(options):
 
 def speed(options):
     """On all cores. The layer's share is the time that goes when its calls are taken out."""
-    split, seconds = DATA["ihdp"](0), {}
+    split = DATA["ihdp"](0)
+    seconds = {}
 
     class Bare(CounterfactualRegression):
         def _objective(self, shape):
             objective = super()._objective(shape)
-            objective.weights, objective.imbalance = None, None
+            objective.weights = None
+            objective.imbalance = None
             objective.__dict__["imbalance"] = lambda embedding, *_: embedding.new_zeros(len(embedding))
             return objective
 
@@ -123,7 +126,8 @@ def main():
     parser.add_argument("--data", nargs="+", choices=list(DATA), default=list(DATA))
     parser.add_argument("--entrants", nargs="+", choices=[*PEERS, *ABLATION], default=[*PEERS, *ABLATION])
     parser.add_argument("--runs", type=int, default=100, help="at most")
-    options, threads = parser.parse_args(), torch.get_num_threads()
+    options = parser.parse_args()
+    threads = torch.get_num_threads()
     warnings.simplefilter("ignore")  # every run counts, warned of or not
     for name in options.sections:
         torch.set_num_threads(threads if name == "speed" else 1)

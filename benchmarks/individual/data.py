@@ -21,12 +21,11 @@ def _given(source, run):
     stem, key, treatment, _ = SOURCES[source]
     x, outcomes = tables(stem)
     rows = outcomes[outcomes[key] == run + 1].loc[x.index]
-    means, test = (
-        rows[["mu0", "mu1"]].to_numpy(),
-        np.random.default_rng(run).permutation(len(x)) < len(x) // 5,
-    )
+    means = rows[["mu0", "mu1"]].to_numpy()
+    test = np.random.default_rng(run).permutation(len(x)) < len(x) // 5
     test = rows.test.to_numpy(bool) if source == "IHDP" else test
-    z, y = rows[treatment].to_numpy()[~test], rows.y.to_numpy()[~test]
+    z = rows[treatment].to_numpy()[~test]
+    y = rows.y.to_numpy()[~test]
     return Split(x[~test], z, y, x[test], means[test], np.diff(means[~test]).mean())
 
 
@@ -46,8 +45,10 @@ def _simulated(design, run, rows=700):
     random = np.random.default_rng(run)
     x = random.standard_normal((rows + 20_000, 20))
     logits, untreated, effects = design(x)
-    z, means = (random.random(rows) < expit(logits[:rows])).astype(int), np.c_[untreated, untreated + effects]
-    y, new = means[np.arange(rows), z] + random.standard_normal(rows), slice(rows, rows + 2000)
+    z = (random.random(rows) < expit(logits[:rows])).astype(int)
+    means = np.c_[untreated, untreated + effects]
+    y = means[np.arange(rows), z] + random.standard_normal(rows)
+    new = slice(rows, rows + 2000)
     return Split(x[:rows], z, y, x[new], means[new], effects.mean())
 
 

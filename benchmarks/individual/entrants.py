@@ -75,7 +75,8 @@ def causal_forest(split, seed):
 def bart(split, seed):
     from stochtree import BARTModel
 
-    (x, new), model = _arrays(split), BARTModel()
+    x, new = _arrays(split)
+    model = BARTModel()
     both = np.c_[np.r_[new, new], np.repeat([0, 1], len(new))]
     options = {"random_seed": seed, "num_threads": 1}
     model.sample(np.c_[x, split.z], split.y, X_test=both, num_mcmc=400, general_params=options)

@@ -23,7 +23,8 @@ from benchmarks.league.entrants import ENTRANTS
 
 def measure(entrant, name, run):
     design = DESIGNS[name]
-    draw, start = design.draw(run), time.process_time()
+    draw = design.draw(run)
+    start = time.process_time()
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always")
         found = ENTRANTS[entrant](draw, design.estimand, run)

@@ -80,7 +80,8 @@ def nie_wager_a(random, n):
     """Nie and Wager's setup A: hard nuisance functions, and an easy effect."""
     x = random.random((n, 6))
     wave = np.sin(np.pi * x[:, 0] * x[:, 1])
-    z, effects = coin(random, wave.clip(0.1, 0.9)), (x[:, 0] + x[:, 1]) / 2
+    z = coin(random, wave.clip(0.1, 0.9))
+    effects = (x[:, 0] + x[:, 1]) / 2
     middle = wave + 2 * (x[:, 2] - 0.5) ** 2 + x[:, 3] + 0.5 * x[:, 4]
     return observed(x, z, middle - effects / 2, effects, random.standard_normal(n))
 
@@ -88,7 +89,8 @@ def nie_wager_a(random, n):
 def hahn(random, n):
     """Hahn, Murray and Carvalho: those with the best prospects are treated."""
     a, b, c = random.standard_normal((3, n))
-    flag, level = random.integers(2, size=n), random.integers(3, size=n)
+    flag = random.integers(2, size=n)
+    level = random.integers(3, size=n)
     baseline = -6 + np.array([2, -1, -4])[level] + 6 * np.abs(c - 1)
     score = 3 * baseline / 5.4 - 0.5 * a  # 5.4 is about the baseline's standard deviation
     z = coin(random, 0.8 * expit(1.7 * score) + 0.05 + random.random(n) / 10)
@@ -118,7 +120,8 @@ def hainmueller(random, n):
 
 def austin_rare(random, n):
     """Austin's weak to very strong predictors, with about 6% treated."""
-    x, sizes = random.standard_normal((n, 10)), np.log([1.25, 1.5, 1.75, 1.25, 1.5, 1.75, 2])
+    x = random.standard_normal((n, 10))
+    sizes = np.log([1.25, 1.5, 1.75, 1.25, 1.5, 1.75, 2])
     z = coin(random, expit(-3.4 + x[:, :7] @ sizes))
     return observed(x, z, x[:, 3:] @ sizes, 1, 2 * random.standard_normal(n))
 
@@ -159,9 +162,11 @@ def wager_athey(random, n):
 
 def santra_late(random, n):
     """The nonlinear instrument of Santra, Chen and Park, as in `torchcfd.simulate`."""
-    x, hidden = random.standard_normal((n, 10)), random.standard_normal(n)
+    x = random.standard_normal((n, 10))
+    hidden = random.standard_normal(n)
     z = coin(random, expit(0.25 * np.abs(x).sum(1) - 2.25))
-    first, last = x[:, :5].sum(1), x[:, 5:].sum(1)
+    first = x[:, :5].sum(1)
+    last = x[:, 5:].sum(1)
     taken = (0.5 * (last - first) + (2 * z - 1) * (0.25 + 0.5 * np.abs(hidden)) >= 0).astype(int)
     gain = first - 0.5 * last - hidden
     return Draw(x, z, taken * (1 + gain) - 0.5 * gain + 0.25 * random.standard_normal(n), np.ones(n), taken)
@@ -176,7 +181,8 @@ def nie_wager_c(random, n):
 
 def athey_clusters(random, n):
     """Athey, Imbens and Wager's two clusters: more columns than rows, each a little out of balance."""
-    z, slopes = coin(random, np.full(n, 0.5)), 1 / (np.arange(1, 201) + 9)
+    z = coin(random, np.full(n, 0.5))
+    slopes = 1 / (np.arange(1, 201) + 9)
     shifted = coin(random, 0.2 + 0.6 * z)
     x = random.standard_normal((n, 200)) + shifted[:, None] * 4 / np.sqrt(150)
     return observed(x, z, x @ (2 * slopes / np.linalg.norm(slopes)), 1, random.standard_normal(n))

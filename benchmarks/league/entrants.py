@@ -73,7 +73,8 @@ def bart(draw, estimand, seed):
         )
         return ((2 * draw.z[:, None] - 1) * (model.y_hat_train - model.y_hat_test))[rows].mean(0)
 
-    effects, first_stage = posterior(draw.y), np.ones(1) if draw.taken is None else posterior(draw.taken)
+    effects = posterior(draw.y)
+    first_stage = np.ones(1) if draw.taken is None else posterior(draw.taken)
     return effects.mean() / first_stage.mean(), *np.quantile(effects / first_stage, [0.025, 0.975])
 
 

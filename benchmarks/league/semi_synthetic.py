@@ -30,7 +30,8 @@ def measure(source, run):
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", torchcfd.BalanceWarning)
         effect = torchcfd.estimate(data, treatment, "y", list(covariates))
-    effects, rows = (data.mu1 - data.mu0).to_numpy(), effect.individual()
+    effects = (data.mu1 - data.mu0).to_numpy()
+    rows = effect.individual()
     return {
         "error": effect.estimate - effects.mean(),
         "covered": bool(effect.interval[0] <= effects.mean() <= effect.interval[1]),
@@ -44,7 +45,8 @@ def main(arguments=None):
     parser.add_argument("--runs", type=int, default=100)
     parser.add_argument("--sources", nargs="+", choices=list(SOURCES), default=list(SOURCES))
     options = parser.parse_args(arguments)
-    records, rows = Records(RESULTS / "semi_synthetic.jsonl"), []
+    records = Records(RESULTS / "semi_synthetic.jsonl")
+    rows = []
     for source in options.sources:
         runs = records.runs((source,), min(options.runs, SOURCES[source][-1]), measure)
         rows.append(

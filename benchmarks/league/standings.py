@@ -67,7 +67,8 @@ def _sets(runs):
 
 def show(runs):
     entrants = list(dict.fromkeys(entrant for entrant, _ in runs))
-    accuracy, intervals = [], []
+    accuracy = []
+    intervals = []
     for label, names in _sets(runs).items():
         design = DESIGNS[names[0]]
         row = {"design": label, "rows": design.rows, "tests": design.feature}

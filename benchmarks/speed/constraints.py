@@ -30,7 +30,8 @@ def _large(rows, device):
 
 
 def doses(options):
-    lines, rows = [], 200 if options.quick else 4000
+    lines = []
+    rows = 200 if options.quick else 4000
     for name, make in (("the 401(k) table, by income", _standardised), ("ten normal columns", _simulated)):
         x, dose = make(rows, options.device)
         ours, weights = timed(lambda x=x, dose=dose: torchcfd.cfd_weights(x, dose, continuous=True), 5)
@@ -50,7 +51,8 @@ def dose_memory(options):
 
 
 def moments(options):
-    lines, kinds = [], [{}, {"moments": 1}, {"moments": 1, "moment_tolerance": 0.001}, {"moments": 2}]
+    lines = []
+    kinds = [{}, {"moments": 1}, {"moments": 1, "moment_tolerance": 0.001}, {"moments": 2}]
     for rows, treatment in (
         [(300, "e401")]
         if options.quick

@@ -54,7 +54,8 @@ def _on_simulation(job, n, device):
 
 
 def at_scale(options):
-    rows, first = [], None
+    rows = []
+    first = None
     for job in ("balance", "estimate", "estimate, low rank"):
         n = 300 if options.quick else 100_000
         (seconds, late), _, total = in_fresh_process(_on_simulation, job, n, options.device)
@@ -74,11 +75,14 @@ def _in_checks(call):
 
 def cost_of_checks(options):
     """The large tables repeat the 401(k) rows, with noise on income, and are weighted by IPW to save time."""
-    (table, covariates), rows = pension(300 if options.quick else None), []
+    table, covariates = pension(300 if options.quick else None)
+    rows = []
     for n in [len(table), *([600] if options.quick else [100_000, 1_000_000])]:
-        data, method = table, "cfd"
+        data = table
+        method = "cfd"
         if n > len(table):
-            data, method = table.sample(n, replace=True, random_state=0), "ipw"
+            data = table.sample(n, replace=True, random_state=0)
+            method = "ipw"
             data["inc"] = data.inc * np.random.default_rng(0).uniform(0.99, 1.01, n)
         call = functools.partial(torchcfd.balance, data, "p401", covariates, "e401", method=method)
         whole, checks = min(_in_checks(call) for _ in range(2))

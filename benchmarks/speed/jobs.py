@@ -82,7 +82,8 @@ def against_statspai(options):
 
 def subsampling(options):
     table, covariates = pension(1500 if options.quick else None)
-    (x, z), draws = pension_tensors(len(table) if options.quick else None), 20 if options.quick else 500
+    x, z = pension_tensors(len(table) if options.quick else None)
+    draws = 20 if options.quick else 500
     found = fit(table, covariates, device=options.device)
     ours, _ = timed(lambda: found.effect("net_tfa", "paper", draws=draws, seed=0), 2)
     by_size = [torch.tensor(draw_rows(len(x), size, draws, 0)) for size in paper_sizes(len(x))]

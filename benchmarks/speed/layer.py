@@ -26,7 +26,8 @@ def _measure(batch, n, width, device):
     x, z = embeddings(batch, n, width=width, device=device)
     layer = torchcfd.CFDWeights()
     ours, found = timed(lambda: step(layer, x, z), 50)
-    row, apart = {"batch × rows × width": f"{batch} × {n} × {width}", "torchcfd": duration(ours)}, []
+    row = {"batch × rows × width": f"{batch} × {n} × {width}", "torchcfd": duration(ours)}
+    apart = []
     for name, peer in peers.LAYERS.items():
         theirs, expected = timed(lambda peer=peer: step(peer, x, z), 3)
         row[name] = f"{duration(theirs)}, {theirs / ours:.0f}×"
@@ -57,8 +58,10 @@ def fixed_cost(options):
 
 def training(options):
     encoder = torch.nn.Linear(16, 16).to(options.device)
-    layer, loss = torchcfd.CFDWeights("gaussian"), torchcfd.CFDLoss()
-    optimiser, row = torch.optim.Adam(encoder.parameters()), {"": "memory, MB"}
+    layer = torchcfd.CFDWeights("gaussian")
+    loss = torchcfd.CFDLoss()
+    optimiser = torch.optim.Adam(encoder.parameters())
+    row = {"": "memory, MB"}
     steps = 20 if options.quick else 1000
     for number in range(1, steps + 1):
         x, z = embeddings(4, 128, device=options.device, seed=number)

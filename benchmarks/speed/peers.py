@@ -38,11 +38,9 @@ def _centred(gram):
 
 
 def _dose_program(x, dose, kernel):
-    of_x, of_dose, share = (
-        _centred(gram_matrix(x, kernel)),
-        _centred(-(dose[:, None] - dose).abs()),
-        1 / (1 + x.shape[1] ** 0.5),
-    )
+    of_x = _centred(gram_matrix(x, kernel))
+    of_dose = _centred(-(dose[:, None] - dose).abs())
+    share = 1 / (1 + x.shape[1] ** 0.5)
     quadratic = of_x * of_dose + (1 - share) * of_x + share * of_dose
     quadratic = quadratic / quadratic.diagonal().mean() + 0.01 * torch.eye(len(x), dtype=x.dtype)
     return quadratic, torch.ones_like(dose)[None], torch.ones_like(dose)
@@ -52,16 +50,19 @@ def program(x, z, kernel="energy"):
     """Return Q, A and the map from a solution to weights, for min uᵀQu / 2 with A u = n and u ≥ 0."""
     if z.is_floating_point():
         return _dose_program(x, z, kernel)
-    gram, n = _centred(gram_matrix(x, kernel)), z.shape[-1]
+    gram = _centred(gram_matrix(x, kernel))
+    n = z.shape[-1]
     variance = gram.diagonal(dim1=-2, dim2=-1).mean(-1)[..., None, None]
-    same, members = z[..., None] == z[..., None, :], torch.stack([z == 0, z == 1], -2).to(x.dtype)
+    same = z[..., None] == z[..., None, :]
+    members = torch.stack([z == 0, z == 1], -2).to(x.dtype)
     quadratic = gram / variance * (3 * same - 1) + 0.01 * torch.eye(n, dtype=x.dtype, device=x.device)
     return quadratic, members, same.sum(-1).to(x.dtype) / n
 
 
 def by_osqp(x, z, kernel, tol):
     quadratic, members, share = (each.numpy() for each in program(x.cpu(), z.cpu(), kernel))
-    n, solver = len(z), osqp.OSQP()
+    n = len(z)
+    solver = osqp.OSQP()
     solver.setup(
         sparse.csc_matrix(np.triu(quadratic)),
         np.zeros(n),
@@ -78,7 +79,8 @@ def by_osqp(x, z, kernel, tol):
 
 def by_piqp(x, z, kernel, tol):
     quadratic, members, share = (each.numpy() for each in program(x.cpu(), z.cpu(), kernel))
-    n, solver = len(z), piqp.DenseSolver()
+    n = len(z)
+    solver = piqp.DenseSolver()
     settings = solver.settings
     settings.eps_abs = settings.eps_rel = settings.eps_duality_gap_abs = settings.eps_duality_gap_rel = tol
     solver.setup(quadratic.T, np.zeros(n), np.asfortranarray(members), np.full(2, float(n)), x_l=np.zeros(n))
@@ -92,7 +94,8 @@ def by_qpth(x, z, kernel="energy", tol=1e-12):
         return by_qpth(x[None], z[None], kernel, tol)[0]
     batch, n = z.shape
     quadratic, members, share = program(x.double(), z, kernel)
-    zeros, identity = quadratic.new_zeros(batch, n), torch.eye(n).to(quadratic).expand(batch, n, n)
+    zeros = quadratic.new_zeros(batch, n)
+    identity = torch.eye(n).to(quadratic).expand(batch, n, n)
     solver = QPFunction(eps=tol, verbose=-1, check_Q_spd=False)
     return solver(quadratic, zeros, -identity, zeros, members, quadratic.new_full((batch, 2), n)) * share
 
@@ -112,7 +115,8 @@ def by_proxsuite(x, z, kernel, tol):
 def by_proxsuite_layer(x, z, kernel="energy", tol=1e-6):
     batch, n = z.shape
     quadratic, members, share = program(x.double().cpu(), z.cpu(), kernel)
-    zeros, identity = quadratic.new_zeros(batch, n), torch.eye(n).to(quadratic).expand(batch, n, n)
+    zeros = quadratic.new_zeros(batch, n)
+    identity = torch.eye(n).to(quadratic).expand(batch, n, n)
     solver = qplayer.QPFunction(eps=tol, omp_parallel=True)
     sums = quadratic.new_full((batch, 2), n)
     return solver(quadratic, zeros, members, sums, identity, zeros, zeros + 1e20)[0] * share
@@ -121,7 +125,8 @@ def by_proxsuite_layer(x, z, kernel="energy", tol=1e-6):
 @functools.cache
 def _moreau_solver(batch, n, tol):
     """Kept between calls, as a layer would keep it. Its constraints are the two sums, and then the bounds."""
-    columns, tolerances = torch.arange(n), {"tol_gap_abs": tol, "tol_gap_rel": tol, "tol_feas": tol}
+    columns = torch.arange(n)
+    tolerances = {"tol_gap_abs": tol, "tol_gap_rel": tol, "tol_feas": tol}
     return moreau.torch.Solver(
         n=n,
         m=n + 2,
@@ -143,7 +148,8 @@ def by_moreau(x, z, kernel="energy", tol=1e-8):
     batch, n = z.shape
     quadratic, members, share = program(x.double().cpu(), z.cpu(), kernel)
     quadratic, zeros = (quadratic + quadratic.mT) / 2, quadratic.new_zeros(batch, n)
-    entries, sums = torch.cat([members.flatten(1), zeros - 1], 1), torch.cat([zeros[:, :2] + n, zeros], 1)
+    entries = torch.cat([members.flatten(1), zeros - 1], 1)
+    sums = torch.cat([zeros[:, :2] + n, zeros], 1)
     return _moreau_solver(batch, n, tol).solve(quadratic.flatten(1), entries, zeros, sums).x * share
 
 

@@ -56,10 +56,12 @@ def _measure_against_peers(name, x, v):
         seconds, found = timed(run, 3)
         row[peer] = f"{duration(seconds)}, {seconds / ours:.1f}× (error {error(found[:200], exact):.0e})"
     if x.device.type == "cpu" and native.KERNELS:
-        threads, (n, width) = torch.get_num_threads(), x.shape
+        threads = torch.get_num_threads()
+        n, width = x.shape
         seconds, operations = timed(lambda: native.KERNELS.fma_burst(10**7, threads), 5)
         # Each pair needs a subtraction and a multiply-add per column, and a multiply-add on either side.
-        needed, peak = n * n / 2 * (3 * width + 4), operations / seconds
+        needed = n * n / 2 * (3 * width + 4)
+        peak = operations / seconds
         row["share of FMA peak"] = f"{needed / ours / peak:.0%} of {peak / 1e9:.0f} GFlop/s"
         return row, ours
     return row, None

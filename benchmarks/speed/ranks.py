@@ -32,7 +32,8 @@ def _count_traffic(traffic):
 def _work(rank, size, folder, solver, n):
     torch.set_num_threads(1)
     dist.init_process_group("gloo", init_method=f"file://{folder}/store", rank=rank, world_size=size)
-    data, traffic = torchcfd.simulate(n, seed=0), {"calls": 0, "bytes": 0}
+    data = torchcfd.simulate(n, seed=0)
+    traffic = {"calls": 0, "bytes": 0}
     x, z = (each.tensor_split(size)[rank] for each in (data.x, data.z))
     layer = torchcfd.CFDWeights(solver=solver, distributed=True)
     layer(x[:100], z[:100])

@@ -57,7 +57,8 @@ def exact(options):
 
 
 def low_rank(options):
-    rows, first = [], None
+    rows = []
+    first = None
     for n in (600, 6000) if options.quick else (100_000, 1_000_000):
         (seconds, passes, missed), _, total = in_fresh_process(_solve, n, "low_rank", options.device)
         first = first or seconds

@@ -36,10 +36,8 @@ def taking_turns(baseline):
     With `steps`, it times forward and backward passes. It returns each one's best (seconds, passes, weights).
     """
     with tempfile.TemporaryDirectory() as folder, contextlib.ExitStack() as stack:
-        pipes, file = (
-            {"stdin": subprocess.PIPE, "stdout": subprocess.PIPE, "text": True},
-            Path(folder, "job.pt"),
-        )
+        pipes = {"stdin": subprocess.PIPE, "stdout": subprocess.PIPE, "text": True}
+        file = Path(folder, "job.pt")
         workers = [
             stack.enter_context(subprocess.Popen([python, "-c", _WORKER], cwd=where, **pipes))
             for python, where in [(sys.executable, None), (baseline, folder)]
@@ -66,7 +64,8 @@ def _tables(n):
     def draw(kind, width):
         return kind(n, width, generator=generator, dtype=torch.float64)
 
-    levels, shares = torch.tensor([62, 2, 2, 3, 3]), torch.tensor([0.5, 0.3, 0.2, 0.4, 0.1])
+    levels = torch.tensor([62, 2, 2, 3, 3])
+    shares = torch.tensor([0.5, 0.3, 0.2, 0.4, 0.1])
     for name, x in {
         "one normal column": draw(torch.randn, 1),
         "two": draw(torch.randn, 2),

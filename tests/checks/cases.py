@@ -8,7 +8,8 @@ def table(rows=400, seed=0):
     """The effect of t on y is 1."""
     random = np.random.default_rng(seed)
     data = pd.DataFrame({"x": random.normal(size=rows), "u": random.normal(size=rows)})
-    data["age"], data["site"] = random.integers(18, 81, rows), random.choice(["north", "south", "west"], rows)
+    data["age"] = random.integers(18, 81, rows)
+    data["site"] = random.choice(["north", "south", "west"], rows)
     data["t"] = data.x + 2 * random.logistic(size=rows) > 0
     data["y"] = data.x + data.t + 0.5 * random.normal(size=rows)
     return data

@@ -14,7 +14,8 @@ from tests.checks.cases import heard, table
 from torchcfd import kernels
 
 DATA = table(80)
-X, ONES = DATA[["x", "u"]], pd.Series(np.linspace(1, 2, 80))
+X = DATA[["x", "u"]]
+ONES = pd.Series(np.linspace(1, 2, 80))
 DOORS = {
     "layer": lambda x, z, y, s, target: torchcfd.cfd_weights(x, z, sample_weight=s, target=target),
     "loss": lambda x, z, y, s, target: torchcfd.CFDLoss()(x, z, s),
@@ -130,7 +131,8 @@ def test_one_column_in_two_roles():
 
 @pytest.mark.parametrize(("bandwidth", "word"), [(1e-3, "small"), (1e5, "large")])
 def test_the_loss_tells_of_a_flat_kernel_once(bandwidth, word):
-    x, z = torch.randn(64, 8, generator=torch.Generator().manual_seed(0)), torch.arange(64) % 2
+    x = torch.randn(64, 8, generator=torch.Generator().manual_seed(0))
+    z = torch.arange(64) % 2
     loss = torchcfd.CFDLoss(kernels.Gaussian(bandwidth))
     assert f"{bandwidth:.3g}, is so {word}" in heard(loss, x, z)[1]
     assert heard(loss, x, z)[1] == ""
@@ -173,7 +175,8 @@ def test_torch_func_is_told_what_to_call(transform):
 
 @pytest.mark.parametrize("mistake", ["NaN", "a dose", "a short z", "negative weights", "one column"])
 def test_one_mistake_gets_one_message_at_every_door(mistake):
-    x, z = torch.arange(80.0).view(40, 2).sin(), torch.arange(40) % 2
+    x = torch.arange(80.0).view(40, 2).sin()
+    z = torch.arange(40) % 2
     given = {"x": x, "z": z, "sample_weight": None} | {
         "NaN": {"x": x.where(x < 0.99, torch.nan)},
         "a dose": {"z": z / 2},

@@ -63,7 +63,8 @@ def test_overlapping_groups_raise_no_alarm(rows):
 
 @pytest.mark.parametrize("where", ["target", "few in target", "treated", "controls of an ATT"])
 def test_values_missing_on_one_side(where):
-    data, options = table(), {"missing": "indicator", "estimand": "att" if "ATT" in where else "ate"}
+    data = table()
+    options = {"missing": "indicator", "estimand": "att" if "ATT" in where else "ate"}
     gaps = data.assign(u=data.u.mask(data.index % (100 if "few" in where else 4) == 0))
     if "target" in where:
         options["target"] = gaps
@@ -93,7 +94,8 @@ def test_census_cells(weights):
 
 
 def test_published_means():
-    data, means = table(), {"x": [0.3], "age": [52.0]}
+    data = table()
+    means = {"x": [0.3], "age": [52.0]}
     assert "method='entropy'" in heard(torchcfd.balance, data, covariates=list(means), target=means)[1]
     fit, message = heard(torchcfd.balance, data, covariates=list(means), target=means, method="entropy")
     assert message == "" and np.average(data.age, weights=fit.weights) == pytest.approx(52)

@@ -12,7 +12,8 @@ from tests.reference import KERNELS, sample
 from torchcfd import CFDLoss, CFDWeights, kernels
 
 X, Z = sample(40, groups=3, batch=(2,))
-X, MASK = X.float(), torch.arange(40) < 36
+X = X.float()
+MASK = torch.arange(40) < 36
 DOSE = X[1, :, 0] + X[0, :, 0] / 3
 SAMPLING = X[..., 0].abs() + 0.2
 WIDE = torch.randn(2, 40, 2000, generator=torch.Generator().manual_seed(0))

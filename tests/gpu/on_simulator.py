@@ -136,7 +136,8 @@ def test_collectives_get_tensors_that_they_can_send(served, given, monkeypatch):
     }
     for name, fake in fakes.items():
         monkeypatch.setattr(torch.distributed, name, fake)
-    two, tensor = ranks.Ranks(size=2), torch.tensor([1.0, 2.0]).to(given)
+    two = ranks.Ranks(size=2)
+    tensor = torch.tensor([1.0, 2.0]).to(given)
     found = [two.sum(tensor), two.gather(tensor, 0, [2, 2]), two.first(tensor, tensor.device)]
     assert [each.tolist() for each in found] == [[2, 4], [1, 2, 1, 2], [1, 2]]
     assert {each.device for each in found} == {tensor.device}

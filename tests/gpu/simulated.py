@@ -43,7 +43,8 @@ ledger = Ledger()
 @contextlib.contextmanager
 def watching(**options):
     global ledger
-    before, ledger = ledger, Ledger(**options)
+    before = ledger
+    ledger = Ledger(**options)
     try:
         yield ledger
     finally:
@@ -96,7 +97,8 @@ class OnDevice(torch.Tensor):
 
     @classmethod
     def __torch_dispatch__(cls, function, types, args=(), kwargs=None):
-        name, kwargs = function.overloadpacket.__name__, kwargs or {}
+        name = function.overloadpacket.__name__
+        kwargs = kwargs or {}
         if function.namespace == "torchcfd":
             return function.implementation(*args)
         if function._can_decompose():  # with autograd off, these arrive whole

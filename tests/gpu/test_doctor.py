@@ -15,7 +15,8 @@ def report(monkeypatch, capsys):
     monkeypatch.setattr(keops, "missing", lambda _: "Install g++.")
 
     def run():
-        status, lines = doctor.main(), capsys.readouterr().out.splitlines()
+        status = doctor.main()
+        lines = capsys.readouterr().out.splitlines()
         return status, {line[:22].strip(): line[22:] for line in reversed(lines) if line.startswith("  ")}
 
     return run

@@ -94,7 +94,8 @@ def test_keops_runs_on_its_device_and_in_order_with_the_stream(current, monkeypa
 
 def test_only_a_new_formula_locks_the_cache(monkeypatch, tmp_path):
     monkeypatch.setattr(keops_runtime, "_cache_lock", lambda: filelock.FileLock(tmp_path / "lock"))
-    job, other_process = object(), filelock.FileLock(tmp_path / "lock", timeout=0)
+    job = object()
+    other_process = filelock.FileLock(tmp_path / "lock", timeout=0)
     with keops_runtime.running(job, torch.device("cpu")), pytest.raises(filelock.Timeout):
         other_process.acquire()
     with keops_runtime.running(job, torch.device("cpu")), other_process:
@@ -112,7 +113,9 @@ def test_silencing_keops_leaves_other_threads_their_voice(capsys, caplog):
 
 
 def test_threads_may_leave_in_any_order():
-    before, inside, may_leave = sys.stdout, threading.Event(), threading.Event()
+    before = sys.stdout
+    inside = threading.Event()
+    may_leave = threading.Event()
 
     def late():
         with settings.diverted(kept), settings.full_precision:
@@ -120,7 +123,8 @@ def test_threads_may_leave_in_any_order():
             may_leave.wait()
             print(torch.get_float32_matmul_precision())
 
-    kept, other = io.StringIO(), threading.Thread(target=late)
+    kept = io.StringIO()
+    other = threading.Thread(target=late)
     torch.set_float32_matmul_precision("high")
     try:
         with settings.diverted(io.StringIO()), settings.full_precision:

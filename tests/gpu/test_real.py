@@ -27,9 +27,12 @@ def test_every_door_under_tf32(gpu):
 
 @cuda
 def test_a_side_stream_on_the_last_gpu():
-    device, before = torch.device("cuda", torch.cuda.device_count() - 1), torch.cuda.current_device()
-    x, v = sample(500)[0], sample(500, 150)[0]
-    late, given = torch.zeros_like(x, device=device), [x.to(device), v.to(device)]
+    device = torch.device("cuda", torch.cuda.device_count() - 1)
+    before = torch.cuda.current_device()
+    x = sample(500)[0]
+    v = sample(500, 150)[0]
+    late = torch.zeros_like(x, device=device)
+    given = [x.to(device), v.to(device)]
     torch.cuda.synchronize(device)
     with torch.cuda.stream(torch.cuda.Stream(device)):
         torch.cuda._sleep(10**8)

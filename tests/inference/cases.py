@@ -43,7 +43,8 @@ def randomised(n, seed, treated=None):
 
 
 def mean_difference(y, z, weights=None, group=1, reference=0):
-    y, z = np.asarray(y), np.asarray(z)
+    y = np.asarray(y)
+    z = np.asarray(z)
     weights = np.ones(len(z)) if weights is None else np.asarray(weights)
     first, second = (np.average(y[z == g], axis=0, weights=weights[z == g]) for g in (group, reference))
     return first - second

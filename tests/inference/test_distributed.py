@@ -25,7 +25,8 @@ class FailsOnSecondRank(Unweighted):
 
 
 def everything():
-    rank, (x, z, y) = dist.get_rank(), confounded(130, 0)
+    rank = dist.get_rank()
+    x, z, y = confounded(130, 0)
 
     def shared(y=y, **options):
         try:
@@ -81,7 +82,8 @@ def test_trouble_on_one_rank_is_an_error_on_both(ranks, case, message):
 
 
 def test_without_a_process_group_it_runs_alone():
-    data, options = confounded(130, 0), CASES["one block"]
+    data = confounded(130, 0)
+    options = CASES["one block"]
     assert (
         estimate_effect(*data, distributed=True, **options).interval
         == estimate_effect(*data, **options).interval

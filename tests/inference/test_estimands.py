@@ -58,7 +58,8 @@ def test_a_focal_group_among_three():
 def test_sampling_weights_move_the_population_and_zeros_drop_rows(options):
     x, z, y = confounded(300, 2, noise=0.1)
     weight = (0.5 * x[:, 0]).exp() * (torch.arange(300) % 7 > 0)
-    effect, kept = estimate_effect(x, z, y, sample_weight=weight, **options), weight > 0
+    effect = estimate_effect(x, z, y, sample_weight=weight, **options)
+    kept = weight > 0
     assert effect.estimate == pytest.approx(1 + np.average(x[:, 0], weights=weight), abs=0.15)
     without = estimate_effect(x[kept], z[kept], y[kept], sample_weight=1000 * weight[kept], **options)
     np.testing.assert_allclose(figures(effect), figures(without), rtol=1e-6)
@@ -77,7 +78,8 @@ def test_a_sampled_target_adds_its_own_error(options):
 
 @every_kind
 def test_one_group_gives_its_mean_in_a_weighted_target(options):
-    x, target = confounded(200, 5)[0], 0.6 * confounded(150, 6)[0]
+    x = confounded(200, 5)[0]
+    target = 0.6 * confounded(150, 6)[0]
     weight = target[:, 0].exp()
     effect = estimate_effect(x, torch.zeros(200), x.sum(1), target=target, target_weight=weight, **options)
     assert effect.estimand == "Mean in the target"
@@ -87,7 +89,8 @@ def test_one_group_gives_its_mean_in_a_weighted_target(options):
 @every_kind
 def test_full_compliance_makes_the_late_the_ate(options):
     x, z, y = confounded(200, 0)
-    late, ate = estimate_effect(x, z, y, treatment=z, **options), estimate_effect(x, z, y, **options)
+    late = estimate_effect(x, z, y, treatment=z, **options)
+    ate = estimate_effect(x, z, y, **options)
     assert late.first_stage == pytest.approx(1)
     np.testing.assert_allclose(figures(late)[:3], figures(ate)[:3], rtol=1e-6)
 

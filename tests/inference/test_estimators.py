@@ -13,10 +13,12 @@ from torchcfd.nn import CFDWeights
 @settings(max_examples=25, deadline=None, derandomize=True)
 @given(seed=st.integers(0, 1000), groups=st.integers(2, 4), outcomes=st.integers(1, 3), data=st.data())
 def test_a_batch_of_effects_matches_numpy(seed, groups, outcomes, data):
-    random, labels = np.random.default_rng(seed), [-3, 0, 2, 7][:groups]
+    random = np.random.default_rng(seed)
+    labels = [-3, 0, 2, 7][:groups]
     reference = data.draw(st.sampled_from(labels))
     z = random.permuted(np.resize(labels, (3, 12)), axis=1)
-    y, weights = random.normal(size=(3, 12, outcomes)), random.random((3, 12))
+    y = random.normal(size=(3, 12, outcomes))
+    weights = random.random((3, 12))
     expected = [
         [mean_difference(*problem, label, reference) for label in labels if label != reference]
         for problem in zip(y, z, weights, strict=True)
@@ -38,12 +40,14 @@ def test_the_late_is_weighted_two_stage_least_squares():
 
 
 def test_padding_plays_no_part_whatever_its_label():
-    y, weights = torch.tensor([1.0, 4.0, 99.0, 99.0]), torch.tensor([1.0, 1.0, 0.0, 0.0])
+    y = torch.tensor([1.0, 4.0, 99.0, 99.0])
+    weights = torch.tensor([1.0, 1.0, 0.0, 0.0])
     assert weighted_effect(y, torch.tensor([0, 1, -1, 5]), weights) == 3
 
 
 def test_half_precision_is_summed_in_single():
-    y, z = torch.full((6000,), 30.0).half(), torch.arange(6000) % 2
+    y = torch.full((6000,), 30.0).half()
+    z = torch.arange(6000) % 2
     found = weighted_effect(y + z, z, torch.full((6000,), 100.0).half())
     assert found.dtype == torch.float16 and found == 1
 

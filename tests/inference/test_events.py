@@ -15,7 +15,8 @@ def newcombe(treated, controls):
     (low, high), (least, most) = (
         binomtest(k, 100).proportion_ci(method="wilson") for k in (treated, controls)
     )
-    first, second = treated / 100, controls / 100
+    first = treated / 100
+    second = controls / 100
     return first - second - np.hypot(first - low, most - second), first - second + np.hypot(
         high - first, second - least
     )

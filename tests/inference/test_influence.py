@@ -21,21 +21,21 @@ def test_without_weighting_it_is_the_textbook_interval():
 
 def test_the_lates_variance_is_the_stated_sum():
     data = simulate(50, seed=0)
-    x, z = data.x[:, :2].numpy(), data.z.numpy()
+    x = data.x[:, :2].numpy()
+    z = data.z.numpy()
     treatment = (z + 0.2 * x[:, 0]) * 0.5
     effect = estimate_effect(
         x, z, data.y, treatment=treatment, inference="influence", outcome_model=LinearRegression(), folds=50
     )
-    values, predicted = data.y.numpy() - effect.estimate * treatment, np.empty((2, 50))
+    values = data.y.numpy() - effect.estimate * treatment
+    predicted = np.empty((2, 50))
     for group in (0, 1):
         own = z == group
         predicted[group] = LinearRegression().fit(x[own], values[own]).predict(x)
         predicted[group, own] = cross_val_predict(LinearRegression(), x[own], values[own], cv=LeaveOneOut())
     weights = CFDWeights()(data.x[:, :2], data.z).numpy()
-    signed, contrast = (
-        np.where(z == 1, weights / z.sum(), -weights / (1 - z).sum()),
-        predicted[1] - predicted[0],
-    )
+    signed = np.where(z == 1, weights / z.sum(), -weights / (1 - z).sum())
+    contrast = predicted[1] - predicted[0]
     terms = signed * (values - predicted[z, np.arange(50)]) + (contrast - contrast.mean()) / 50
     assert effect.std_error == pytest.approx(np.linalg.norm(terms) / effect.first_stage)
 
@@ -63,7 +63,8 @@ def test_balancing_a_strong_predictor_shortens_the_interval():
 
 def test_imbalance_that_is_left_warns_and_widens_the_interval():
     x, z, y = confounded(400, 0, noise=0.1)
-    layer, truth = CFDWeights(ridge=1000.0), 1 + x[:, 0].mean().item()
+    layer = CFDWeights(ridge=1000.0)
+    truth = 1 + x[:, 0].mean().item()
     with pytest.warns(BalanceWarning, match="imbalance left after weighting"):
         effect = estimate_effect(x, z, y, method=layer, inference="influence")
     assert effect.estimate - truth > 0.5

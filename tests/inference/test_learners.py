@@ -63,7 +63,8 @@ def test_a_pipeline_gets_the_columns_by_name(data):
 def test_sampling_weights_reach_the_learner(model):
     """The rows that stand for nobody follow another law. Only a weighted fit is exact on the others."""
     light = np.arange(200) % 4 == 0
-    y, s = np.where(light, -9, 3) * DATA.x + DATA.t, np.where(light, 1e-9, 1)
+    y = np.where(light, -9, 3) * DATA.x + DATA.t
+    s = np.where(light, 1e-9, 1)
     assert augmented(model, y, sample_weight=s) == pytest.approx(1, abs=1e-5)
 
 
@@ -72,7 +73,8 @@ def test_a_learner_that_takes_no_weights_is_named():
 
 
 def test_weights_from_elsewhere_get_their_own_interval():
-    x, ones = DATA[["x"]], np.ones(200)
+    x = DATA[["x"]]
+    ones = np.ones(200)
     effect, message = heard(
         torchcfd.estimate_effect, x, DATA.t, DATA.y, weights=ones, inference="bootstrap", seed=0
     )
@@ -80,7 +82,8 @@ def test_weights_from_elsewhere_get_their_own_interval():
     assert "not those of method" in message
     assert np.mean(effect.interval) == pytest.approx(groups.mean().diff().iloc[1], abs=0.03)
     assert effect.std_error == pytest.approx(np.hypot(*groups.sem()), rel=0.1)
-    own, options = torchcfd.cfd_weights(x, DATA.t).float(), {"draws": 20, "seed": 0, "inference": "paper"}
+    own = torchcfd.cfd_weights(x, DATA.t).float()
+    options = {"draws": 20, "seed": 0, "inference": "paper"}
     given, message = heard(torchcfd.estimate_effect, x, DATA.t, DATA.y, weights=own, **options)
     assert "not those" not in message
     assert given.interval == pytest.approx(torchcfd.estimate_effect(x, DATA.t, DATA.y, **options).interval)
@@ -117,6 +120,7 @@ def test_a_learner_is_what_it_declares():
     ids=["splitter", "splitter in a pipeline", "learner in a grid"],
 )
 def test_the_seed_reaches_all_that_shuffles(model):
-    before, state = repr(model), np.random.get_bit_generator().state["state"]
+    before = repr(model)
+    state = np.random.get_bit_generator().state["state"]
     assert augmented(model) == augmented(model) and repr(model) == before
     assert str(np.random.get_bit_generator().state["state"]) == str(state)

@@ -21,7 +21,8 @@ def test_a_correct_model_removes_all_confounding(estimand):
 
 
 def test_a_correct_model_carries_the_late_to_a_target():
-    (x, z, _), target = confounded(100, 0), confounded(30, 1)[0] + 2
+    x, z, _ = confounded(100, 0)
+    target = confounded(30, 1)[0] + 2
     options = {"method": Unweighted(), "outcome_model": LinearRegression(), "inference": None}
     effect = estimate_effect(x, z, z * x[:, 0], treatment=z * (1 + 0.1 * x[:, 1]), target=target, **options)
     assert effect.estimate == pytest.approx(target[:, 0].mean() / (1 + 0.1 * target[:, 1].mean()))
@@ -39,10 +40,8 @@ def test_no_row_is_predicted_by_a_model_that_saw_it(model, inflation):
 
 @pytest.mark.parametrize("options", [{"inference": "bootstrap"}, {"sizes": 80}])
 def test_draws_of_the_augmented_estimate_agree_with_its_influence_interval(options):
-    data, shared = (
-        confounded(800, 0),
-        {"method": Unweighted(), "outcome_model": LinearRegression(), "seed": 0},
-    )
+    data = confounded(800, 0)
+    shared = {"method": Unweighted(), "outcome_model": LinearRegression(), "seed": 0}
     expected = estimate_effect(*data, inference="influence", **shared).std_error
     assert estimate_effect(*data, draws=1500, **shared, **options).std_error == pytest.approx(
         expected, rel=0.1
@@ -50,7 +49,8 @@ def test_draws_of_the_augmented_estimate_agree_with_its_influence_interval(optio
 
 
 def test_a_random_model_is_seeded_and_the_users_object_is_left_alone():
-    model, data = make_pipeline(StandardScaler(), RandomForestRegressor(3)), confounded(80, 0)
+    model = make_pipeline(StandardScaler(), RandomForestRegressor(3))
+    data = confounded(80, 0)
     first, again, other = (
         estimate_effect(*data, outcome_model=model, folds=2, inference=None, seed=seed).estimate
         for seed in (1, 1, 2)
@@ -61,7 +61,8 @@ def test_a_random_model_is_seeded_and_the_users_object_is_left_alone():
 
 @pytest.mark.slow
 def test_the_built_in_regression_visits_no_more_pairs_than_a_multiple_of_the_rows(monkeypatch):
-    pairs, product = [], native.product
+    pairs = []
+    product = native.product
     monkeypatch.setattr(
         native,
         "product",

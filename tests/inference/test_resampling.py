@@ -15,7 +15,8 @@ def one_by_one(layer, data, draws, sample_weight=None):
     """The LATE of each draw, from a solve of its own."""
     found = []
     for rows in draws:
-        z, given = data.z[rows], None if sample_weight is None else sample_weight[rows]
+        z = data.z[rows]
+        given = None if sample_weight is None else sample_weight[rows]
         weights = layer(data.x[rows], z, given)
         found.append(
             mean_difference(data.y[rows], z, weights) / mean_difference(data.treatment[rows], z, weights)
@@ -27,7 +28,9 @@ def one_by_one(layer, data, draws, sample_weight=None):
     ("options", "weighted"), [({}, False), ({"kernel": "gaussian", "estimand": "att"}, True)]
 )
 def test_subsampling_is_the_papers_procedure(options, weighted):
-    data, layer, sizes = simulate(500, seed=0), CFDWeights(**options), [30, 35, 40, 45, 50, 55, 60]
+    data = simulate(500, seed=0)
+    layer = CFDWeights(**options)
+    sizes = [30, 35, 40, 45, 50, 55, 60]
     sample_weight = 0.5 + data.propensity if weighted else None
     effect = estimate_effect(
         data.x,
@@ -56,7 +59,8 @@ def test_subsampling_is_the_papers_procedure(options, weighted):
 
 @pytest.mark.parametrize("options", [{}, {"ridge": "paper"}, {"kernel": "laplacian", "max_weight": 2.0}])
 def test_the_bootstrap_takes_percentiles_of_resolved_draws(options):
-    data, layer = simulate(200, seed=0), CFDWeights(**options)
+    data = simulate(200, seed=0)
+    layer = CFDWeights(**options)
     effect = estimate_effect(
         data.x,
         data.z,
@@ -83,7 +87,9 @@ def test_a_difference_of_means_gets_its_textbook_error(options):
 
 def test_outcomes_share_their_solves_and_choose_their_own_sizes():
     x, z, y = confounded(300, 0, groups=3)
-    outcomes, shared, single = torch.stack([y, y.exp()], 1), Unweighted(), Unweighted()
+    outcomes = torch.stack([y, y.exp()], 1)
+    shared = Unweighted()
+    single = Unweighted()
     both = estimate_effect(x, z, outcomes, method=shared, draws=50, seed=1)
     second = estimate_effect(x, z, outcomes[:, 1], method=single, draws=50, seed=1)
     assert shared.shapes == single.shapes
@@ -93,7 +99,8 @@ def test_outcomes_share_their_solves_and_choose_their_own_sizes():
 
 
 def test_one_seed_gives_one_result_and_no_global_stream_is_touched():
-    data, options = confounded(150, 0), {"draws": 30, "sizes": [20, 30]}
+    data = confounded(150, 0)
+    options = {"draws": 30, "sizes": [20, 30]}
     before = torch.get_rng_state()
     unseeded = estimate_effect(*data, **options)
     assert torch.equal(torch.get_rng_state(), before)
@@ -103,7 +110,9 @@ def test_one_seed_gives_one_result_and_no_global_stream_is_touched():
 
 
 def test_batches_are_bounded_and_their_size_does_not_change_the_result(monkeypatch):
-    data, options, method = confounded(400, 0), {"draws": 200, "sizes": [30, 50], "seed": 0}, Unweighted()
+    data = confounded(400, 0)
+    options = {"draws": 200, "sizes": [30, 50], "seed": 0}
+    method = Unweighted()
     whole = estimate_effect(*data, method=Unweighted(), **options)
     monkeypatch.setattr(resampling, "_BATCH_NUMBERS", 5000)
     split = estimate_effect(*data, method=method, **options)
@@ -130,7 +139,8 @@ def test_failed_draws_are_counted_and_left_out():
 
 
 def test_sizes_at_which_most_draws_fail_are_not_used():
-    data, options = randomised(400, 0, treated=12), {"method": Unweighted(), "draws": 100, "seed": 0}
+    data = randomised(400, 0, treated=12)
+    options = {"method": Unweighted(), "draws": 100, "seed": 0}
     with pytest.warns(BalanceWarning, match="draws failed"):
         assert estimate_effect(*data, sizes=[3, 150], **options).path.sizes.tolist() == [150]
     with pytest.raises(ValueError, match="No interval can be formed.*lacked a group"):
@@ -140,7 +150,8 @@ def test_sizes_at_which_most_draws_fail_are_not_used():
 @pytest.mark.filterwarnings("error", "ignore:The outcome 'y' is . in every row")
 def test_confounding_that_small_draws_cannot_balance_warns():
     x, z, y = confounded(400, 0)
-    noise, options = randomised(400, 1)[0], {"inference": "paper", "sizes": 25, "seed": 0}
+    noise = randomised(400, 1)[0]
+    options = {"inference": "paper", "sizes": 25, "seed": 0}
     x = torch.cat([x, noise, noise.flip(0), noise.roll(7, 0)], 1)
     with pytest.warns(BalanceWarning, match="confounding that so few rows cannot balance"):
         estimate_effect(x, z, y + 10 * x[:, 0], **options)

@@ -68,20 +68,22 @@ def frequencies_of(name, count, generator):
 
 @pytest.mark.parametrize("name", KERNELS)
 def test_the_characteristic_function_approaches_each_closed_form(name):
-    x, y, generator = X[:20], X[20:] + 0.7, np.random.default_rng(0)
+    x = X[:20]
+    y = X[20:] + 0.7
+    generator = np.random.default_rng(0)
     kernel = type(kernels.as_kernel(name))(bandwidth=1.0)
-    exact, errors = torchcfd.squared_cfd(x, y, kernel), []
+    exact = torchcfd.squared_cfd(x, y, kernel)
+    errors = []
     for count in (100, 40_000):
         if name == "energy":
             # In three dimensions the density is 1 / (π² ‖t‖⁴). Sample it by half-Cauchy radii.
-            directions, radii = (
-                generator.normal(size=(8, count, 3)),
-                np.abs(generator.standard_cauchy((8, count))),
-            )
+            directions = generator.normal(size=(8, count, 3))
+            radii = np.abs(generator.standard_cauchy((8, count)))
             t = directions / np.linalg.norm(directions, axis=2, keepdims=True) * radii[..., None]
             ratio = torch.tensor(2 * (1 + radii**2) / radii**2)
         else:
-            t, ratio = frequencies_of(name, 8 * count, generator).reshape(8, count, 3), 1
+            t = frequencies_of(name, 8 * count, generator).reshape(8, count, 3)
+            ratio = 1
         gap = torchcfd.characteristic_function(x, torch.tensor(t)) - torchcfd.characteristic_function(
             y, torch.tensor(t)
         )

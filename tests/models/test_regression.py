@@ -59,7 +59,8 @@ def test_effects_and_outcomes(model):
 
 @pytest.mark.parametrize("estimand", ["ate", "att", "atc"])
 def test_the_average_effect(model, estimand):
-    found, rows = model.average_effect(estimand), {"ate": Z >= 0, "att": Z == 1, "atc": Z == 0}[estimand]
+    found = model.average_effect(estimand)
+    rows = {"ate": Z >= 0, "att": Z == 1, "atc": Z == 0}[estimand]
     assert abs(found.estimate - EFFECT[rows].mean()) < 0.12
     # The effects' own spread sets a floor, and the noise adds a little.
     assert 1 < found.std_error / (EFFECT[rows].std() / rows.sum() ** 0.5) < 1.6
@@ -98,7 +99,8 @@ def test_several_groups_and_a_reference():
 
 def test_a_table_with_categories_and_gaps():
     table = pd.DataFrame({"year": 2e9 + X[:, 0].double(), "site": np.where(X[:, 1] > 0, "p", "q"), "same": 1})
-    table["code"], table["gappy"] = np.arange(300) % 3, X[:, 2].masked_fill(X[:, 3] > 1, torch.nan)
+    table["code"] = np.arange(300) % 3
+    table["gappy"] = X[:, 2].masked_fill(X[:, 3] > 1, torch.nan)
     effect = 1 + 2 * (table.site == "p") + 3 * table.gappy.isna() + (table.code == 1)
     y = (X[:, 0].numpy() + Z.numpy() * effect).sample(frac=1, random_state=0)  # matched by its index
     found = quick().fit(table, Z.numpy(), y, categorical="code", missing="indicator")
@@ -132,7 +134,8 @@ def test_it_is_stored_and_cloned(model):
         assert torch.equal(each.predict(NEW), model.predict(NEW))
     assert b"torchcfd.models." not in pickle.dumps(model)  # it names only stable paths
     assert fresh.average_effect().interval == model.average_effect().interval
-    again, state = clone(model), torch.get_rng_state()
+    again = clone(model)
+    state = torch.get_rng_state()
     assert again.get_params() == model.get_params() and not again.labels
     assert torch.equal(again.fit(X, Z, Y).predict(NEW), model.predict(NEW))
     assert torch.equal(torch.get_rng_state(), state)
@@ -143,10 +146,8 @@ def test_a_loop_of_ones_own(tmp_path):
     own = quick(nn.Identity()).prepare(X, 3 + Z, 100 * Y)
     torch.distributed.init_process_group("gloo", f"file://{tmp_path}/store", rank=0, world_size=1)
     try:
-        wrapped, optimizer = (
-            nn.parallel.DistributedDataParallel(own),
-            torch.optim.Adam(own.parameters(), 0.01),
-        )
+        wrapped = nn.parallel.DistributedDataParallel(own)
+        optimizer = torch.optim.Adam(own.parameters(), 0.01)
         for step in range(200):
             rows = slice(step % 3, None, 3)
             optimizer.zero_grad()

@@ -24,7 +24,8 @@ def learnable_layer(value=2.0):
 
 
 def test_copies_give_the_same_weights(device):
-    layer, other = learnable_layer(), learnable_layer(3.0)
+    layer = learnable_layer()
+    other = learnable_layer(3.0)
     expected = layer(X, Z)
     assert relative_error(other(X, Z), expected) > 1e-2
     other.load_state_dict(layer.state_dict())
@@ -68,7 +69,8 @@ def value_and_gradient(function):
 )
 def test_compile_has_no_graph_break(kernel, solver, compiler):
     torch.compiler.reset()
-    layer, loss = CFDWeights(kernel, solver=solver, tol=1e-9), CFDLoss(kernel)
+    layer = CFDWeights(kernel, solver=solver, tol=1e-9)
+    loss = CFDLoss(kernel)
 
     def step(x):
         weights = layer(x, Z, X[:, 1].exp() if kernel == "matern" else None)
@@ -127,7 +129,8 @@ def test_training_holds_on_to_nothing():
     def tensors():
         return sum(type(each) is torch.Tensor for each in gc.get_objects())
 
-    layer, loss = CFDWeights(kernels.Gaussian(learnable=True)), CFDLoss()
+    layer = CFDWeights(kernels.Gaussian(learnable=True))
+    loss = CFDLoss()
     counts = []
     gc.disable()  # a reference cycle would show as growth
     try:
@@ -143,8 +146,10 @@ def test_training_holds_on_to_nothing():
 
 def test_an_interrupt_stops_a_long_product():
     x = torch.rand(1, 500_000, 20, generator=torch.Generator().manual_seed(0))  # a minute or so of work
-    out, timer = torch.zeros(1, 500_000, 1), threading.Timer(0.5, signal.raise_signal, [signal.SIGINT])
-    v, before = torch.ones_like(out), signal.signal(signal.SIGINT, signal.default_int_handler)
+    out = torch.zeros(1, 500_000, 1)
+    timer = threading.Timer(0.5, signal.raise_signal, [signal.SIGINT])
+    v = torch.ones_like(out)
+    before = signal.signal(signal.SIGINT, signal.default_int_handler)
     timer.start()
     try:
         with pytest.raises(KeyboardInterrupt):

@@ -41,7 +41,8 @@ def run(function, *tensors):
 
 
 X, Z = sample(30, groups=3, batch=(2,))
-MASK, SAMPLING = torch.arange(30) < 27, X[..., 0].abs()
+MASK = torch.arange(30) < 27
+SAMPLING = X[..., 0].abs()
 
 
 def test_the_check_sees_inside_operators(monkeypatch):

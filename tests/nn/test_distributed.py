@@ -44,7 +44,8 @@ class Model(torch.nn.Module):
         self.double()
 
     def forward(self, x, z):
-        embedding, z = self.encoder(x), z + x[:, 1].mul(99).sin() if self.layer.continuous else z
+        embedding = self.encoder(x)
+        z = z + x[:, 1].mul(99).sin() if self.layer.continuous else z
         found = self.layer.solve(embedding, z, x[:, 2].abs() + 0.5)
         shared = 50 * self.loss(embedding, z, found.weights) + 50 * found.objective
         return found.weights, (found.weights * x[:, 1].square()).sum(), shared
@@ -67,7 +68,8 @@ def without_gradients():
 
 
 def on_each_rank():
-    rank, results = dist.get_rank(), {}
+    rank = dist.get_rank()
+    results = {}
     for name, (n, cut, options) in CASES.items():
         x, z = (each.tensor_split([cut])[rank] for each in sample(n))
         model = torch.nn.parallel.DistributedDataParallel(Model(distributed=True, **options))
@@ -125,7 +127,8 @@ def test_a_rank_holds_only_its_rows_of_a_low_rank_factor(ranks):
 
 
 def test_a_target_is_sharded_too(ranks):
-    (x, z), (more, more_z) = sample(20, seed=0), sample(20, seed=1)
+    x, z = sample(20, seed=0)
+    more, more_z = sample(20, seed=1)
     expected = CFDWeights()(
         torch.cat([x, more]), torch.cat([z, more_z]), target=torch.cat([x[:5], more[:6]]) + 1
     )

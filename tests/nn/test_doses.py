@@ -46,8 +46,10 @@ def test_passes_in_single_precision_reach_the_dense_answer():
 
 @pytest.mark.parametrize("dtype", [torch.float32, torch.float64])
 def test_the_loss_is_the_quadratic_form(dtype):
-    layer, quadratic = CFDWeights("matern", continuous=True), dose_matrix(X, DOSE, "matern")
-    solution, loss = layer.solve(X, DOSE), CFDLoss("matern", continuous=True)
+    layer = CFDWeights("matern", continuous=True)
+    quadratic = dose_matrix(X, DOSE, "matern")
+    solution = layer.solve(X, DOSE)
+    loss = CFDLoss("matern", continuous=True)
     masses = solution.weights.numpy() / 70
     assert loss(X.to(dtype), DOSE).item() == pytest.approx(quadratic.mean(), rel=1e-4)
     assert loss(X.to(dtype), DOSE, solution.weights).item() == pytest.approx(
@@ -82,12 +84,11 @@ def test_gradients_in_the_rows_the_dose_and_the_kernel(kernel, options):
 
 def test_padding_may_hold_anything():
     x, dose = dosed(30, batch=(2,))
-    mask, layer, loss = (
-        torch.arange(30) < torch.tensor([[22], [30]]),
-        CFDWeights(continuous=True),
-        CFDLoss(continuous=True),
-    )
-    x[0, 22:], dose[0, 22:] = torch.nan, torch.inf
+    mask = torch.arange(30) < torch.tensor([[22], [30]])
+    layer = CFDWeights(continuous=True)
+    loss = CFDLoss(continuous=True)
+    x[0, 22:] = torch.nan
+    dose[0, 22:] = torch.inf
     weights = layer(x, dose.requires_grad_(), mask=mask)
     assert (
         relative_error(weights[0, :22], layer(x[0, :22], dose[0, :22])) < 1e-7 and not weights[0, 22:].any()
@@ -105,17 +106,16 @@ def test_low_rank_comes_close_in_linear_time(monkeypatch):
     x, dose = dosed(1200, 2)
     monkeypatch.setattr("torchcfd.operators.dose._EXACT_ROWS", 0)
     monkeypatch.setattr("torchcfd.operators.dose._LANDMARKS", 200)
-    loss, weights = (
-        CFDLoss(continuous=True),
-        cfd_weights(x, dose, continuous=True, solver="low_rank", rank=300),
-    )
+    loss = CFDLoss(continuous=True)
+    weights = cfd_weights(x, dose, continuous=True, solver="low_rank", rank=300)
     assert loss(x, dose, weights) < loss(x, dose) / 20
 
 
 def test_sampling_weights_set_the_margins_and_are_not_undone():
     x, dose = dosed(400, 2)
     s = torch.where(torch.arange(400) % 2 == 0, 4.0, 1.0) * (0.5 * x[:, 1]).exp()
-    masses, pool = cfd_weights(x, dose, sample_weight=s, continuous=True).numpy() / 400, (s / s.sum()).numpy()
+    masses = cfd_weights(x, dose, sample_weight=s, continuous=True).numpy() / 400
+    pool = (s / s.sum()).numpy()
     quadratic = dose_matrix(x, dose, pool=pool)
     assert masses @ quadratic @ masses < pool @ quadratic @ pool / 5
     np.testing.assert_allclose(masses @ x.numpy(), pool @ x.numpy(), atol=0.08)
@@ -125,7 +125,8 @@ def test_sampling_weights_set_the_margins_and_are_not_undone():
 @pytest.mark.slow
 def test_it_compiles_whole():
     torch.compiler.reset()
-    layer, loss = CFDWeights(continuous=True, moments=1), CFDLoss(continuous=True)
+    layer = CFDWeights(continuous=True, moments=1)
+    loss = CFDLoss(continuous=True)
 
     def step(x, dose):
         return loss(x, dose, layer(x, dose))

@@ -14,10 +14,8 @@ def test_a_problem_does_not_depend_on_its_neighbours(solver, device):
     z[1, 0] = 7 * (z[1, 0] > 0) - 2
     sizes = torch.tensor([[40, 31], [22, 40]], device=device)
     mask = torch.arange(40, device=device) < sizes[..., None]
-    layer, padded = (
-        CFDWeights("gaussian", solver=solver, tol=1e-9),
-        x.masked_fill(~mask[..., None], torch.nan),
-    )
+    layer = CFDWeights("gaussian", solver=solver, tol=1e-9)
+    padded = x.masked_fill(~mask[..., None], torch.nan)
     together = layer.solve(padded.requires_grad_(), z, mask=mask)
     together.weights.square().sum().backward()
     assert together.converged.shape == together.bandwidth.shape == (2, 2)
@@ -51,7 +49,8 @@ def test_forms_of_z(z):
 
 
 def test_strides_do_not_matter_and_inputs_are_not_changed():
-    x, z = X.repeat(1, 2).T.contiguous().T[:, :3], Z.repeat_interleave(2)[::2]
+    x = X.repeat(1, 2).T.contiguous().T[:, :3]
+    z = Z.repeat_interleave(2)[::2]
     assert relative_error(cfd_weights(x, z), cfd_weights(X, Z)) < 1e-12
     assert torch.equal(x, sample(40)[0])
 
@@ -60,7 +59,8 @@ def test_strides_do_not_matter_and_inputs_are_not_changed():
 def test_low_precision_is_solved_in_high_precision(dtype, device):
     x = X.to(device, dtype).requires_grad_()
     with torch.autocast(device, torch.bfloat16):
-        weights, loss = cfd_weights(x, Z.to(device)), CFDLoss()(x, Z.to(device))
+        weights = cfd_weights(x, Z.to(device))
+        loss = CFDLoss()(x, Z.to(device))
     (weights.square().sum() + loss).backward()
     assert weights.dtype == loss.dtype == x.grad.dtype == dtype
     assert torch.equal(weights, cfd_weights(x.double(), Z.to(device)).to(dtype))
@@ -69,9 +69,11 @@ def test_low_precision_is_solved_in_high_precision(dtype, device):
 @pytest.mark.parametrize("estimand", ["ate", "att", "atc"])
 def test_a_batch_that_lacks_a_group_warns_once(estimand, solver):
     layer = CFDWeights(estimand=estimand, solver=solver)
-    x, z = torch.stack([X, X]).requires_grad_(), torch.stack([Z, torch.ones_like(Z)])
+    x = torch.stack([X, X]).requires_grad_()
+    z = torch.stack([Z, torch.ones_like(Z)])
     with pytest.warns(BalanceWarning, match="lacks a group") as caught:
-        weights, alone = layer(x, z), layer(x[1], z[1])
+        weights = layer(x, z)
+        alone = layer(x[1], z[1])
     assert len(caught) == 1
     (weights.square().sum() + alone.square().sum()).backward()
     assert (weights[1] == 1).all()
@@ -157,7 +159,8 @@ def test_bad_input_is_named(changes, message):
 
 def test_the_loss_sums_the_pairwise_distances(device):
     x, z = (each.to(device) for each in sample(30, groups=3))
-    weights, kernel = x[:, 0].abs(), kernels.Gaussian(1.5)
+    weights = x[:, 0].abs()
+    kernel = kernels.Gaussian(1.5)
     expected = sum(
         torchcfd.squared_cfd(x[z == g], x[z == h], kernel, weights[z == g], weights[z == h])
         for g, h in [(0, 1), (0, 2), (1, 2)]
@@ -168,7 +171,8 @@ def test_the_loss_sums_the_pairwise_distances(device):
 
 def test_the_loss_is_batched_masked_and_differentiable():
     x, z = sample(10, groups=3, batch=(2,))
-    mask, loss = torch.arange(10) < torch.tensor([[10], [7]]), CFDLoss("matern")
+    mask = torch.arange(10) < torch.tensor([[10], [7]])
+    loss = CFDLoss("matern")
     found = loss(x, z, mask=mask)
     assert found[1] == pytest.approx(loss(x[1, :7], z[1, :7]).item())
     assert CFDLoss("matern", reduction="mean")(x, z, mask=mask) == found.mean()

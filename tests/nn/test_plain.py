@@ -11,7 +11,8 @@ from torchcfd.operators import native
 
 def results(layer, x, z, mask):
     x = x.clone().requires_grad_()
-    found, inputs = layer.solve(x, z, mask=mask), [x, *layer.parameters()]
+    found = layer.solve(x, z, mask=mask)
+    inputs = [x, *layer.parameters()]
     losses = (found.weights * x[..., 0].detach().exp()).sum(), found.objective.sum()
     gradients = [torch.autograd.grad(loss, inputs, retain_graph=True) for loss in losses]
     return found, [
@@ -36,7 +37,8 @@ def results(layer, x, z, mask):
 )
 def test_values_and_gradients(kernel, groups, options, width, monkeypatch):
     x, z = sample(70, width, groups, batch=(3,))
-    x[:, 1], z = x[:, 0], 5 * z - 3
+    x[:, 1] = x[:, 0]
+    z = 5 * z - 3
     layer = CFDWeights(kernel, **options).double()
     general, expected = results(layer, x, z, torch.ones(70, dtype=torch.bool))
     monkeypatch.setattr(weights, "balance_rows", None)
@@ -49,7 +51,8 @@ def test_values_and_gradients(kernel, groups, options, width, monkeypatch):
 
 
 def test_a_step_evaluates_the_kernel_once(monkeypatch):
-    calls, call = [], native.call
+    calls = []
+    call = native.call
     monkeypatch.setattr(native, "call", lambda name, *rest: calls.append(name) or call(name, *rest))
     x, z = sample(100, 16)
     CFDWeights()(x.requires_grad_(), z).square().sum().backward()

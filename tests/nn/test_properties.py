@@ -28,10 +28,8 @@ SOLVERS = ["active_set", "matrix_free", "low_rank", *(["qpth"] if importlib.util
 @st.composite
 def points(draw, n, d):
     random = np.random.default_rng(draw(st.integers(0, 2**16)))
-    x, kind = (
-        random.normal(size=(n, d)),
-        draw(st.sampled_from(["normal", "binary", "repeats", "heavy", "uneven"])),
-    )
+    x = random.normal(size=(n, d))
+    kind = draw(st.sampled_from(["normal", "binary", "repeats", "heavy", "uneven"]))
     if kind == "binary":
         x = (x > 0.5).astype(float)
     elif kind == "repeats":
@@ -47,12 +45,11 @@ def points(draw, n, d):
 @st.composite
 def problems(draw):
     sizes = draw(st.lists(st.sampled_from([1, 2, 3, 8, 17, 40]), min_size=2, max_size=4))
-    n, extra = sum(sizes), draw(st.sampled_from([0, 0, 1, 9]))
+    n = sum(sizes)
+    extra = draw(st.sampled_from([0, 0, 1, 9]))
     random = np.random.default_rng(draw(st.integers(0, 2**16)))
-    x, z = (
-        draw(points(n + extra, draw(st.sampled_from([1, 2, 5, 33])))),
-        np.repeat(np.arange(len(sizes)), sizes),
-    )
+    x = draw(points(n + extra, draw(st.sampled_from([1, 2, 5, 33]))))
+    z = np.repeat(np.arange(len(sizes)), sizes)
     if draw(st.booleans()):
         x = x[x[:, 0].argsort()]  # no overlap at all
     options = {
@@ -75,7 +72,8 @@ def problems(draw):
 @given(problems(), st.sampled_from(SOLVERS), st.sampled_from(["native", "torch"]))
 def test_weights(problem, solver, backend):
     x, z, options = problem
-    program, leaf = Program(x, z, **options), x.clone().requires_grad_()
+    program = Program(x, z, **options)
+    leaf = x.clone().requires_grad_()
     arguments = {name: options[name] for name in ("target", "sample_weight") if name in options}
     layer = torchcfd.CFDWeights(
         solver=solver, backend=backend, **{k: v for k, v in options.items() if k not in arguments}
@@ -86,7 +84,8 @@ def test_weights(problem, solver, backend):
         assert found.converged != any(each.category is torchcfd.ConvergenceWarning for each in caught)
         found.weights.square().sum().backward()
     assert leaf.grad.isfinite().all()
-    weights, rounding = found.weights.detach().double(), 10 * torch.finfo(x.dtype).eps + 1e-12
+    weights = found.weights.detach().double()
+    rounding = 10 * torch.finfo(x.dtype).eps + 1e-12
     masses = (weights.numpy() / program.size)[program.rows]
     assert (masses >= 0).all()
     assert (masses <= program.upper * (1 + rounding)).all()
@@ -136,7 +135,8 @@ def test_tables_that_are_large_enough_for_float32_and_sorting(data, d, kernel, g
     st.sampled_from(["native", "torch"]),
 )
 def test_distances(data, n, d, kernel, backend):
-    x, cut = data.draw(points(n, d)), data.draw(st.integers(1, n - 1))
+    x = data.draw(points(n, d))
+    cut = data.draw(st.integers(1, n - 1))
     gram = kernel_matrix(x.double(), x.double(), kernel, median_bandwidth(x.double(), kernel))
     signed = np.where(np.arange(n) < cut, 1 / cut, -1 / (n - cut))
     error = torchcfd.squared_cfd(x[:cut], x[cut:], kernel, backend=backend).item() - signed @ gram @ signed

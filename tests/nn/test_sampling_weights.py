@@ -14,8 +14,10 @@ SOLVERS = ["active_set", "matrix_free", "low_rank", pytest.param("qpth", marks=p
 def case_control(rows=6000, seed=0):
     """A tenth of the population has the outcome, and half of the sample."""
     random = np.random.default_rng(seed)
-    x, y = random.normal(size=(rows, 2)), random.random(rows) < 0.1
-    z, chance = x[:, 0] + 2 * random.logistic(size=rows) > 0, np.where(y, 0.45, 0.05)
+    x = random.normal(size=(rows, 2))
+    y = random.random(rows) < 0.1
+    z = x[:, 0] + 2 * random.logistic(size=rows) > 0
+    chance = np.where(y, 0.45, 0.05)
     kept = random.random(rows) < chance
     return (torch.tensor(each[kept]) for each in (x, z, 1.0 * y, 1 / chance))
 
@@ -46,7 +48,8 @@ def test_equal_rows_keep_the_ratio_of_their_weights(name):
 
 @pytest.mark.parametrize("kernel", KERNELS)
 def test_the_weights_solve_the_documented_problem(kernel, solver):
-    (x, z), s = sample(150, groups=3), noise(150, 1.0)
+    x, z = sample(150, groups=3)
+    s = noise(150, 1.0)
     expected, objective = reference_weights(x, z, kernel, sample_weight=s)
     found = torchcfd.CFDWeights(kernel, solver=solver, tol=1e-7).solve(x, z, s)
     assert relative_error(found.weights, expected) < 1e-5
@@ -72,15 +75,18 @@ def test_weights_that_the_covariates_explain_cost_no_balance():
 
 
 def test_an_infinite_ridge_returns_the_sampling_weights():
-    (x, z), s = sample(80), noise(80, 1.0)
+    x, z = sample(80)
+    s = noise(80, 1.0)
     weights = cfd_weights(x, z, sample_weight=s, ridge=1e9)
     for group in (z == 0, z == 1):
         assert relative_error(weights[group], s[group] / s[group].mean()) < 1e-6
 
 
 def test_order_padding_and_units_change_nothing():
-    (x, z), s = sample(300), noise(300, 1.0)
-    expected, order = cfd_weights(x, z, sample_weight=s), noise(300, 1.0, 2).argsort()
+    x, z = sample(300)
+    s = noise(300, 1.0)
+    expected = cfd_weights(x, z, sample_weight=s)
+    order = noise(300, 1.0, 2).argsort()
     found = cfd_weights(-5 * x[order].flip(1) + 3, 1 - z[order], sample_weight=9 * s[order])
     assert relative_error(found, expected[order]) < 1e-6
     padded = cfd_weights(torch.cat([x, 9 + x]), z.repeat(2), sample_weight=torch.cat([s, 0 * s]))
@@ -89,7 +95,8 @@ def test_order_padding_and_units_change_nothing():
 
 @pytest.mark.parametrize("name", SOLVERS)
 def test_gradients(name):
-    (x, z), s = sample(60, 2), noise(60, 0.8)
+    x, z = sample(60, 2)
+    s = noise(60, 0.8)
 
     def solved(x, s, target, bandwidth):
         kernel = kernels.Matern(bandwidth=bandwidth)
@@ -104,7 +111,8 @@ def test_gradients(name):
 @pytest.mark.parametrize("door", ["estimate", "tuned", "influence", "subsampling", "bootstrap", "kernel"])
 def test_every_door_gives_the_populations_mean(door):
     x, _, y, s = case_control(4000)
-    table, target = {"x": x, "y": y, "s": s}, {"x": sample(300, 2)[0]}
+    table = {"x": x, "y": y, "s": s}
+    target = {"x": sample(300, 2)[0]}
     options = {"covariates": "x", "target": target, "sample_weight": "s", "seed": 0}
     if door == "estimate":
         effect = torchcfd.estimate(table, outcome="y", **options)

@@ -26,7 +26,8 @@ def awkward_points(n, d=3, seed=0):
 
 
 def check_product(kernel, backend, dtype, device="cpu", n=131, d=3):
-    x, v = awkward_points(n, d), sample(n, 2, seed=1)[0]
+    x = awkward_points(n, d)
+    v = sample(n, 2, seed=1)[0]
     expected = torch.tensor(kernel_matrix(x, x, kernel, median_bandwidth(x, kernel))) @ v
     found = torchcfd.gram(kernel, x.to(device, dtype), backend=backend) @ v.to(device, dtype)
     assert (found.dtype, found.device.type) == (dtype, device)
@@ -46,7 +47,9 @@ def check_gradient(kernel, backend, device="cpu"):
 
 
 def check_characteristic_function(backend, dtype, device="cpu"):
-    x, t, weights = sample(70, 2)[0], 3 * sample(33, 2, seed=1)[0], sample(70, 1, seed=2)[0][:, 0].abs()
+    x = sample(70, 2)[0]
+    t = 3 * sample(33, 2, seed=1)[0]
+    weights = sample(70, 1, seed=2)[0][:, 0].abs()
     expected = (weights[:, None] * torch.exp(1j * (x @ t.T))).sum(0) / weights.sum()
     found = torchcfd.characteristic_function(
         *(each.to(device, dtype) for each in (x, t, weights)), backend=backend

@@ -93,7 +93,8 @@ def test_distances_are_differentiable_in_everything(backend):
 
 @pytest.mark.parametrize("kernel", KERNELS)
 def test_squared_cfd_in_a_batch(kernel):
-    x, y = sample(20, batch=(2, 3))[0], sample(15, seed=1)[0] + 0.5
+    x = sample(20, batch=(2, 3))[0]
+    y = sample(15, seed=1)[0] + 0.5
     found = torchcfd.squared_cfd(x, y, kernel)
     both = torch.cat([x[1, 2], y])
     gram = kernel_matrix(both, both, kernel, median_bandwidth(both, kernel))

@@ -52,7 +52,8 @@ def test_a_users_kernel_with_a_parameter(device):
 
 @slow
 def test_batches(device):
-    x, v = sample(30, batch=(3,))[0].to(device), sample(30, 2, batch=(3,))[0].to(device)
+    x = sample(30, batch=(3,))[0].to(device)
+    v = sample(30, 2, batch=(3,))[0].to(device)
     assert (
         relative_error(
             torchcfd.gram("energy", x, backend="keops") @ v,
@@ -66,7 +67,8 @@ def test_batches(device):
 def test_weights_and_their_gradient(solver, device):
     x, z = sample(40)
     x[1] = x[0]
-    expected, gradients = reference_weights(x, z)[0], []
+    expected = reference_weights(x, z)[0]
+    gradients = []
     for backend in ("keops", "torch"):
         points = x.to(device, copy=True).requires_grad_()
         weights = torchcfd.cfd_weights(points, z.to(device), solver=solver, backend=backend, tol=1e-9)
@@ -103,11 +105,14 @@ def test_the_generated_cuda_compiles(formula, monkeypatch, tmp_path):
 
     monkeypatch.setattr(Gpu_link_compile, "__init__", LinkCompile.__init__)
     width = 7 if formula.endswith("dose") else 3
-    x, y, v = torch.zeros(4, width), torch.zeros(5, width), torch.zeros(5, 2)
+    x = torch.zeros(4, width)
+    y = torch.zeros(5, width)
+    v = torch.zeros(5, 2)
     lazy = keops.summands(formula, (), x, y, v).sum(1, call=False)
     product = lazy.callfun.formula
     # The formula's floats are variables too.
-    count, position = len(lazy.variables), [len(variable) for variable in lazy.variables].index(len(x))
+    count = len(lazy.variables)
+    position = [len(variable) for variable in lazy.variables].index(len(x))
     gradient = (
         f"Grad_WithSavedForward({product}, Var({position},{width},0), Var({count},2,0), Var({count + 1},2,0))"
     )

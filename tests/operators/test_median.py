@@ -24,7 +24,8 @@ def test_it_is_exact(n, ties, backend, device):
 
 def test_a_sample_of_pairs_is_close_and_ignores_the_order_of_rows(monkeypatch):
     monkeypatch.setattr(median, "_PAIRS", 2**22)
-    x, state = sample(5000)[0].exp(), torch.get_rng_state()
+    x = sample(5000)[0].exp()
+    state = torch.get_rng_state()
     found = bandwidth(x)
     assert torch.equal(state, torch.get_rng_state())
     assert found == pytest.approx(median_bandwidth(x, "gaussian"), rel=2e-3)

@@ -17,7 +17,8 @@ BOTH = pytest.mark.parametrize("natively", [True, False])
 @pytest.mark.parametrize("n", [0, 1, 5, 300])
 def test_the_nearest_earlier_rows(n, natively):
     x = (3 * sample(n + 1)[0][:n]).round()  # with ties
-    found, distances = nearest_earlier(x.float(), 7, natively), cdist(x, x)
+    found = nearest_earlier(x.float(), 7, natively)
+    distances = cdist(x, x)
     assert found.shape == (n, 7)
     for row, others in enumerate(found.numpy()):
         assert (others[row:] == -1).all() and len(set(others[:row])) == min(row, 7) and others.max() < row
@@ -37,21 +38,26 @@ def remainder(n, natively):
 @BOTH
 def test_it_is_exact_when_all_rows_are_neighbours(natively):
     n = 2 * NEIGHBOURS
-    (local, left), group = remainder(n, natively), torch.arange(n) % 2
-    added, v = torch.full((n,), 0.01, dtype=torch.float64), sample(n, 1, seed=1)[0][:, 0]
+    local, left = remainder(n, natively)
+    group = torch.arange(n) % 2
+    added = torch.full((n,), 0.01, dtype=torch.float64)
+    v = sample(n, 1, seed=1)[0][:, 0]
     added[::7] = math.inf
-    moments, found = local.update(group, 2, added), local.divide(v)
+    moments = local.update(group, 2, added)
+    found = local.divide(v)
     assert not found[::7].any()
     for g in (0, 1):
         rows = (group == g) & added.isfinite()
-        inverse, columns = (left + added.diag())[rows][:, rows].inverse(), local.columns[rows]
+        inverse = (left + added.diag())[rows][:, rows].inverse()
+        columns = local.columns[rows]
         assert relative_error(found[rows], inverse @ v[rows]) < 1e-10
         assert relative_error(moments[g], columns.T @ inverse @ columns) < 1e-10
 
 
 @BOTH
 def test_the_moments_follow_a_change_in_a_few_rows(natively):
-    local, group = remainder(600, natively)[0], torch.zeros(600, dtype=torch.int64)
+    local = remainder(600, natively)[0]
+    group = torch.zeros(600, dtype=torch.int64)
     for bound in ([], [3, 400], [400, 17]):
         added = torch.full((600,), 0.01, dtype=torch.float64).index_fill(
             0, torch.tensor(bound).long(), math.inf

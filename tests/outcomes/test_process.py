@@ -23,7 +23,8 @@ def prior(parameters, x, rows, groups):
     waves = np.sqrt(2) * np.cos(np.pi * np.array(ranks).T[..., None] * np.arange(1, 9))
     waves = (waves * parameters.bends.numpy()).reshape(len(x), -1)
     x = (x - x[:rows].mean(0)) / x[:rows].std(0)
-    linear, (smooth, rough) = x * parameters.slopes.numpy(), parameters.scales.numpy()
+    linear = x * parameters.slopes.numpy()
+    smooth, rough = parameters.scales.numpy()
     parts = [
         np.ones((len(x), len(x))),
         linear @ linear.T,
@@ -55,13 +56,16 @@ def setting(n, groups=2, targets=0, weighted=False):
 def test_the_correction_is_the_textbook_posterior(groups, targets, weighted):
     n = 40
     process, observed, (y, masses, target) = setting(n, groups, targets, weighted)
-    found, z = process.correct(observed, y, masses, target, True), observed.group.numpy()
-    joint, seen = prior(process.parameters, observed.points, n, groups), z * (n + targets) + np.arange(n)
+    found = process.correct(observed, y, masses, target, True)
+    z = observed.group.numpy()
+    joint = prior(process.parameters, observed.points, n, groups)
+    seen = z * (n + targets) + np.arange(n)
     noise = process.parameters.noise.numpy()[z]
     if weighted:
         weight = observed.sample_weight.numpy()
         noise = noise / weight * np.array([weight[z == g].mean() for g in z])
-    matrix, y = joint[np.ix_(seen, seen)] + np.diag(noise), y.numpy()
+    matrix = joint[np.ix_(seen, seen)] + np.diag(noise)
+    y = y.numpy()
     fitted = joint[:, seen] @ np.linalg.solve(matrix, y)
     aim = np.kron(np.eye(groups), target.numpy()[:, None])
     np.testing.assert_allclose(found.fitted.T.flatten(), fitted, atol=1e-7)
@@ -161,11 +165,9 @@ def test_neighbourhoods_hold_every_row_once(n):
 
 def test_a_wide_table_of_noise_is_not_taken_for_signal():
     random = np.random.default_rng(0)
-    x, y, z = (
-        torch.tensor(random.normal(size=(100, 200))),
-        torch.tensor(random.normal(size=100)),
-        torch.arange(100) % 2,
-    )
+    x = torch.tensor(random.normal(size=(100, 200)))
+    y = torch.tensor(random.normal(size=100))
+    z = torch.arange(100) % 2
     observed = Observed(x, z, 2, None, "auto")
     process = Process.learn(observed, Basis.of(x), y, 0)
     masses = torch.nn.functional.one_hot(z).double() / 50

@@ -48,7 +48,8 @@ def fits():
 
 
 def results():
-    made, data = fits(), torchcfd.simulate(20, seed=0)
+    made = fits()
+    data = torchcfd.simulate(20, seed=0)
     found = {f"fit: {name}": fit for name, fit in made.items()}
     found |= {f"subsampling: {name}": fit.effect("y", **DRAWS) for name, fit in made.items()}
     found |= {

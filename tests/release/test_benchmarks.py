@@ -30,7 +30,9 @@ TINY = {
 
 @pytest.fixture(scope="module")
 def folder(tmp_path_factory):
-    folder, random, n = tmp_path_factory.mktemp("data"), np.random.default_rng(0), 60
+    folder = tmp_path_factory.mktemp("data")
+    random = np.random.default_rng(0)
+    n = 60
     for stem, key, treatment in (("ihdp", "rep", "t"), ("acic2016", "instance", "z")):
         x = pd.DataFrame({"unit": range(n), "a": random.normal(size=n), "b": random.normal(size=n)})
         rows = pd.concat([x.assign(**{key: number}) for number in (1, 2)])

@@ -63,7 +63,8 @@ def test_an_old_pickle_opens_before_torchcfd_is_imported():
 
 @pytest.mark.parametrize("name", FITS)
 def test_a_stored_fit_gives_its_estimate_and_todays_intervals(first_release, name):
-    fit, then = first_release[f"fit: {name}"][0], first_release[f"subsampling: {name}"][0]
+    fit = first_release[f"fit: {name}"][0]
+    then = first_release[f"subsampling: {name}"][0]
     effect = fit.effect("y", "influence")
     np.testing.assert_allclose(effect.estimate, then.estimate, rtol=1e-9)
     assert np.all(effect.interval[0] < effect.estimate) and np.all(effect.estimate < effect.interval[1])
@@ -75,7 +76,8 @@ def test_the_papers_interval_is_the_first_releases_default(first_release):
     # Tuning has changed since, so there the stored fit stands in. The first release undid sampling weights.
     made = fits() | {"tuned": first_release["fit: tuned"][0]}
     for name, fit in ((name, fit) for name, fit in made.items() if name != "sampled"):
-        now, then = fit.effect("y", "paper", **DRAWS), first_release[f"subsampling: {name}"][0]
+        now = fit.effect("y", "paper", **DRAWS)
+        then = first_release[f"subsampling: {name}"][0]
         for figure in ("estimate", "interval", "std_error", "subsample_size"):
             np.testing.assert_allclose(getattr(now, figure), getattr(then, figure), rtol=1e-7, err_msg=name)
 

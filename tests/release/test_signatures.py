@@ -18,7 +18,8 @@ def signature(function):
 def public_interface():
     for module in (torchcfd, torchcfd.kernels, torchcfd.models):
         for name in sorted(set(module.__all__) - {"kernels", "models"}):
-            thing, path = getattr(module, name), f"{module.__name__}.{name}"
+            thing = getattr(module, name)
+            path = f"{module.__name__}.{name}"
             if not inspect.isclass(thing):
                 yield path + signature(thing)
                 continue

@@ -14,7 +14,8 @@ FOLDER = Path(__file__).with_name("stored")
 
 def modules(value):
     """Every way in which a module holds state. The values differ with `value`; the layout does not."""
-    seed, normal = int(10 * value), torch.distributions.Normal(0.0, value)
+    seed = int(10 * value)
+    normal = torch.distributions.Normal(0.0, value)
     torch.manual_seed(seed)
     of_kernels = {
         "energy": kernels.Energy([value, 1.0]),
@@ -39,7 +40,9 @@ def modules(value):
 @pytest.mark.parametrize("name", modules(1.0))
 def test_stored_modules_give_the_same_results(version, name):
     stored = torch.load(FOLDER / f"{version}-states.pt", weights_only=True)
-    inputs, expected, fresh = stored["inputs"], stored["outputs"][name], modules(0.5)[name]
+    inputs = stored["inputs"]
+    expected = stored["outputs"][name]
+    fresh = modules(0.5)[name]
     assert relative_error(fresh(*inputs), expected) > 1e-3
     fresh.load_state_dict(stored["states"][name])
     whole = torch.load(FOLDER / f"{version}-modules.pt", weights_only=False)[name]

@@ -23,7 +23,8 @@ def check(function, *inputs):
 @pytest.mark.parametrize("kernel", KERNELS)
 def test_gradcheck_with_weights_at_zero(kernel, solver, backend, device):
     x, z = sample(24, 2)
-    x, z = (x + z[:, None]).to(device), z.to(device)
+    x = (x + z[:, None]).to(device)
+    z = z.to(device)
 
     def solve(x, ridge):
         found = CFDWeights(kernel, ridge=ridge, solver=solver, backend=backend, tol=1e-11).solve(x, z)

@@ -20,10 +20,8 @@ def test_the_error_falls_with_the_rank_as_reported():
     x, z = sample(800)
     exact = torchcfd.cfd_weights(x, z, "matern")
     found = [CFDWeights("matern", solver="low_rank", rank=rank).solve(x, z) for rank in (16, 64, 256)]
-    reported, errors = (
-        [each.approximation_error for each in found],
-        [relative_error(each.weights, exact) for each in found],
-    )
+    reported = [each.approximation_error for each in found]
+    errors = [relative_error(each.weights, exact) for each in found]
     gram = torchcfd.gram("matern", x).to_dense()
     spectrum = torch.linalg.eigvalsh(gram - gram.mean(0) - gram.mean(1, keepdim=True) + gram.mean())
     for rank, error in zip((16, 64, 256), reported, strict=True):

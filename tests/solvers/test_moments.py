@@ -62,7 +62,8 @@ def test_a_level_that_the_target_lacks_gets_no_weight(solver):
 
 @pytest.mark.parametrize("name", ["matrix_free", "low_rank"])
 def test_large_problems_meet_them_under_sampling_weights_and_toward_a_target(name):
-    (x, z), target = sample(1100, 4), 0.8 * sample(300, 4, seed=1)[0] + 0.1
+    x, z = sample(1100, 4)
+    target = 0.8 * sample(300, 4, seed=1)[0] + 0.1
     weights = cfd_weights(x, z, sample_weight=x[:, 3].exp(), target=target, moments=2, solver=name, tol=1e-3)
     for group in (z == 0, z == 1):
         for power in (1, 2):
@@ -72,7 +73,8 @@ def test_large_problems_meet_them_under_sampling_weights_and_toward_a_target(nam
 
 def test_each_problem_of_a_batch_stands_alone(solver):
     x, z = sample(50, 2, batch=(3,))
-    mask, layer = torch.arange(50) < torch.tensor([[50], [41], [45]]), CFDWeights(moments=1, solver=solver)
+    mask = torch.arange(50) < torch.tensor([[50], [41], [45]])
+    layer = CFDWeights(moments=1, solver=solver)
     x[1, 41:] = torch.nan
     for weights, rows, own, labels in zip(layer(x, z, mask=mask), mask, x, z, strict=True):
         assert relative_error(weights[rows], moment_weights(own[rows], labels[rows])) < 1e-3

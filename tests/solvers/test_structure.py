@@ -39,13 +39,15 @@ def test_equal_rows_with_unequal_sampling_weights_stay_apart():
 @pytest.mark.parametrize("max_weight", [None, 1.7])
 def test_each_of_equal_rows_has_its_own_gradient(max_weight, monkeypatch):
     monkeypatch.setattr(balancing, "_MERGED_ROWS", 0)
-    (x, z), pull = with_repeats(80), sample(80, 1, seed=1)[0][:, 0]
+    x, z = with_repeats(80)
+    pull = sample(80, 1, seed=1)[0][:, 0]
     layer = CFDWeights(kernels.Gaussian(3.0), solver="matrix_free", tol=1e-10, max_weight=max_weight)
     assert torch.autograd.gradcheck(lambda x: layer(x, z) @ pull, (x.requires_grad_(),), fast_mode=True)
 
 
 def test_no_product_is_larger_than_the_distinct_rows(monkeypatch):
-    sizes, product = [], Operator.product
+    sizes = []
+    product = Operator.product
     monkeypatch.setattr(Operator, "product", lambda gram, v: sizes.append(v.shape[1]) or product(gram, v))
     x, z = with_repeats(30_000)
     assert CFDWeights().solve(x, z).converged
@@ -56,7 +58,8 @@ def test_no_product_is_larger_than_the_distinct_rows(monkeypatch):
 @pytest.mark.parametrize("width", [1, 2])
 def test_neighbours_halve_the_passes_on_close_rows(width, backend, device, monkeypatch):
     x, z = sample(1800, width)
-    layer, on_device = CFDWeights(solver="matrix_free", backend=backend), (x.to(device), z.to(device))
+    layer = CFDWeights(solver="matrix_free", backend=backend)
+    on_device = (x.to(device), z.to(device))
     found = layer.solve(*on_device)
     assert relative_error(found.weights, CFDWeights()(x, z)) < found.residual <= 1e-3
     monkeypatch.setattr(splitting, "_closeness", lambda *_: 0)

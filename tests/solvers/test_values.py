@@ -42,13 +42,15 @@ def test_single_precision_passes_agree_with_piqp():
 
 def test_poor_overlap_where_most_weights_are_zero():
     x, z = sample(1300, groups=13)
-    x, z = x + 2 * (z == 12)[:, None], z == 12
+    x = x + 2 * (z == 12)[:, None]
+    z = z == 12
     expected = torchcfd.cfd_weights(x, z, estimand="att")
     assert (expected == 0).sum() > 1000
     assert relative_error(torchcfd.cfd_weights(x, z, estimand="att", solver="matrix_free"), expected) < 1e-3
 
 
-SAMPLING, TARGET = sample(90, 1, seed=3)[0][:, 0].abs() + 0.1, sample(35, seed=4)[0] + 0.5
+SAMPLING = sample(90, 1, seed=3)[0][:, 0].abs() + 0.1
+TARGET = sample(35, seed=4)[0] + 0.5
 
 
 @pytest.mark.parametrize("backend", ["auto", "torch"])
@@ -105,7 +107,8 @@ def test_no_ridge_makes_a_solver_fail(kernel, ridge, solver):
 def test_the_papers_ridge_with_a_smooth_kernel_on_real_rows(solver):
     table = read("pension401k.csv").sample(400 if solver == "qpth" else 700, random_state=0)
     x = table.drop(columns=["e401", "p401", "net_tfa"])
-    x, z = torch.tensor(((x - x.min()) / (x.max() - x.min())).to_numpy()), torch.tensor(table.e401.to_numpy())
+    x = torch.tensor(((x - x.min()) / (x.max() - x.min())).to_numpy())
+    z = torch.tensor(table.e401.to_numpy())
     program = Program(x, z, "gaussian", ridge="paper")
     found = torchcfd.cfd_weights(x, z, "gaussian", ridge="paper", solver=solver)
     assert_feasible(found, z)
@@ -146,7 +149,8 @@ def test_an_optimum_with_every_weight_on_a_bound(solver, backend):
     x = torch.tensor([-0.7037, -0.5357, -0.1321, 0.1049, 0.1257, 0.3616, 0.6404, 0.9471, 1.304]).double()[
         :, None
     ]
-    z, options = torch.arange(9) // 8, {"estimand": "att", "max_weight": 2}
+    z = torch.arange(9) // 8
+    options = {"estimand": "att", "max_weight": 2}
     expected = reference_weights(x, z, "matern", **options)[0]
     assert set(expected[:8].round(decimals=6).tolist()) == {0, 2}
     found = torchcfd.cfd_weights(x, z, "matern", solver=solver, backend=backend, **options)
@@ -154,7 +158,8 @@ def test_an_optimum_with_every_weight_on_a_bound(solver, backend):
 
 
 def test_tiny_groups_do_not_loosen_the_tolerance_of_a_large_one():
-    x, z = sample(60, 1)[0], torch.arange(60).clamp(max=3)
+    x = sample(60, 1)[0]
+    z = torch.arange(60).clamp(max=3)
     options = {"ridge": 100, "three_way": False, "target": x[:1] + 0.5}
     found = torchcfd.cfd_weights(x, z, solver="matrix_free", **options)
     assert relative_error(found, reference_weights(x, z, **options)[0]) < 1e-3
@@ -217,7 +222,9 @@ def test_no_square_array_is_made():
             return out
 
     class Watched:
-        TOLERANCE, MAX_ITER, MATRICES = 1e-3, 1000, 0
+        TOLERANCE = 1e-3
+        MAX_ITER = 1000
+        MATRICES = 0
         solve, adjoint = (
             staticmethod(lambda *a, f=f: watch(f, *a)) for f in (matrix_free.solve, matrix_free.adjoint)
         )

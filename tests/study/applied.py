@@ -9,7 +9,8 @@ COVARIATES = ["age", "income"]
 def table(n=240, seed=0):
     random = np.random.default_rng(seed)
     data = pd.DataFrame(random.normal(size=(n, 2)), columns=COVARIATES)
-    data["site"], data["school"] = random.choice(["west", "east", "north"], n), random.permutation(n) % 40
+    data["site"] = random.choice(["west", "east", "north"], n)
+    data["school"] = random.permutation(n) % 40
     data["z"] = (0.5 * data.age + 0.4 * (data.site == "west") + random.logistic(size=n) > 0).astype(int)
     data["y"] = data.age + data.z * (1 + 2 * (data.site == "west")) + random.normal(size=n)
     data["event"] = (0.5 * data.age + 0.6 * data.z + random.logistic(size=n) > 0.8).astype(int)

@@ -49,7 +49,8 @@ def assert_same(first, second, tolerance=1e-6):
 
 
 def assert_feasible(weights, groups):
-    weights, groups = np.asarray(weights), np.asarray(groups)
+    weights = np.asarray(weights)
+    groups = np.asarray(groups)
     assert np.isfinite(weights).all() and weights.min() >= 0
     for label in np.unique(groups):
         assert_same(weights[groups == label].mean(), 1, 1e-10)

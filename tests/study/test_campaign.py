@@ -134,10 +134,12 @@ def optimality_gap(table, design, options, weights):
         goal = masses(sampling * focal)
         assert_same(masses(weights * focal), goal, 1e-12)
     variance = everyone @ kernel.diagonal() - everyone @ kernel @ everyone
-    ridge, relative = options["ridge"] * variance, np.ones(len(x))
+    ridge = options["ridge"] * variance
+    relative = np.ones(len(x))
     if options["sample_weight"]:
         kernel, added = damped(kernel, x[: len(table)], table.z.to_numpy(), sampling.to_numpy())
-        ridge, relative[: len(table)] = ridge + added, sampling / sampling.groupby(table.z).transform("mean")
+        ridge = ridge + added
+        relative[: len(table)] = sampling / sampling.groupby(table.z).transform("mean")
     groups = {label: masses(weights * member) for label, member in members.items()}
     gap = 0
     for label, own in groups.items():

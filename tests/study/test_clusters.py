@@ -50,7 +50,8 @@ def test_copies_of_rows_add_nothing(inference):
 
 
 def test_a_learner_never_sees_the_cluster_that_it_predicts():
-    fit, options = balance(COPIES, "z", COVARIATES), {"outcome_model": KNeighborsRegressor(1), "seed": 0}
+    fit = balance(COPIES, "z", COVARIATES)
+    options = {"outcome_model": KNeighborsRegressor(1), "seed": 0}
     leaking, apart = (
         fit.effect(COPIES.s, "influence", cluster=each, **options)._evidence.residuals
         for each in (None, "person")
@@ -69,10 +70,8 @@ def test_residuals_leave_out_the_whole_cluster(low_rank, monkeypatch):
         monkeypatch.setattr(systems, "DENSE_ROWS", 0)
         monkeypatch.setattr(systems, "Landmarks", lambda covariance, pool, _: landmarks(covariance, pool, 12))
     system = process._system(observed, x, False)[1]
-    matrix, found = (
-        system.solve(torch.eye(90).double(), y[:1]).inverse(),
-        clusters.held_out_residuals(system, y, cluster),
-    )
+    matrix = system.solve(torch.eye(90).double(), y[:1]).inverse()
+    found = clusters.held_out_residuals(system, y, cluster)
     for inside in (cluster == each for each in range(6)):
         predicted = matrix[inside][:, ~inside] @ torch.linalg.solve(matrix[~inside][:, ~inside], y[~inside])
         torch.testing.assert_close(found[inside], y[inside] - predicted, atol=1e-6, rtol=0)

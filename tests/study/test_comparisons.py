@@ -40,9 +40,11 @@ def unit_mean(values, groups):
     ],
 )
 def test_ipw_against_scikit_learn(data, treatment, estimand, focal):
-    x, groups = standardized(data), data[treatment]
+    x = standardized(data)
+    groups = data[treatment]
     model = LogisticRegression(C=1e12, tol=1e-12, max_iter=1000).fit(x, groups, data.s)
-    chances, classes = model.predict_proba(x), list(model.classes_)
+    chances = model.predict_proba(x)
+    classes = list(model.classes_)
     own = chances[np.arange(len(x)), [classes.index(label) for label in groups]]
     expected = data.s.to_numpy() * (1 if focal is None else chances[:, classes.index(focal)]) / own
     found = weights_of(
@@ -52,14 +54,16 @@ def test_ipw_against_scikit_learn(data, treatment, estimand, focal):
 
 
 def test_horvitz_thompson(data):
-    x, z = standardized(data), data.treated
+    x = standardized(data)
+    z = data.treated
     chance = LogisticRegression(C=1e12, tol=1e-12).fit(x, z).predict_proba(x)[:, 1]
     effect = fit_of(data, method="ipw", normalized=False).effect("y", inference=None)
     assert effect.estimate == approx((z * data.y / chance - (1 - z) * data.y / (1 - chance)).mean(), abs=1e-5)
 
 
 def test_cbps_against_a_root_finder(data):
-    design, z = np.c_[np.ones(len(data)), standardized(data)], data.treated.to_numpy()
+    design = np.c_[np.ones(len(data)), standardized(data)]
+    z = data.treated.to_numpy()
 
     def inverse(beta):
         return 1 + np.exp((1 - 2 * z) * (design @ beta))
@@ -69,7 +73,8 @@ def test_cbps_against_a_root_finder(data):
 
 
 def test_entropy_against_the_primal_problem(data):
-    x, treated = standardized(data), data.treated == 1
+    x = standardized(data)
+    treated = data.treated == 1
     own = np.c_[np.ones((~treated).sum()), x[~treated]]
     goal = np.r_[1, x[treated].mean(0)] * len(own)
     primal = optimize.minimize(

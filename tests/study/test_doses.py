@@ -58,7 +58,8 @@ def test_the_reference_values(options, size, largest, slope, correlations):
 
 
 def test_the_distance_covariance_is_the_weighted_one(fit):
-    data, masses = table(), np.stack([np.ones(200), fit.weights]) / 200
+    data = table()
+    masses = np.stack([np.ones(200), fit.weights]) / 200
     x = pd.get_dummies(data[["age", "site"]], dtype=float)
     matrix = dose_matrix(x / x.std(), data.dose / data.dose.std(), margins=False)
     np.testing.assert_allclose(fit.balance_table().distance_covariance, (masses @ matrix * masses).sum(1))
@@ -86,7 +87,8 @@ def test_the_spline_is_scipys():
 def test_the_weighted_curve_is_a_least_squares_spline(fit):
     with pytest.warns(BalanceWarning, match="shift the curve"):  # there is little noise to hide it
         found = fit.dose_response("y")
-    data, knots = table(), Spline.of(table().dose.to_numpy()).knots
+    data = table()
+    knots = Spline.of(table().dose.to_numpy()).knots
     basis = BSpline(np.r_[[knots[0]] * 3, knots[::4], [knots[-1]] * 3], np.eye(6), 3)
     roots = np.sqrt(fit.weights.to_numpy())
     slopes = np.linalg.lstsq(roots[:, None] * basis(data.dose), roots * data.y, rcond=None)[0]

@@ -46,7 +46,8 @@ def effect():
 @pytest.mark.parametrize(("estimand", "rows"), [("ate", "t >= 0"), ("att", "t == 1"), ("atc", "t == 0")])
 def test_each_estimand_is_its_populations_mean_effect(estimand, rows):
     data = study()
-    found, population = estimate(data, "t", "y", X, estimand=estimand), data.query(rows)
+    found = estimate(data, "t", "y", X, estimand=estimand)
+    population = data.query(rows)
     assert found.estimate == approx(1 + population.a.mean(), abs=0.06)
     assert found.means[0] == approx(population.y0.mean(), abs=0.06)
     assert found.means[1] - found.means[0] == approx(found.estimate)
@@ -66,7 +67,8 @@ def test_it_is_an_effect_with_its_weights(effect):
 
 
 def test_the_report_gives_what_a_reader_needs(effect):
-    text, data = prose(effect), study()
+    text = prose(effect)
+    data = study()
     sizes = effect.fit.effective_sample_size
     for part in (
         "ATE: the average effect of t on y, among everyone",
@@ -82,7 +84,8 @@ def test_the_report_gives_what_a_reader_needs(effect):
 
 def test_the_same_call_gives_the_same_answer_and_touches_nothing(monkeypatch):
     monkeypatch.setattr(learning, "BATCH", 100)
-    data, state = study(noise=1), torch.get_rng_state()
+    data = study(noise=1)
+    state = torch.get_rng_state()
     first = estimate(data, "t", "y", X)
     with torch.inference_mode(), torch.autocast("cpu"):
         assert_same(figures(estimate(data, "t", "y", X)), figures(first), 1e-12)
@@ -114,14 +117,16 @@ def test_several_groups_and_outcomes():
 
 @pytest.mark.parametrize("one_sided", [True, False])
 def test_an_instrument_removes_hidden_confounding(one_sided):
-    data, random = study(400).rename(columns={"t": "offer"}), np.random.default_rng(1)
+    data = study(400).rename(columns={"t": "offer"})
+    random = np.random.default_rng(1)
     hidden = random.uniform(size=400)
     data["took"] = np.where(data.offer, hidden < 0.85, hidden < (0 if one_sided else 0.15))
     data["y"] = data.y0 + 2 * data.took - 2 * hidden
     found = estimate(data, "took", "y", X, "offer")
     assert found.estimand == "LATE" and found.first_stage == approx(0.85 if one_sided else 0.7, abs=0.07)
     # Two-stage least squares with the true regression as a control is the efficient estimator here.
-    offer, rest = data.offer - data.offer.mean(), data.y - data.y0
+    offer = data.offer - data.offer.mean()
+    rest = data.y - data.y0
     oracle = (offer @ rest) / (offer @ data.took)
     error = np.std(rest - oracle * data.took) * np.linalg.norm(offer) / (offer @ data.took)
     assert found.estimate == approx(oracle, abs=error) and found.std_error == approx(1.15 * error, rel=0.2)
@@ -139,7 +144,8 @@ def test_a_weak_instrument_is_a_doubt_and_bounds_no_rows_effect():
 
 
 def test_a_target_with_weights_and_its_own_sampling_error():
-    data, target = study(), study(60, seed=1).assign(people=lambda rows: np.exp(0.4 * rows.a))
+    data = study()
+    target = study(60, seed=1).assign(people=lambda rows: np.exp(0.4 * rows.a))
     options = {"target": target[[*X, "people"]], "target_weight": "people"}
     sampled, fixed = (estimate(data, "t", "y", X, fixed_target=each, **options) for each in (False, True))
     shares = target.people / target.people.sum()
@@ -176,7 +182,8 @@ def test_pure_noise_is_covered_on_few_rows_and_many_columns(n, width, skewed):
     covered = []
     for seed in range(25):
         random = np.random.default_rng(seed)
-        x, y = random.normal(size=(n, width)), random.normal(size=n)
+        x = random.normal(size=(n, width))
+        y = random.normal(size=n)
         found = estimate({"x": x, "t": np.arange(n) % 2, "y": np.exp(y) if skewed else y}, "t", "y", "x")
         covered.append(found.interval[0] < 0 < found.interval[1])
         assert any("60 columns, for only 40 rows" in doubt for doubt in found.doubts) == (width > n)
@@ -208,7 +215,8 @@ def test_students_quantiles():
 
 
 def test_individual_effects_of_fitted_and_new_rows(effect):
-    fitted, new = effect.individual(), study(100, seed=1)
+    fitted = effect.individual()
+    new = study(100, seed=1)
     assert fitted.estimate.shape == (200,) and np.std(fitted.estimate - study().a) < 0.06
     assert_same(effect.individual(study()[::-1]).interval, np.array(fitted.interval)[:, ::-1], 1e-8)
     lower, upper = effect.individual(new[X]).interval

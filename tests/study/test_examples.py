@@ -58,7 +58,8 @@ def test_pension_explains_an_unusable_file(run, tmp_path, content):
 @pytest.mark.slow
 def test_job_training(run):
     text = run("job_training.py", "--quick")
-    experiment, unweighted = figures(text, "the experiment")[0], figures(text, "no weights")[0]
+    experiment = figures(text, "the experiment")[0]
+    unweighted = figures(text, "no weights")[0]
     assert experiment == 1794 and unweighted < -5000
     for method in ("CFD, energy", "CFD, student", "IPW, Hajek", "CBPS", "entropy balancing"):
         estimate, lower, upper = figures(text, method)[:3]

@@ -20,7 +20,8 @@ def test_summary(data, plain):
     assert "CFD weights for the ATE, on 120 rows" in text and "weighted toward the whole sample" in text
     for label, weights in fit.weights.groupby(data.treated):
         size = weights.sum() ** 2 / (weights**2).sum()
-        zeros, top = (weights == 0).sum(), f"{weights.max():.3f} ({weights.idxmax()})"
+        zeros = (weights == 0).sum()
+        top = f"{weights.max():.3f} ({weights.idxmax()})"
         assert f"treated = {label} {len(weights)} {len(weights)}.00 {size:.2f} {zeros} {top}" in text
     assert "between groups {:.4g} {:.4g}".format(*fit.squared_cfd()["between groups"]) in text
     assert f"Solver: {fit.solution.solver}" in text and "converged after" in text
@@ -31,7 +32,8 @@ def test_summary(data, plain):
 def test_squared_cfd_is_the_energy_distance(data, method):
     fit = fit_of(data, method=method)
     x = data[COVARIATES] / data[COVARIATES].std()
-    kernel, z = -cdist(x, x), data.treated.to_numpy()
+    kernel = -cdist(x, x)
+    z = data.treated.to_numpy()
     for stage, weights in enumerate((np.ones(len(z)), fit.weights.to_numpy())):
         one, zero, everyone = (v / v.sum() for v in (weights * z, weights * (1 - z), np.ones(len(z))))
         between, first, second = (v @ kernel @ v for v in (one - zero, one - everyone, zero - everyone))

@@ -12,10 +12,8 @@ SEEN = DATA.lost.notna()
 
 @pytest.mark.parametrize("estimand", ["ate", "att"])
 def test_the_observed_rows_are_weighted_toward_all(estimand):
-    fit, x = (
-        balance(DATA, "z", COVARIATES, observed="lost", estimand=estimand),
-        DATA[COVARIATES] / DATA[COVARIATES].std(),
-    )
+    fit = balance(DATA, "z", COVARIATES, observed="lost", estimand=estimand)
+    x = DATA[COVARIATES] / DATA[COVARIATES].std()
     target = x if estimand == "ate" else x[DATA.z == 1]
     expected = reference_weights(x[SEEN], DATA.z[SEEN], target=target, three_way=estimand == "ate")[0]
     assert relative_error(fit.weights[SEEN].to_numpy(), expected) < 1e-5 and not fit.weights[~SEEN].any()

@@ -52,7 +52,8 @@ def test_distributions_are_weighted(data):
 
 @pytest.mark.parametrize("options", [{}, {"kind": "weights"}, {"covariate": r"_pay $\bad{ in $ é"}])
 def test_names_are_drawn_as_typed(data, options):
-    pay, group = r"_pay $\bad{ in $ é", r"_$\group$"
+    pay = r"_pay $\bad{ in $ é"
+    group = r"_$\group$"
     data = data.rename(columns={"income": pay, "treated": group})
     figure = fit_of(data, ["age", pay], group).plot(**options).figure
     figure.canvas.draw()  # fails on these names if they are read as mathematics

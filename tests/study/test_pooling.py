@@ -36,7 +36,8 @@ def test_rubins_rules_are_those_of_statsmodels():
         return data.y, sm.add_constant(data.z), balance(data, "z", COVARIATES, method="ipw").weights
 
     options = {"fit_kwds": lambda _: {"cov_type": "HC0"}, "burn": 1, "nrep": 5, "skip": 0}
-    expected, found = MI(Imputer(), sm.WLS, arguments, **options).fit(), pool(effects())
+    expected = MI(Imputer(), sm.WLS, arguments, **options).fit()
+    found = pool(effects())
     assert (found.estimate, found.std_error) == pytest.approx((expected.params[1], expected.bse[1]))
     share = expected.fmi[1]
     freedom = 1 / (share**2 / 4 + 241 / (239 * 238 * (1 - share)))

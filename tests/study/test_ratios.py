@@ -35,10 +35,8 @@ def test_fixed_weights_give_the_sandwich_of_a_weighted_model(measure, family):
 @pytest.mark.parametrize("inference", ["subsampling", "influence", "bootstrap", "paper", None])
 @pytest.mark.parametrize("measure", LINKS)
 def test_every_interval_serves(measure, inference, fit):
-    effect, means = (
-        fit.effect("event", inference, measure=measure, draws=40, seed=0),
-        weighted_means(DATA, fit.weights, "event"),
-    )
+    effect = fit.effect("event", inference, measure=measure, draws=40, seed=0)
+    means = weighted_means(DATA, fit.weights, "event")
     assert effect.estimate == pytest.approx(np.exp(np.diff(LINKS[measure](means))[0])) == effect.tensor.item()
     assert list(effect.means.values()) == pytest.approx(means) and measure.replace("_", " ") in str(effect)
     if inference is not None:

@@ -20,9 +20,11 @@ def fit():
 
 def test_the_closed_form(fit):
     effect = fit.effect("y", "influence", outcome_model=ZERO)
-    found, masses = effect.sensitivity(0.1, 0.2), fit.weights / DATA.groupby("z").z.transform("size")
+    found = effect.sensitivity(0.1, 0.2)
+    masses = fit.weights / DATA.groupby("z").z.transform("size")
     scale = np.sqrt(np.square(DATA.y).mean() * 240 * np.square(masses).sum())
-    shift, f = scale * (0.1 * 0.2 / 0.8) ** 0.5, effect.estimate / scale
+    shift = scale * (0.1 * 0.2 / 0.8) ** 0.5
+    f = effect.estimate / scale
     assert found.bounds == pytest.approx((effect.estimate - shift, effect.estimate + shift))
     assert found.interval == pytest.approx((effect.interval[0] - shift, effect.interval[1] + shift))
     assert found.robustness_value == pytest.approx((np.sqrt(f**4 + 4 * f**2) - f**2) / 2)
@@ -38,7 +40,8 @@ def test_bounds_are_doublemls():
     ours = fit.effect("y", "influence", outcome_model=ZERO).sensitivity(0.05, 0.08)
     learners = doubleml.utils.DMLDummyRegressor(), doubleml.utils.DMLDummyClassifier()
     model = doubleml.DoubleMLIRM(doubleml.DoubleMLData(DATA[["y", "z", "age"]], "y", "z"), *learners)
-    zeros, chances = np.zeros((240, 1)), DATA.groupby("site")[["z"]].transform("mean").to_numpy()
+    zeros = np.zeros((240, 1))
+    chances = DATA.groupby("site")[["z"]].transform("mean").to_numpy()
     model.fit(external_predictions={"z": {"ml_g0": zeros, "ml_g1": zeros, "ml_m": chances}})
     theirs = model.sensitivity_analysis(cf_y=0.05, cf_d=0.08).sensitivity_params
     assert ours.bounds == pytest.approx((theirs["theta"]["lower"][0], theirs["theta"]["upper"][0]))

@@ -12,7 +12,8 @@ from torchcfd import balance, estimate
 from torchcfd.inference import design
 from torchcfd.inference.distributions import wald_tail
 
-DATA, SITES = table(), ("east", "north", "west")
+DATA = table()
+SITES = ("east", "north", "west")
 pytestmark = pytest.mark.filterwarnings("ignore::torchcfd.BalanceWarning")
 
 
@@ -28,7 +29,8 @@ pytestmark = pytest.mark.filterwarnings("ignore::torchcfd.BalanceWarning")
 )
 def test_each_stratum_is_balanced_as_if_alone(options):
     fit = balance(DATA, "z", COVARIATES, by="site", **options)
-    effect, alone = fit.effect("y", None, by="site"), []
+    effect = fit.effect("y", None, by="site")
+    alone = []
     for site in SITES:
         own = options | ({"target": options["target"].query("site == @site")} if "target" in options else {})
         alone.append(balance(DATA[DATA.site == site], "z", COVARIATES, **own).effect("y", None).estimate)
@@ -42,7 +44,8 @@ def test_each_stratum_is_balanced_as_if_alone(options):
 
 
 def test_small_strata_share_one_solve_and_large_ones_do_not(monkeypatch):
-    calls, solve = [], design.solve_with
+    calls = []
+    solve = design.solve_with
     monkeypatch.setattr(
         design, "solve_with", lambda *args, **changes: calls.append(1) or solve(*args, **changes)
     )
@@ -65,7 +68,8 @@ def test_a_plain_fit_is_balanced_again_and_strata_cross():
 
 def test_the_errors_and_the_test_are_those_of_a_model_with_interactions():
     fit = balance(DATA, "z", COVARIATES, by="site", method="ipw")
-    effect, sites = fit.effect("y", "influence", by="site"), pd.get_dummies(DATA.site).to_numpy(float)
+    effect = fit.effect("y", "influence", by="site")
+    sites = pd.get_dummies(DATA.site).to_numpy(float)
     model = sm.WLS(DATA.y, np.c_[sites * DATA[["z"]].to_numpy(), sites], fit.weights).fit(cov_type="HC0")
     np.testing.assert_allclose(effect.std_error, model.bse[:3])
     test = model.wald_test(np.diff(np.eye(6)[:3], axis=0), scalar=True)

@@ -39,7 +39,8 @@ KINDS = {
 def test_every_kind_of_table_gives_the_same(data, kind):
     convert, result = KINDS[kind]
     options = {"covariates": [*COVARIATES, "region"], "sample_weight": "s"}
-    expected, fit = fit_of(data, **options), fit_of(convert(data), **options)
+    expected = fit_of(data, **options)
+    fit = fit_of(convert(data), **options)
     assert isinstance(fit.weights, result)
     assert_same(fit.weights, expected.weights)
     assert estimate(fit) == approx(estimate(expected))
@@ -94,7 +95,8 @@ def test_weights_carry_the_index(data, plain, index):
 
 def test_series_are_matched_by_index(data):
     shuffled = data.sample(frac=1, random_state=0)
-    expected, fit = fit_of(data, sample_weight="s"), fit_of(data, sample_weight=shuffled.s)
+    expected = fit_of(data, sample_weight="s")
+    fit = fit_of(data, sample_weight=shuffled.s)
     assert_same(fit.weights, expected.weights)
     assert_same(weights_of(data, sample_weight=shuffled[["s"]]), expected.weights)
     assert estimate(fit, shuffled.y) == approx(estimate(expected))

@@ -24,7 +24,8 @@ def energy_over_spread(x):
 
 def test_likelihood_is_that_of_the_outcomes_contrasts():
     x, z, y = confounded(30)
-    y, ratios = torch.stack([y, x[:, 1] + z], 1), torch.tensor([0.05, 2.0], dtype=torch.float64)
+    y = torch.stack([y, x[:, 1] + z], 1)
+    ratios = torch.tensor([0.05, 2.0], dtype=torch.float64)
     values, signals = restricted_likelihood(normalized_gram(kernels.Energy(), x, "auto"), y, ratios)
     basis = scipy.linalg.null_space(np.ones((1, 30)))
     for column, ratio in enumerate(ratios.tolist()):
@@ -61,12 +62,14 @@ def test_an_outcome_that_is_constant_in_a_batch_adds_nothing():
 
 def test_unexplained_share_is_the_error_of_refitting_without_each_row():
     x, _, y = confounded(20, 2)
-    matrix, values = energy_over_spread(x), y.numpy()
+    matrix = energy_over_spread(x)
+    values = y.numpy()
 
     def left_out(row, ratio):
         rest = np.arange(20) != row
         system = np.ones((20, 20))
-        system[:19, :19], system[19, 19] = matrix[np.ix_(rest, rest)] + ratio * np.eye(19), 0
+        system[:19, :19] = matrix[np.ix_(rest, rest)] + ratio * np.eye(19)
+        system[19, 19] = 0
         return values[row] - np.r_[matrix[row, rest], 1] @ np.linalg.solve(system, np.r_[values[rest], 0])
 
     least = min(sum(left_out(row, ratio) ** 2 for row in range(8)) for ratio in np.logspace(-3, 3, 13))
@@ -92,7 +95,8 @@ def test_held_out_gradient_goes_through_the_solver():
 
 def test_held_out_error_of_uniform_weights_on_unit_noise_is_one():
     values = torch.randn(5000, 23, generator=seeded(), dtype=torch.float64)
-    objective, random = HeldOut([Group(values[:, :3], values[:, 3:])], 32, "auto", 1e6), seeded(1)
+    objective = HeldOut([Group(values[:, :3], values[:, 3:])], 32, "auto", 1e6)
+    random = seeded(1)
     mean = np.mean([objective(kernels.Energy(), random).item() for _ in range(5)])
     assert mean == pytest.approx(1, abs=4 * np.sqrt(2 / (5 * 48 * 20)))
 

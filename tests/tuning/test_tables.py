@@ -14,7 +14,8 @@ COVARIATES = ["age", "region", "a", "b", "c"]
 def data():
     random = np.random.default_rng(0)
     table = pd.DataFrame(random.standard_normal((240, 3)), columns=["a", "b", "c"])
-    table["age"], table["region"] = random.normal(40, 10, 240), random.choice(["n", "s", "w"], 240)
+    table["age"] = random.normal(40, 10, 240)
+    table["region"] = random.choice(["n", "s", "w"], 240)
     risk = (table.age - 40) / 10 + 2 * (table.region == "s")
     table["offer"] = (risk + 2 * random.logistic(size=240) > 0.7).astype(int)
     table["took"] = table.offer * (table.b > -0.3)
@@ -62,7 +63,8 @@ def test_the_options_reach_the_tuning(data):
 
 
 def test_one_sample_is_tuned_toward_a_target(data):
-    source, target = data[data.offer == 0], data[data.offer == 1]
+    source = data[data.offer == 0]
+    target = data[data.offer == 1]
     errors = [
         abs((fit.weights * source.y).mean() - (target.y.mean() - 1))
         for fit in (balance(source, covariates=COVARIATES, target=target), tuned(source, None, target=target))
@@ -87,7 +89,8 @@ def test_bad_columns_are_named(data, options, message):
 
 
 def test_tuning_finds_the_columns_of_an_ihdp_response():
-    x, outcomes = read("ihdp_x.csv").set_index("unit"), read("ihdp_outcomes.csv")
+    x = read("ihdp_x.csv").set_index("unit")
+    outcomes = read("ihdp_outcomes.csv")
     rows = outcomes[outcomes.rep == 1].set_index("unit")
     # The treated mean is linear in the covariates, so least squares recovers the true coefficients.
     slopes = np.linalg.lstsq(x.assign(one=1.0), rows.mu1, rcond=None)[0][:-1]

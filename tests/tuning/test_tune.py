@@ -85,7 +85,8 @@ def test_kernels_can_be_compared_with_nothing_learned(objective):
 def test_the_untuned_share_is_that_share_of_the_spread():
     x, z, y = confounded()
     tuning = quick(x, z, y, untuned_share=0.3)
-    tuned, untuned = torch.cdist(x * tuning.scales, x * tuning.scales), torch.cdist(x, x)
+    tuned = torch.cdist(x * tuning.scales, x * tuning.scales)
+    untuned = torch.cdist(x, x)
     expected = -0.7 * tuned / tuned.mean() - 0.3 * untuned / untuned.mean()
     torch.testing.assert_close(gram(tuning.method.kernel, x).to_dense(), expected, atol=1e-5, rtol=1e-5)
 
@@ -124,7 +125,8 @@ def test_an_encoder_is_learned_on_a_copy(objective):
 def test_an_encoder_gets_no_credit_for_memorising_noise():
     x, z, _ = confounded(160)
     options = {"kernels": encoded(nn.ReLU()), "steps": 60, "learning_rate": 0.05}
-    held, seen = quick(x, z, noise(160), **options), quick(x, z, noise(160), validation=0, **options)
+    held = quick(x, z, noise(160), **options)
+    seen = quick(x, z, noise(160), validation=0, **options)
     assert held.explained["encoded"] < 0.3 < seen.explained["encoded"]
 
 
@@ -138,7 +140,8 @@ def test_a_part_in_eval_mode_stays_in_it():
 def test_an_effect_and_the_units_change_nothing():
     x, z, y = confounded(100)
     units = torch.logspace(-3, 4, 6, dtype=torch.float64)
-    plain, changed = quick(x, z, y), quick(x * units + 1e4, z, 1e150 * (y - 40 * z))
+    plain = quick(x, z, y)
+    changed = quick(x * units + 1e4, z, 1e150 * (y - 40 * z))
     torch.testing.assert_close(changed.scales * units, plain.scales, rtol=1e-4, atol=0)
     assert changed.ridge == pytest.approx(plain.ridge, rel=1e-4)
 
@@ -168,7 +171,8 @@ def test_rows_of_zero_sampling_weight_have_no_influence():
 
 @pytest.mark.parametrize("objective", ["likelihood", "held_out"])
 def test_the_seed_fixes_the_result_and_no_global_state_moves(objective):
-    data, state = confounded(80), torch.get_rng_state()
+    data = confounded(80)
+    state = torch.get_rng_state()
     options = {"kernels": encoded(nn.Dropout(0.3)), "objective": objective, "steps": 3, "batch_size": 20}
     first = tune(*data, **options)
     with torch.inference_mode():
@@ -180,7 +184,8 @@ def test_the_seed_fixes_the_result_and_no_global_state_moves(objective):
 @pytest.mark.parametrize("objective", ["likelihood", "held_out"])
 def test_no_step_sees_more_rows_of_a_larger_sample(objective):
     def rows_encoded(rows):
-        seen, kernel = [], encoded()
+        seen = []
+        kernel = encoded()
         kernel.encoder.register_forward_hook(lambda module, inputs, output: seen.append(len(output)))
         quick(*confounded(rows), kernels=kernel, objective=objective, steps=2, untuned_share=0)
         return seen

@@ -64,7 +64,8 @@ class Comparison:
             focal = None if self.estimand == "ate" else find_focal(self, labels.tolist())
         else:  # the target joins as one more group, the focal one
             target = target.expand(*batch, -1, d)
-            focal, size = len(labels), target.shape[-2]
+            focal = len(labels)
+            size = target.shape[-2]
             rows = torch.cat([rows, target.reshape(-1, size, d).double()], 1)
             mass = torch.nn.functional.pad(mass, (0, 1, 0, size))
             mass[:, n:, focal] = _shares(target_weight, target) * (size / n)
@@ -146,7 +147,9 @@ class Comparison:
         within = mass / mass.sum(1, keepdim=True)
         if focal is not None:
             x = x - within[:, None, :, focal] @ x
-        tilt, found, masses = losses.Tilt(), [], torch.zeros_like(x[..., 0])
+        tilt = losses.Tilt()
+        found = []
+        masses = torch.zeros_like(x[..., 0])
         for base in within.unbind(-1):
             # The optimum is minus a relative entropy, which the lightest row's mass bounds.
             floor = torch.where(base > 0, base, 1.0).amin(-1).log() - 1e-6

@@ -40,7 +40,8 @@ def minimize(
 
     A loss below `floor` proves that a problem has no solution, and ends its search.
     """
-    theta, loss = start, model.loss(start, *data)
+    theta = start
+    loss = model.loss(start, *data)
     residual = torch.full_like(loss, torch.inf)
     best = Minimum(start.clone(), loss.clone(), residual, torch.zeros_like(loss).long())
     floor = torch.full_like(loss, -torch.inf) if floor is None else floor
@@ -51,14 +52,19 @@ def minimize(
         residual = torch.linalg.vector_norm(equations, dim=-1)
         better = residual < best.residual[live]
         rows = live[better]
-        best.theta[rows], best.loss[rows], best.residual[rows] = theta[better], loss[better], residual[better]
+        best.theta[rows] = theta[better]
+        best.loss[rows] = loss[better]
+        best.residual[rows] = residual[better]
         best.iterations[live] = iteration
         going = (residual > tol) & moved & (loss >= floor[live])
         if iteration == max_iter or not going.any():
             break
         if not going.all():
-            live, theta, loss = live[going], theta[going], loss[going]
-            gradient, curvature = gradient[going], curvature[going]
+            live = live[going]
+            theta = theta[going]
+            loss = loss[going]
+            gradient = gradient[going]
+            curvature = curvature[going]
             data = tuple(t[going] for t in data)
         theta, loss, moved = _search(model, theta, loss, gradient, direction(gradient, curvature), data)
     return best
@@ -77,18 +83,24 @@ def _search(
     model: Model, theta: Tensor, loss: Tensor, gradient: Tensor, step: Tensor, data: tuple[Tensor, ...]
 ) -> tuple[Tensor, Tensor, Tensor]:
     """Halve each step until it lowers the loss enough. Also return which problems moved."""
-    theta, loss = theta.clone(), loss.clone()
+    theta = theta.clone()
+    loss = loss.clone()
     # The columns are whitened, so a longer step than this only overflows the exponentials.
     step = step * (20.0 / step.abs().amax(-1, keepdim=True)).clamp(max=1.0)
     waiting = torch.arange(len(theta), device=theta.device)
     moved = torch.zeros_like(waiting, dtype=torch.bool)
     for _ in range(_HALVINGS):
-        trial, before = theta[waiting] + step, loss[waiting]
+        trial = theta[waiting] + step
+        before = loss[waiting]
         after = model.loss(trial, *data)
         good = after <= before + 1e-4 * (gradient[waiting] * step).sum(-1) + _ROUNDING * before.abs()
         rows = waiting[good]
-        theta[rows], loss[rows], moved[rows] = trial[good], after[good], True
+        theta[rows] = trial[good]
+        loss[rows] = after[good]
+        moved[rows] = True
         if good.all():
             break
-        waiting, step, data = waiting[~good], step[~good] / 2, tuple(t[~good] for t in data)
+        waiting = waiting[~good]
+        step = step[~good] / 2
+        data = tuple(t[~good] for t in data)
     return theta, loss, moved

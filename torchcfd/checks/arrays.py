@@ -55,11 +55,14 @@ def by_index(values: Any, index: Any, subject: str, owner: str) -> Any:
 
 def paired(**arguments: Any) -> list[Any]:
     """Return arguments that have a value for each row, with pandas objects in the order of the first."""
-    index, owner, found = None, "", []
+    index = None
+    owner = ""
+    found = []
     for name, value in arguments.items():
         if value is not None and not isinstance(value, Tensor) and is_pandas(value, "Series", "DataFrame"):
             if index is None:
-                index, owner = value.index, name
+                index = value.index
+                owner = name
             elif len(value) == len(index):  # otherwise the shapes are reported
                 value = by_index(value, index, name, owner)
         found.append(value)
@@ -76,7 +79,8 @@ def column_order(frame: Any, model: Any, subject: str, owner: str) -> list[int] 
     """The places in `frame` of the columns of `model`, if both name theirs and have equally many."""
     if isinstance(frame, Tensor) or isinstance(model, Tensor):
         return slice(None)
-    own, wanted = headers(frame), headers(model)
+    own = headers(frame)
+    wanted = headers(model)
     if own is None or wanted is None or own == wanted or len(own) != len(wanted):
         return slice(None)
     if set(own) != set(wanted) or len(set(own)) < len(own):

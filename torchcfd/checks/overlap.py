@@ -16,7 +16,9 @@ from torchcfd.support.words import count
 
 _SHOWN = 0.02  # a smaller share of the target is not reported
 _STRAYS, _MOST_STRAYS = 40, 4  # a group lacks a part with so many times fewer rows than its share, and so few
-_SEARCHED_ROWS, _SEARCHED_COLUMNS, _BEAM = 20_000, 24, 6
+_SEARCHED_ROWS = 20_000
+_SEARCHED_COLUMNS = 24
+_BEAM = 6
 _MOST_GAPS = 3  # for a group
 
 
@@ -68,13 +70,15 @@ def _ranges(variable: Variable, member: np.ndarray, target: np.ndarray) -> Itera
     """The stretch between two of the group's values, or beyond its ends, that holds most of the target."""
     values, known = variable.values, ~np.isnan(variable.values)
     order = np.flatnonzero(known)[np.argsort(values[known])]
-    ordered, below = values[order], np.r_[0, np.cumsum(target[order])]
+    ordered = values[order]
+    below = np.r_[0, np.cumsum(target[order])]
     own = ordered[member[order]]
     if not len(own):
         return
     starts = np.r_[0, np.searchsorted(ordered, own, "right")]
     stops = np.r_[np.searchsorted(ordered, own, "left"), len(ordered)]
-    edges, few = np.r_[-np.inf, own, np.inf], np.count_nonzero(np.diff(ordered)) < 10
+    edges = np.r_[-np.inf, own, np.inf]
+    few = np.count_nonzero(np.diff(ordered)) < 10
     quantiles = ordered[np.searchsorted(below[1:], below[-1] * np.array([1, 5]) / 6)]
     narrow = 0 if few else np.ptp(quantiles) / 6  # weights bridge a third of a standard deviation
     for strays in (0, 2)[: 1 + (len(own) > 2)]:
@@ -83,7 +87,8 @@ def _ranges(variable: Variable, member: np.ndarray, target: np.ndarray) -> Itera
         best = shares.argmax()
         if shares[best] < _SHOWN:
             continue
-        low, high = ordered[starts[best]], ordered[stops[best + strays] - 1]
+        low = ordered[starts[best]]
+        high = ordered[stops[best + strays] - 1]
         where = variable.show(low) if low == high else f"from {variable.show(low)} to {variable.show(high)}"
         limits = (5, 0.05) if few else (5 + np.log(len(own)), 0.12)  # few values count as levels
         yield _Part(f"{variable.name} is {where}", (values >= low) & (values <= high), *limits)
@@ -117,8 +122,10 @@ def _conditions(variable: Variable, rows: np.ndarray) -> list[_Condition]:
 
 def _box(conditions: list[_Condition], holds: np.ndarray, member: np.ndarray, target: np.ndarray) -> _Part:
     """Search all pairs of conditions, and add a third to the best few. `holds` is (rows, conditions)."""
-    own, masses = holds[member], target.astype(np.float32)
-    rows, shares = own.T @ own, (holds.T * masses) @ holds
+    own = holds[member]
+    masses = target.astype(np.float32)
+    rows = own.T @ own
+    shares = (holds.T * masses) @ holds
 
     def worth(rows: np.ndarray, shares: np.ndarray) -> np.ndarray:
         return np.where(_lacks(rows, shares * len(own)), shares, 0)
@@ -130,7 +137,8 @@ def _box(conditions: list[_Condition], holds: np.ndarray, member: np.ndarray, ta
         both = holds[:, first] * holds[:, second]
         found = worth(both[member] @ own, (both * masses) @ holds)
         if found.max() > best:
-            best, chosen = found.max(), [first, second, found.argmax()]
+            best = found.max()
+            chosen = [first, second, found.argmax()]
     box = [conditions[each] for each in dict.fromkeys(chosen)]
     inside = np.logical_and.reduce([condition.holds(slice(None)) for condition in box])
     chance = 5 + len(box) * np.log(len(conditions))
@@ -207,13 +215,16 @@ def find_gaps(
     """`group` (n,) numbers the sample's rows, and `target` has masses on those and then on its own rows."""
     gaps = []
     for code in sorted(set(range(group.max() + 1)) - {focal}):
-        member, left = np.pad(group == code, (0, len(target) - len(group))), target.copy()
-        found, size = [], member.sum()
+        member = np.pad(group == code, (0, len(target) - len(group)))
+        left = target.copy()
+        found = []
+        size = member.sum()
         # Chance empties a part more easily where the target, too, is a small sample.
         evidence = min(size, 2 / np.square(target).sum()) if len(target) > len(group) else size
         for parts in _parts(variables, member, left):
             for part in sorted(parts, key=lambda part: -left[part.inside].sum()):
-                new, share = left[part.inside].sum(), target[part.inside].sum()
+                new = left[part.inside].sum()
+                share = target[part.inside].sum()
                 rows = int(member[part.inside].sum())
                 certain = part.chance <= 5 and new >= 0.2  # a level that large matters in any sample
                 if new >= _SHOWN and _lacks(rows, new * size) and (certain or new * evidence >= part.chance):

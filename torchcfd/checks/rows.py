@@ -47,7 +47,8 @@ def read_rows(
     x, z, y, weights, treatment, sample_weight = map(near_float64, given)
     findings = Findings()
     x = read_points(x, "x", findings)
-    z, y = as_row_values(z, "z", x, batched=False), as_tensor(y, "y", x, exact=True)
+    z = as_row_values(z, "z", x, batched=False)
+    y = as_tensor(y, "y", x, exact=True)
     if y.ndim != 2 or len(y) != len(x) or not y.shape[1]:  # otherwise it holds several outcomes
         y = as_row_values(y, "y", x, batched=False)[:, None]
     findings.labels(z)

@@ -30,8 +30,10 @@ def _is_code(value: float) -> bool:
 
 def _stand_apart(codes: np.ndarray, rows: int, rest: np.ndarray) -> bool:
     """Judge distinct values that lie beyond one end of the `rest`, and take up so many `rows`."""
-    gap, width = np.abs(codes[:, None] - rest[[0, -1]]).min(), rest[-1] - rest[0]
-    whole, least = bool((rest % 1 == 0).all()), np.abs(codes).min()
+    gap = np.abs(codes[:, None] - rest[[0, -1]]).min()
+    width = rest[-1] - rest[0]
+    whole = bool((rest % 1 == 0).all())
+    least = np.abs(codes).min()
     if least > 1e36:
         return bool(gap > 1e20 * width)
     if codes[0] < 0 <= rest[0] and len(rest) > 2 and (rows > 1 or least > 9):
@@ -44,7 +46,8 @@ def _stand_apart(codes: np.ndarray, rows: int, rest: np.ndarray) -> bool:
 
 def _codes(distinct: np.ndarray, counts: np.ndarray) -> np.ndarray:
     """Mark the distinct values, which are sorted, that look like codes."""
-    size, found = len(distinct), np.zeros(len(distinct), bool)
+    size = len(distinct)
+    found = np.zeros(len(distinct), bool)
     low, high = (
         next((k for k, value in enumerate(end[:_MOST_CODES]) if not _is_code(value)), min(size, _MOST_CODES))
         for end in (distinct, distinct[::-1])
@@ -66,7 +69,8 @@ def _codes(distinct: np.ndarray, counts: np.ndarray) -> np.ndarray:
 
 def _wild(values: np.ndarray) -> np.ndarray:
     """Return the few values, if any, beside which all the others look alike."""
-    most, offsets = max(3, int(_WILD_SHARE * len(values))), values - np.median(values)
+    most = max(3, int(_WILD_SHARE * len(values)))
+    offsets = values - np.median(values)
     if len(values) < 20:
         return values[:0]
     order = np.argsort(-np.abs(offsets))
@@ -74,7 +78,8 @@ def _wild(values: np.ndarray) -> np.ndarray:
     # Entry k describes the values that are left without the k farthest.
     left = np.arange(len(values), len(values) - most - 1, -1)
     first, second = (np.cumsum(each[::-1])[::-1][: most + 1] / left for each in (offsets, offsets**2))
-    variances, reach = second - first**2, np.abs(offsets[: most + 1])
+    variances = second - first**2
+    reach = np.abs(offsets[: most + 1])
     varied = np.count_nonzero(offsets) > 3 * np.arange(1, most + 1) + 5  # a rare event is not wild
     wild = varied & (reach[:-1] > 3 * reach[1:]) & (variances[0] > 4**2 * variances[1:])
     if not wild.any():  # with no gap before them, they must count for far more
@@ -99,7 +104,8 @@ def inspect_numbers(subject: str, values: np.ndarray, *, scaled: bool, show: Sho
             "a code for no value with NaN, or else cap the column or take its logarithm."
         )
     if len(odd):
-        rest, shown = values[~np.isin(values, odd)], [show(value) for value in odd]
+        rest = values[~np.isin(values, odd)]
+        shown = [show(value) for value in odd]
         listed = " or ".join(shown) if len(odd) < 5 else f"between {shown[0]} and {shown[-1]}"
         warn(
             f"{subject} is {listed} in {count(len(values) - len(rest), 'row')}, and otherwise from "

@@ -15,7 +15,8 @@ def as_tensor(value: Any, name: str, like: Tensor | None = None, *, exact: bool 
     Unless `exact`, lists take torch's default dtype, as they would anywhere else in a network.
     """
     if not isinstance(value, Tensor):
-        array, listed = as_numbers(value, name), isinstance(value, list | tuple) and not exact
+        array = as_numbers(value, name)
+        listed = isinstance(value, list | tuple) and not exact
         dtype = torch.get_default_dtype() if listed and array.dtype.kind == "f" else None
         if like is not None and array.dtype.kind == "f" and not has_float64(like.device):
             dtype = torch.float32
@@ -55,7 +56,8 @@ def as_points(value: Any, name: str, like: Tensor | None = None, allow_empty: bo
 def as_row_values(value: Any, name: str, points: Tensor, of: str = "x", batched: bool = True) -> Tensor:
     """Return one value per row of `points`, which are called `of`, from shape (..., n) or (..., n, 1)."""
     values = as_tensor(value, name, points, exact=not batched)
-    given, rows = tuple(values.shape), points.shape[-2]
+    given = tuple(values.shape)
+    rows = points.shape[-2]
     # (n, 1) beside a batch of problems of n rows can only be a column.
     if values.ndim >= 2 and given[-2:] == (rows, 1) and (rows > 1 or values.ndim == points.ndim):
         values = values.squeeze(-1)

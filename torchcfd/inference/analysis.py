@@ -53,7 +53,8 @@ class Request:
                 f"sizes applies only to inference='subsampling'; got inference={self.inference!r}."
             )
         self.model_name = check_outcome_model(self.outcome_model)
-        self.draws, self.folds = as_count("draws", self.draws, LEAST_DRAWS), as_count("folds", self.folds, 2)
+        self.draws = as_count("draws", self.draws, LEAST_DRAWS)
+        self.folds = as_count("folds", self.folds, 2)
         self.used_seed = as_seed(self.seed)
 
     @property
@@ -89,7 +90,10 @@ def analyse(
     predictions: Predictions | None = None,
 ) -> Effect:
     """The draws solve with `resampled`, by default the method. `predictions` stand for an outcome model."""
-    inference, level, seed, outcomes = request.inference, request.level, request.used_seed, names.outcomes
+    inference = request.inference
+    level = request.level
+    seed = request.used_seed
+    outcomes = names.outcomes
     with ranks.together():
         if inference is not None:
             warn_of_cells(sample)
@@ -99,11 +103,13 @@ def analyse(
 
     with ranks.together():
         weights = sample.solve(method).weights.double() if weights is None else weights
-        estimator, corrected = Estimator(sample, predictions), None
+        estimator = Estimator(sample, predictions)
+        corrected = None
         if predictions is None:
             estimator, corrected = _estimator(sample, method, weights, request, seed, names.covariates)
         tracked = estimator.means(weights)
-        means, weights = tracked.detach(), weights.detach()
+        means = tracked.detach()
+        weights = weights.detach()
         check_means(sample, outcomes, means)
         check_reliability(estimator, weights, means, has_interval=inference is not None)
         is_judged = corrected is not None and request.measures_bias
@@ -113,7 +119,8 @@ def analyse(
             else _verdict(estimator, corrected if is_judged else None, weights, means, names, request)
         )
 
-    found, masses = None, estimator.all_masses(weights)
+    found = None
+    masses = estimator.all_masses(weights)
     if verdict is not None:
         resampler = Resampler(
             estimator, method if resampled is None else resampled, request.draws, seed, ranks, means
@@ -157,7 +164,8 @@ def _verdict(
     names: Names,
     request: Request,
 ) -> Verdict:
-    sample, slopes = estimator.sample, estimator.figures.slopes(means)
+    sample = estimator.sample
+    slopes = estimator.figures.slopes(means)
     if corrected is None:
         warn_of_imbalance(sample, estimator.masses(weights), names.columns)
         return sandwich(estimator, weights, slopes)
@@ -173,7 +181,8 @@ def _estimator(
     sample: Sample, method: Any, weights: Tensor, request: Request, seed: int, named: Named | None
 ) -> tuple[Estimator, Corrected | None]:
     """A comparison method makes no claim to balance, and a user's learner does the correcting itself."""
-    model, plain_one = request.outcome_model, Estimator(sample, None)
+    model = request.outcome_model
+    plain_one = Estimator(sample, None)
     if model is not None and not isinstance(model, str):
         return Estimator(sample, _cross_fitted(model, sample, request.folds, seed, named)), None
     if model is None and not (hasattr(method, "kernel") and request.measures_bias):
@@ -196,12 +205,14 @@ def _cross_fitted(model: Any, sample: Sample, folds: int, seed: int, named: Name
 def _interval(
     request: Request, resampler: Resampler, grid: list[int], verdict: Verdict, is_judged: bool
 ) -> Uncertainty:
-    level, estimate = request.level, resampler.estimator.figures(resampler.means)
+    level = request.level
+    estimate = resampler.estimator.figures(resampler.means)
     freedom = None if resampler.estimator.sample.cluster is None else verdict.freedom
     if request.subsamples:
         if request.sizes is None and getattr(resampler.method, "moments", None):
             grid = resampler.sizes_that_meet_moments(grid)
-        reflect, centre = request.inference == "subsampling", on_host(estimate)
+        reflect = request.inference == "subsampling"
+        centre = on_host(estimate)
         found = resampler.subsampling(centre, grid, level, reflect=reflect, check_drift=not is_judged)
         return allow_for_bias(found, centre, verdict, level, freedom) if is_judged else found
     if request.inference == "bootstrap":

@@ -42,7 +42,8 @@ def allow_for_bias(
     found: Uncertainty, estimate: np.ndarray, verdict: Verdict, level: float, freedom: Tensor | None
 ) -> Uncertainty:
     """Stretch an interval until it holds the estimate, and the interval of the corrected one."""
-    shift, error = on_host(verdict.shift), on_host(verdict.error)
+    shift = on_host(verdict.shift)
+    error = on_host(verdict.error)
     margin = on_host(quantile((1 + level) / 2, freedom) * verdict.error)
     return replace(
         found,
@@ -73,7 +74,8 @@ def warn_of_bias(
 @torch.no_grad()
 def warn_of_imbalance(sample: Sample, masses: Tensor, columns: list[str]) -> None:
     """For an interval with no allowance for bias: a difference in a mean that is large, and no chance."""
-    points, masses = sample.points.double(), masses / masses.sum(1, keepdim=True)
+    points = sample.points.double()
+    masses = masses / masses.sum(1, keepdim=True)
     gaps = sample.contrast @ torch.nn.functional.pad(masses, (0, len(points) - len(sample.x)))
     gaps = gaps - sample.target_masses if sample.groups == 1 else gaps
     spread, mean = torch.std_mean(points, 0)

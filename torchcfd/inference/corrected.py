@@ -19,14 +19,16 @@ from torchcfd.outcomes.process import Correction, Process
 
 def _pilots(sample: Sample, columns: Tensor, seen: Tensor | slice) -> Tensor:
     """A rough LATE for each outcome, by two-stage ridge regression. A weak instrument leaves it finite."""
-    n, values = len(columns), sample.values.detach()[seen]
+    n = len(columns)
+    values = sample.values.detach()[seen]
     member = spread(torch.ones_like(values[:, :1]), sample.group[seen], sample.groups)[..., 0]
     both = torch.cat([member[:, 1:], values], 1)
     both = both - both.mean(0)
     moments = columns.T @ columns
     moments.diagonal().add_(len(moments))
     both = both - columns @ torch.cholesky_solve(columns.T @ both, torch.linalg.cholesky(moments))
-    offered, values = both[:, : sample.groups - 1], both[:, sample.groups - 1 :]
+    offered = both[:, : sample.groups - 1]
+    values = both[:, sample.groups - 1 :]
     taken = values[:, -1]
     moved = offered @ (torch.linalg.pinv(offered.T @ offered, hermitian=True) @ (offered.T @ taken))
     lever = moved + 4 / n * taken  # Fuller's pull toward least squares
@@ -49,12 +51,11 @@ class OutcomeProcesses:
     def learn(cls, sample: Sample, method: Any, seed: int = 0) -> "OutcomeProcesses":
         """A kernel of `method` that was learned or put together becomes a part of the covariance."""
         seen, order = _seen_first(sample)
-        points, values, backend = (
-            sample.regressors[order],
-            sample.values.detach()[seen],
-            getattr(method, "backend", "auto"),
-        )
-        x, own = points[: len(values)], sample.points.detach().double()[order]
+        points = sample.regressors[order]
+        values = sample.values.detach()[seen]
+        backend = getattr(method, "backend", "auto")
+        x = points[: len(values)]
+        own = sample.points.detach().double()[order]
         given = Given.if_learned(getattr(method, "kernel", None), own, len(x), backend)
         weight, cluster = (
             None if each is None else each.detach()[seen] for each in (sample.sample_weight, sample.cluster)
@@ -77,9 +78,11 @@ class OutcomeProcesses:
     @torch.no_grad()
     def correct(self, sample: Sample, masses: Tensor, exact: bool) -> "Corrected":
         """Correct the means under `masses` (S, G, n). Unless `exact`, the time is linear in the rows."""
-        (seen, order), columns = _seen_first(sample), self.columns(sample)
+        seen, order = _seen_first(sample)
+        columns = self.columns(sample)
         parts = slice(None if sample.levels is None else -1)
-        own, aims = masses[parts].detach().flatten(0, 1).T[seen], sample.aims[order][:, parts]
+        own = masses[parts].detach().flatten(0, 1).T[seen]
+        aims = sample.aims[order][:, parts]
         found = [
             process.correct(self.observed, columns[k], own, aims, self.is_exact(k, exact))
             for k, process in enumerate(self.processes)
@@ -150,7 +153,8 @@ class Corrected:
 
     def predictions(self) -> Predictions:
         """Leaving a row out moves its predictions in all groups as it moves that in its own."""
-        sample, fitted = self.sample, _shear(self.columns.fitted, self.pilots, 1)
+        sample = self.sample
+        fitted = _shear(self.columns.fitted, self.pilots, 1)
         n = len(sample.group)
         move = sample.values.detach() - self.residuals - pick(fitted, sample.group)
         rows = fitted[:n] + (move * (sample.cells >= 0)[:, None])[:, None]
@@ -158,7 +162,9 @@ class Corrected:
 
     def judge(self, means: Tensor, slopes: Slopes) -> Verdict:
         """Judge the figures that come from `means`, where they have these `slopes`."""
-        sample, columns, sheared = self.sample, self.columns, slopes.sheared(self.pilots)
+        sample = self.sample
+        columns = self.columns
+        sheared = slopes.sheared(self.pilots)
         terms = row_terms(
             columns.coefficients, columns.residuals, sample.aims, columns.fitted, sample.fixed_target
         )
@@ -194,7 +200,8 @@ def row_effects(
     variances = torch.einsum("cg,mghk,ch->mck", contrast, covariances, contrast).clamp(min=0)
     quantile = NormalDist().inv_cdf((1 + level) / 2)
     if models.pilots is not None:
-        first_stage, its_variance = effects[..., -1:], variances[..., -1:]
+        first_stage = effects[..., -1:]
+        its_variance = variances[..., -1:]
         slopes = effects[..., :-1] / first_stage
         effects = models.pilots + slopes
         variances = (variances[..., :-1] + slopes.square() * its_variance) / first_stage.square()

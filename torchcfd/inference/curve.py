@@ -69,7 +69,9 @@ class DoseProcesses:
         method: Any,
         seed: int,
     ) -> "DoseProcesses":
-        spline, group, basis = Spline.of(on_host(dose)), torch.zeros_like(dose, dtype=torch.long), Basis.of(x)
+        spline = Spline.of(on_host(dose))
+        group = torch.zeros_like(dose, dtype=torch.long)
+        basis = Basis.of(x)
         given = Given.if_learned(method.kernel, x, len(x), method.backend)
         observed = Observed(
             x, group, 1, weight, method.backend, given, cluster, spline(dose), spline.views(dose)
@@ -89,14 +91,14 @@ class DoseProcesses:
         exact: bool,
     ) -> list[Curve]:
         """With a `reference` dose, the differences from the curve's value there."""
-        observed, rows = self.observed, self.spline(doses)
+        observed = self.observed
+        rows = self.spline(doses)
         rows = rows if reference is None else rows - self.spline(doses.new_tensor([reference]))
-        masses, target = (
-            spline_masses(self.spline, observed.sites, weights, augmented),
-            torch.ones_like(weights),
-        )
+        masses = spline_masses(self.spline, observed.sites, weights, augmented)
+        target = torch.ones_like(weights)
         target = target if observed.sample_weight is None else observed.sample_weight
-        target, found = target / target.sum(), []
+        target = target / target.sum()
+        found = []
         for process, y in zip(self.processes, self.outcomes, strict=True):
             corrected = process.correct(observed, y, masses, target, exact and len(y) <= _EXACT_ROWS)
             found.append(self._curve(corrected, rows, target, level, None if augmented else (masses, y)))
@@ -124,7 +126,8 @@ class DoseProcesses:
         terms = terms_of(corrected.coefficients)
         values, vectors = torch.linalg.eigh(terms.T @ terms + corrected.bias)
         loadings = rows @ vectors * values.clamp(min=0).sqrt()
-        error, estimate = loadings.norm(dim=1), rows @ corrected.means
+        error = loadings.norm(dim=1)
+        estimate = rows @ corrected.means
         freedom = torch.cat(
             [
                 satterthwaite(terms @ part.T, part_error**2)
@@ -132,11 +135,13 @@ class DoseProcesses:
             ]
         )
         freedom = freedom if cluster is None else freedom.clamp(max=max(len(terms) - 1, 1))
-        levels, shift = (level, simultaneous_level(loadings, level)), torch.zeros_like(error)
+        levels = (level, simultaneous_level(loadings, level))
+        shift = torch.zeros_like(error)
         if plain is None:
             margins = [quantile((1 + each) / 2, freedom) * error for each in levels]
         else:
-            own, shift = terms_of(plain[0]), rows @ (plain[1] @ plain[0]) - estimate
+            own = terms_of(plain[0])
+            shift = rows @ (plain[1] @ plain[0]) - estimate
             error = torch.maximum(error, (rows @ (own.T @ own) * rows).sum(1).clamp(min=0).sqrt())
             margins = [margin_with_shift(error, shift, each, freedom) for each in levels]
         return Curve(*on_host(torch.stack([estimate + shift, torch.hypot(error, shift), *margins, shift])))

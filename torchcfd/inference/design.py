@@ -71,11 +71,9 @@ class Design:
     def _call(self, method: Any, data: Rows, own: _Side, aim: _Side, strict: bool) -> Solution:
         points = data.x if data.target is None else torch.cat([data.x, data.target])
         points = points if self.points is None else self.points
-        x, z, toward = (
-            points[own.places],
-            data.z[own.places],
-            data.target is not None or self.observed is not None,
-        )
+        x = points[own.places]
+        z = data.z[own.places]
+        toward = data.target is not None or self.observed is not None
         target, target_weight = (points[aim.places], aim.weight) if toward else (None, None)
         if not isinstance(method, CFDWeights):
             return method.solve(x, z, own.weight, target, target_weight=target_weight)
@@ -84,10 +82,8 @@ class Design:
         is_ate = method.estimand == "ate"
         columns = Columns(values, self.column_names, strict, pooled=is_ate and data.target is None)
         changes = {"estimand": "ate", "three_way": method.three_way and is_ate} if toward else {}
-        mask, weight = (
-            None if bool((own.weight > 0).all()) else own.weight > 0,
-            None if data.weight is None else own.weight,
-        )
+        mask = None if bool((own.weight > 0).all()) else own.weight > 0
+        weight = None if data.weight is None else own.weight
         return solve_with(method, Rows(x, z, weight, mask, target, target_weight), columns, **changes)
 
     def _bundles(self, own: _Side) -> list[Tensor]:
@@ -122,10 +118,8 @@ class Design:
         if self.stratum is None:
             return self._call(method, data, own, aim, strict)
         parts = [self._in_strata(method, data, own, aim, bundle, strict) for bundle in self._bundles(own)]
-        masses, sizes = (
-            sum(each[1] for each in parts),
-            group_totals((own.weight > 0).double(), data.z[own.places]),
-        )
+        masses = sum(each[1] for each in parts)
+        sizes = group_totals((own.weight > 0).double(), data.z[own.places])
 
         def joined(name: str) -> Tensor:
             return torch.cat([getattr(each[0], name) for each in parts], 1)

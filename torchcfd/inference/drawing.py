@@ -16,8 +16,10 @@ def size_path(effect: Any, row: int, column: int, ax: Any) -> Any:
         np.ravel(figures)[row * len(effect.outcomes) + column]
         for figures in (effect.estimate, effect.subsample_size)
     )
-    ax, sizes = new_axes(ax), effect.path.sizes
-    lower, upper = effect.path.lower[:, row, column], effect.path.upper[:, row, column]
+    ax = new_axes(ax)
+    sizes = effect.path.sizes
+    lower = effect.path.lower[:, row, column]
+    upper = effect.path.upper[:, row, column]
     ax.fill_between(sizes, lower, upper, color="C0", alpha=0.12, linewidth=0)
     ax.plot(sizes, lower, ".-", color="C0", label=f"{100 * effect.level:g}% interval")
     ax.plot(sizes, upper, ".-", color="C0")
@@ -34,8 +36,10 @@ def forest(effect: Any, outcome: str, contrast: str | None, ax: Any) -> Any:
     lines = [
         row for row in effect._lines() if row["outcome"] == outcome and contrast in (None, row["contrast"])
     ]
-    ax, places = new_axes(ax, (6, 1.2 + 0.4 * len(lines))), -np.arange(len(lines))
-    names, several = [], len({row["contrast"] for row in lines}) > 1
+    ax = new_axes(ax, (6, 1.2 + 0.4 * len(lines)))
+    places = -np.arange(len(lines))
+    names = []
+    several = len({row["contrast"] for row in lines}) > 1
     for place, row in zip(places, lines, strict=True):
         is_overall = effect.by is not None and -place * (len(effect.levels) + 1) >= len(lines) * len(
             effect.levels

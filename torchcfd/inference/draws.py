@@ -72,7 +72,8 @@ def clusters_in_cells(sample: Sample) -> list[int]:
 
 def subsample_sizes(sample: Sample) -> list[int]:
     """The paper's grid, raised until a draw nearly always holds every group, and kept to half the rows."""
-    (n, noun), counts = units(sample), sample.counts if sample.cluster is None else clusters_in_cells(sample)
+    n, noun = units(sample)
+    counts = sample.counts if sample.cluster is None else clusters_in_cells(sample)
     chance, least_width = (_MISSING_CHANCE, 2) if sample.cluster is None else (2 * _MISSING_CHANCE, 0)
     needs = {
         f"group {name} has only {count} of the {n} {noun}": _size_that_holds(count, n, chance)

@@ -236,11 +236,9 @@ class Effect(Report):
         Sensitivity
         """
         check_shares(outcome_share, treatment_share)
-        (row, column), evidence, logged = (
-            self._place(outcome, contrast),
-            self._evidence,
-            self.measure != "difference",
-        )
+        row, column = self._place(outcome, contrast)
+        evidence = self._evidence
+        logged = self.measure != "difference"
         if evidence is None:
             raise ValueError(f"sensitivity() is not available {self._lacks_evidence()}")
         if null is not None and not (is_number(null) and (0 if logged else -np.inf) < null < np.inf):
@@ -290,13 +288,16 @@ class Effect(Report):
         kind = "subsampling " if self.inference == "paper" else f"{self.inference} "
         form = ", in the paper's form" if self.inference == "paper" else ""
         if self.imputations:
-            title, kind, form = f"{title}, pooled over {self.imputations} imputations", "", ""
+            title = f"{title}, pooled over {self.imputations} imputations"
+            kind = ""
+            form = ""
         plural = "s" if np.size(self.estimate) > 1 else ""
         return f"{title}, with {100 * self.level:g}% {kind}interval{plural}{form}"
 
     def _grid(self, ends: str = "") -> Grid:
         """A row's figures have the decimals that its uncertainty calls for."""
-        lines, logged = self._lines(), self.measure != "difference"
+        lines = self._lines()
+        logged = self.measure != "difference"
         headings = {"level": str(self.by), "lower": f"{ends}lower", "upper": f"{ends}upper"}
         headings |= {"std_error": "std error of log"} if logged else {}
         cells = [[headings.get(name, name.replace("_", " ")) for name in lines[0]]]

@@ -42,7 +42,8 @@ class Estimator:
     """A sample's means as a function of the weights, on all its rows or on draws of them."""
 
     def __init__(self, sample: Sample, predictions: Predictions | None) -> None:
-        self.sample, self.predictions = sample, predictions
+        self.sample = sample
+        self.predictions = predictions
         values = sample.values
         self.values = values if predictions is None else predictions.residuals(values, sample.group)
         least = _ZERO_FIRST_STAGE * float(values[:, -1].detach().abs().max()) if sample.instrumented else None
@@ -56,7 +57,8 @@ class Estimator:
 
     def all_masses(self, weights: Tensor, picked: Picked | None = None) -> Tensor:
         """In each population, (..., S, G, n)."""
-        masses, sample = self.masses(weights, picked)[..., None, :, :], self.sample
+        masses = self.masses(weights, picked)[..., None, :, :]
+        sample = self.sample
         if sample.levels is None:
             return masses
         masses = (
@@ -67,7 +69,8 @@ class Estimator:
 
     def means(self, weights: Tensor, picked: Picked | None = None) -> Tensor:
         """Return the groups' means in each population, (..., S, G, K)."""
-        sample, rows = self.sample, slice(None) if picked is None else picked.rows
+        sample = self.sample
+        rows = slice(None) if picked is None else picked.rows
         means = self.all_masses(weights, picked) @ self.values[rows][..., None, :, :]
         if self.predictions is None:
             return means
@@ -147,7 +150,8 @@ def _read_batch(
     y: Any, z: Any, weights: Any, treatment: Any
 ) -> tuple[Tensor, Tensor, Tensor, torch.dtype, bool]:
     """Return the values (..., n, K), the labels, the weights, the result's dtype, and if y has columns."""
-    (y, z, weights, treatment), findings = paired(y=y, z=z, weights=weights, treatment=treatment), Findings()
+    y, z, weights, treatment = paired(y=y, z=z, weights=weights, treatment=treatment)
+    findings = Findings()
     weights = as_tensor(weights, "weights", exact=True)
     column = weights.ndim > 1 and weights.shape[-1] == 1  # a problem of one row could not hold two groups
     weights = weights[..., 0] if column else weights
@@ -157,8 +161,10 @@ def _read_batch(
         findings.finite(value, name)
         return value[..., 0] if value.shape == (*weights.shape, 1) and (column or name != "y") else value
 
-    y, z = per_row(y, "y"), per_row(z, "z")
-    several, dtype = y.ndim == weights.ndim + 1, torch.promote_types(y.dtype, weights.dtype)
+    y = per_row(y, "y")
+    z = per_row(z, "z")
+    several = y.ndim == weights.ndim + 1
+    dtype = torch.promote_types(y.dtype, weights.dtype)
     dtype = dtype if dtype.is_floating_point else torch.get_default_dtype()
     columns = [_like_weights("y", y if several else y[..., None], weights)]
     if treatment is not None:

@@ -31,7 +31,8 @@ class _Events(NamedTuple):
 def _events(y: Tensor, member: Tensor, masses: Tensor) -> _Events:
     usual = lower_median(torch.where(member, y, torch.nan))[0]
     happened = ((y != usual[:, None]) & member).double()
-    rows, sizes = happened.sum(1), member.sum(1)
+    rows = happened.sum(1)
+    sizes = member.sum(1)
     return _Events(usual, rows, (masses * happened).sum(1), (rows < _FEW_EVENTS) & (2 * rows < sizes - 1))
 
 
@@ -50,9 +51,11 @@ def _reaches(
     events: _Events, y: Tensor, member: Tensor, masses: Tensor, quantile: float
 ) -> tuple[Tensor, float]:
     """Return how far Wilson's interval reaches below and above each mean, (2, G), and an event's size."""
-    jumps, y = (y - events.usual[:, None]).abs()[member], y[member.any(0)]
+    jumps = (y - events.usual[:, None]).abs()[member]
+    y = y[member.any(0)]
     step = float(jumps[jumps > 0].mean() if jumps.any() else y.max() - y.min()) or abs(float(y[0])) or 1.0
-    pad, share = quantile**2 * masses.square().sum(1), events.share
+    pad = quantile**2 * masses.square().sum(1)
+    share = events.share
     centre = (share + pad / 2) / (1 + pad) - share
     half = (pad * share * (1 - share) + pad.square() / 4).sqrt() / (1 + pad)
     # Events lie below the usual value where that is the largest, as one is among zeros and ones.
@@ -72,9 +75,14 @@ def allow_for_rare_events(
     only_empty: bool = False,
 ) -> Uncertainty:
     """Warn, and stretch the intervals to hold Newcombe's, from Wilson's for each group's share of events."""
-    sample, figures, quantile = estimator.sample, estimator.figures, NormalDist().inv_cdf((1 + level) / 2)
-    masses, members = masses / masses.sum(2, keepdim=True), sample.cell_members().permute(1, 2, 0) > 0
-    lower, upper, error = found.lower.copy(), found.upper.copy(), found.std_error.copy()
+    sample = estimator.sample
+    figures = estimator.figures
+    quantile = NormalDist().inv_cdf((1 + level) / 2)
+    masses = masses / masses.sum(2, keepdim=True)
+    members = sample.cell_members().permute(1, 2, 0) > 0
+    lower = found.lower.copy()
+    upper = found.upper.copy()
+    error = found.std_error.copy()
     for (s, where), (k, name) in itertools.product(enumerate(sample.population_names), enumerate(outcomes)):
         y = sample.values[:, k].detach()
         events = _events(y, members[s], masses[s])
@@ -82,7 +90,8 @@ def allow_for_rare_events(
             continue
         _warn(events, name, [each + where for each in sample.names])
         reaches, step = _reaches(events, y, members[s], masses[s], quantile)
-        slopes, mean = figures.slopes(means).own[s, :, :, k], means[s, :, k]
+        slopes = figures.slopes(means).own[s, :, :, k]
+        mean = means[s, :, k]
         moves = reaches[:, None] * slopes.abs()  # (2, C + G, G)
         if sample.measure != "difference":
             ends = torch.stack([mean - reaches[0], mean + reaches[1]])
@@ -92,7 +101,8 @@ def allow_for_rare_events(
             linked = (figures.measure.link(ends) - figures.measure.link(mean)).abs()
             moves[:, : len(sample.contrast)] = linked[:, None] * sample.contrast.abs()
         down, up = on_host(torch.where(slopes > 0, moves, moves.flip(0)).norm(dim=2))
-        at, middle = (s, slice(None), k), on_host(figures(means)[s, :, k])
+        at = (s, slice(None), k)
+        middle = on_host(figures(means)[s, :, k])
         moved = upper[at] - lower[at] <= 1e-9 * step if only_empty else True
         lower[at] = np.where(moved, np.minimum(lower[at], middle - down), lower[at])
         upper[at] = np.where(moved, np.maximum(upper[at], middle + up), upper[at])

@@ -71,7 +71,8 @@ class Exposure:
     @torch.no_grad()
     def _fit(self, y: Tensor, without: Sequence[str] = ()) -> tuple[Process, float]:
         """Return a process for y (n,), and its mean squared residual out of sample."""
-        observed, y = self._observed, self._inside(y)
+        observed = self._observed
+        y = self._inside(y)
         observed = observed._replace(
             points=observed.points * y.new_tensor([name not in without for name in self.evidence.sources])
         )
@@ -89,7 +90,8 @@ class Exposure:
 
     def reach(self) -> np.ndarray:
         """The matrix (G, G) whose quadratic form with a contrast is S², the squared scale of its bias."""
-        residuals, coefficients = self.evidence.residuals, self._coefficients
+        residuals = self.evidence.residuals
+        coefficients = self._coefficients
         if residuals is None:
             variance = self._fit(self._columns[0])[1]
         else:
@@ -111,7 +113,8 @@ class Exposure:
         needed.
         """
         (_, of_outcome), (_, of_weights) = self._long_fits
-        second_moment, found = float(self._inside(self._shares * self._columns[1].square()).sum()), []
+        second_moment = float(self._inside(self._shares * self._columns[1].square()).sum())
+        found = []
         with progress("Benchmarks", len(sets), "covariate") as bar:
             for names in sets:
                 left, unexplained = (self._fit(each, names)[1] for each in self._columns)

@@ -33,7 +33,8 @@ def gather_evidence(
 ) -> Evidence | None:
     if sample.instrumented:
         return None
-    width, seen = sample.x.shape[1], slice(None) if sample.observed is None else sample.observed
+    width = sample.x.shape[1]
+    seen = slice(None) if sample.observed is None else sample.observed
     names = [*map(str, sources or (f"x{j}" for j in range(width)))]
     names += ["the strata"] * (sample.regressors.shape[1] - width)
     by_row = sample.regressors, sample.group, sample.values, sample.populations, coefficients, residuals
@@ -69,7 +70,8 @@ def _figures(reckoning: Reckoning, part: int | slice) -> dict[str, Any]:
     """The fields that differ between the whole, and the levels if `part` is a slice."""
     estimator, means, found, verdict, has_bias, is_student = reckoning
     sample, by_level, count = estimator.sample, isinstance(part, slice), len(estimator.sample.contrast)
-    figures, logged = estimator.figures(means), sample.measure != "difference"
+    figures = estimator.figures(means)
+    logged = sample.measure != "difference"
 
     def effects(values: np.ndarray, back: bool = False) -> Any:
         with np.errstate(over="ignore"):
@@ -78,7 +80,8 @@ def _figures(reckoning: Reckoning, part: int | slice) -> dict[str, Any]:
     def by_group(values: np.ndarray) -> list[Any]:
         return [plain(values[part, count + g], by_level) for g in range(sample.groups)]
 
-    estimate, tensor = effects(on_host(figures), True), figures[part, :count]
+    estimate = effects(on_host(figures), True)
+    tensor = figures[part, :count]
     fields = {
         "estimate": estimate,
         "tensor": (tensor.exp() if logged else tensor).reshape(np.shape(estimate)),

@@ -21,9 +21,11 @@ def compare_levels(
     """For estimates (L, ...) with covariances (L, L, ...), whose own degrees of `freedom` are (...)."""
     if len(estimates) < 2:
         return None
-    steps, (statistics, tails) = np.diff(np.eye(len(estimates)), axis=0), np.empty((2, *freedom.shape))
+    steps = np.diff(np.eye(len(estimates)), axis=0)
+    statistics, tails = np.empty((2, *freedom.shape))
     for at in np.ndindex(freedom.shape):
-        gaps, spread = steps @ estimates[(..., *at)], steps @ covariances[(..., *at)] @ steps.T
+        gaps = steps @ estimates[(..., *at)]
+        spread = steps @ covariances[(..., *at)] @ steps.T
         statistics[at] = gaps @ np.linalg.pinv(spread, hermitian=True) @ gaps
         tails[at] = wald_tail(float(statistics[at]), len(steps), float(freedom[at]))
     statistic, tail = (each.item() if each.size == 1 else each.squeeze() for each in (statistics, tails))

@@ -68,7 +68,8 @@ def weigh(sample: Sample, slopes: Slopes, terms: Tensor, bias: Tensor | None = N
 @torch.no_grad()
 def sandwich(estimator: Estimator, weights: Tensor, slopes: Slopes) -> Verdict:
     """With the weights taken as fixed. With no outcome model, the regressions are each cell's mean."""
-    sample, masses = estimator.sample, estimator.all_masses(weights)
+    sample = estimator.sample
+    masses = estimator.all_masses(weights)
     predictions = estimator.predictions or _constants(sample, weights)
     residuals = predictions.residuals(sample.values, sample.group)
     if sample.cluster is not None and estimator.predictions is None:
@@ -87,7 +88,8 @@ def _cell_masses(sample: Sample, weights: Tensor) -> tuple[Tensor, Tensor]:
 
 
 def _constants(sample: Sample, weights: Tensor) -> Predictions:
-    (cell, masses), values = _cell_masses(sample, weights), sample.values
+    cell, masses = _cell_masses(sample, weights)
+    values = sample.values
     means = values.new_zeros(len(sample.cell_names), values.shape[1])
     if sample.normalized:  # Horvitz-Thompson weights do not even balance a constant
         means.index_add_(0, cell, masses[:, None] * values)
@@ -106,7 +108,8 @@ def _leverage_factors(sample: Sample, weights: Tensor) -> Tensor:
 @torch.no_grad()
 def fixed_weight_error(estimator: Estimator, weights: Tensor) -> Tensor:
     """The differences' standard errors, (S, C, K), if the weights had been given in advance."""
-    sample, masses = estimator.sample, estimator.all_masses(weights)
+    sample = estimator.sample
+    masses = estimator.all_masses(weights)
     centred = estimator.values - (masses @ estimator.values)[:, sample.group]
     terms = (sample.contrast @ masses)[..., None] * centred[:, None]
     return by_cluster(terms.movedim(2, 0), sample.cluster).norm(dim=0)

@@ -23,7 +23,8 @@ _LEAST_EFFECTIVE_ROWS = 10
 
 def inspect_sample(sample: Sample, method: Any, outcomes: tuple[str, ...], names: list[str]) -> None:
     """What a table's door checks by name, for tensors: suspicious values, and overlap."""
-    n, values = len(sample.x), on_host(sample.values)
+    n = len(sample.x)
+    values = on_host(sample.values)
     points = sample.points.detach().double().cpu().numpy()
     inspect_covariates(names, points)
     for name, column in zip((*outcomes, "treatment"), values.T, strict=False):
@@ -33,7 +34,8 @@ def inspect_sample(sample: Sample, method: Any, outcomes: tuple[str, ...], names
     inspect_labels("z", sample.z.unique().tolist())
     warn_of_single_target(method, sample.target)
 
-    target, group = on_host(sample.target_masses), on_host(sample.group)
+    target = on_host(sample.target_masses)
+    group = on_host(sample.group)
     focal = int(group[target[:n].argmax()]) if sample.target is None and method.estimand != "ate" else None
     gaps = find_gaps([Variable(*each) for each in zip(names, points.T, strict=True)], group, target, focal)
     remedy = "The estimate there is an extrapolation. Drop those rows, or change the estimand."
@@ -54,7 +56,8 @@ def warn_of_cells(sample: Sample) -> None:
     if sample.target is None or sample.fixed_target or not 1 < (cells := len(sample.target)) <= len(sample.x):
         return
     place = sample.points.detach().unique(dim=0, return_inverse=True)[1]
-    own, theirs = place[:-cells], place[-cells:]
+    own = place[:-cells]
+    theirs = place[-cells:]
     repeats = len(own) >= 2 * len(own.unique()) and torch.isin(own, theirs).double().mean() > 0.5
     weight = sample.target_weight
     counts = bool((weight % 1 == 0).all()) and max(len(c.unique()) for c in sample.target.T) <= cells / 2
@@ -156,7 +159,8 @@ def check_reliability(estimator: Estimator, weights: Tensor, means: Tensor, *, h
 
 
 def _check_first_stage(estimator: Estimator, weights: Tensor, first_stage: Tensor, least: float) -> None:
-    sample, errors = estimator.sample, fixed_weight_error(estimator, weights)[..., -1].flatten().tolist()
+    sample = estimator.sample
+    errors = fixed_weight_error(estimator, weights)[..., -1].flatten().tolist()
     names = [name + where for where in sample.population_names for name in sample.contrast_names]
     for name, stage, error in zip(names, first_stage.flatten().tolist(), errors, strict=True):
         if abs(stage) <= least:
@@ -173,7 +177,8 @@ def _check_first_stage(estimator: Estimator, weights: Tensor, first_stage: Tenso
 
 
 def _check_effective_rows(estimator: Estimator, weights: Tensor) -> None:
-    sample, masses = estimator.sample, estimator.all_masses(weights).flatten(0, 1)
+    sample = estimator.sample
+    masses = estimator.all_masses(weights).flatten(0, 1)
     rows, cell = torch.min(masses.sum(1).square() / masses.square().sum(1), 0)
     if round(float(rows), 1) < _LEAST_EFFECTIVE_ROWS:
         part, group = divmod(int(cell), sample.groups)

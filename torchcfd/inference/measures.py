@@ -69,7 +69,8 @@ class Figures(NamedTuple):
         """A LATE whose first stage is zero is NaN."""
         if self.least_first_stage is None:
             return torch.cat([self.contrast @ self.measure.link(means), means], -2)
-        stage, means = self.first_stage(means)[..., None], means[..., :-1]
+        stage = self.first_stage(means)[..., None]
+        means = means[..., :-1]
         defined = stage.abs() > self.least_first_stage
         return torch.cat([torch.where(defined, self.contrast @ means / stage, torch.nan), means], -2)
 

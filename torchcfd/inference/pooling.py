@@ -25,9 +25,11 @@ class _Pooled(NamedTuple):
 @np.errstate(divide="ignore", invalid="ignore")
 def _rubin(estimates: Any, errors: Any, complete: Any, level: float) -> _Pooled:
     """`complete` are the degrees of freedom without missing values, for Barnard and Rubin's (1999) rule."""
-    m, between = len(estimates), (1 + 1 / len(estimates)) * np.var(estimates, 0, ddof=1)
+    m = len(estimates)
+    between = (1 + 1 / len(estimates)) * np.var(estimates, 0, ddof=1)
     total = np.square(errors).mean(0) + between
-    share, complete = np.nan_to_num(between / total).clip(max=1 - 1e-9), np.minimum(complete, 1e15)
+    share = np.nan_to_num(between / total).clip(max=1 - 1e-9)
+    complete = np.minimum(complete, 1e15)
     freedom = 1 / (share**2 / (m - 1) + (complete + 3) / ((complete + 1) * complete * (1 - share)))
     freedom = np.maximum(freedom, 1.0)
     reach = student_quantile((1 + level) / 2, torch.tensor(freedom, device="cpu")).numpy()
@@ -63,7 +65,8 @@ def _check(effects: list[Any]) -> None:
 def _means(effects: list[Effect], complete: float) -> dict[str, Any]:
     if any(each._mean_errors is None for each in effects):  # stored before they were kept
         return {}
-    means, intervals = {}, {}
+    means = {}
+    intervals = {}
     for g, label in enumerate(effects[0].means):
         errors = [each._mean_errors[g] for each in effects]
         found = _rubin([each.means[label] for each in effects], errors, complete, effects[0].level)
@@ -77,7 +80,8 @@ def _between_levels(effects: list[Effect], estimates: np.ndarray, found: _Pooled
     within = np.mean([each._covariances for each in effects], 0)
     shape = within.shape[1:]
     scales = found.error.reshape(shape) / np.sqrt(np.einsum("ll...->l...", within)).clip(1e-300)
-    covariances, freedom = within * scales * scales[:, None], found.freedom.reshape(shape).min(0)
+    covariances = within * scales * scales[:, None]
+    freedom = found.freedom.reshape(shape).min(0)
     return {"heterogeneity": compare_levels(estimates.mean(0).reshape(shape), covariances, freedom)}
 
 

@@ -42,7 +42,8 @@ class Resampler:
 
     def sizes_that_meet_moments(self, sizes: list[int]) -> list[int]:
         """Double the grid while more than a tenth of the draws at its middle cannot, and there is room."""
-        half, trial = units(self.estimator.sample)[0] // 2, replace(self, draws=_TRIAL_DRAWS)
+        half = units(self.estimator.sample)[0] // 2
+        trial = replace(self, draws=_TRIAL_DRAWS)
         while 2 * sizes[0] + 2 <= half:
             if (trial._solve([sizes[len(sizes) // 2]], replace=False)[1] == _UNMET).mean() <= 0.1:
                 break
@@ -63,10 +64,12 @@ class Resampler:
         self, estimate: np.ndarray, sizes: list[int], level: float, *, reflect: bool, check_drift: bool
     ) -> Uncertainty:
         """Draws are more biased than the sample, so to `reflect` them moves the interval the right way."""
-        n, contrasts = units(self.estimator.sample)[0], slice(len(self.estimator.sample.contrast))
+        n = units(self.estimator.sample)[0]
+        contrasts = slice(len(self.estimator.sample.contrast))
         effects, status = self._solve(sizes, replace=False)
         usable = self._usable_sizes(status)
-        grid, effects = np.array(sizes)[usable], effects[usable]
+        grid = np.array(sizes)[usable]
+        effects = effects[usable]
         # The paper's √(m/n) ignores that a draw shares rows with the sample. That matters on larger draws.
         within_paper = sizes[-1] <= min(paper_sizes(n)[-1], 0.3 * n)
         shrink = np.sqrt(grid / (n if within_paper else n - grid))[:, None, None, None]
@@ -128,7 +131,8 @@ class Resampler:
     @torch.no_grad()
     def _solve(self, sizes: list[int], *, replace: bool) -> tuple[np.ndarray, np.ndarray]:
         """Return the draws' figures (sizes, draws, ...), NaN where failed, and statuses (sizes, draws)."""
-        sample, ranks = self.estimator.sample, self.ranks
+        sample = self.estimator.sample
+        ranks = self.ranks
         effects = sample.values.new_zeros(len(sizes), self.draws, *self.estimator.figures(self.means).shape)
         linear = sample.measure != "difference" and not replace
         status = sample.group.new_zeros(len(sizes), self.draws)
@@ -155,14 +159,16 @@ class Resampler:
     def _batches(self, size: int, block: int, count: int, replace: bool) -> Iterator[Picked]:
         """Split a block's rows, and its rows of the target, into batches of bounded memory."""
         sample = self.estimator.sample
-        n, points = units(sample)[0], 0 if sample.target is None else len(sample.target)
+        n = units(sample)[0]
+        points = 0 if sample.target is None else len(sample.target)
 
         def tensor(indices: np.ndarray) -> Tensor:
             return torch.as_tensor(indices[:count], device=sample.x.device)
 
         rows = tensor(draw_block(n, size, block, self.seed, replace=replace))
         if sample.target_is_sampled:  # at the rate of the rows, so that one factor rescales both errors
-            taken, length = max(1, round(points * size / n)), block_length(size)
+            taken = max(1, round(points * size / n))
+            length = block_length(size)
             drawn = draw_block(points, taken, block, self.seed, replace=replace, stream=size, length=length)
             target_rows = tensor(drawn)
         else:
@@ -177,7 +183,8 @@ class Resampler:
 
     def _is_complete(self, picked: Picked) -> Tensor:
         """Whether each draw has every group in every stratum, and some of the target there."""
-        sample, rows = self.estimator.sample, picked.rows
+        sample = self.estimator.sample
+        rows = picked.rows
         counted = picked.mask & (self.method[rows] > 0 if isinstance(self.method, Tensor) else True)
         present = rows.new_zeros(len(rows), len(sample.cell_names) + 1)
         complete = (present.scatter_add_(1, sample.cells[rows] + 1, counted.long())[:, 1:] > 0).all(1)
@@ -188,7 +195,8 @@ class Resampler:
 
     def _solve_batch(self, picked: Picked, figures: Tensor, status: Tensor, linear: bool) -> None:
         """Fill in the figures and the statuses of a batch of draws."""
-        estimator, complete = self.estimator, self._is_complete(picked)
+        estimator = self.estimator
+        complete = self._is_complete(picked)
         status.fill_(_LACKS_GROUP)
         if not len((picked := picked.take(complete)).rows):
             return
@@ -197,7 +205,8 @@ class Resampler:
             converged = torch.ones_like(picked.rows[:, 0], dtype=torch.bool)
         else:
             solution = estimator.sample.solve(self.method, picked)
-            weights, converged = solution.weights.double(), solution.converged
+            weights = solution.weights.double()
+            converged = solution.converged
         means = estimator.means(weights, picked)
         if linear:  # a small draw often has no event, and so no logarithm
             found = estimator.figures(self.means) + estimator.figures.slopes(self.means).times(
@@ -228,7 +237,8 @@ def least_volatile(lower: np.ndarray, upper: np.ndarray) -> np.ndarray:
 
 
 def _failures(status: np.ndarray) -> str:
-    lacking, undefined = int((status == _LACKS_GROUP).sum()), int((status == _UNDEFINED).sum())
+    lacking = int((status == _LACKS_GROUP).sum())
+    undefined = int((status == _UNDEFINED).sum())
     causes = f"{lacking} lacked a group, {undefined} had a zero denominator"
     unmet = int((status == _UNMET).sum())
     causes += f", {unmet} could not meet the moments" * (unmet > 0)
@@ -237,7 +247,8 @@ def _failures(status: np.ndarray) -> str:
 
 def _report(status: np.ndarray, at_chosen_sizes: np.ndarray) -> dict[str, Any]:
     """Count the troubled draws, and warn if they are many, overall or at a size that an interval uses."""
-    failed, unconverged = status > _UNCONVERGED, status == _UNCONVERGED
+    failed = status > _UNCONVERGED
+    unconverged = status == _UNCONVERGED
     share = max(failed.mean(), (at_chosen_sizes > _UNCONVERGED).mean(1).max())
     if share > _TOLERATED_SHARE:
         warn(

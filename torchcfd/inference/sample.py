@@ -163,10 +163,8 @@ class Sample:
         ):
             return method.solve(**self.problem(*(picked or ())[:2]))
         target_weight = self.target_weight if self.target is not None else None
-        data, design = (
-            Rows(self.x, self.z, self.sample_weight, None, self.target, target_weight),
-            self.design or Design(),
-        )
+        data = Rows(self.x, self.z, self.sample_weight, None, self.target, target_weight)
+        design = self.design or Design()
         if picked is None:
             return design.solve_whole(method, data, self.focal)
         return design.solve(method, data, self.focal, picked, strict=False)
@@ -199,7 +197,8 @@ def read_target(target: Any, weight: Any, fixed: bool, x: Tensor, given_x: Any) 
         if fixed:
             raise ValueError("fixed_target describes a target sample, but target is None. Pass target= too.")
         return Target(None, None, False)
-    (target, weight), findings = map(near_float64, paired(target=target, target_weight=weight)), Findings()
+    target, weight = map(near_float64, paired(target=target, target_weight=weight))
+    findings = Findings()
     target = read_points(like_columns(target, given_x, "target"), "target", findings, x).to(x.dtype)
     weight = read_weights(weight, "target_weight", target, findings, "target")
     findings.report()
@@ -227,12 +226,14 @@ def make_sample(
 ) -> tuple[Sample, Tensor | None]:
     """Return the sample, and the given weights of its rows."""
     unique, group = torch.unique(rows.z, return_inverse=True)
-    labels, (target, target_weight, fixed_target) = unique.tolist(), toward
+    labels = unique.tolist()
+    target, target_weight, fixed_target = toward
     names = tuple(str(dict(group_names or {}).get(label, label)) for label in labels)
     if len(labels) == 1 and (instrumented or target is None and (design is None or design.observed is None)):
         raise ValueError(f"z has one level, {names[0]}; an effect needs at least two groups.")
     if rows.sample_weight is not None:
-        rows, group = rows.take(kept := rows.sample_weight > 0), group[kept]
+        rows = rows.take(kept := rows.sample_weight > 0)
+        group = group[kept]
         _check_every_group("sample_weight", group, names)
     if rows.weights is not None:
         _check_every_group("weights", group[rows.weights > 0], names)

@@ -70,12 +70,14 @@ class Sensitivity(Report):
 
     def _shifts(self, outcome_share: Any, treatment_share: Any) -> np.ndarray:
         """How far down and up the effect can move, (2, ...), on the scale of its interval."""
-        strength, exposure = np.sqrt(outcome_share * treatment_share / (1 - treatment_share)), self._exposure
+        strength = np.sqrt(outcome_share * treatment_share / (1 - treatment_share))
+        exposure = self._exposure
         contrast = exposure.evidence.contrast[exposure.contrast].cpu().numpy()
         if self._measure == "difference":
             return np.multiply.outer([-1, 1], strength * np.sqrt(contrast @ self._reach @ contrast))
         # The biases of the two means lie in an ellipse, on whose edge a ratio is largest and least.
-        pair, measure = np.flatnonzero(contrast), MEASURES[self._measure]
+        pair = np.flatnonzero(contrast)
+        measure = MEASURES[self._measure]
         values, vectors = np.linalg.eigh(self._reach[np.ix_(pair, pair)])
         edge = np.stack([np.cos(_ANGLES), np.sin(_ANGLES)], 1) @ (vectors * np.sqrt(values.clip(0))).T
         means = exposure.evidence.means[exposure.population, :, exposure.outcome].cpu().numpy()[pair]
@@ -105,7 +107,8 @@ class Sensitivity(Report):
         return self._interval and self._moved(self._interval, self.outcome_share, self.treatment_share)
 
     def _least_share(self, ends: Any) -> float:
-        low, high = 0.0, 1.0
+        low = 0.0
+        high = 1.0
         for _ in range(50):
             lower, upper = self._moved(ends, middle := (low + high) / 2, middle)
             low, high = (low, middle) if lower <= self.null <= upper else (middle, high)
@@ -147,7 +150,9 @@ class Sensitivity(Report):
 
     def plot(self, ax: Any = None) -> Any:
         """Draw contours of the bound that moves toward `null`, with the benchmarks. Return the axes."""
-        ax, share, side = new_axes(ax, (5.6, 4.6)), self.robustness_value, int(self.estimate < self.null)
+        ax = new_axes(ax, (5.6, 4.6))
+        share = self.robustness_value
+        side = int(self.estimate < self.null)
         from matplotlib.ticker import MaxNLocator  # after `new_axes`, which says what to install
 
         reach = max([1.6 * share, 0.05, *(1.25 * max(each[:2]) for each in self.benchmarks.values())])
@@ -178,7 +183,8 @@ class Sensitivity(Report):
         return ax
 
     def _blocks(self) -> list[str | Grid]:
-        table, figure = self.to_dict(), figure_format(abs(self.estimate) / 3, 3)
+        table = self.to_dict()
+        figure = figure_format(abs(self.estimate) / 3, 3)
         rows = [["confounder", "share of outcome", "share of treatment", "lower bound", "upper bound"]]
         for name, *figures in zip(*table.values(), strict=True):
             rows.append([name, *map(format, figures, (".1%", ".1%", figure, figure))])

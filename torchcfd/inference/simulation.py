@@ -95,8 +95,10 @@ def simulate(
     propensity = 0.5 + 0.5 * np.tanh(0.5 * strength * logit)
     z = random.random(n) < propensity
 
-    first, last = x[:, :5].sum(1), x[:, 5:].sum(1)
-    inclination, push = 0.5 * (last - first), 0.25 + 0.5 * np.abs(confounder)
+    first = x[:, :5].sum(1)
+    last = x[:, 5:].sum(1)
+    inclination = 0.5 * (last - first)
+    push = 0.25 + 0.5 * np.abs(confounder)
     treatment = inclination + np.where(z, push, -push) >= 0
     gain = first - 0.5 * last - confounder
     y = treatment * (1 + gain) - 0.5 * gain + 0.25 * noise

@@ -36,7 +36,9 @@ class Holder(nn.Module):
     """
 
     def _hold(self, name: str, value: Positive | None, learnable: bool, allow_zero: bool = False) -> None:
-        log, fixed, signed = None, None, None
+        log = None
+        fixed = None
+        signed = None
         if value is not None:
             try:
                 tensor = value if isinstance(value, Tensor) else torch.tensor(value, **_ON_HOST)
@@ -75,7 +77,8 @@ class Holder(nn.Module):
         return super()._apply(narrowed_if_refused, recurse)
 
     def _held(self, name: str) -> Tensor | None:
-        log, signed = getattr(self, f"log_{name}"), getattr(self, f"signed_{name}")
+        log = getattr(self, f"log_{name}")
+        signed = getattr(self, f"signed_{name}")
         if log is not None:
             return log.exp()
         return getattr(self, f"fixed_{name}") if signed is None else signed.abs()

@@ -62,7 +62,8 @@ class Encoded(Kernel):
         super().__init__()
         if not isinstance(encoder, nn.Module):
             raise TypeError(f"encoder must be a torch.nn.Module, but got {type(encoder).__name__}.")
-        self.kernel, self.encoder = as_kernel(kernel), encoder
+        self.kernel = as_kernel(kernel)
+        self.encoder = encoder
 
     def _built_in(self, x: Tensor) -> list[Summand]:
         dtypes = [parameter.dtype for parameter in self.encoder.parameters()]

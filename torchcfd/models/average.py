@@ -36,7 +36,8 @@ def blend(
     seed: int,
 ) -> dict[str, Any]:
     """Return the rest of a fitted model's state. `y` is scaled, and it, `group` and `fold` are on the CPU."""
-    shape, state = network.shape, {}
+    shape = network.shape
+    state = {}
     predictions = means(held_out(network, rows, fold), shape.binary).cpu().double()
     if with_process and not network.tunes_encoder:
         process, other = companion.fit(rows, group, shape.groups, dosing, y, seed)
@@ -46,7 +47,8 @@ def blend(
         )
         share = float((gap @ left / (gap @ gap)).nan_to_num(1.0).clamp(0, 1))
         if process is not None and share < 1:
-            state, predictions = {"process": process, "share": share}, torch.lerp(other, predictions, share)
+            state = {"process": process, "share": share}
+            predictions = torch.lerp(other, predictions, share)
     if shape.members == 1 or dosing is not None:
         return state
     if network.tunes_encoder:
@@ -60,10 +62,8 @@ def _to_balance(features: Tensor, predictions: Tensor, group: Tensor) -> Tensor:
     def unit(values: Tensor) -> Tensor:
         return rescale(values.to(torch.float64, copy=True), len(values), "standardize")
 
-    features, member = (
-        unit(features),
-        spread(torch.ones_like(predictions[:, :1]), group, predictions.shape[1])[:, 1:, 0],
-    )
+    features = unit(features)
+    member = spread(torch.ones_like(predictions[:, :1]), group, predictions.shape[1])[:, 1:, 0]
     moments = features.T @ features
     moments.diagonal().add_(10 * len(moments))
     scores = features @ torch.cholesky_solve(features.T @ member, torch.linalg.cholesky(moments))
@@ -73,7 +73,8 @@ def _to_balance(features: Tensor, predictions: Tensor, group: Tensor) -> Tensor:
 def effect(
     rows: dict[str, Tensor], reading: Reading, estimand: str, focal: Any, level: float, device: torch.device
 ) -> Effect:
-    device, labels = device if has_float64(device) else torch.device("cpu"), list(reading.labels)
+    device = device if has_float64(device) else torch.device("cpu")
+    labels = list(reading.labels)
     features, group, y, predictions = (
         rows[name].to(device) for name in ("features", "group", "y", "predictions")
     )
@@ -82,10 +83,8 @@ def effect(
     method = CFDWeights(
         estimand=estimand, focal=None if focal is None else find_label("focal", focal, labels), ridge=0.1
     )
-    points, (y, predictions) = (
-        _to_balance(features, predictions, group),
-        (reading.offset + reading.unit * each for each in (y, predictions)),
-    )
+    points = _to_balance(features, predictions, group)
+    y, predictions = (reading.offset + reading.unit * each for each in (y, predictions))
     observed = Observations(points, group, y[:, None], None, None)
     sample, _ = make_sample(observed, Target(None, None, False), method, False, 0, dict(enumerate(labels)))
     sample = replace(sample, labels=tuple(labels))

@@ -20,10 +20,8 @@ _MOST_ROWS = 2**13
 def _observed(x: Tensor, treatment: Tensor, groups: int, dosing: Dosing | None) -> Observed:
     if dosing is None:
         return Observed(x, treatment, groups, None, "auto")
-    one_group, views = (
-        torch.zeros_like(x[:, 0], dtype=torch.long),
-        dosing.spline.views(dosing.doses(treatment)),
-    )
+    one_group = torch.zeros_like(x[:, 0], dtype=torch.long)
+    views = dosing.spline.views(dosing.doses(treatment))
     return Observed(x, one_group, 1, None, "auto", loadings=treatment[:, :-1], views=views)
 
 
@@ -32,7 +30,8 @@ def fit(
 ) -> tuple[dict[str, Any] | None, Tensor]:
     """Return the process, and its predictions (n, G) at each row from the others. None if y is constant."""
     x = near_float64(x).double()
-    treatment, y = treatment.to(x.device), y.to(x.device).double()
+    treatment = treatment.to(x.device)
+    y = y.to(x.device).double()
     rows = shuffled(len(x), x.device, torch.Generator().manual_seed(seed))
     group = strata(treatment)[rows]
     place = spread(torch.ones_like(rows)[:, None], group, groups).cumsum(0)[..., 0].gather(1, group[:, None])
@@ -64,7 +63,9 @@ def predict(state: dict[str, Any], x: Tensor) -> Tensor:
     """(m, G), in float64."""
     x = near_float64(x).double()
     own = tree_map_only(Tensor, lambda each: each.to(x.device), state)
-    basis, parameters, points = Basis(**own["basis"]), Parameters(**own["parameters"]), own["points"]
+    basis = Basis(**own["basis"])
+    parameters = Parameters(**own["parameters"])
+    points = own["points"]
     covariance = Covariance(parameters, basis(torch.cat([points, x])), None, "auto")
     return (
         own["offsets"]

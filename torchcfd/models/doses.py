@@ -35,10 +35,8 @@ class Dosing(NamedTuple):
 
     def labels(self, dose: np.ndarray, reference: object) -> tuple[float, ...]:
         """The doses that `predict` and `effect` show by default, with the reference first."""
-        grid, (low, high) = (
-            np.unique(np.quantile(dose, np.linspace(0.025, 0.975, _LABELS))).tolist(),
-            self._range,
-        )
+        grid = np.unique(np.quantile(dose, np.linspace(0.025, 0.975, _LABELS))).tolist()
+        low, high = self._range
         if reference is None:
             return tuple(grid)
         if not (is_number(reference) and low <= reference <= high):  # type: ignore[operator]

@@ -48,7 +48,8 @@ def _column(values: Any, name: str, rows: int) -> Sample:
 
 
 def _points(x: Any, flat: bool) -> Tensor:
-    points, findings = as_tensor(x, "x", exact=True), Findings()
+    points = as_tensor(x, "x", exact=True)
+    findings = Findings()
     if points.ndim < 2 or not points.numel() or (flat and points.ndim > 2):
         remedy = " Images and sequences need an encoder=." if points.ndim > 2 else ""
         raise ValueError(f"x must have shape (rows, columns), but has {tuple(points.shape)}.{remedy}")
@@ -72,7 +73,8 @@ def read(
     x: Any, z: Any, y: Any, flat: bool, reference: Any, categorical: Any, missing: str, continuous: bool
 ) -> tuple[Reading, Tensor, Tensor, Tensor, bool]:
     """Return the record, the rows, their codes or `Dosing`, y in float64, and whether y is zeros and ones."""
-    (x, z, y), coding = paired(x=x, z=z, y=y), None
+    x, z, y = paired(x=x, z=z, y=y)
+    coding = None
     if is_table(x):
         coding, points = new_rows.learn_coding(Table(x), name_list(categorical, "categorical"), missing)
     elif categorical is not None or missing != "raise":
@@ -83,7 +85,8 @@ def read(
     if continuous:
         dose = read_dose(_column(z, "z", len(points)), "z").values
         dosing = Dosing.of(dose)
-        group, labels = dosing(torch.tensor(dose, device="cpu")), dosing.labels(dose, reference)
+        group = dosing(torch.tensor(dose, device="cpu"))
+        labels = dosing.labels(dose, reference)
     else:
         group, labels = _groups(z, len(points), reference)
     column = _column(y, "y", len(points)).table.column("y", "outcome")
@@ -126,10 +129,12 @@ def treatment_like(reading: Reading, z: Any, rows: int, predicting: bool) -> Ten
 
 def _codes_like(reading: Reading, z: Any, rows: int) -> Tensor:
     """Each row's place among the labels. A tensor stays on its device, and a single label serves all rows."""
-    labels, unknown = reading.labels, "z has {} values that are not among the fitted labels, "
+    labels = reading.labels
+    unknown = "z has {} values that are not among the fitted labels, "
     unknown += listing(labels).replace("{", "(").replace("}", ")") + "."
     if isinstance(z, Tensor) and z.numel() == rows and all(isinstance(each, int | float) for each in labels):
-        matches, findings = torch.stack([z.reshape(rows) == label for label in labels], 1), Findings()
+        matches = torch.stack([z.reshape(rows) == label for label in labels], 1)
+        findings = Findings()
         findings.error(~matches.any(1), unknown)
         findings.report()
         return matches.byte().argmax(1)

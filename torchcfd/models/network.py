@@ -8,7 +8,9 @@ import torch
 from torch import Tensor, nn
 from torch.nn.functional import silu
 
-_HIDDEN, _EMBEDDING, _HEAD = 48, 24, 24
+_HIDDEN = 48
+_EMBEDDING = 24
+_HEAD = 24
 
 
 class Shape(NamedTuple):
@@ -60,13 +62,17 @@ class Network(nn.Module):
 
     def __init__(self, shape: Shape, encoder: nn.Module | None) -> None:
         super().__init__()
-        members, features, groups = shape.members, shape.features, shape.heads or shape.groups
-        self.shape, self.tunes_encoder = shape, is_trainable(encoder)
+        members = shape.members
+        features = shape.features
+        groups = shape.heads or shape.groups
+        self.shape = shape
+        self.tunes_encoder = is_trainable(encoder)
         copies = [] if encoder is None else [encoder] * (members if self.tunes_encoder else 1)
         self.encoders = nn.ModuleList([copy.deepcopy(each) for each in copies])
         self.register_buffer("centre", torch.zeros(features, device="cpu"))
         self.register_buffer("factor", torch.ones(features, device="cpu"))
-        self.first, self.second = Stacked(members, features, _HIDDEN), Stacked(members, _HIDDEN, _EMBEDDING)
+        self.first = Stacked(members, features, _HIDDEN)
+        self.second = Stacked(members, _HIDDEN, _EMBEDDING)
         self.heads = Stacked(members, _EMBEDDING, groups * _HEAD)
         self.last = nn.Parameter(torch.empty(members, 1, groups, _HEAD, device="cpu").uniform_(-0.2, 0.2))
         self.levels = nn.Parameter(torch.zeros(members, 1, groups, device="cpu"))

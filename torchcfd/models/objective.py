@@ -54,7 +54,8 @@ class Objective(nn.Module):
     ) -> None:
         super().__init__()
         self.weights = CFDWeights(kernel, ridge=ridge, continuous=continuous) if weighted else None
-        self.imbalance, self.penalty = CFDLoss(kernel, continuous=continuous), penalty
+        self.imbalance = CFDLoss(kernel, continuous=continuous)
+        self.penalty = penalty
 
     def misfit(
         self, outputs: Tensor, group: Tensor, y: Tensor, weights: Tensor | None, binary: bool
@@ -77,10 +78,13 @@ class Objective(nn.Module):
 
     def forward(self, network: Network, inputs: Tensor, group: Tensor, y: Tensor) -> Terms:
         """Each member has its own rows: `y` is (K, n), and so is `group` unless it is a `Dosing`."""
-        (embedding, outputs), binary = network(inputs), network.shape.binary
-        embedding, z = normalised(embedding), group
+        embedding, outputs = network(inputs)
+        binary = network.shape.binary
+        embedding = normalised(embedding)
+        z = group
         if group.is_floating_point():  # the margins' weights are for columns with a spread of one each
-            embedding, z = embedding * embedding.shape[2] ** 0.5, group[..., -1]
+            embedding = embedding * embedding.shape[2] ** 0.5
+            z = group[..., -1]
         # Detached, or weight would move to the rows that are already predicted well.
         weights = None if self.weights is None else self.weights(embedding.detach(), z)
         imbalance = self.imbalance(embedding if self.penalty else embedding.detach(), z, weights)

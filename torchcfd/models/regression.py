@@ -107,16 +107,20 @@ class CounterfactualRegression(nn.Module):
         continuous: bool = False,
     ) -> None:
         super().__init__()
-        self.encoder, self.weighted, self.penalty, self.kernel, self.ridge = (
-            encoder,
-            weighted,
-            penalty,
-            kernel,
-            ridge,
-        )
-        self.process, self.folds, self.steps, self.batch_size = process, folds, steps, batch_size
-        self.learning_rate, self.encoder_learning_rate = learning_rate, encoder_learning_rate
-        self.seed, self.device, self.continuous = seed, device, continuous
+        self.encoder = encoder
+        self.weighted = weighted
+        self.penalty = penalty
+        self.kernel = kernel
+        self.ridge = ridge
+        self.process = process
+        self.folds = folds
+        self.steps = steps
+        self.batch_size = batch_size
+        self.learning_rate = learning_rate
+        self.encoder_learning_rate = encoder_learning_rate
+        self.seed = seed
+        self.device = device
+        self.continuous = continuous
         self._state: dict[str, Any] = {}
 
     def __setattr__(self, name: str, value: Any) -> None:
@@ -231,7 +235,8 @@ class CounterfactualRegression(nn.Module):
         """
         given = inputs.read(x, z, y, self.encoder is None, reference, categorical, missing, self.continuous)
         reading, points, group, values, binary = given
-        schedule, seed = self._schedule(len(points)), as_seed(self.seed)
+        schedule = self._schedule(len(points))
+        seed = as_seed(self.seed)
         folds = self.folds if self.folds > 1 else _SINGLE_FOLDS
         if self.continuous and len(points) < 4 * max(folds, 5):
             raise ValueError(f"A dose needs {4 * max(folds, 5)} rows at least, but there are {len(points)}.")
@@ -248,7 +253,9 @@ class CounterfactualRegression(nn.Module):
         state = {"reading": tuple(reading), "shape": tuple(network.shape), "history": history}
         with torch.no_grad():
             state |= average.blend(network, rows, group, reading.dosing, scaled, fold, self.process, seed)
-        self.network, self.objective, self._state = network, objective, state
+        self.network = network
+        self.objective = objective
+        self._state = state
         return self.eval()
 
     @property
@@ -274,7 +281,8 @@ class CounterfactualRegression(nn.Module):
         return points.float() if points.dtype == torch.float64 != self.network.centre.dtype else points
 
     def _under_labels(self, rows: Tensor) -> Tensor:
-        reading, found = self._reading, self._outcomes(rows)
+        reading = self._reading
+        found = self._outcomes(rows)
         if reading.dosing is None:
             return found
         loadings = inputs.treatment_like(reading, reading.labels, len(reading.labels), False)[:, :-1]
@@ -282,7 +290,8 @@ class CounterfactualRegression(nn.Module):
 
     def _outcomes(self, rows: Tensor) -> Tensor:
         """In each group, or as the coefficients of a dose's B-splines."""
-        reading, network = self._reading, self.network
+        reading = self._reading
+        network = self.network
         features = network.fixed_part(rows)
         found = means(network.for_all(features)[1], network.shape.binary).mean(0)
         if self.network_share < 1:
@@ -297,12 +306,14 @@ class CounterfactualRegression(nn.Module):
     def loss(self, x: Any, z: Any, y: Any) -> Tensor:
         """Return the objective on one batch, in the units in which the data were given."""
         x, z, y = paired(x=x, z=z, y=y)
-        rows, reading, network, findings = self._rows(x), self._reading, self.network, Findings()
-        device, members = network.centre.device, network.shape.members
-        group, values = (
-            inputs.treatment_like(reading, z, len(rows), False).to(device),
-            as_tensor(y, "y", exact=True),
-        )
+        rows = self._rows(x)
+        reading = self._reading
+        network = self.network
+        findings = Findings()
+        device = network.centre.device
+        members = network.shape.members
+        group = inputs.treatment_like(reading, z, len(rows), False).to(device)
+        values = as_tensor(y, "y", exact=True)
         if values.shape not in ((len(rows),), (len(rows), 1)):
             raise ValueError(f"y has shape {tuple(values.shape)}, but x has {len(rows):,} rows.")
         values = cast((values.flatten() * 1.0 - reading.offset) / reading.unit, device, torch.float32)
@@ -328,7 +339,8 @@ class CounterfactualRegression(nn.Module):
 
     @torch.no_grad()
     def _evaluated(self, function: Callable[[Tensor], Tensor], x: Any) -> Tensor:
-        rows, was_training = self._rows(x), self.training
+        rows = self._rows(x)
+        was_training = self.training
         try:
             return in_chunks(function, rows, self.eval().network.centre.device)
         finally:

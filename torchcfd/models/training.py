@@ -68,7 +68,8 @@ class _Batches:
 @torch.no_grad()
 def held_out(network: Network, inputs: Tensor, fold: Tensor) -> Tensor:
     """The outputs (n, G) of the member that left each row out. A row that none left out gets zeros."""
-    members, device = network.shape.members, network.centre.device
+    members = network.shape.members
+    device = network.centre.device
     sizes = [int((fold == member).sum()) for member in range(members)]
     rows = torch.stack(
         [(fold != member).byte().argsort(stable=True)[: max(sizes)] for member in range(members)]
@@ -105,19 +106,21 @@ def train(
     fold: Tensor,
 ) -> dict[str, list[float]]:
     """Leave the network at its best step, and return the history. `group` and `fold` are on the CPU."""
-    device, members, steps = network.centre.device, network.shape.members, schedule.steps
+    device = network.centre.device
+    members = network.shape.members
+    steps = schedule.steps
     batches = _Batches(strata(group), fold, members, schedule.batch_size)
     optimizer = _optimizer(network, objective, schedule)
     cycle = torch.optim.lr_scheduler.LambdaLR(optimizer, lambda step: _rate(step / steps))
     group = group.float() if group.is_floating_point() else group
-    group, y, scored = group.to(device), y.to(device), (fold < members).to(device)
+    group = group.to(device)
+    y = y.to(device)
+    scored = (fold < members).to(device)
     history: dict[str, list[float]] = {name: [] for name in ("step", "error", "imbalance", "held-out error")}
-    ends, done, least, best = (
-        sorted({math.ceil(steps * (k + 1) / _CHECKS) for k in range(_CHECKS)}),
-        0,
-        math.inf,
-        {},
-    )
+    ends = sorted({math.ceil(steps * (k + 1) / _CHECKS) for k in range(_CHECKS)})
+    done = 0
+    least = math.inf
+    best = {}
     with progress("Training", steps, " steps") as bar:
         for end in ends:
             network.train()
@@ -132,13 +135,15 @@ def train(
                 seen.append(torch.stack([terms.error, terms.imbalance]).detach())
                 bar.update()
             errors = row_errors(held_out(network, inputs, fold), group, y, network.shape.binary)
-            error, done = float(errors[scored].mean()), end
+            error = float(errors[scored].mean())
+            done = end
             for values, value in zip(
                 history.values(), (end, *torch.stack(seen).mean(0).tolist(), error), strict=True
             ):
                 values.append(value)
             if error < least:
-                least, best = error, copy.deepcopy(network.state_dict())
+                least = error
+                best = copy.deepcopy(network.state_dict())
     if not best:
         raise ValueError(
             "Training gave no finite error. Lower learning_rate, and check the encoder's output."

@@ -132,15 +132,19 @@ def _program(
     x: Tensor, groups: Groups, aim: _Aim, bound: _Bound, settings: Settings
 ) -> tuple[Problem, Tensor]:
     """Return the problem, and the constant (B,) that its value lacks of the objective."""
-    n, pool, findings = x.shape[1], _normalised(groups.weight), Findings()
-    gram, limit = bound.gram, bound.limit
+    n = x.shape[1]
+    pool = _normalised(groups.weight)
+    findings = Findings()
+    gram = bound.gram
+    limit = bound.limit
     padded = torch.nn.functional.pad(pool, (0, aim.masses.shape[1] - n))
     is_pooled = padded.shape == pool.shape and settings.estimand == "ate"
     masses = torch.stack([aim.masses] if is_pooled else [aim.masses, padded], 2)
     embeddings = torch.zeros_like(masses)  # with a dose, the target is the origin
     if bound.own is None:
         embeddings = multiply(gram, masses, merging=n > _MERGED_ROWS and not gram.is_factored)
-    embedding, of_pool = embeddings[..., 0], embeddings[:, :n, -1]
+    embedding = embeddings[..., 0]
+    of_pool = embeddings[:, :n, -1]
     if padded.shape != pool.shape:
         findings.error(~embedding.isfinite(), "The kernel's values overflow on target. Rescale it as x is.")
         gram = gram.on_first(n)
@@ -160,10 +164,8 @@ def _program(
 
     weighted = aim.weighted & ~aim.lacking[:, None]
     group = rank_labels(groups.label, weighted)
-    count, coupled = (
-        (group.amax(1) + 1).double(),
-        float(settings.three_way and settings.estimand == "ate" and not settings.continuous),
-    )
+    count = (group.amax(1) + 1).double()
+    coupled = float(settings.three_way and settings.estimand == "ate" and not settings.continuous)
     least = ridge.masked_fill(~weighted, math.inf).amin(1).nan_to_num(posinf=0.0)
     return Problem(
         gram,
@@ -189,11 +191,15 @@ def _bind(
     settings: Settings,
     ranks: Ranks,
 ) -> _Bound:
-    pool, error, limit, own = _normalised(groups.weight), None, None, None
+    pool = _normalised(groups.weight)
+    error = None
+    limit = None
+    own = None
     padded = torch.nn.functional.pad(pool, (0, points.shape[1] - pool.shape[1]))
     gram, bandwidth = bind(kernel, points, settings.backend, padded > 0)
     if dose is not None:
-        exact, margins = settings.solver != "low_rank", margin_weights(points.shape[2])
+        exact = settings.solver != "low_rank"
+        margins = margin_weights(points.shape[2])
         dosed = with_dose(gram.sharded(ranks if exact else ALONE), dose, pool, margins, exact)
         gram, own = dosed.gram.sharded(ALONE), (gram.diagonal(), dosed.mean)
     if groups.is_sampled:
@@ -217,7 +223,8 @@ def balance_rows(
     kernel: Kernel, settings: Settings, rows: Rows, ranks: Ranks, caller: str, columns: Columns
 ) -> dict[str, Any]:
     """Return the fields of a flat `Solution`. A named `caller` is told only once that a group is lacking."""
-    n, findings = rows.x.shape[1], Findings()
+    n = rows.x.shape[1]
+    findings = Findings()
     solver = choose_solver(settings.solver, n, settings.cap is not None, rows.x.device)
     rows, dose = split_dose(rows, torch.float64, findings) if settings.continuous else (rows, None)
     x, groups = check_values(rows, torch.float64, "sample_weight", findings)
@@ -237,7 +244,8 @@ def balance_rows(
     if settings.moments:
         moments, unmet = hold_moments(problem, points, dose, groups, aim.masses, settings, columns)
         problem = replace(problem, moments=moments)
-    tol, dtype = float(settings.tol or SOLVERS[solver].TOLERANCE), working_dtype(rows.x)
+    tol = float(settings.tol or SOLVERS[solver].TOLERANCE)
+    dtype = working_dtype(rows.x)
     found = optimum(problem, Method(solver, tol, int(settings.max_iter or SOLVERS[solver].MAX_ITER)))
     weights = _weights(found.masses, problem.group >= 0, groups, settings.cap).to(rows.x.dtype)
     return {

@@ -66,8 +66,11 @@ class CFDLoss(nn.Module):
         check_backend(backend)
         choose("reduction", reduction, ("none", "mean", "sum"))
         choose("continuous", continuous, (True, False))
-        self.kernel, self.backend, self.continuous = as_kernel(kernel), backend, continuous
-        self.reduction, self.distributed = reduction, distributed
+        self.kernel = as_kernel(kernel)
+        self.backend = backend
+        self.continuous = continuous
+        self.reduction = reduction
+        self.distributed = distributed
         self._name = secrets.token_hex(8)
 
     def forward(
@@ -91,12 +94,14 @@ class CFDLoss(nn.Module):
                 "and their group labels. To compare two sets of points, call "
                 "torchcfd.squared_cfd(source, target)."
             )
-        ranks, findings = Ranks.of(self.distributed), Findings()
+        ranks = Ranks.of(self.distributed)
+        findings = Findings()
         rows, batch, _ = sharing.join(ranks, Rows(x, z, weights, mask), "weights")
         dtype = working_dtype(rows.x)
         rows, dose = split_dose(rows, dtype, findings) if self.continuous else (rows, None)
         points, groups = check_values(rows, dtype, "weights", findings)
-        probed, counted = groups.weight > 0, groups.label >= 0
+        probed = groups.weight > 0
+        counted = groups.label >= 0
         gram = bind_checked(self.kernel, points, self.backend, probed, counted, findings, self._name)
         if dose is None:
             loss = pairwise_imbalance(gram.sharded(ranks), groups.masses, groups.label)

@@ -46,7 +46,8 @@ def _variances(squares: Tensor, concentration: Tensor, has_two: Tensor) -> Tenso
 
 
 def _around(values: Tensor, masses: Tensor, has_two: Tensor) -> tuple[Tensor, Tensor]:
-    values, masses = values - masses[:, None] @ values, masses[:, None]
+    values = values - masses[:, None] @ values
+    masses = masses[:, None]
     return values, _variances(masses @ values.square(), masses.square().sum(2, keepdim=True), has_two)
 
 
@@ -56,9 +57,11 @@ def _in_units(values: Tensor, variances: Tensor, otherwise: Tensor) -> Tensor:
 
 
 def _for_groups(powers: Tensor, has_two: Tensor, groups: Groups, target: Tensor, pooled: bool) -> _Features:
-    n, masses = groups.label.shape[1], groups.masses[..., None]
+    n = groups.label.shape[1]
+    masses = groups.masses[..., None]
     values, variances = _around(powers, target, has_two)
-    values, share = values[:, :n], (groups.masses / groups.number.clamp(min=1)[:, None])[:, None]
+    values = values[:, :n]
+    share = (groups.masses / groups.number.clamp(min=1)[:, None])[:, None]
     if pooled:  # each group gets half of the tolerance, so that two end within it of each other
         inside = values - group_totals(masses * values, groups.label)
         variances = (
@@ -96,12 +99,14 @@ def hold_moments(
     columns: Columns,
 ) -> tuple[Moments, Tensor]:
     """Return the moments, without those of the problems that cannot meet them, and which those are (B,)."""
-    order, tolerance = int(settings.moments or 0), float(settings.moment_tolerance)
+    order = int(settings.moments or 0)
+    tolerance = float(settings.moment_tolerance)
     values = points if columns.values is None else columns.values.reshape(*points.shape[:2], -1)
     names = columns.names or tuple([f"x[:, {j}]" for j in range(values.shape[2])])
     values = values if dose is None else torch.cat([values, dose[..., None]], 2)
     extra = points.shape[1] - groups.label.shape[1]
-    counted, pooled = pad(groups.weight, (0, extra)) + target > 0, settings.estimand == "ate" and not extra
+    counted = pad(groups.weight, (0, extra)) + target > 0
+    pooled = settings.estimand == "ate" and not extra
 
     def features(centred: bool) -> _Features:
         powers = _powers(values, counted, order, centred)

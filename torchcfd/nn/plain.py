@@ -56,18 +56,23 @@ class _Design(NamedTuple):
 
 
 def _design(z: np.ndarray, settings: Settings) -> _Design:
-    labels, (batch, n), is_ate = np.unique(z), z.shape, settings.estimand == "ate"
+    labels = np.unique(z)
+    batch, n = z.shape
+    is_ate = settings.estimand == "ate"
     if not 2 <= len(labels) <= (_MOST_GROUPS if is_ate else 2) or (labels % 1).any():
         raise _Unusual
     member = (z[..., None] == labels).astype(np.float64)
-    counts, aims = member.sum(1, keepdims=True), np.full((batch, n, 2), 1 / n)
+    counts = member.sum(1, keepdims=True)
+    aims = np.full((batch, n, 2), 1 / n)
     if not counts.all():
         raise _Unusual
-    group, size = np.searchsorted(labels, z), (member * counts).sum(2)
+    group = np.searchsorted(labels, z)
+    size = (member * counts).sum(2)
     if not is_ate:
         focal = int(settings.estimand == "att")
         aims[..., 0] = member[..., focal] / size
-        member, group = member[..., 1 - focal, None], np.where(group == focal, -1, 0)
+        member = member[..., 1 - focal, None]
+        group = np.where(group == focal, -1, 0)
     coupled = float(settings.three_way and is_ate)
     return _Design(member, group, size, aims, np.full(batch, 1 + coupled * (member.shape[2] - 1)), -coupled)
 
@@ -83,31 +88,32 @@ class _Solve(torch.autograd.Function):
     def forward(
         ctx: Any, gram: Operator, design: _Design, settings: Settings, diagonal: Tensor, *tensors: Tensor
     ) -> tuple[Tensor, ...]:
-        matrix, (member, group, size, aims, within, between) = gram.matrix(), design
-        embeddings, (batch, n) = _times(matrix, aims), group.shape
-        embedding, peak, mean = (
-            embeddings[..., 0],
-            diagonal.detach().numpy().mean(1),
-            embeddings[..., 1].mean(1),
-        )
+        matrix = gram.matrix()
+        member, group, size, aims, within, between = design
+        embeddings = _times(matrix, aims)
+        batch, n = group.shape
+        embedding = embeddings[..., 0]
+        peak = diagonal.detach().numpy().mean(1)
+        mean = embeddings[..., 1].mean(1)
         variance = peak - mean
-        scale, ridge = np.maximum(variance, abs(peak)), float(settings.ridge) * variance
+        scale = np.maximum(variance, abs(peak))
+        ridge = float(settings.ridge) * variance
         if not (
             (ridge > 1e-6 * scale) & (variance > 1e-5 * scale) & (abs(mean * n - peak) > 1e-3 * peak)
         ).all():
             raise _Unusual
 
-        centre, ridges = embeddings[..., 1] - mean[:, None] / 2, np.repeat(ridge[:, None], n, 1)
-        upper, masses, rounds = (
-            (settings.cap or math.inf) / size,
-            np.zeros((batch, n)),
-            np.empty(batch, np.int64),
-        )
+        centre = embeddings[..., 1] - mean[:, None] / 2
+        ridges = np.repeat(ridge[:, None], n, 1)
+        upper = (settings.cap or math.inf) / size
+        masses = np.zeros((batch, n))
+        rounds = np.empty(batch, np.int64)
         most = active_set.rounds_within(int(settings.max_iter or active_set.MAX_ITER))
         program = matrix, centre, ridges, group, within, between, scale
         native.call("pivot", *program, centre - embedding, upper, most, masses, rounds)
 
-        split, free = member * masses[..., None], (masses > 0) & (masses < upper)
+        split = member * masses[..., None]
+        free = (masses > 0) & (masses < upper)
         gradient = (member * design.mixed(_times(matrix, split))).sum(2) + ridges * masses - embedding
         slopes = design.centred(gradient, free) * (group >= 0)
         slopes = np.where(free, slopes, np.where(masses > 0, slopes.clip(min=0), slopes.clip(max=0)))
@@ -119,8 +125,12 @@ class _Solve(torch.autograd.Function):
             raise _Unusual
 
         value = (masses * (gradient - embedding) + member.shape[2] * aims[..., 0] * embedding).sum(1)
-        ctx.gram, ctx.design, ctx.ridge = gram, design, float(settings.ridge)
-        ctx.masses, ctx.free, ctx.program = masses, free, program[1:]
+        ctx.gram = gram
+        ctx.design = design
+        ctx.ridge = float(settings.ridge)
+        ctx.masses = masses
+        ctx.free = free
+        ctx.program = program[1:]
         ctx.save_for_backward(matrix, *tensors)
         ctx.set_materialize_grads(False)
         found = tuple(map(torch.from_numpy, (weights, value, residual, rounds)))
@@ -129,14 +139,19 @@ class _Solve(torch.autograd.Function):
 
     @staticmethod
     def backward(ctx: Any, in_weights: Tensor | None, in_value: Tensor | None, *_: Any) -> tuple[Any, ...]:
-        (matrix, *tensors), design, masses, free = ctx.saved_tensors, ctx.design, ctx.masses, ctx.free
-        (centre, ridges, group, *coupling), step = ctx.program, np.zeros_like(masses)
+        matrix, *tensors = ctx.saved_tensors
+        design = ctx.design
+        masses = ctx.masses
+        free = ctx.free
+        centre, ridges, group, *coupling = ctx.program
+        step = np.zeros_like(masses)
         if in_weights is not None:
             rhs = design.centred(in_weights.detach().numpy() * design.size, free) * free
             native.call("newton", matrix, centre, ridges, np.where(free, group, -1), *coupling, rhs, step)
             step = design.centred(step, free) * free
         of_value = 0.0 if in_value is None else in_value.detach().numpy()[:, None]
-        left, (target, pool) = of_value * masses - step, design.aims.transpose(2, 0, 1)
+        left = of_value * masses - step
+        target, pool = design.aims.transpose(2, 0, 1)
         in_diagonal = ctx.ridge * (left * masses).sum(1, keepdims=True) * pool
         in_embedding = step + of_value * (design.member.shape[2] * target - 2 * masses)
         u = np.concatenate([design.member * left[..., None], np.stack([in_embedding, -in_diagonal], 2)], 2)
@@ -150,7 +165,8 @@ class _Solve(torch.autograd.Function):
 
 
 def _applies(kernel: Kernel, settings: Settings, rows: Rows) -> bool:
-    x, (batch, n) = rows.x, rows.z.shape
+    x = rows.x
+    batch, n = rows.z.shape
     return (
         is_eager(x)
         and x.device.type == "cpu"
@@ -168,15 +184,14 @@ def _applies(kernel: Kernel, settings: Settings, rows: Rows) -> bool:
 
 
 def _balance(kernel: Kernel, settings: Settings, rows: Rows) -> dict[str, Any]:
-    x, z = rows.x.double(), rows.z.detach().double().numpy()
+    x = rows.x.double()
+    z = rows.z.detach().double().numpy()
     if not (math.isfinite(x.detach().sum()) and abs(z).max() < 2**53):
         raise _Unusual
     design = _design(z, settings)
     gram, bandwidth = bind(kernel, x, settings.backend)
-    tensors, dtype = (
-        [each for slots in gram.slots() for each in slots if each is not None],
-        working_dtype(rows.x),
-    )
+    tensors = [each for slots in gram.slots() for each in slots if each is not None]
+    dtype = working_dtype(rows.x)
     weights, value, residual, rounds = _Solve.apply(gram, design, settings, gram.diagonal(), *tensors)
     return {
         "weights": weights.to(rows.x.dtype),

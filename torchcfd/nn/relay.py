@@ -13,7 +13,8 @@ class _Relayed(Kernel):
 
     def __init__(self, kernel: Kernel, like: Tensor) -> None:
         super().__init__()
-        self.kernel, self.device = kernel, like.device
+        self.kernel = kernel
+        self.device = like.device
 
     def _summands(self, x: Tensor) -> list[Summand]:
         summands = self.kernel._summands(x.float().to(self.device))

@@ -30,7 +30,8 @@ def check_shapes(given: Rows, weight_name: str, allow_empty: bool) -> tuple[Rows
     target, target_weight = paired(target=given.target, target_weight=given.target_weight)
     target = None if target is None else like_columns(target, x, "target")
     x = as_points(x, "x", allow_empty=allow_empty)
-    shapes, values = {"x": x.shape[:-2]}, []
+    shapes = {"x": x.shape[:-2]}
+    values = []
     if z is None:
         raise TypeError("z must be a tensor of group labels or doses, but got None.")
     if target is not None:
@@ -71,7 +72,8 @@ def group_totals(values: Tensor, label: Tensor) -> Tensor:
 
 def rank_labels(z: Tensor, present: Tensor) -> Tensor:
     """Number each problem's distinct labels from zero, without asking the host how many there are."""
-    z, absent = z.detach() if z.is_floating_point() else z.long(), ~present
+    z = z.detach() if z.is_floating_point() else z.long()
+    absent = ~present
     ordered, order = z.masked_fill(absent, math.inf if z.is_floating_point() else 2**63 - 1).sort(1)
     ranks = torch.nn.functional.pad((ordered[:, 1:] != ordered[:, :-1]).cumsum(1), (1, 0))
     return order.scatter(1, order, ranks).masked_fill(absent, -1)
@@ -94,7 +96,8 @@ def check_values(
     rows: Rows, dtype: torch.dtype, weight_name: str, findings: Findings
 ) -> tuple[Tensor, Groups]:
     """Return the points in `dtype`, and their groups. Whatever masked rows hold is ignored."""
-    x, z = rows.x.to(dtype), rows.z
+    x = rows.x.to(dtype)
+    z = rows.z
     present = torch.ones_like(z, dtype=torch.bool)
     if rows.mask is not None:
         present = rows.mask != 0

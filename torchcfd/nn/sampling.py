@@ -39,7 +39,8 @@ def _landmarks(points: Tensor, counted: Tensor) -> tuple[Tensor, Tensor]:
 
     The choice does not depend on the order of rows or columns, nor on the rows that do not count.
     """
-    n, rows = counted.shape[1], counted.sum(1, keepdim=True)
+    n = counted.shape[1]
+    rows = counted.sum(1, keepdim=True)
     points = points.detach() / points.detach().abs().amax((1, 2), keepdim=True).clamp(min=1e-300)
     direction = torch.arange(2, 2 + points.shape[2], device=points.device).to(points.dtype).log()
     side, by_side = (points * direction).sum(2).float().sort(dim=1, stable=True)
@@ -58,11 +59,14 @@ def _landmarks(points: Tensor, counted: Tensor) -> tuple[Tensor, Tensor]:
 
 def _unexplained(features: Tensor, groups: Groups) -> Tensor:
     """u, (B,): by the leave-one-out residuals of log s on the groups and on features (B, n, k)."""
-    counted, relative = (groups.weight > 0).double(), groups.relative
-    size, rows = groups.size.clamp(min=1), counted.sum(1).clamp(min=1)
+    counted = (groups.weight > 0).double()
+    relative = groups.relative
+    size = groups.size.clamp(min=1)
+    rows = counted.sum(1).clamp(min=1)
     columns = torch.cat([features, relative.clamp(min=1e-6).log()[..., None]], 2) * counted[..., None]
     columns = (columns - group_totals(columns, groups.label) / size[..., None]) * counted[..., None]
-    features, logs = columns[..., :-1], columns[..., -1]
+    features = columns[..., :-1]
+    logs = columns[..., -1]
     moments = features.mT @ features
     squares = moments.diagonal(dim1=1, dim2=2)
     damping = torch.diag_embed(1e-6 * squares + 1e-12 * squares.amax(1, keepdim=True) + 1e-300)
@@ -87,8 +91,10 @@ def limit_freedom(gram: Operator, groups: Groups, pool: Tensor, is_centred: bool
 
     If it `is_centred` on the target already, as that of a dose is, its origin must stay where it is.
     """
-    n, counted = pool.shape[1], groups.weight > 0
-    rows, own = counted.sum(1).double().clamp(min=1), gram.points[:, :n]
+    n = pool.shape[1]
+    counted = groups.weight > 0
+    rows = counted.sum(1).double().clamp(min=1)
+    own = gram.points[:, :n]
     chosen, used = _landmarks(own, counted)
     features, diagonal = nystrom(gram, chosen, used, is_centred)
     mean = (not is_centred) * pool[:, None] @ features[:, :n]
@@ -117,5 +123,6 @@ def limit_freedom(gram: Operator, groups: Groups, pool: Tensor, is_centred: bool
     smoother = torch.cholesky_solve(moments, root)
     features = features @ (smoother @ smoother * (gain * variance.sqrt())[:, None, None])
     terms = [*gram.terms, LinearTerm("linear", features, None)]
-    damped, added = Operator(terms, [*gram.coefficients, None], gram.backend), features[:, :n].square().sum(2)
+    damped = Operator(terms, [*gram.coefficients, None], gram.backend)
+    added = features[:, :n].square().sum(2)
     return Limit(damped, stress, (pool * added).sum(1), ridge * variance * (1 - 1 / stress))

@@ -26,7 +26,8 @@ def _solve(
 ) -> Solution:
     check(settings)
     check_target(settings.estimand, given.target, given.target_weight)
-    ranks, x = Ranks.of(settings.distributed), given.x
+    ranks = Ranks.of(settings.distributed)
+    x = given.x
     relayed = isinstance(x, Tensor) and not has_float64(x.device)
     if relayed:
         kernel, settings, given = relay.to_cpu(kernel, settings, given)
@@ -124,10 +125,19 @@ class CFDWeights(nn.Module):
     ) -> None:
         super().__init__()
         self.kernel = as_kernel(kernel)
-        self.estimand, self.focal, self.three_way, self.max_weight = estimand, focal, three_way, max_weight
-        self.solver, self.backend, self.tol, self.max_iter, self.rank = solver, backend, tol, max_iter, rank
-        self.distributed, self.continuous = distributed, continuous
-        self.moments, self.moment_tolerance = moments, moment_tolerance
+        self.estimand = estimand
+        self.focal = focal
+        self.three_way = three_way
+        self.max_weight = max_weight
+        self.solver = solver
+        self.backend = backend
+        self.tol = tol
+        self.max_iter = max_iter
+        self.rank = rank
+        self.distributed = distributed
+        self.continuous = continuous
+        self.moments = moments
+        self.moment_tolerance = moment_tolerance
         if isinstance(ridge, Tensor) and not isinstance(ridge, nn.Parameter) and not ridge.requires_grad:
             self.register_buffer("ridge", ridge)
         else:

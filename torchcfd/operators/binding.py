@@ -28,7 +28,9 @@ def bind(
     share: Tensor | float = 1 / points.shape[1]
     if counted is not None:
         share = (counted.to(points.dtype) / counted.sum(1, keepdim=True).clamp(min=1))[..., None]
-    terms, coefficients, bandwidth = [], [], None
+    terms = []
+    coefficients = []
+    bandwidth = None
     for summand in summands:
         # Every formula ignores a shift, and centred points keep their digits when they are scaled.
         x = summand.points - (summand.points.detach() * share).sum(1, keepdim=True)
@@ -43,7 +45,8 @@ def bind(
             x = x * (summand.stretch / bandwidth[:, None])
         parameters = [beside(parameter, x) for parameter in summand.parameters]
         if summand.formula == "spectral":
-            x, parameters = with_one(x), [with_phases(parameters[0])]
+            x = with_one(x)
+            parameters = [with_phases(parameters[0])]
         rows, columns = (x, None) if split is None else (x[:, :split], x[:, split:])
         terms.append(make_term(summand.formula, rows, columns, parameters))
         coefficients.append(None if summand.coefficient is None else beside(summand.coefficient, x))

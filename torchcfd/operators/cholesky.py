@@ -34,7 +34,8 @@ def pivoted_cholesky(
 
     It stops at `rank`, or when that diagonal adds up to no more than `enough`.
     """
-    n, device = centre.shape[1], centre.device
+    n = centre.shape[1]
+    device = centre.device
     own = ranks.own(sizes := ranks.even_sizes(n))
     remainder = (gram.diagonal() - 2 * centre)[0].clamp(min=0)
     noise = 1e-13 * float(remainder.max() + centre.abs().max())
@@ -67,6 +68,7 @@ def _at(share: Tensor, columns: Tensor, own: slice, ranks: Ranks) -> Tensor:
     """Select columns of a matrix whose columns are shared out over the ranks."""
     if ranks.size == 1:
         return share[:, columns]
-    found, mine = share.new_zeros(len(share), len(columns)), (columns >= own.start) & (columns < own.stop)
+    found = share.new_zeros(len(share), len(columns))
+    mine = (columns >= own.start) & (columns < own.stop)
     found[:, mine] = share[:, columns[mine] - own.start]
     return ranks.sum(found)

@@ -16,7 +16,9 @@ class Coupling:
     """
 
     def __init__(self, group: Tensor, within: Tensor, between: float, count: int | None = None) -> None:
-        self.group, self.within, self.between = group, within, between
+        self.group = group
+        self.within = within
+        self.between = between
         self.count = max(1, int(group.max()) + 1) if count is None else count
         labels = torch.arange(self.count, device=group.device)
         self.member = (group[:, None] == labels[:, None]).to(within.dtype)  # (B, G, n)

@@ -27,7 +27,8 @@ def gram_gradient(
 ) -> list[Tensor]:
     if group is not None:
         coupling = _contrasts(group, last, v)
-        u, v = coupling.split(u[..., 0]), coupling.mix(v[..., 0])
+        u = coupling.split(u[..., 0])
+        v = coupling.mix(v[..., 0])
     return unpack(description, tensors).gradient(u, v, wanted)
 
 

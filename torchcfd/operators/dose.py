@@ -39,9 +39,11 @@ def _centre(gram: Operator, pool: Tensor) -> Tensor:
 def _centre_in_linear_time(gram: Operator, pool: Tensor) -> Tensor:
     """Centre on the signed masses on some landmarks that are nearest to the `pool`."""
     chosen = gram.take(spread_rows(pool > 0, _LANDMARKS))
-    inner, pull = entries(chosen), multiply(chosen.against(gram), pool[..., None])
+    inner = entries(chosen)
+    pull = multiply(chosen.against(gram), pool[..., None])
     means = inner.mean(2, keepdim=True)
-    centred, pull = inner - means - means.mT + means.mean(1, keepdim=True), pull - means
+    centred = inner - means - means.mT + means.mean(1, keepdim=True)
+    pull = pull - means
     size = (centred.diagonal(dim1=1, dim2=2) + 1e-6 * means[..., 0].abs()).mean(1, keepdim=True)
     jitter = torch.diag_embed(torch.where(size > 0, 1e-6 * size, 1.0).expand(-1, _LANDMARKS))
     moved = torch.cholesky_solve(
@@ -56,17 +58,20 @@ def with_dose(
 ) -> Dosed:
     """Centre on the masses `pool` (B, n). Unless `exact`, the time is linear in n."""
     terms: list[Term] = []
-    (of_dose, of_x), mean = margins, torch.zeros_like(pool[:, 0])
+    of_dose, of_x = margins
+    mean = torch.zeros_like(pool[:, 0])
     dose = dose - (pool * dose).detach().sum(1, keepdim=True)
     alone = Operator([Term("energy", dose[..., None], None)], [None], gram.backend.replace("keops", "torch"))
     w = _centre(alone, pool) - of_x / 2
     centre = _centre if exact or pool.shape[1] <= _EXACT_ROWS else _centre_in_linear_time
     for term, coefficient in zip(gram.terms, gram.coefficients, strict=True):
-        u, t = centre(Operator([term], [None], gram.backend, gram.ranks), pool), torch.zeros_like(w)
+        u = centre(Operator([term], [None], gram.backend, gram.ranks), pool)
+        t = torch.zeros_like(w)
         size = 1.0 if coefficient is None else coefficient
         mean = mean + 2 * size * (pool * u).sum(1)
         if not terms:  # the first carries the constants
-            u, t = u - of_dose / (2 * size), t + of_dose * of_x / (2 * size)
+            u = u - of_dose / (2 * size)
+            t = t + of_dose * of_x / (2 * size)
         points = torch.cat([term.x, torch.stack([u, dose, w, t], 2)], 2)
         terms.append(make_term(term.formula + DOSE, points, None, term.parameters))
     return Dosed(Operator(terms, gram.coefficients, gram.backend, gram.ranks), mean)

@@ -38,11 +38,9 @@ def _features(at: slice, x: Tensor, y: Tensor, waves: Tensor) -> tuple[Tensor, T
 
 
 def _product(factors: _Factors, v: Tensor, x: Tensor, y: Tensor, waves: Tensor) -> Tensor:
-    (left, right), (_, dose, w, t), (_, doses, ws, ts) = (
-        factors(x, y, waves),
-        x[..., -DOSE_COLUMNS:].split(1, 2),
-        y[..., -DOSE_COLUMNS:].split(1, 2),
-    )
+    left, right = factors(x, y, waves)
+    _, dose, w, t = x[..., -DOSE_COLUMNS:].split(1, 2)
+    _, doses, ws, ts = y[..., -DOSE_COLUMNS:].split(1, 2)
     columns = (right[..., None] * v[:, :, None]).flatten(2)
     pulled = (line if line.runs_on(x.device) else tiled).product("energy", (), dose, doses, columns)
     pulled = pulled - w * columns.sum(1, keepdim=True) - ws.mT @ columns
@@ -51,7 +49,9 @@ def _product(factors: _Factors, v: Tensor, x: Tensor, y: Tensor, waves: Tensor) 
 
 
 def _matrix(factors: _Factors, x: Tensor, y: Tensor, waves: Tensor) -> Tensor:
-    (left, right), own, theirs = factors(x, y, waves), x[:, :, None, -3:], y[:, None, :, -3:]
+    left, right = factors(x, y, waves)
+    own = x[:, :, None, -3:]
+    theirs = y[:, None, :, -3:]
     of_dose = -(own[..., 0] - theirs[..., 0]).abs() - own[..., 1] - theirs[..., 1]
     found = left @ right.mT * of_dose
     return found - own[..., 2] - theirs[..., 2] if factors is _centring else found

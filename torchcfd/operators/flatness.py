@@ -51,11 +51,13 @@ def bind_checked(
         rows = probed.to(torch.uint8).argsort(dim=1, descending=True, stable=True)[:, :_PROBED_ROWS]
         pairs = probed[..., None] & probed.gather(1, rows)[:, None]
         others = pairs & (torch.arange(points.shape[1], device=points.device)[:, None] != rows[:, None])
-        values, peak = entries(gram.against(gram.take(rows))), gram.diagonal()[:, 0]
+        values = entries(gram.against(gram.take(rows)))
+        peak = gram.diagonal()[:, 0]
         differ = ((points != rows_at(points, rows[:, :1])).any(2) & probed).any(1) & (peak > 0)
         drop = ((peak[:, None, None] - values) * pairs).sum((1, 2)) / pairs.sum((1, 2)).clamp(min=1)
         near = (values * others).sum(1).abs().mean(1)
-    wide, narrow = drop <= 1e-6 * peak, near <= 1e-4 * peak
+    wide = drop <= 1e-6 * peak
+    narrow = near <= 1e-4 * peak
     note_flatness(findings, differ & wide, differ & narrow, bandwidth, once_for)
     nothing = findings.before(points.new_zeros(()))
     return gram.map_points(lambda x: x + nothing)

@@ -57,12 +57,15 @@ class LazyPairs:
 
     def __init__(self, x: Tensor, y: Tensor) -> None:
         lazy = library().torch.LazyTensor
-        self.x, self.y = lazy(x.contiguous().unsqueeze(-2)), lazy(y.contiguous().unsqueeze(-3))
+        self.x = lazy(x.contiguous().unsqueeze(-2))
+        self.y = lazy(y.contiguous().unsqueeze(-3))
 
     def without_last(self, count: int) -> tuple["LazyPairs", Sequence[Any], Sequence[Any]]:
         """The pairs without their last columns, and those columns on each side."""
-        plain, width = copy.copy(self), self.x.ndim - count
-        plain.x, plain.y = self.x[:width], self.y[:width]
+        plain = copy.copy(self)
+        width = self.x.ndim - count
+        plain.x = self.x[:width]
+        plain.y = self.y[:width]
         own, theirs = ([side[width + k] for k in range(count)] for side in (self.x, self.y))
         return plain, own, theirs
 
@@ -93,7 +96,9 @@ def _reduce(formula: str, parameters: Sequence[Tensor], x: Tensor, y: Tensor, v:
     # KeOps refuses subclasses of Tensor, such as Parameter.
     x, y, v, *parameters = (each.as_subclass(Tensor) for each in (x, y, v, *parameters))
     if len(x) == 1:  # without a batch dimension KeOps uses a quicker scheme
-        x, y, v = x[0], y[0], v[0]
+        x = x[0]
+        y = y[0]
+        v = v[0]
     total = summands(formula, parameters, x, y, v).sum(
         x.ndim - 1,
         backend="GPU" if x.is_cuda else "CPU",  # or it follows its own detection, and not the tensors

@@ -64,7 +64,8 @@ def library() -> Any:
 @contextlib.contextmanager
 def _on_default_stream(device: torch.device, results: list[Tensor]) -> Iterator[None]:
     """KeOps launches on the default stream, and leaves its device current unless that already was."""
-    ours, default = torch.cuda.current_stream(device), torch.cuda.default_stream(device)
+    ours = torch.cuda.current_stream(device)
+    default = torch.cuda.default_stream(device)
     with torch.cuda.device(device):
         if ours == default:
             yield

@@ -30,7 +30,9 @@ class Gram:
     def __init__(
         self, operator: Operator, batch: torch.Size, dtype: torch.dtype, bandwidth: Tensor | None
     ) -> None:
-        self._operator, self.dtype, self.backend = operator, dtype, operator.backend
+        self._operator = operator
+        self.dtype = dtype
+        self.backend = operator.backend
         self.shape = torch.Size((*batch, operator.points.shape[1], operator.terms[0].columns.shape[1]))
         self.bandwidth = None if bandwidth is None else bandwidth.reshape((*batch, *bandwidth.shape[1:]))
 
@@ -72,7 +74,8 @@ class Gram:
 
 def pooled(x: Any, y: Any, findings: Findings) -> tuple[Tensor, Tensor, torch.Size]:
     """Check two sets of points, and return them with their common batch shape."""
-    y, x = like_columns(y, x, "y"), as_points(x, "x")
+    y = like_columns(y, x, "y")
+    x = as_points(x, "x")
     y = as_points(y, "y", x)
     findings.finite(x, "x")
     findings.finite(y, "y")
@@ -102,11 +105,14 @@ def gram(kernel: str | Kernel, x: Tensor, y: Tensor | None = None, backend: str 
     if y is None:
         x = as_points(x, "x")
         findings.finite(x, "x")
-        batch, dtype, split = x.shape[:-2], x.dtype, None
+        batch = x.shape[:-2]
+        dtype = x.dtype
+        split = None
         points = flatten(x, batch, 2)
     else:
         x, y, batch = pooled(x, y, findings)
-        dtype, split = torch.promote_types(x.dtype, y.dtype), x.shape[-2]
+        dtype = torch.promote_types(x.dtype, y.dtype)
+        split = x.shape[-2]
         points = torch.cat([flatten(x, batch, 2), flatten(y, batch, 2)], 1)
     points = findings.before(points.to(working_dtype(points)))
     operator, bandwidth = bind(as_kernel(kernel), points, backend, split=split)

@@ -32,7 +32,9 @@ class _Copied:
     def __init__(
         self, own: Any, send: Callable[[_Call], None], keys: Iterator[int], dropped: list[int]
     ) -> None:
-        self._own, self._key, self._shared = own, next(keys), (send, keys, dropped)
+        self._own = own
+        self._key = next(keys)
+        self._shared = (send, keys, dropped)
         weakref.finalize(self, dropped.append, self._key)
 
     def __getattr__(self, name: str) -> Any:
@@ -50,7 +52,9 @@ def lead(gram: Operator, work: Callable[[Operator], Result]) -> Result:
     if gram.ranks is None:
         return work(gram)
     exchange = functools.partial(gram.ranks.first, device=gram.points.device)
-    copies, keys, result = {0: gram}, itertools.count(1), None
+    copies = {0: gram}
+    keys = itertools.count(1)
+    result = None
     with gram.ranks.together():
         if gram.ranks.rank == 0:
             try:

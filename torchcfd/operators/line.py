@@ -27,7 +27,8 @@ def _signed_sums(x: Tensor, y: Tensor, v: Tensor) -> Tensor:
     """Σⱼ sign(xᵢ − yⱼ) vⱼ, for v in float64."""
     y, order = y[..., 0].sort(1)
     sums = torch.nn.functional.pad(v.take_along_dim(order[..., None], 1).cumsum(1), (0, 0, 1, 0))
-    x, y = x[..., 0].contiguous(), y.contiguous()
+    x = x[..., 0].contiguous()
+    y = y.contiguous()
     below, not_above = (torch.searchsorted(y, x, right=right)[..., None] for right in (False, True))
     return sums.take_along_dim(below, 1) + sums.take_along_dim(not_above, 1) - sums[:, -1:]
 

@@ -64,7 +64,8 @@ def _landmarks_and_centre(
     """Return the landmark rows, and the centre at them and at the `own` rows."""
     n = counted.shape[1]
     candidates = spread_rows(counted, min(n, max(_CANDIDATES, rank)))
-    anchors, among = gram.take(candidates[:, :_ANCHORS]), gram.take(candidates)
+    anchors = gram.take(candidates[:, :_ANCHORS])
+    among = gram.take(candidates)
     share = gram.points.new_full(
         (*anchors.points.shape[:2], 1), 0 if is_centred else 1 / anchors.points.shape[1]
     )
@@ -89,10 +90,16 @@ def approximate(
     """
     batch, total = counted.shape
     ranks = ranks if total >= ranks.size else ALONE
-    own, gram, rank = ranks.own(sizes := ranks.even_sizes(total)), gram.forked(ranks), min(rank, total)
+    own = ranks.own(sizes := ranks.even_sizes(total))
+    gram = gram.forked(ranks)
+    rank = min(rank, total)
     rows, offset, centre = _landmarks_and_centre(gram, counted, rank, own, ranks, is_centred)
-    chosen, offset, rows_counted = gram.take(rows), offset[:, None], counted.sum(1).clamp(min=1)
-    gram, counted, n = gram.on_rows(own), counted[:, own], sizes[ranks.rank]
+    chosen = gram.take(rows)
+    offset = offset[:, None]
+    rows_counted = counted.sum(1).clamp(min=1)
+    gram = gram.on_rows(own)
+    counted = counted[:, own]
+    n = sizes[ranks.rank]
     diagonal = gram.diagonal() - 2 * centre
     inner = entries(chosen) - offset - offset.mT
     size = inner.detach().abs().amax((1, 2), keepdim=True) + offset.detach().abs().amax(2, keepdim=True)
@@ -114,13 +121,15 @@ def approximate(
         stored = torch.cat([factor, (missed / rows_counted)[:, None, None].expand(-1, n, 1)], 2)
     else:
         dtype = torch.float64 if total * rank <= _FLOAT64_ENTRIES else torch.float32
-        stored, missed = centre.new_empty((batch, n, rank + 1), dtype=dtype), trace.clone()
+        stored = centre.new_empty((batch, n, rank + 1), dtype=dtype)
+        missed = trace.clone()
         height = max(1, 2**20 // (batch * rank))
         for first in range(0, n, height):
             stored[:, first : first + height, :-1], explained = features(slice(first, first + height))
             missed -= explained
         missed = ranks.sum(missed).clamp(min=0)
         stored[..., -1] = (missed / rows_counted)[:, None]
-    trace, sharing = ranks.sum(trace.detach()), (ranks, tuple(sizes)) if ranks.size > 1 else (None, None)
+    trace = ranks.sum(trace.detach())
+    sharing = (ranks, tuple(sizes)) if ranks.size > 1 else (None, None)
     factored = Operator([FeatureTerm("features", stored, None)], [None], gram.backend, *sharing)
     return factored, missed.detach() / torch.where(trace > 0, trace, 1.0)

@@ -103,7 +103,8 @@ def _of_large(x: Tensor, order: int, backend: str) -> Tensor:
     Past `_PAIRS`, only pairs within random blocks are used. Every row is in equally many of them, so the
     error is that of so many independent pairs, and not that of a sample of rows.
     """
-    n, generator = len(x), torch.Generator().manual_seed(0)
+    n = len(x)
+    generator = torch.Generator().manual_seed(0)
     blocks = math.ceil(n * (n - 1) / 2 / _PAIRS)
     rows = _shuffled(x, generator) if blocks > 1 else torch.arange(n, device=x.device)
     x = x[rows]
@@ -113,13 +114,18 @@ def _of_large(x: Tensor, order: int, backend: str) -> Tensor:
     zeros = int((values == 0).sum())
     middle, reach = (_SAMPLE + zeros) // 2, int(3.5 * math.sqrt(_SAMPLE - zeros)) + 1  # seven standard errors
     if middle - reach < zeros or middle + reach >= _SAMPLE:
-        low, high, ends = torch.finfo(x.dtype).tiny, math.inf, sample[:2]
+        low = torch.finfo(x.dtype).tiny
+        high = math.inf
+        ends = sample[:2]
     else:
-        low, high = values[middle - reach].item(), values[middle + reach].item()
+        low = values[middle - reach].item()
+        high = values[middle + reach].item()
         ends = sample[position[middle - reach : middle + reach + 1 : 2 * reach]]
     # Ties with an end of the bracket can be half of all pairs, so they are counted and not collected.
     slack = 64 * torch.finfo(x.dtype).eps
-    counts, inside, pairs = rows.new_zeros(2), [x.new_zeros(1)], [ends[:1].int()]
+    counts = rows.new_zeros(2)
+    inside = [x.new_zeros(1)]
+    pairs = [ends[:1].int()]
     for first, part, rest in _strips(x, math.ceil(n / blocks)):
         more, distances, places = _bracket(part, rest, low * (1 + slack), high * (1 - slack), order, backend)
         counts += more
@@ -128,7 +134,8 @@ def _of_large(x: Tensor, order: int, backend: str) -> Tensor:
     total, over_low = counts
     if total == 0:
         return rows.new_zeros(2, 2)
-    values, found = torch.cat([*inside, x.new_full((1,), math.inf)]), torch.cat([*pairs, ends[1:].int()])
+    values = torch.cat([*inside, x.new_full((1,), math.inf)])
+    found = torch.cat([*pairs, ends[1:].int()])
     wanted = torch.stack([(total - 1) // 2, total // 2]) - (total - over_low) + 1
     return rows[found[_at_ranks(values, wanted.clamp(0, len(values) - 1))].long()]
 

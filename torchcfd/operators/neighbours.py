@@ -14,14 +14,16 @@ def nearest_earlier(x: Tensor, count: int, natively: bool) -> Tensor:
 
     In one column the rows must be sorted, so that these are simply the rows before.
     """
-    n, rows = len(x), torch.arange(len(x), device=x.device)
+    n = len(x)
+    rows = torch.arange(len(x), device=x.device)
     if x.shape[1] == 1:
         return (rows[:, None] - torch.arange(1, count + 1, device=x.device)).clamp(min=-1)
     found = rows.new_full((n, count), -1)
     if natively:
         native.call("nearest_earlier", x, found)
         return found
-    norms, height = x.square().sum(1), max(1, (2**19 if x.device.type == "cpu" else 2**26) // max(n, 1))
+    norms = x.square().sum(1)
+    height = max(1, (2**19 if x.device.type == "cpu" else 2**26) // max(n, 1))
     for first in range(0, n, height):
         stop = min(n, first + height)
         squares = torch.addmm(norms[:stop], x[first:stop], x[:stop].T, alpha=-2)

@@ -38,8 +38,11 @@ class Operator:
         ranks: Ranks | None = None,
         shares: tuple[int, ...] | None = None,
     ) -> None:
-        self.terms, self.coefficients = list(terms), list(coefficients)
-        self.backend, self.ranks, self.shares = backend, ranks, shares
+        self.terms = list(terms)
+        self.coefficients = list(coefficients)
+        self.backend = backend
+        self.ranks = ranks
+        self.shares = shares
 
     @property
     def points(self) -> Tensor:
@@ -125,7 +128,8 @@ class Operator:
 
     def split(self, centre: Tensor, rank: int, ridge: float, single: bool) -> Split:
         """Write one problem's centred matrix as a factor and a remainder, as ``splitting.split`` does."""
-        natively, ranks = self.backend == "native", self.ranks or ALONE
+        natively = self.backend == "native"
+        ranks = self.ranks or ALONE
         if not self.is_factored:
             return split(self, centre, rank, ridge, single, natively, ranks)
         remainder = Diagonal(self.points[0, :, :-1], self.points[0, :, -1].double(), natively)
@@ -153,7 +157,8 @@ class Operator:
             return self._total(lambda term: term.product(BACKENDS[self.backend], v))
         ranks = self.ranks
         if self.shares is not None:
-            sizes, term = list(self.shares), cast(FeatureTerm, self.terms[0])
+            sizes = list(self.shares)
+            term = cast(FeatureTerm, self.terms[0])
             return ranks.gather(term.product(BACKENDS[self.backend], v[:, ranks.own(sizes)], ranks), 1, sizes)
         return self._total(lambda term: term.shared_product(BACKENDS[self.backend], v, ranks))
 
@@ -203,7 +208,8 @@ class Operator:
         of_term: Callable[[Term, list[bool]], Gradients],
         value: Callable[[Term], Tensor],
     ) -> list[Tensor]:
-        flags, gradients = iter(wanted), []
+        flags = iter(wanted)
+        gradients = []
         for term, slots in zip(self.terms, self.slots(), strict=True):
             needs = [slot is not None and next(flags) for slot in slots]
             found = of_term(term, needs[1:]) if any(needs[1:]) else [None] * (len(slots) - 1)

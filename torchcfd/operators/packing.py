@@ -56,15 +56,17 @@ def _layout(description: str) -> _Layout:
 
 
 def unpack(description: str, tensors: Sequence[Tensor]) -> Operator:
-    layout, remaining, terms, coefficients = _layout(description), iter(tensors), [], []
+    layout = _layout(description)
+    remaining = iter(tensors)
+    terms = []
+    coefficients = []
     for term in layout.terms:
         coefficients.append(next(remaining) if term.has_coefficient else None)
-        x, y = next(remaining), next(remaining) if term.has_y else None
+        x = next(remaining)
+        y = next(remaining) if term.has_y else None
         terms.append(make_term(term.formula, x, y, [next(remaining) for _ in range(term.parameters)]))
-    ranks, shares = (
-        named(layout.ranks) if layout.ranks else None,
-        tuple(layout.shares) if layout.shares else None,
-    )
+    ranks = named(layout.ranks) if layout.ranks else None
+    shares = tuple(layout.shares) if layout.shares else None
     return Operator(terms, coefficients, layout.backend, ranks, shares)
 
 

@@ -43,7 +43,9 @@ class Diagonal:
     """`columns` (n, r) is L, and `variances` (n,) is the diagonal of K − L Lᵀ."""
 
     def __init__(self, columns: Tensor, variances: Tensor, natively: bool) -> None:
-        self.columns, self.variances, self.natively = columns, variances, natively
+        self.columns = columns
+        self.variances = variances
+        self.natively = natively
         self.sets = torch.arange(len(columns), device=columns.device)[:, None]  # each ends with its own row
         self.coefficients = variances.new_zeros(self.sets.shape)
         self.added = torch.full_like(variances, math.inf)
@@ -68,16 +70,19 @@ class Diagonal:
     @full_precision
     def update(self, group: Tensor, count: int, added: Tensor) -> Tensor:
         """Add (n,) to the diagonal, infinite off the free rows. Return each group's (A L)ᵀ (A L)."""
-        free, rank = added < math.inf, self.columns.shape[1]
+        free = added < math.inf
+        rank = self.columns.shape[1]
         changed = (added != self.added)[self.sets].any(1) & (free | (self.added < math.inf))
         anew = self._look_around(group, count, free) or 2 * changed.sum() >= free.sum()
         if anew or self.moments is None:
-            self.moments, rows = added.new_zeros(count, rank, rank), free.nonzero()[:, 0]
+            self.moments = added.new_zeros(count, rank, rank)
+            rows = free.nonzero()[:, 0]
             self.coefficients.zero_()
         else:
             rows = changed.nonzero()[:, 0]
             self._add(self.moments, rows, group, -1)
-        self.coefficients[rows], self.added = self._regress(rows, added), added
+        self.coefficients[rows] = self._regress(rows, added)
+        self.added = added
         self._add(self.moments, rows, group, 1)
         self.precisions = self.coefficients[:, -1].square()
         return self.moments
@@ -117,7 +122,9 @@ class Local(Diagonal):
         return True
 
     def _regress_in_torch(self, sets: Tensor, blocks: Tensor, diagonal: Tensor) -> Tensor:
-        centre, columns, used = self.centre[sets], self.columns[sets], diagonal < math.inf
+        centre = self.centre[sets]
+        columns = self.columns[sets]
+        used = diagonal < math.inf
         blocks = (blocks - centre[:, None] - centre[..., None] - columns @ columns.mT) * (
             used[:, None] & used[..., None]
         )
@@ -127,8 +134,10 @@ class Local(Diagonal):
         return found.where(used & used[:, -1:] & (failed == 0)[:, None], 0.0)
 
     def _regress(self, rows: Tensor, added: Tensor) -> Tensor:
-        sets, size = self.sets[rows], NEIGHBOURS + 1
-        diagonal, found = (added + self.jitter)[sets], added.new_empty(sets.shape)
+        sets = self.sets[rows]
+        size = NEIGHBOURS + 1
+        diagonal = (added + self.jitter)[sets]
+        found = added.new_empty(sets.shape)
         diagonal[:, :-1].masked_fill_(sets[:, :-1] == sets[:, -1:], math.inf)
         widest = max(size, self.x.shape[1], 0 if self.natively else self.columns.shape[1] // 2)
         height = max(1, (2**18 if sets.device.type == "cpu" else 2**25) // (size * widest))

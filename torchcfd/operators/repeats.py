@@ -24,7 +24,8 @@ def distinct(gram: Operator, labels: Sequence[Tensor] = ()) -> Distinct:
     The kinds come in the order of the first label, and then along one direction through the points.
     """
     points = [term.x[0] for term in gram.terms]
-    generator, key = torch.Generator().manual_seed(0), torch.zeros_like(points[0][:, 0])
+    generator = torch.Generator().manual_seed(0)
+    key = torch.zeros_like(points[0][:, 0])
     for x in points:
         direction = 1 + torch.rand(x.shape[1], generator=generator, dtype=x.dtype, device="cpu")
         key += (x * direction.to(x.device)).sum(1)

@@ -22,8 +22,10 @@ class Split:
 
     def __init__(self, remainder: Diagonal, sizes: list[int], ranks: Ranks) -> None:
         self.remainder, self.sizes, self.ranks, self.own = remainder, sizes, ranks, ranks.own(sizes)
-        self.columns, self.natively = remainder.columns[None], remainder.natively
-        self.rank, self.variances = self.columns.shape[2], ranks.gather(remainder.variances, 0, sizes)[None]
+        self.columns = remainder.columns[None]
+        self.natively = remainder.natively
+        self.rank = self.columns.shape[2]
+        self.variances = ranks.gather(remainder.variances, 0, sizes)[None]
 
     def project(self, v: Tensor) -> Tensor:
         return self.ranks.sum(factors.project(self.columns, v[:, self.own], self.natively))
@@ -40,7 +42,8 @@ class Split:
 
 def _clusters(gram: Matrix, pivots: Tensor, rows: Tensor, size: int) -> Tensor:
     """Return (size, r): the `rows` nearest to each pivot, by the kernel's own distance."""
-    offset, height = gram.diagonal()[0, rows] / 2, max(1, 2**21 // len(rows))
+    offset = gram.diagonal()[0, rows] / 2
+    height = max(1, 2**21 // len(rows))
     nearness = (gram.block(part, rows).matrix()[0].sub_(offset) for part in pivots.split(height))
     return torch.cat([rows[each.topk(size, sorted=False)[1]] for each in nearness]).T
 
@@ -50,9 +53,11 @@ def _nystrom(gram: Matrix, centre: Tensor, clusters: Tensor, ranks: Ranks) -> Te
 
     In many dimensions a single row's column is mostly its own roughness, and a mean is worth two of them.
     """
-    (size, rank), members = clusters.shape, clusters.flatten()
+    size, rank = clusters.shape
+    members = clusters.flatten()
     own = ranks.own(ranks.even_sizes(len(centre)))
-    columns, offset = centre.new_empty(own.stop - own.start, rank), centre[clusters].mean(0)
+    columns = centre.new_empty(own.stop - own.start, rank)
+    offset = centre[clusters].mean(0)
     if rank == 0:
         return columns
     height = max(1, (2**19 if centre.device.type == "cpu" else 2**26) // len(members))
@@ -97,7 +102,8 @@ def _factor(gram: Matrix, centre: Tensor, rank: int, ridge: float, single: bool,
     A remainder that stays large is worth averaged landmarks. A small one of the energy kernel lies between
     close rows, whose neighbours hold it for less than more columns would. Any other is worth the best pivots.
     """
-    n, device = centre.shape[1], centre.device
+    n = centre.shape[1]
+    device = centre.device
 
     def pivoted(rows: Tensor | slice, count: int) -> Pivoted:
         own = centre[:, rows]
@@ -105,7 +111,8 @@ def _factor(gram: Matrix, centre: Tensor, rank: int, ridge: float, single: bool,
 
     if not single:
         return pivoted(slice(None), rank).columns[0].contiguous()
-    order, quick = shuffled(n, device), gram.in_float32()
+    order = shuffled(n, device)
+    quick = gram.in_float32()
     _, left, pivots = pivoted(rows := _sample(order, rank // 2), rank // 2)
     trace = (gram.diagonal() - 2 * centre)[:, rows].index_fill(1, pivots, 0).sum()
     rough = ranks.first(bool(left.sum() > _ROUGH * trace), device)
@@ -129,7 +136,8 @@ def split(
     own = ranks.own(sizes := ranks.even_sizes(n))
     rank = max(64, min(rank, _BYTES * ranks.size // (n * (4 if single else 16))))
     columns = _factor(gram, centre, rank, ridge, single, ranks)
-    gram, centre = gram.block(own, own), centre[0, own]
+    gram = gram.block(own, own)
+    centre = centre[0, own]
     explained = torch.linalg.vector_norm(columns, dim=1).double().square()
     variances = (gram.diagonal()[0] - 2 * centre - explained).clamp(min=0)
 

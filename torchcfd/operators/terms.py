@@ -23,7 +23,10 @@ class Term:
     """
 
     def __init__(self, formula: str, x: Tensor, y: Tensor | None, parameters: Sequence[Tensor] = ()) -> None:
-        self.formula, self.x, self.y, self.parameters = formula, x, y, list(parameters)
+        self.formula = formula
+        self.x = x
+        self.y = y
+        self.parameters = list(parameters)
         self._kernel = owner(formula)  # its name lasts only while it lives
 
     @property
@@ -94,7 +97,8 @@ class Term:
 
     def matrix_gradient(self, backend: Backend, cotangent: Tensor) -> Gradients:
         """The gradients of sum(cotangent * K) in x, y and the parameters."""
-        x, y = self.x, self.columns
+        x = self.x
+        y = self.columns
         if self.y is None:
             both = cotangent + cotangent.mT
             in_x, *twice = tiled.pull_back(self.formula, self.parameters, x, x, lambda b, i, j: both[b, i, j])
@@ -144,7 +148,8 @@ class SpectralTerm(Term):
 
     def gradient(self, backend: Backend, u: Tensor, v: Tensor, wanted: Sequence[bool]) -> Gradients:
         waves, share = self._waves()
-        sides, in_waves = [], torch.zeros_like(self.parameters[0])
+        sides = []
+        in_waves = torch.zeros_like(self.parameters[0])
         for points, own, others, theirs in ((self.x, u, self.columns, v), (self.columns, v, self.x, u)):
             spectrum = backend.product("cosine", (), waves, others, theirs) * share
             sides.append(backend.gradient("cosine", (), points, waves, own, spectrum)[0])
@@ -154,7 +159,8 @@ class SpectralTerm(Term):
 
     def matrix_gradient(self, backend: Backend, cotangent: Tensor) -> Gradients:
         share = self._waves()[1]
-        sides, in_waves = [torch.zeros_like(self.x), torch.zeros_like(self.columns)], []
+        sides = [torch.zeros_like(self.x), torch.zeros_like(self.columns)]
+        in_waves = []
         for block, features in self._blocks(backend):
             pulls = (cotangent @ features(self.columns), cotangent.mT @ features(self.x))
             in_waves.append(torch.zeros_like(block[0]))
@@ -197,7 +203,8 @@ class FeatureTerm(Term):
 
     def product(self, backend: Backend, v: Tensor, ranks: Ranks = ALONE) -> Tensor:
         """With `ranks`, each holds its own rows of L, of v and of the result."""
-        factor, natively = self.x[..., :-1], backend is native
+        factor = self.x[..., :-1]
+        natively = backend is native
         return expand(factor, ranks.sum(project(factor, v, natively)), natively) + self.x[..., -1:] * v
 
     def gradient(

@@ -34,7 +34,8 @@ class _Summed(torch.autograd.Function):
     @staticmethod
     def backward(ctx: Any, upstream: Tensor) -> tuple[Tensor, None, None]:
         x, y = ctx.saved_tensors
-        height, parts = max(1, _budget(x) // y.numel()), []
+        height = max(1, _budget(x) // y.numel())
+        parts = []
         for rows, pull in zip(x.split(height, 1), upstream.split(height, 1), strict=True):
             slopes = rows[:, :, None] - y[:, None]
             parts.append((slopes.sign_() if ctx.power == 1 else slopes).mul_(pull[..., None]).sum(2))
@@ -52,11 +53,13 @@ class DensePairs:
     """All pairs of x (B, n, d) and y (B, m, d), as (B, n, m) tensors. y takes no gradient."""
 
     def __init__(self, x: Tensor, y: Tensor) -> None:
-        self.x, self.y = x, y
+        self.x = x
+        self.y = y
 
     def without_last(self, count: int) -> tuple["DensePairs", Sequence[Tensor], Sequence[Tensor]]:
         """The pairs without their last columns, and those columns on each side."""
-        own, theirs = self.x[:, :, None, -count:].unbind(3), self.y[:, None, :, -count:].unbind(3)
+        own = self.x[:, :, None, -count:].unbind(3)
+        theirs = self.y[:, None, :, -count:].unbind(3)
         return DensePairs(self.x[..., :-count], self.y[..., :-count]), own, theirs
 
     def inner(self) -> Tensor:
@@ -69,7 +72,8 @@ class DensePairs:
         return _summed(self.x, self.y, 1)
 
     def squared_distance(self) -> Tensor:
-        x, y = self.x, self.y
+        x = self.x
+        y = self.y
         # On a GPU, differences that fit at once cost less than waiting to learn which pairs are close.
         if x.shape[-1] <= 2 or (x.device.type != "cpu" and x.numel() * y.shape[1] <= _budget(x)):
             return self.difference().square().sum(-1)
@@ -90,7 +94,9 @@ class DensePairs:
 
 def tiles(formula: str, x: Tensor, y: Tensor) -> Iterator[tuple[slice, slice, slice]]:
     """Cut (problems, rows, columns) into pieces within the budget."""
-    (batch, n, width), m, budget = x.shape, y.shape[1], _budget(x)
+    batch, n, width = x.shape
+    m = y.shape[1]
+    budget = _budget(x)
     if family_and_degree(formula)[0] not in _BY_MATRIX_PRODUCT:
         budget = 4 * budget // max(width, 4)  # these may hold every coordinate's difference
     rows = max(1, min(n, max(int(budget**0.5), budget // max(m, 1))))

@@ -66,7 +66,8 @@ def balancing_scales(processes: Sequence[Process], points: Tensor, gaps: Tensor)
     `gaps` (P, G) are each group's masses before weighting, less the target's. A process shrinks a weak
     predictor, which costs most where it is also out of balance, so such columns get a share of their own.
     """
-    basis, shares = processes[0].basis, column_shares(processes)
+    basis = processes[0].basis
+    shares = column_shares(processes)
     both = (shares * (_selection(basis, points, gaps) + 1e-9)).sqrt()
     shares = (1 - _BOTH - _UNTUNED) * shares + _BOTH * both / both.sum().clamp(min=1e-300)
     spread = torch.where(basis.factor > 0, 1 / basis.factor, 0.0).norm()
@@ -78,13 +79,16 @@ def balancing_kernel(processes: Sequence[Process]) -> Kernel:
 
     A wide Gaussian kernel stands for the linear part, and a wide ℓ1 Laplacian for the sum of curves.
     """
-    overall, parts = column_shares(processes).sqrt() * processes[0].basis.factor, []
+    overall = column_shares(processes).sqrt() * processes[0].basis.factor
+    parts = []
     for process in processes:
         if (parameters := process.parameters) is None:
             continue
-        sizes, slopes = parameters.mixes.diagonal(dim1=1, dim2=2).mean(1), parameters.slopes
+        sizes = parameters.mixes.diagonal(dim1=1, dim2=2).mean(1)
+        slopes = parameters.slopes
         bends = torch.zeros_like(slopes).index_copy(0, process.basis.curved, parameters.bends.square().sum(1))
-        linear, curved = sizes[1] * slopes.square().sum(), sizes[2] * bends.sum()
+        linear = sizes[1] * slopes.square().sum()
+        curved = sizes[2] * bends.sum()
         relative = torch.where(overall > 0, process.basis.factor / overall, 0.0)
         # Two standardised values differ by 2 in mean square, and by 1.13 in mean absolute value.
         for variance, weight, kernel, scales in (

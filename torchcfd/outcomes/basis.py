@@ -31,7 +31,8 @@ class Basis:
         low, high = x.aminmax(dim=0)
         width = torch.where(high > low, high - low, 1.0)
         spread, mean = torch.std_mean((x - low) / width, dim=0, correction=0)  # no square can overflow
-        centre, factor = low + width * mean, torch.where(high > low, 1 / (width * spread), 0.0)
+        centre = low + width * mean
+        factor = torch.where(high > low, 1 / (width * spread), 0.0)
         curved = ((x > low) & (x < high)).any(0).nonzero()[:, 0]
         count = min(len(x), _QUANTILES)
         places = (2 * torch.arange(count, device=x.device) + 1) * len(x) // (2 * count)

@@ -13,7 +13,8 @@ _ROWS = 2048  # in a batch of clusters
 
 def members(cluster: Tensor, chosen: Tensor) -> tuple[Tensor, Tensor]:
     """Return the rows (B, L) of each set (B, m) of clusters, and which of them are no padding."""
-    sizes, order = torch.bincount(cluster), cluster.argsort(stable=True)
+    sizes = torch.bincount(cluster)
+    order = cluster.argsort(stable=True)
     ends = sizes[chosen].cumsum(1)
     places = torch.arange(int(ends.max()), device=cluster.device).repeat(len(chosen), 1)
     real = places < ends[:, -1:]
@@ -42,10 +43,12 @@ def _left_out(system: Dense | LowRank, rows: Tensor, real: Tensor, dual: Tensor)
     if isinstance(system, Dense):
         return _solved(system.inverse[rows[..., None], rows[:, None]], real, dual)
     precisions, halves = system.inverse_on(rows.flatten())
-    precisions, halves = precisions.view(rows.shape), halves.unflatten(0, rows.shape) * real[..., None]
+    precisions = precisions.view(rows.shape)
+    halves = halves.unflatten(0, rows.shape) * real[..., None]
     if rows.shape[1] <= halves.shape[2]:
         return _solved(torch.diag_embed(precisions) - halves @ halves.mT, real, dual)
-    scaled, everything = halves / precisions[..., None], torch.ones_like(halves[:, 0], dtype=torch.bool)
+    scaled = halves / precisions[..., None]
+    everything = torch.ones_like(halves[:, 0], dtype=torch.bool)
     inner = _solved(
         torch.diag_embed(everything.double()) - halves.mT @ scaled, everything, (dual[:, None] @ scaled)[:, 0]
     )
@@ -54,7 +57,8 @@ def _left_out(system: Dense | LowRank, rows: Tensor, real: Tensor, dual: Tensor)
 
 def held_out_residuals(system: Dense | LowRank, y: Tensor, cluster: Tensor) -> Tensor:
     """A low-rank system must have blocks of one row."""
-    dual, residuals = system.solve(y[:, None], y.new_zeros(1))[:, 0], torch.empty_like(y)
+    dual = system.solve(y[:, None], y.new_zeros(1))[:, 0]
+    residuals = torch.empty_like(y)
     for rows, real in _batches(cluster):
         residuals[rows[real]] = _left_out(system, rows, real, dual[rows] * real)[real]
     return residuals

@@ -23,7 +23,8 @@ from torchcfd.outcomes.basis import Inputs
 WAVES = 8  # cosines in each column's curve
 _CHUNK = 2**22  # entries of the features that are held at once
 _ANCHORS = 256
-_SMOOTH, _ROUGH = "matern:2", "matern:0"
+_SMOOTH = "matern:2"
+_ROUGH = "matern:0"
 _MATERN = slice(3, 5)  # their places among the parts
 ALL = slice(None)
 
@@ -66,7 +67,9 @@ class _Features:
     """φ(x)·φ(x′), where φ may be too wide to hold for all the points."""
 
     def __init__(self, values: Tensor, expand: Callable[[Tensor], Tensor], width: int) -> None:
-        self.values, self.expand, self.height = values, expand, max(1, _CHUNK // max(width, 1))
+        self.values = values
+        self.expand = expand
+        self.height = max(1, _CHUNK // max(width, 1))
         self.whole = expand(values) if len(values) <= self.height else None
 
     def _at(self, rows: Index) -> Tensor:
@@ -100,7 +103,9 @@ def _block(gram: Operator, rows: Index, columns: Index) -> Operator:
 
 class _Matern:
     def __init__(self, formula: str, points: Tensor, backend: str) -> None:
-        self.formula, self.points, self.backend = formula, points, backend
+        self.formula = formula
+        self.points = points
+        self.backend = backend
 
     def _gram(self, formula: str) -> Operator:
         return Operator([Term(formula, self.points.detach()[None], None)], [None], self.backend)
@@ -130,7 +135,9 @@ class Given:
     """A user's kernel, centred so that it is positive definite, and scaled to a variance of one."""
 
     def __init__(self, gram: Operator, centre: Tensor, size: Tensor) -> None:
-        self.gram, self.centre, self.size = gram, centre, size
+        self.gram = gram
+        self.centre = centre
+        self.size = size
 
     @classmethod
     def of(cls, kernel: Kernel, points: Tensor, rows: int, backend: str) -> "Given":
@@ -173,7 +180,9 @@ class Covariance:
 
     def __init__(self, parameters: Parameters, inputs: Inputs, given: Given | None, backend: str) -> None:
         columns, ranks = inputs
-        slopes, bends, scales = parameters.slopes, parameters.bends, parameters.scales
+        slopes = parameters.slopes
+        bends = parameters.bends
+        scales = parameters.scales
         backend = choose_backend(backend, columns.device, columns.shape[1], False)
         frequencies = math.pi * torch.arange(1, WAVES + 1, dtype=ranks.dtype, device=ranks.device)
 
@@ -188,7 +197,9 @@ class Covariance:
             _Matern(_ROUGH, columns * scales[1], backend),
             *([] if given is None else [given]),
         ]
-        self.mixes, self.count, self.groups = parameters.mixes, len(columns), len(parameters.noise)
+        self.mixes = parameters.mixes
+        self.count = len(columns)
+        self.groups = len(parameters.noise)
         self.layout = columns * scales[1]  # rows that are close here are strongly correlated
 
     def quickened(self, noise: Tensor) -> "Covariance":

@@ -15,7 +15,9 @@ class _Candidates:
     """The covariance among some sites, in the form that `pivoted_cholesky` reads."""
 
     def __init__(self, covariance: Covariance, rows: Sites, columns: Sites) -> None:
-        self.covariance, self.rows, self.columns = covariance, rows, columns
+        self.covariance = covariance
+        self.rows = rows
+        self.columns = columns
 
     def diagonal(self) -> Tensor:
         return self.covariance.variances(self.rows)[None]

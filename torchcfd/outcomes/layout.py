@@ -36,15 +36,21 @@ class Layout:
     """Turns a flat vector into `Parameters`. The groups that are not `live` have a constant outcome."""
 
     def __init__(self, inputs: Inputs, live: Tensor, has_given: bool, clustered: bool = False) -> None:
-        self.width, self.curved, self.live = inputs.columns.shape[1], inputs.ranks.shape[1], live
-        d, c, parts, groups = self.width, self.curved, 4 + has_given, len(live)
+        self.width = inputs.columns.shape[1]
+        self.curved = inputs.ranks.shape[1]
+        self.live = live
+        d = self.width
+        c = self.curved
+        parts = 4 + has_given
+        groups = len(live)
         self.lengths = [d, c, d, 4, 2, parts, parts, groups, parts * groups, 1, clustered * (1 + groups)]
         like = inputs.columns
         self.first_sizes = like.new_tensor([0.0, 0.0, 0.0, -2.0, -1.0][:parts])
         self.first_rates = like.new_tensor([math.log(5) / 2, 0.0])
         self.frequencies = torch.arange(1, WAVES + 1, dtype=like.dtype, device=like.device)
         identity = torch.eye(groups, dtype=like.dtype, device=like.device)
-        self.intercept, self.centring = _INTERCEPT * identity, identity - 1 / groups
+        self.intercept = _INTERCEPT * identity
+        self.centring = identity - 1 / groups
 
     def _mixes(self, moves: _Moves, sizes: Tensor) -> Tensor:
         loads = 1 + moves.loads.view(-1, len(self.live)) @ self.centring / 2
@@ -91,7 +97,8 @@ class DoseLayout(Layout):
 
     def __init__(self, inputs: Inputs, views: Tensor, has_given: bool, clustered: bool) -> None:
         super().__init__(inputs, torch.ones_like(views[:, 0], dtype=torch.bool), has_given, clustered)
-        self.parts, self.views = 4 + has_given, views
+        self.parts = 4 + has_given
+        self.views = views
         self.lengths[7:9] = 2, 3 * self.parts
         self.lengths[-1] = 9 + self.parts + clustered
         self.gaps = (views[:, None, :3] - views[:, :3]).square()

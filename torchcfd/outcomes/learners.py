@@ -104,7 +104,8 @@ def _folds(data: Training, known: np.ndarray, folds: int, random: np.random.Gene
 
 def _cross_fit(model: Any, data: Training, folds: int, seed: int) -> np.ndarray:
     points, values, group, names, weights = data[:5]
-    n, take = len(group), getattr(points, "iloc", points)
+    n = len(group)
+    take = getattr(points, "iloc", points)
     keyword = _weight_argument(model) if weights is not None and np.ptp(weights) else None
     random = np.random.default_rng(seed)
     known = np.ones(n, bool) if data.observed is None else data.observed
@@ -124,7 +125,9 @@ def _cross_fit(model: Any, data: Training, folds: int, seed: int) -> np.ndarray:
                     )
                 own = None if weights is None else weights[seen] / weights[seen].mean()
                 options = {keyword: own} if keyword else {}
-                learner, x, y = _fresh_copy(model, model_seed), take[seen], values[seen, column]
+                learner = _fresh_copy(model, model_seed)
+                x = take[seen]
+                y = values[seen, column]
                 found[unseen, index, column] += _predicted(learner, x, y, options, take[unseen], names[index])
                 bar.update()
     if keyword is None and weights is not None and np.ptp(weights):

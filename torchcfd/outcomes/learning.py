@@ -17,7 +17,8 @@ History = tuple[float, ...]
 BATCH = 400
 _STEPS = 70
 _RATE = 0.25
-_MOMENTUM, _MEMORY = 0.8, 0.95
+_MOMENTUM = 0.8
+_MEMORY = 0.95
 
 
 class Observed(NamedTuple):
@@ -72,14 +73,16 @@ def negative_log_likelihood(
     """
     parts = covariance.parts[1:]  # the constant has no more to learn than its mix
     with torch.no_grad():
-        group, matrices = member if mixed else member.argmax(1), [part.matrix(ALL, ALL) for part in parts]
+        group = member if mixed else member.argmax(1)
+        matrices = [part.matrix(ALL, ALL) for part in parts]
         sides = covariance.mixes @ member.T
         total, *mixes = member @ sides if mixed else (side.index_select(0, group) for side in sides)
         for matrix, mix in zip(matrices, mixes, strict=True):
             total.addcmul_(matrix, mix)
         total.diagonal().mul_(1 + 1e-12).add_(at(noise, group))
         fit = Regression.of(total if shared is None else total.add_(shared), y)
-        value, slope = (fit.misfit + fit.log_determinant) / 2, fit.slope()
+        value = (fit.misfit + fit.log_determinant) / 2
+        slope = fit.slope()
         in_mixes = torch.stack([member.T @ torch.mul(slope, each, out=total) @ member for each in matrices])
     pull = (in_mixes * covariance.mixes[1:]).sum() + slope.diagonal() @ member @ noise
     if mixed:
@@ -114,7 +117,10 @@ def learn(
     Also return each step's loss, per row, and the part of the noise that a cluster's rows share. Without that
     part, the covariates that are constant inside clusters would be made to fit it.
     """
-    group, given, backend, cluster = observed.group, observed.given, observed.backend, observed.cluster
+    group = observed.group
+    given = observed.given
+    backend = observed.backend
+    cluster = observed.cluster
     rows = _canonical_order(inputs.columns, y)
     rows = rows[live[group[rows]]]
     rows = rows if (relative := observed.relative_weights()) is None else rows[thinned(relative[rows])]
@@ -130,7 +136,9 @@ def learn(
         if observed.views is not None:
             layout = DoseLayout(inputs, observed.views.clone(), given is not None, cluster is not None)
         vector = y.new_zeros(sum(layout.lengths))
-        mean, square, history = torch.zeros_like(vector), torch.zeros_like(vector), []
+        mean = torch.zeros_like(vector)
+        square = torch.zeros_like(vector)
+        history = []
         for step in range(1, steps + 1):
             batch = rows
             if len(rows) > BATCH:
@@ -149,12 +157,14 @@ def learn(
             loss = loss * (len(rows) / len(batch))
             (gradient,) = torch.autograd.grad(loss + layout.penalty(vector), vector)
             # torch.optim would import the compiler, which takes longer than all the steps.
-            mean, square = mean.lerp(gradient, 1 - _MOMENTUM), square.lerp(gradient.square(), 1 - _MEMORY)
+            mean = mean.lerp(gradient, 1 - _MOMENTUM)
+            square = square.lerp(gradient.square(), 1 - _MEMORY)
             direction = mean / (1 - _MOMENTUM**step) / ((square / (1 - _MEMORY**step)).sqrt() + 1e-3)
             vector = vector.detach() - _RATE * min(1, 2 * (1 - (step - 1) / steps)) * direction
             history.append(loss.detach() / len(rows))
             bar.update()
-        parameters, losses = layout.parameters(vector), tuple(torch.stack(history).tolist())
+        parameters = layout.parameters(vector)
+        losses = tuple(torch.stack(history).tolist())
         if cluster is None:
             return parameters, losses, None
         common = layout.cluster_variance(vector)

@@ -21,7 +21,8 @@ from torchcfd.support.randomness import shuffled
 _CHUNK = 1024
 _ROUNDING = 1e-13
 _TOLERANCE = 0.01  # of the residuals, and of a standard error
-_DESCRIBED_ROWS, _PROBED_ROWS = 1000, 200
+_DESCRIBED_ROWS = 1000
+_PROBED_ROWS = 200
 
 
 class Correction(NamedTuple):
@@ -104,10 +105,14 @@ class Process:
 
         With S targets (P, S), the masses have a column for each group in each of them.
         """
-        n, groups, group, target = len(y), observed.width, observed.sites, target.reshape(len(target), -1)
+        n = len(y)
+        groups = observed.width
+        group = observed.sites
+        target = target.reshape(len(target), -1)
         offsets = self.offsets.repeat(target.shape[1])
         if self.parameters is None:
-            zeros, no_bias = torch.zeros_like(y), y.new_zeros(len(offsets), len(offsets))
+            zeros = torch.zeros_like(y)
+            no_bias = y.new_zeros(len(offsets), len(offsets))
             fitted = self.offsets.expand(len(target), -1)
             return Correction(offsets, masses, no_bias, fitted, zeros, zeros, zeros)
         _, system = self._system(observed, observed.points, exact)
@@ -127,10 +132,12 @@ class Process:
         noise = at(self.parameters.noise, group)
         sizes = torch.cat([y.new_full((1,), n), noise @ masses.square()])
         solved = system.solve(torch.cat([centred[:, None], gaps], 1), _TOLERANCE**2 * sizes)
-        dual, coefficients = solved[:, 0], masses + solved[:, 1:]
+        dual = solved[:, 0]
+        coefficients = masses + solved[:, 1:]
         left = on_sites(coefficients) - aim
         images = system.product(ALL, ALL, torch.cat([on_sites(dual[:, None]), left], 2))
-        residuals, size = dual / system.precision, y.new_tensor(self.unit**2)
+        residuals = dual / system.precision
+        size = y.new_tensor(self.unit**2)
         noise = noise / (1 if relative is None else relative)
         if observed.cluster is not None:
             residuals = self._held_out(observed, system, centred)
@@ -158,10 +165,8 @@ class Process:
         """Those of `correct` alone, in time linear in the rows."""
         if self.parameters is None:
             return torch.zeros_like(y)
-        system, centred = (
-            self._system(observed, observed.points, False)[1],
-            (y - at(self.offsets, observed.sites)) / self.unit,
-        )
+        system = self._system(observed, observed.points, False)[1]
+        centred = (y - at(self.offsets, observed.sites)) / self.unit
         if observed.cluster is not None:
             return self.unit * self._held_out(observed, system, centred)
         return self.unit * system.solve(centred[:, None], y.new_zeros(1))[:, 0] / system.precision
@@ -171,14 +176,16 @@ class Process:
         part of its residual that it hides beyond what a typical row does, and beyond its group's mean."""
         assert self.parameters is not None
         member = spread(relative[:, None], observed.group, observed.groups)[..., 0]
-        noise, sizes = at(self.parameters.noise, observed.sites), member.sum(0)[observed.group]
+        noise = at(self.parameters.noise, observed.sites)
+        sizes = member.sum(0)[observed.group]
         typical = member.square().sum(0)[observed.group] / sizes
         variance = 1 / system.precision - noise / relative - noise / (sizes - relative).clamp(min=1e-9)
         return variance.clamp(min=0) * (1 - typical / relative)
 
     def predict(self, observed: Observed, dual: Tensor, x: Tensor, exact: bool) -> tuple[Tensor, Tensor]:
         """The posterior of f in every group at x (m, d): its means (m, G) and covariances (m, G, G)."""
-        groups, first = observed.groups, len(observed.points)
+        groups = observed.groups
+        first = len(observed.points)
         if self.parameters is None:
             return self.offsets.expand(len(x), -1), dual.new_zeros(len(x), groups, groups)
         covariance, system = self._system(observed, torch.cat([observed.points, x]), exact)

@@ -41,7 +41,8 @@ class Regression(NamedTuple):
 
         This closed form costs a third of the backward pass of a Cholesky factorisation.
         """
-        column, row = (precision * self.dual)[..., None], self.dual[..., None, :]
+        column = (precision * self.dual)[..., None]
+        row = self.dual[..., None, :]
         return self.inverse.addcmul_(column, row, value=-1).div_(2)
 
 
@@ -62,7 +63,8 @@ def restricted_likelihood(matrix: Tensor, y: Tensor, ratio: Tensor) -> tuple[Ten
 
     The covariance is s² (matrix + ratio), and a constant is integrated out.
     """
-    free, noise = len(y) - 1, ratio.detach()
+    free = len(y) - 1
+    noise = ratio.detach()
     covariance = matrix.detach().repeat(y.shape[1], 1, 1)
     covariance.diagonal(dim1=1, dim2=2).add_(noise[:, None])
     fit = Regression.of(covariance, (y - y.mean(0)).T)
@@ -84,9 +86,11 @@ class Scored(NamedTuple):
 @torch.no_grad()
 def unexplained_share(kernel: Kernel, batches: list[Scored], backend: str) -> float:
     """Return kernel regression's leave-one-out squared error at its best ridge, over that of the mean."""
-    errors, totals = [], []
+    errors = []
+    totals = []
     for x, y, scored in batches:
-        rows, y = len(y), y - y.mean(0)
+        rows = len(y)
+        y = y - y.mean(0)
         values, vectors = torch.linalg.eigh(normalized_gram(kernel, x, backend))
         ratios = torch.logspace(-3, 3, 13, dtype=y.dtype, device=y.device)[:, None]
         shrink = ratios / (values.clamp_min(0) + ratios)  # (ratios, m)

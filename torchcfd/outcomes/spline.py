@@ -25,11 +25,14 @@ class Spline(NamedTuple):
         heaps = [
             float(values[end]) for end, near in ends if counts[end] >= max(_HEAP * len(dose), 3 * near.max())
         ]
-        rest, shares = dose[~np.isin(dose, heaps)], np.linspace(0, 1, 1001)
-        quantiles, (low, high) = np.quantile(rest, shares), np.quantile(rest, [0.01, 0.99])
+        rest = dose[~np.isin(dose, heaps)]
+        shares = np.linspace(0, 1, 1001)
+        quantiles = np.quantile(rest, shares)
+        low, high = np.quantile(rest, [0.01, 0.99])
         low, high = (low, high) if high > low else (rest.min(), rest.max())
         places = (shares + ((quantiles - low) / (high - low)).clip(0, 1)) / 2
-        knots, least = [float(rest.min())], 2e-3 * (high - low)
+        knots = [float(rest.min())]
+        least = 2e-3 * (high - low)
         for knot in np.interp(np.arange(1, _PIECES) / _PIECES, places, quantiles):
             if knots[-1] + least < knot < rest.max() - least:
                 knots.append(float(knot))
@@ -73,7 +76,8 @@ class Spline(NamedTuple):
 
         All but the third have mean zero and variance one over these doses.
         """
-        probes, smooth = self._probes(dose), len(self.knots) + 2
+        probes = self._probes(dose)
+        smooth = len(self.knots) + 2
         unit = (probes - dose.mean()) / dose.std()
         place = torch.arange(smooth, dtype=dose.dtype, device=dose.device)
         place = torch.cat([place, (smooth - 1.0) * (probes[smooth:] > self.knots[0])])

@@ -51,10 +51,8 @@ class Dense:
         matrix = covariance.matrix(rows, rows)
         if shared is not None:
             cluster, sizes = shared
-            matrix, noise = (
-                matrix.add_((cluster[:, None] == cluster) * sizes * sizes[:, None]),
-                noise - sizes.square(),
-            )
+            matrix = matrix.add_((cluster[:, None] == cluster) * sizes * sizes[:, None])
+            noise = noise - sizes.square()
         matrix.diagonal().mul_(1 + 1e-12).add_(noise)
         self.inverse = torch.cholesky_inverse(cholesky(matrix))
         self.precision = self.inverse.diagonal()
@@ -70,7 +68,8 @@ class Dense:
 
 def neighbourhoods(layout: Tensor, size: int) -> tuple[Tensor, Tensor]:
     """Cut the rows into (B, b) blocks of close ones, b ≤ size, and mark the entries that are no padding."""
-    n, levels = len(layout), max(0, math.ceil(math.log2(len(layout) / size)))
+    n = len(layout)
+    levels = max(0, math.ceil(math.log2(len(layout) / size)))
     places = torch.arange(math.ceil(n / 2**levels) * 2**levels, device=layout.device)
     blocks = places[None]
     for _ in range(levels):  # halve each block along its widest column
@@ -89,20 +88,25 @@ class LowRank:
     def __init__(self, covariance: Covariance, rows: Sites, noise: Tensor, pool: int, size: int = 1) -> None:
         n = len(noise)
         rank = int(min(_MOST_RANK, 5 * math.sqrt(n), math.sqrt(_RANK_WORK / n)))
-        self.covariance, self.rows, self.own = covariance, rows, slice(n)
+        self.covariance = covariance
+        self.rows = rows
+        self.own = slice(n)
         self.landmarks = Landmarks(covariance, pool, max(rank, 256))
         if size == 1:
-            self.blocks, self.real = rows.points[:, None], torch.ones_like(noise, dtype=torch.bool)[:, None]
+            self.blocks = rows.points[:, None]
+            self.real = torch.ones_like(noise, dtype=torch.bool)[:, None]
         else:
             self.blocks, self.real = neighbourhoods(covariance.layout[:n], size)
         count, size = self.blocks.shape
         height = max(1, _CHUNK_ROWS // size)
         chunks = [slice(first, first + height) for first in range(0, count, height)]
-        self.inverses, diagonal = noise.new_empty(count, size, size), noise.new_empty(count, size)
+        self.inverses = noise.new_empty(count, size, size)
+        diagonal = noise.new_empty(count, size)
         inner = torch.eye(self.landmarks.whiten.shape[1], dtype=noise.dtype, device=noise.device)
         with progress("Factoring the outcome model", 2 * len(chunks), "block") as bar:
             for at in chunks:
-                features, real = self._features(at), self.real[at]
+                features = self._features(at)
+                real = self.real[at]
                 blocks = self._exact_blocks(at).mul_(real[:, None] & real[..., None])
                 blocks.diagonal(dim1=1, dim2=2).mul_(1 + 1e-6).add_(noise[self.blocks[at]])
                 self.inverses[at] = torch.cholesky_inverse(cholesky(blocks - features @ features.mT))
@@ -146,7 +150,8 @@ class LowRank:
         return self.landmarks.expand(rows, self.landmarks.project(columns, masses))
 
     def solve(self, rhs: Tensor, enough: Tensor) -> Tensor:
-        first, groups = self._divide(rhs), self.rows.groups
+        first = self._divide(rhs)
+        groups = self.rows.groups
         loads = self.landmarks.project(self.own, spread(first, groups, self.covariance.groups))
         explained = self.landmarks.expand(self.own, torch.cholesky_solve(loads, self.root))
         return first - self._divide(pick(explained, groups))
@@ -162,14 +167,18 @@ class Iterative:
 
     def __init__(self, covariance: Covariance, rows: Sites, noise: Tensor, pool: int) -> None:
         size = max(2, min(_BLOCK_ROWS, _BLOCK_ENTRIES // len(noise)))
-        self.covariance, self.groups, self.noise = covariance, rows.groups, noise
+        self.covariance = covariance
+        self.groups = rows.groups
+        self.noise = noise
         self.preconditioner = LowRank(covariance, rows, noise, pool, size)
         self.product = covariance.quickened(noise).product
-        self.precision, self.explained = self.preconditioner.precision, self.preconditioner.explained
+        self.precision = self.preconditioner.precision
+        self.explained = self.preconditioner.explained
 
     def solve(self, rhs: Tensor, enough: Tensor) -> Tensor:
         own = slice(len(rhs))
-        solution, residual = torch.zeros_like(rhs), rhs.clone()
+        solution = torch.zeros_like(rhs)
+        residual = rhs.clone()
         direction = self.preconditioner.solve(residual, enough)
         error = (direction * residual).sum(0)
         with progress("Fitting the outcome", unit=" passes") as bar:
@@ -180,8 +189,10 @@ class Iterative:
                 masses = spread(direction, self.groups, self.covariance.groups)
                 image = pick(self.product(own, own, masses), self.groups) + self.noise[:, None] * direction
                 length = torch.where(moving, error / (direction * image).sum(0), 0.0)
-                solution, residual = solution + length * direction, residual - length * image
-                guess, previous = self.preconditioner.solve(residual, enough), error
+                solution = solution + length * direction
+                residual = residual - length * image
+                guess = self.preconditioner.solve(residual, enough)
+                previous = error
                 error = (guess * residual).sum(0)
                 direction = guess + torch.where(moving, error / previous, 0.0) * direction
                 bar.update()

@@ -182,7 +182,8 @@ def _pairs(study: Study, pair: Any) -> tuple[list[tuple[int, int]], str]:
             for label in pair
         )
     elif len(groups) == 1:
-        first, second = 0, target
+        first = 0
+        second = target
     elif len(groups) == 2 and study.target is None:
         first, second = (0, 1) if study.roles.treated == 0 else (1, 0)
     else:
@@ -195,7 +196,8 @@ def _pairs(study: Study, pair: Any) -> tuple[list[tuple[int, int]], str]:
 
 def _denominator(study: Study, choice: Any, before: np.ndarray) -> tuple[np.ndarray, str]:
     """Return the distributions whose variances are averaged, and the words for it."""
-    groups, treated = study.groups, study.roles.treated
+    groups = study.groups
+    treated = study.roles.treated
     if choice is None:
         choice = "pooled" if study.estimand == "ate" and study.target is None else "target"
     choose("denominator", choice, ("pooled", "treated", "control", "target", "all"))
@@ -233,8 +235,10 @@ def _row(
     flat = np.concatenate([masses.reshape(-1, len(seen)), spread_of])[:, seen]
     flat /= flat.sum(1, keepdims=True)
     if not len(values):
-        values, flat = np.zeros(1), np.full((len(flat), 1), np.nan)
-    low, width = values.min(), np.ptp(values)
+        values = np.zeros(1)
+        flat = np.full((len(flat), 1), np.nan)
+    low = values.min()
+    width = np.ptp(values)
     only_rounding = feature.constant and width < 1e-14 * abs(low)
     values = (values - low) / width if width and not only_rounding else 0 * values
     points, functions = cumulative(values, flat)
@@ -255,7 +259,8 @@ def _row(
     difference = (means[first] - means[second]) / divisor
     ratio = variances[first] / variances[second] * (np.nan if is_binary else 1.0)
     if len(pairs) > 1:
-        difference, ratio = np.abs(difference), np.maximum(ratio, 1 / ratio)
+        difference = np.abs(difference)
+        ratio = np.maximum(ratio, 1 / ratio)
     distance = np.abs(functions[first] - functions[second]).max(-1)
     figures = {"difference": difference, "variance_ratio": ratio, "ks": distance}
     if len(pairs) == 1:

@@ -32,7 +32,8 @@ def cumulative(values: np.ndarray, masses: np.ndarray) -> tuple[np.ndarray, np.n
 def warn_of_thin_groups(study: Study, weights: np.ndarray) -> None:
     """Warn of each group that rests on a handful of rows, or that its weights leave far from the target."""
     masses = study.masses(weights)
-    sizes, effective = study.sizes, effective_size(masses[:-1])
+    sizes = study.sizes
+    effective = effective_size(masses[:-1])
     gaps, names = _largest_gaps(study, masses)
     for code, (size, ess, gap) in enumerate(zip(sizes, effective, gaps, strict=True)):
         if ess < min(10, max(size / 2, 4.999)) or gap > 1:
@@ -48,9 +49,12 @@ def warn_of_thin_groups(study: Study, weights: np.ndarray) -> None:
 
 def _largest_gaps(study: Study, masses: np.ndarray) -> tuple[np.ndarray, list[str]]:
     """Return how far each group's means are from the target's, at most, in within-group deviations."""
-    codes, rows = study.groups.codes, len(study.sample)
-    sizes, offsets = np.bincount(codes), masses[:-1] - masses[-1]
-    largest, names = np.zeros(len(sizes)), [""] * len(sizes)
+    codes = study.groups.codes
+    rows = len(study.sample)
+    sizes = np.bincount(codes)
+    offsets = masses[:-1] - masses[-1]
+    largest = np.zeros(len(sizes))
+    names = [""] * len(sizes)
     for feature in study.features:
         if feature.constant:
             continue
@@ -59,13 +63,15 @@ def _largest_gaps(study: Study, masses: np.ndarray) -> tuple[np.ndarray, list[st
         within = values[:rows] - (np.bincount(codes, values[:rows]) / sizes)[codes]
         gaps = np.abs(offsets @ values) / max(np.sqrt(within @ within / rows), 1e-9)
         for code in np.flatnonzero(gaps > largest):
-            largest[code], names[code] = gaps[code], feature.name
+            largest[code] = gaps[code]
+            names[code] = feature.name
     return largest, names
 
 
 def warn_of_second_roles(study: Study, names: list[str], outcomes: np.ndarray) -> None:
     """By name, or as a copy of the values."""
-    columns, weights = study.assignments, study.sample.weights
+    columns = study.assignments
+    weights = study.sample.weights
     for name, values in zip(names, outcomes.T, strict=True):
         varies = np.ptp(values) > 0
         features = study.features if varies else []

@@ -25,16 +25,21 @@ def _stages(study: Study, weights: np.ndarray) -> np.ndarray:
 def _row(feature: Feature, dose: np.ndarray, masses: np.ndarray, whole: np.ndarray) -> dict[str, Any]:
     """As cobalt: the weighted covariance, over the standard deviations of the `whole` before weighting."""
     seen = ~np.isnan(feature.values)
-    values, dose, masses = feature.values[seen], dose[seen], np.vstack([masses, whole])[:, seen]
-    masses, levels = masses / masses.sum(1, keepdims=True), 1 if feature.constant else len(np.unique(values))
+    values = feature.values[seen]
+    dose = dose[seen]
+    masses = np.vstack([masses, whole])[:, seen]
+    masses = masses / masses.sum(1, keepdims=True)
+    levels = 1 if feature.constant else len(np.unique(values))
     row: dict[str, Any] = {
         "covariate": feature.name,
         "type": {1: "constant", 2: "binary"}.get(levels, "continuous"),
     }
     correlations, shifts = np.zeros((2, 2))
     if levels > 1:
-        values, dose = (values - values.min()) / np.ptp(values), dose / np.abs(dose).max()
-        (means, variances), (doses, spreads) = moments(values, masses), moments(dose, masses)
+        values = (values - values.min()) / np.ptp(values)
+        dose = dose / np.abs(dose).max()
+        means, variances = moments(values, masses)
+        doses, spreads = moments(dose, masses)
         spread = np.sqrt(means[2] * (1 - means[2]) if levels == 2 else variances[2])
         products = (masses * (values - means[:, None]) * (dose - doses[:, None])).sum(1)
         correlations = (products / (1 - np.square(masses).sum(1)))[:2] / (spread * np.sqrt(spreads[2]))
@@ -54,7 +59,8 @@ def dose_table(
 ) -> BalanceTable:
     assert study.dose is not None
     check_threshold(threshold)
-    masses, comparison = _stages(study, weights), f"the covariates against the dose {study.dose.name}"
+    masses = _stages(study, weights)
+    comparison = f"the covariates against the dose {study.dose.name}"
     inside = np.ones(len(weights), bool) if subset is None else inside_rows(study, subset)
     comparison += f", within {count(int(inside.sum()), 'row')}" * (subset is not None)
     rows = [_row(feature, study.dose.values, masses * inside, masses[0]) for feature in features]
@@ -96,7 +102,8 @@ def warn_of_dependence(study: Study, weights: np.ndarray) -> None:
 def scatter(study: Study, weights: np.ndarray, feature: Feature, ax: Any) -> Any:
     """The dose against a covariate, with each row's area its weight, and the line before and after."""
     assert study.dose is not None
-    seen, ax = ~np.isnan(feature.values), plots.plain_axes(ax)
+    seen = ~np.isnan(feature.values)
+    ax = plots.plain_axes(ax)
     values, dose, marks = feature.values[seen], study.dose.values[seen], []
     if not seen.any() or feature.constant:
         raise ValueError(f"{feature.name!r} has no values that differ, so there is nothing to plot.")
@@ -120,7 +127,9 @@ def curve_plot(curve: Any, column: int, dose: np.ndarray, heaps: tuple[float, ..
             .make_axes_locatable(new_axes(ax))
             .append_axes("bottom", "20%", pad=0.1, sharex=ax)
         )
-    ax, order, colour = plots.plain_axes(ax), np.argsort(curve.doses), plots.COLOURS[0]
+    ax = plots.plain_axes(ax)
+    order = np.argsort(curve.doses)
+    colour = plots.COLOURS[0]
     doses = curve.doses[order]
     middle, *ends = (
         np.reshape(each, (len(doses), -1))[order, column]

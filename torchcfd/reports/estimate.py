@@ -21,7 +21,8 @@ def report(
     effect: Any, fit: Weighted, table: BalanceTable, raw_means: np.ndarray, allowance: np.ndarray
 ) -> list[str | Grid]:
     """Of an `Estimate`. `table` is its fit's, standardised, and `raw_means` are (groups, outcomes)."""
-    doubts, whole = effect.doubts, effect.overall or effect
+    doubts = effect.doubts
+    whole = effect.overall or effect
     mattered = _covariates(effect.importance, effect.outcomes, np.ravel(effect.explained))
     findings = [*effect._remarks(), _imbalance(table, allowance), mattered, *bound_note(fit)]
     if not any(gap.serious for gap in fit.gaps):  # otherwise it is among the doubts
@@ -37,7 +38,8 @@ def report(
 
 
 def _title(study: Study, effect: Effect) -> str:
-    outcomes, rows = ", ".join(effect.outcomes), count(study.sample.table.rows, "row")
+    outcomes = ", ".join(effect.outcomes)
+    rows = count(study.sample.table.rows, "row")
     rows += "" if study.sample.weights is None else " with sampling weights"
     if len(study.groups) == 1:
         where = "over all rows" if study.target is None else "in the target"
@@ -49,14 +51,17 @@ def _title(study: Study, effect: Effect) -> str:
     if study.uptake is not None:
         taken, roles = study.uptake
         inside = "" if among == "everyone" else f" in {among}"
-        among, cause = f"those{inside} whose treatment {cause} changes", taken.describe(roles.treated or 0)
+        among = f"those{inside} whose treatment {cause} changes"
+        cause = taken.describe(roles.treated or 0)
     among += f", by {effect.by}" if effect.by else ""
     return f"{effect._subject}: the average effect of {cause} on {outcomes}, among {among}\nFrom {rows}."
 
 
 def _groups(fit: Weighted, effect: Effect, raw_means: np.ndarray) -> Grid:
-    groups, means = fit.study.groups, (raw_means, np.reshape(list(effect.means.values()), raw_means.shape))
-    sizes, effective = fit.study.sizes, effective_size(fit.study.masses(fit.weights)[:-1])
+    groups = fit.study.groups
+    means = (raw_means, np.reshape(list(effect.means.values()), raw_means.shape))
+    sizes = fit.study.sizes
+    effective = effective_size(fit.study.masses(fit.weights)[:-1])
     rows = [["group", "rows", "effective rows"]]
     rows += [[groups.describe(g), f"{sizes[g]:,}", f"{effective[g]:,.0f}"] for g in range(len(groups))]
     logged = effect.measure != "difference"

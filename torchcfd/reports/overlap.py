@@ -21,7 +21,9 @@ def variables(study: Study) -> list[Variable]:
 def gaps_of(study: Study) -> list[Gap]:
     if study.dose is not None:
         return []
-    columns, codes, target = variables(study), study.groups.codes, study.masses()[-1]
+    columns = variables(study)
+    codes = study.groups.codes
+    target = study.masses()[-1]
     if study.observed is None:
         return find_gaps(columns, codes, target, study.target_group)
     order = np.argsort(~np.pad(study.observed, (0, len(target) - len(codes))), kind="stable")
@@ -61,7 +63,8 @@ def overlap_lines(study: Study, gaps: list[Gap]) -> list[str]:
 def warn_of_overlap(study: Study, gaps: list[Gap]) -> None:
     if serious := [gap for gap in gaps if gap.serious]:
         warn_of_gaps(serious, _names(study), _remedy(study, serious))
-    rows, codes = len(study.sample), study.groups.codes
+    rows = len(study.sample)
+    codes = study.groups.codes
     for flag in (feature for feature in study.features if feature.is_flag):
         counts = np.bincount(codes, flag.values[:rows])
         if any(gap.where == f"{flag.source} is missing" for gap in serious):

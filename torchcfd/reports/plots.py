@@ -79,9 +79,11 @@ def love(
 def weights(study: Study, values: np.ndarray, ax: Any, bins: Any = 40) -> Any:
     ax = plain_axes(ax)
     edges = np.histogram_bin_edges(values, bins, (0, values.max()))
-    marks, labels = [], []
+    marks = []
+    labels = []
     for code in range(len(study.groups)):
-        own, colour = values[study.groups.codes == code], _colour(code)
+        own = values[study.groups.codes == code]
+        colour = _colour(code)
         counts = np.histogram(own, edges)[0]
         marks.append(
             ax.stairs(counts, edges, fill=True, facecolor=colour + "33", edgecolor=colour, linewidth=1.3)
@@ -100,7 +102,8 @@ def distribution(
     study: Study, weights: np.ndarray, features: Sequence[Feature], ax: Any, ecdf: bool, bins: Any = None
 ) -> Any:
     """Draw each group before weighting (dashed or pale) and after (solid), beside the target."""
-    before, after = study.masses(), study.masses(weights)
+    before = study.masses()
+    after = study.masses(weights)
     curves = []  # masses, label, colour, and whether it is final
     for code in range(len(study.groups)):
         name = study.groups.describe(code)
@@ -111,10 +114,12 @@ def distribution(
             curves.append((after[code], f"{name}, after", _colour(code), True))
     if study.target is not None:
         curves.append((after[-1], "target", "#000000", True))
-    masses, labels = np.stack([curve[0] for curve in curves]), [curve[1] for curve in curves]
+    masses = np.stack([curve[0] for curve in curves])
+    labels = [curve[1] for curve in curves]
     looks = [curve[2:] for curve in curves]
 
-    feature, name = features[0], str(features[0].source)
+    feature = features[0]
+    name = str(features[0].source)
     seen = ~np.isnan(feature.values)
     if not seen.any():
         raise ValueError(f"{name!r} has no values to plot: all are missing.")
@@ -156,7 +161,8 @@ def _curve(ax: Any, points: np.ndarray, shares: np.ndarray, edges: Any, colour: 
 
 
 def _bars(ax: Any, shares: np.ndarray, levels: list[str], looks: Sequence[tuple[str, bool]]) -> list[Any]:
-    places, width = np.arange(len(levels)), 0.8 / len(looks)
+    places = np.arange(len(levels))
+    width = 0.8 / len(looks)
     marks = [
         ax.bar(places - 0.4 + (i + 0.5) * width, row, width, color=colour + ("" if final else "55"))
         for i, (row, (colour, final)) in enumerate(zip(shares, looks, strict=True))
@@ -172,7 +178,8 @@ def _colour(code: int) -> str:
 
 
 def training(history: dict[str, list[float]], ax: Any) -> tuple[Any, Any]:
-    errors, steps = plain_axes(ax), history["step"]
+    errors = plain_axes(ax)
+    steps = history["step"]
     balance = errors.twinx()
     lines = [
         *errors.plot(steps, history["error"], color=GREY),

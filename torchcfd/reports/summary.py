@@ -39,7 +39,8 @@ class Weighted(NamedTuple):
 def summary(
     fit: Weighted, solution: Solution, imbalance: dict[str, tuple[float, float]] | None, tuning: Any
 ) -> list[str | Grid]:
-    study, weights = fit.study, fit.weights
+    study = fit.study
+    weights = fit.weights
     blocks: list[str | Grid] = [
         _title(study, fit.method),
         "\n".join(_design(study, weights) + _covariates(study, fit.scale)),
@@ -76,7 +77,8 @@ def _title(study: Study, method: Any) -> str:
 
 
 def _design(study: Study, weights: np.ndarray) -> list[str]:
-    groups, focal = study.groups, study.target_group
+    groups = study.groups
+    focal = study.target_group
     column = f"the {groups.column.role} {groups.column.name}"
     if study.dose is not None:
         lines = [

@@ -10,7 +10,8 @@ from torchcfd.solvers.memory import in_parts
 from torchcfd.solvers.problem import Iterate, Problem
 from torchcfd.solvers.search import Search
 
-TOLERANCE, MAX_ITER = 1e-6, 300
+TOLERANCE = 1e-6
+MAX_ITER = 300
 _ROUNDS = 40
 
 adjoint = dense.adjoint
@@ -26,8 +27,10 @@ def rounds_within(max_iter: int) -> int:
 
 def pivot_natively(problem: Problem, rounds: int, *moments: Tensor) -> Iterate:
     """`moments` are any features and leeway, and where to write their multipliers."""
-    masses, used = problem.start.new_empty(problem.start.shape), problem.group.new_empty(len(problem.group))
-    (batch, n), linear = masses.shape, problem.centre - problem.embedding
+    masses = problem.start.new_empty(problem.start.shape)
+    used = problem.group.new_empty(len(problem.group))
+    batch, n = masses.shape
+    linear = problem.centre - problem.embedding
     size = torch.get_num_threads() * max(1, 2**18 // n**2)  # so that the matrices stay in cache
     for first in range(0, batch, size):
         at = slice(first, first + size)

@@ -32,7 +32,8 @@ def hessian(problem: Problem, matrix: Tensor, diagonal: Tensor, group: Tensor) -
 
     Rows of group −1 get a row of the identity, times the scale.
     """
-    absent, scale = group < 0, problem.scale[:, None]
+    absent = group < 0
+    scale = problem.scale[:, None]
     matrix.sub_(problem.centre[:, None]).sub_(problem.centre[:, :, None])
     height = max(1, 2**22 // group.numel())
     for rows, labels in zip(matrix.split(height, 1), group.split(height, 1), strict=True):
@@ -50,7 +51,8 @@ def _newton_in_torch(
     root, failed = torch.linalg.cholesky_ex(hessian(problem, matrix, diagonal, group))
     members = problem.coupling.member * (group >= 0)[:, None]
     halves = torch.linalg.solve_triangular(root, torch.cat([members, rhs[:, None]], 1).mT, upper=False)
-    indicators, half = halves[..., :-1], halves[..., -1:]
+    indicators = halves[..., :-1]
+    half = halves[..., -1:]
     schur = indicators.mT @ indicators + torch.diag_embed(members.sum(2) == 0)
     multipliers = torch.cholesky_solve(indicators.mT @ half, torch.linalg.cholesky_ex(schur)[0])
     step = torch.linalg.solve_triangular(root.mT, half - indicators @ multipliers, upper=True)[..., 0]
@@ -59,7 +61,8 @@ def _newton_in_torch(
 
 def newton(problem: Problem, matrix: Tensor, rhs: Tensor, free: Subset, diagonal: Tensor) -> Tensor:
     """The step of `System.newton`, with `diagonal` in place of the ridge. NaN where H is not definite."""
-    group, rhs = torch.where(free.rows, problem.group, -1), free.centred(rhs)
+    group = torch.where(free.rows, problem.group, -1)
+    rhs = free.centred(rhs)
     step = torch.zeros_like(rhs)
     if runs_natively(problem):
         native.call("newton", *native_arguments(problem, matrix, diagonal, group, slice(None)), rhs, step)

@@ -57,14 +57,16 @@ def _varying(data: Sequence[Any]) -> list[str]:
 
 
 def _problem(description: str, tensors: list[Tensor], data: list[Tensor], between: float) -> Problem:
-    own, moments = data[: len(TENSORS)], data[len(TENSORS) :]
+    own = data[: len(TENSORS)]
+    moments = data[len(TENSORS) :]
     return Problem(
         unpack(description, tensors), between, **_by_name(own), moments=Moments(*moments) if moments else None
     )
 
 
 def _report(problem: Problem, found: Optimum, method: Method) -> None:
-    (solver, tol, max_iter), residual = method, found.residual
+    solver, tol, max_iter = method
+    residual = found.residual
     failed = ~(residual <= tol)
     if not failed.any():
         return
@@ -75,7 +77,8 @@ def _report(problem: Problem, found: Optimum, method: Method) -> None:
     ridge = "Use a larger ridge, such as ridge=0.01" if tiny else "Use a larger ridge"
     state = "are feasible, but not optimal"
     if problem.moments is not None:
-        state, remedy = "may miss the moments", f"{remedy} or moment_tolerance"
+        state = "may miss the moments"
+        remedy = f"{remedy} or moment_tolerance"
     warn(
         f"solver={solver!r} did not converge{where}: after {used} iterations the residual is "
         f"{residual[failed].max():.1e}, above tol={tol:g}. The weights {state}. "
@@ -98,7 +101,8 @@ def _solve(problem: Problem, method: Method) -> Optimum:
         found, multipliers = with_moments.solve(method.solver, problem, method.tol, method.max_iter)
     masses, gradient, iterations = (each.contiguous() for each in found)
     if problem.moments is None:
-        value, residual = problem.value(masses, gradient), problem.residual(masses, gradient)
+        value = problem.value(masses, gradient)
+        residual = problem.residual(masses, gradient)
     else:
         value = problem.value(masses, gradient - (problem.moments.features * multipliers).sum(2))
         missed = held.breach(problem, masses, held.by_group(problem, multipliers))
@@ -108,13 +112,16 @@ def _solve(problem: Problem, method: Method) -> Optimum:
 
 def _shapes(description: str, tensors: list[Tensor], data: list[Tensor], *_: Any) -> tuple[Tensor, ...]:
     start = _by_name(data)["start"]
-    new, rows, batch = start.new_empty, start.shape, start.shape[:1]
+    new = start.new_empty
+    rows = start.shape
+    batch = start.shape[:1]
     moments = data[-1].shape[1] if len(data) > len(TENSORS) else 0
     return new(rows), new(batch), new(rows), new(batch), new(batch, dtype=torch.int64), new((*rows, moments))
 
 
 def _keep(ctx: Any, inputs: tuple[Any, ...], output: tuple[Tensor, ...]) -> None:
-    (description, tensors, data, ctx.between, *ctx.method), found = inputs, Optimum(*output)
+    description, tensors, data, ctx.between, *ctx.method = inputs
+    found = Optimum(*output)
     ctx.mark_non_differentiable(found.gradient, found.residual, found.iterations, found.multipliers)
     ctx.set_materialize_grads(False)
     save(ctx, description, tensors, found.masses, found.gradient, found.multipliers, *data)
@@ -140,7 +147,8 @@ def optimal_masses(
     tol: float,
     max_iter: int,
 ) -> tuple[Tensor, Tensor, Tensor, Tensor, Tensor, Tensor]:
-    problem, how = _problem(description, tensors, data, between), Method(solver, tol, max_iter)
+    problem = _problem(description, tensors, data, between)
+    how = Method(solver, tol, max_iter)
     found = lead(problem.gram, lambda gram: _solve(problem.on(gram), how))
     _report(problem, found, how)
     return found
@@ -169,8 +177,10 @@ def optimal_masses_backward(
 ) -> list[Tensor]:
     """Return the gradients in the operator's tensors, and then in the `_VARYING` ones."""
     problem = _problem(description, tensors, data, between)
-    coupling, free = problem.coupling, problem.free(masses)
-    step, in_upper = torch.zeros_like(masses), torch.zeros_like(masses)
+    coupling = problem.coupling
+    free = problem.free(masses)
+    step = torch.zeros_like(masses)
+    in_upper = torch.zeros_like(masses)
     reaction: Tensor | float = 0.0  # the multipliers of the moments that the step keeps
     if in_masses is not None and problem.moments is not None:
         rest = in_masses, free, multipliers, tol, max_iter

@@ -19,7 +19,8 @@ class Path:
     def __init__(self, search: Search) -> None:
         self.search, self.problem = search, search.problem
         problem = self.problem
-        self.masses, self.gradient = problem.start, search.gradient(problem.start)
+        self.masses = problem.start
+        self.gradient = search.gradient(problem.start)
         start, upper, live = self._variables()
         self.bounded = torch.stack([live, live & upper.isfinite()])
         self.count = self.bounded.sum((0, 2)).clamp(min=1)[:, None]
@@ -41,7 +42,9 @@ class Path:
         return (self.slacks * self.duals).sum((0, 2))
 
     def advance(self, problems: Tensor) -> None:
-        gap, slacks, duals = self.gap, self.slacks, self.duals
+        gap = self.gap
+        slacks = self.slacks
+        duals = self.duals
         push = self.centring * gap[:, None] / self.count / slacks * self.bounded
         step, change = self._newton(
             push[0] - push[1],
@@ -49,14 +52,16 @@ class Path:
             lambda _step, _change, error, _diagonal: error <= 1e-3 * gap,
         )
         moving = (problems & step.isfinite().all(1))[:, None]
-        step, change = step.where(moving, 0.0), change.where(moving, 0.0)
+        step = step.where(moving, 0.0)
+        change = change.where(moving, 0.0)
         in_slacks = torch.stack([step, -step]) * self.bounded
         in_duals = push - duals - duals / slacks * in_slacks
         steepest = torch.minimum(in_slacks / slacks, (in_duals / duals).where(self.bounded, 0.0)).amin((0, 2))
         length = (0.99 / (-steepest[:, None]).clamp(min=0.99)).where(moving, 0.0)
         self.masses = self.masses + length * step[:, : change.shape[1]]
         self.gradient = self.gradient + length * change
-        self.slacks, self.duals = slacks + length * in_slacks, duals + length * in_duals
+        self.slacks = slacks + length * in_slacks
+        self.duals = duals + length * in_duals
         self.centring = (1 - length).square().clamp(0.05, 0.8).where(moving, self.centring)
 
     def rounded(self) -> Tensor:

@@ -21,7 +21,8 @@ from torchcfd.solvers.search import Enough, Search
 from torchcfd.support.progress import progress
 from torchcfd.support.warnings import ConvergenceWarning, warn
 
-TOLERANCE, MAX_ITER = 1e-3, 3000
+TOLERANCE = 1e-3
+MAX_ITER = 3000
 ROUNDS = 100
 _SINGLE_PRECISION_ROWS = 1000
 _DIRECT_ROWS = 2000
@@ -51,7 +52,11 @@ class IterativeSystem:
     """A `System` for one problem that stores no matrix. Its unit of work is a pass over the kernel."""
 
     def __init__(self, problem: Problem, tol: float, max_iter: int, bar: Any) -> None:
-        self.problem, self.tol, self.max_iter, self.bar, self.work = problem, tol, max_iter, bar, 0
+        self.problem = problem
+        self.tol = tol
+        self.max_iter = max_iter
+        self.bar = bar
+        self.work = 0
         self.quick = _in_single_precision(problem)
         self.known: tuple[Tensor, Tensor] | None = None  # the last values that had a product in float64
 
@@ -70,10 +75,12 @@ class IterativeSystem:
         self.work += 1
         self.bar.update()
         gram = self.quick if quickly and self.quick is not None else self.problem.gram
-        coupling, size = self.problem.coupling, values.abs().max().clamp(min=1e-300)
+        coupling = self.problem.coupling
+        size = values.abs().max().clamp(min=1e-300)
         columns = coupling.split(values / size).to(torch.float32 if gram is self.quick else torch.float64)
         if support is not None:
-            gram, columns = gram.on_columns(support), columns[:, support]
+            gram = gram.on_columns(support)
+            columns = columns[:, support]
         return coupling.combine(gram.product(columns)) * size + self.problem.ridge * values
 
     def product(self, values: Tensor) -> Tensor:
@@ -112,28 +119,38 @@ class IterativeSystem:
     def newton(
         self, rhs: Tensor, free: Subset, barrier: Tensor | None, enough: Enough
     ) -> tuple[Tensor, Tensor]:
-        problem, support = self.problem, self._support(free.rows)
+        problem = self.problem
+        support = self._support(free.rows)
         if support is not None and self._is_direct(support) and barrier is None:
-            part, step = problem.on_rows(support), torch.zeros_like(rhs)
+            part = problem.on_rows(support)
+            step = torch.zeros_like(rhs)
             rows = part.among(part.active)
             step[:, support] = dense.newton(part, part.gram.matrix(), rhs[:, support], rows, part.ridge)
             return step, self._pass(step, support)
         self.preconditioner.update(free.rows, barrier)
-        step, change, direction = torch.zeros_like(rhs), torch.zeros_like(rhs), torch.zeros_like(rhs)
-        residual, previous = free.centred(rhs), torch.ones_like(problem.scale)
-        first, peak = self.work, torch.zeros_like(previous)
+        step = torch.zeros_like(rhs)
+        change = torch.zeros_like(rhs)
+        direction = torch.zeros_like(rhs)
+        residual = free.centred(rhs)
+        previous = torch.ones_like(problem.scale)
+        first = self.work
+        peak = torch.zeros_like(previous)
         while self.work < self.max_iter:
-            guess, size = self.preconditioner(residual), residual.norm(dim=1)
+            guess = self.preconditioner(residual)
+            size = residual.norm(dim=1)
             error = (guess * residual).sum(1)
             if self._is_done(enough if self.work > first else None, step, change, error, size, peak):
                 break
-            direction, previous, peak = guess + error / previous * direction, error, torch.maximum(peak, size)
+            direction = guess + error / previous * direction
+            previous = error
+            peak = torch.maximum(peak, size)
             image = self._pass(direction, support, quickly=True)
             pushed = image if barrier is None else image + barrier * direction
             pushed = free.centred(pushed)
             curvature = (direction * pushed).sum(1)
             length = torch.where(curvature > 0, error / curvature, torch.nan)  # NaN: K is not definite
-            step, change = step + length * direction, change + length * image
+            step = step + length * direction
+            change = change + length * image
             residual = residual - length * pushed
         return step, change
 
@@ -141,7 +158,8 @@ class IterativeSystem:
 def each_problem(problem: Problem) -> Iterator[tuple[int, Tensor | slice, Problem]]:
     """Yield the problems that have work to do, without the rows that take no part."""
     for b, active in enumerate(problem.active):
-        rows, single = active.nonzero()[:, 0], problem.select(slice(b, b + 1))
+        rows = active.nonzero()[:, 0]
+        single = problem.select(slice(b, b + 1))
         if len(rows) == len(active) or (
             len(rows) and problem.gram.is_factored
         ):  # a factor is too large to copy
@@ -174,7 +192,9 @@ Refining = tuple[IterativeSystem, Callable[[Tensor, Subset, Enough], tuple[Tenso
 
 def _refined(refining: Refining, rhs: Tensor, tol: float) -> Tensor:
     system, newton = refining
-    problem, total, remaining = system.problem, torch.zeros_like(rhs), rhs
+    problem = system.problem
+    total = torch.zeros_like(rhs)
+    remaining = rhs
     free = problem.among(problem.active)
 
     def error_of(residual: Tensor, solution: Tensor) -> Tensor:
@@ -185,7 +205,8 @@ def _refined(refining: Refining, rhs: Tensor, tol: float) -> Tensor:
 
     for _ in range(10):
         step, borne = newton(remaining, free, enough)
-        total, rhs = total + step, rhs - borne
+        total = total + step
+        rhs = rhs - borne
         remaining = rhs - system.product(total)
         error = error_of(remaining, total)
         if ~(error > tol):
@@ -214,7 +235,8 @@ def adjoint(problem: Problem, rhs: Tensor, free: Tensor, tol: float, max_iter: i
 def adjoint_by(
     solver: Callable[..., Refining], problem: Problem, rhs: Tensor, free: Tensor, tol: float
 ) -> Tensor:
-    step, rhs = torch.zeros_like(rhs), problem.among(free).centred(rhs)
+    step = torch.zeros_like(rhs)
+    rhs = problem.among(free).centred(rhs)
     with progress("Differentiating", unit=" passes") as bar:
         on_free_rows = problem.with_only(free)
         for b, rows, single in each_problem(on_free_rows):

@@ -33,8 +33,10 @@ def shortage(solver: str, rows: int, matrices: int, device: torch.device) -> str
 
 def _problems_at_once(problem: Problem, matrices: int) -> int:
     """As many as stay in a CPU's cache, or fill a GPU."""
-    (batch, n), device = problem.group.shape, problem.group.device
-    size, each = min(batch, (2**21 if device.type == "cpu" else 2**26) // n**2), 8 * matrices * n**2
+    batch, n = problem.group.shape
+    device = problem.group.device
+    size = min(batch, (2**21 if device.type == "cpu" else 2**26) // n**2)
+    each = 8 * matrices * n**2
     if size * each >= _TRIFLE:
         size = int(min(size, _USABLE * devices.free_memory(device) / each))
     return max(1, size)
@@ -42,7 +44,10 @@ def _problems_at_once(problem: Problem, matrices: int) -> int:
 
 def in_parts(problem: Problem, matrices: int, work: Callable[[slice, Problem], Result]) -> list[Result]:
     """Work through a batch whose problems hold so many `matrices` each. A part that overflows is halved."""
-    batch, size, first, found = len(problem.group), _problems_at_once(problem, matrices), 0, []
+    batch = len(problem.group)
+    size = _problems_at_once(problem, matrices)
+    first = 0
+    found = []
     while first < batch:
         at = slice(first, first + size)
         try:

@@ -57,7 +57,8 @@ def merge(problem: Problem) -> Merged:
         features = problem.moments.features[0]
         labels.append((features * torch.arange(2, 2 + features.shape[1]).to(features).log().sqrt()).sum(1))
     kinds = distinct(problem.gram, labels)
-    part, counts = problem.on_rows(kinds.rows), kinds.sum(torch.ones_like(problem.start))
+    part = problem.on_rows(kinds.rows)
+    counts = kinds.sum(torch.ones_like(problem.start))
     summed = {"ridge": part.ridge / counts, "upper": part.upper * counts, "start": kinds.sum(problem.start)}
     return Merged(
         part.gram, part.between, **(part.tensors() | summed), kinds=kinds, counts=counts, moments=part.moments

@@ -14,7 +14,8 @@ _PATIENCE = 2
 
 def _violations(problem: Problem, masses: Tensor, gradient: Tensor, among: Subset) -> tuple[Tensor, Tensor]:
     """Return how far the free rows lie outside their bounds, and the slopes that call for a move."""
-    slopes, free = gradient - among.mean(gradient), among.rows
+    slopes = gradient - among.mean(gradient)
+    free = among.rows
     outside = (masses - torch.minimum(masses.clamp(min=0), problem.upper)) * free
     outside = outside.masked_fill((outside > 0) & (outside < 1e-14 * masses), 0)  # a sum's rounding
     on_bound = torch.where(masses > 0, slopes.clamp(min=0), slopes.clamp(max=0))
@@ -26,7 +27,8 @@ def _stopping_rule(
 ) -> Enough:
     def enough(step: Tensor, change: Tensor, error: Tensor, diagonal: Tensor) -> Tensor:
         outside, slopes = _violations(search.problem, moved := masses + step, gradient + change, free)
-        unsolved, to_mend = slopes * free.rows, torch.where(free.rows, outside * diagonal, slopes)
+        unsolved = slopes * free.rows
+        to_mend = torch.where(free.rows, outside * diagonal, slopes)
         converged = search.problem.relative(unsolved, moved) <= 0.8 * search.tol
         if is_first:  # the energy norm stops sooner, but later rounds can cycle under it
             return converged | (error <= _FORCING**2 * (to_mend.square() / diagonal).sum(1))
@@ -63,17 +65,16 @@ def pivot(search: Search, masses: Tensor, rounds: int) -> None:
         forcing = torch.where(patience[:, 0] < _PATIENCE, _WARY_FORCING, _FORCING)
         enough = _stopping_rule(search, moved, gradient, among, forcing, masses is problem.start)
         step, change = search.step(moved, gradient, among, enough)
-        masses, gradient = moved + step, gradient + change
+        masses = moved + step
+        gradient = gradient + change
         outside, slopes = _violations(problem, masses, gradient, among)
         feasible = (outside == 0).all(1)
         settled = search.open & feasible & (problem.relative(slopes, masses) <= search.tol)
         may_release = (patience > 0) | feasible[:, None]
         release = ~free & (slopes.abs() > 4e-15 * problem.scale[:, None]) & may_release
         swap = (outside != 0) | release
-        free, (count, settled) = (
-            free ^ swap,
-            search.revise(masses, may_release, swap.sum(1, keepdim=True), settled),
-        )
+        free = free ^ swap
+        count, settled = search.revise(masses, may_release, swap.sum(1, keepdim=True), settled)
         patience = patience - ((count >= fewest) & (count > 0)).long()
         fewest = torch.where(count > 0, torch.minimum(fewest, count), fewest)
         any_settled, stuck = torch.stack(

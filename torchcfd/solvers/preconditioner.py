@@ -11,11 +11,13 @@ from torchcfd.solvers.problem import Problem
 
 
 def _split(problem: Problem, single: bool) -> Split:
-    n, ridge = problem.group.shape[1], 1 / problem.ridge.reciprocal().mean()
+    n = problem.group.shape[1]
+    ridge = 1 / problem.ridge.reciprocal().mean()
     # Building the factor costs n r² and a pass n², so the rank that pays grows with √n.
     rank = 64.0 if problem.gram.is_on_a_line else 7 * math.sqrt(n)
     if ridge < 1e-3 * problem.scale:
-        rank, single = rank if problem.gram.is_energy else 2 * rank, False
+        rank = rank if problem.gram.is_energy else 2 * rank
+        single = False
     rank = min(rank, 2048 / math.sqrt(max(1, problem.coupling.count / 4)))
     return problem.gram.split(problem.centre, int(rank), float(ridge), single)
 
@@ -61,7 +63,8 @@ class Preconditioner:
             return
         c = within - problem.between
         tie = torch.diag((-problem.between / c).expand(moments.shape[1]))
-        self.roots, self.links = [], []
+        self.roots = []
+        self.links = []
         for second, first in zip(moments, taken, strict=True):
             inner = (second / within).add_(tie).addmm_(first, first.T, alpha=-1)
             inner.diagonal().add_(1 / c + 1e-13 * second.diagonal())  # the second term outweighs rounding
@@ -71,7 +74,8 @@ class Preconditioner:
                 tie.addmm_(self.links[-1].T, self.links[-1], alpha=-1)
 
     def _solve(self, loads: Tensor) -> Tensor:
-        solved, carried = torch.empty_like(loads), torch.zeros_like(loads[0])
+        solved = torch.empty_like(loads)
+        carried = torch.zeros_like(loads[0])
         for g, root in enumerate(self.roots):
             solved[g] = factors.substitute(root, loads[g] - carried, False, self.natively)
             if g < len(self.links):

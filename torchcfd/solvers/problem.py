@@ -28,11 +28,13 @@ class Iterate(NamedTuple):
         return Iterate(*map(torch.zeros_like, (problem.start, problem.start, problem.group[:, 0])))
 
     def put(self, b: int, rows: Tensor | slice, single: "Iterate") -> None:
-        self.masses[b, rows], self.gradient[b, rows] = single.masses[0], single.gradient[0]
+        self.masses[b, rows] = single.masses[0]
+        self.gradient[b, rows] = single.gradient[0]
         self.iterations[b] = single.iterations[0]
 
     def improve(self, problems: Tensor, better: "Iterate") -> None:
-        self.masses[problems], self.gradient[problems] = better.masses, better.gradient
+        self.masses[problems] = better.masses
+        self.gradient[problems] = better.gradient
         self.iterations[problems] += better.iterations
 
 

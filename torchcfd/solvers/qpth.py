@@ -17,7 +17,8 @@ from torchcfd.solvers.problem import Iterate, Problem
 from torchcfd.solvers.search import Search
 from torchcfd.support.warnings import FallbackWarning, warn
 
-TOLERANCE, MAX_ITER = 1e-6, 300
+TOLERANCE = 1e-6
+MAX_ITER = 300
 ROUNDS = 10
 # An iteration of qpth waits for a GPU twelve times and a round of pivoting once, so qpth stops early.
 _ROUGHLY = 1e-2
@@ -42,8 +43,10 @@ def library() -> Any:
 
 def _guess(problem: Problem, matrix: Tensor, capped: bool, max_iter: int) -> Tensor:
     """Solve for n times the masses, which qpth's absolute tolerances suit."""
-    members, (batch, n) = problem.coupling.member, problem.group.shape
-    groups, scale = members.shape[1], problem.scale[:, None]
+    members = problem.coupling.member
+    batch, n = problem.group.shape
+    groups = members.shape[1]
+    scale = problem.scale[:, None]
     # One spare variable per group carries the sum of a group that a problem lacks. qpth's line search gives
     # NaN on a slack that stops moving, so spares have no bound, and absent rows are pushed to zero.
     lacking = members.sum(2) == 0
@@ -54,20 +57,20 @@ def _guess(problem: Problem, matrix: Tensor, capped: bool, max_iter: int) -> Ten
     linear = n * problem.among(problem.active).centred(problem.centre - problem.embedding) / scale
     linear = torch.nn.functional.pad(linear.where(problem.active, 1.0), (0, groups))
     equalities = torch.cat([members, torch.diag_embed(lacking)], 2)
-    inequalities, limits = -identity[:, :n], torch.zeros_like(problem.upper)
+    inequalities = -identity[:, :n]
+    limits = torch.zeros_like(problem.upper)
     if capped:
         upper = (n * problem.upper.clamp(max=2)).where(problem.active, 2.0)
-        inequalities, limits = torch.cat([inequalities, identity[:, :n]], 1), torch.cat([limits, upper], 1)
+        inequalities = torch.cat([inequalities, identity[:, :n]], 1)
+        limits = torch.cat([limits, upper], 1)
     if problem.moments is not None:  # as ranges, since collinear equalities would make its system singular
         features, leeway = problem.moments
         rows = torch.nn.functional.pad(
             (members[:, :, None] * features.mT[:, None]).flatten(1, 2), (0, groups)
         )
         ranges = (n * leeway.clamp(1e-4, 1e3)).repeat(1, groups)
-        inequalities, limits = (
-            torch.cat([inequalities, rows, -rows], 1),
-            torch.cat([limits, ranges, ranges], 1),
-        )
+        inequalities = torch.cat([inequalities, rows, -rows], 1)
+        limits = torch.cat([limits, ranges, ranges], 1)
     sums = torch.where(lacking, 1, n).to(linear.dtype)
     arguments = quadratic, linear, inequalities, limits, equalities, sums
 

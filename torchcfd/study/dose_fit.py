@@ -27,9 +27,12 @@ class DoseFit(BalanceFit):
 
     @cached_property
     def _imbalance(self) -> dict[str, tuple[float, float]]:
-        how, study = self._weighting, self._study
+        how = self._weighting
+        study = self._study
         masses = how.tensor(np.stack([study.masses()[0], study.masses(self._weights)[0]], 1))[None]
-        pool, (of_dose, of_x), dose = masses[..., 0], margin_weights(how.x.shape[1]), how.z[None]
+        pool = masses[..., 0]
+        of_dose, of_x = margin_weights(how.x.shape[1])
+        dose = how.z[None]
         with torch.no_grad():
             gram = bind(how.layer.kernel, how.x[None], how.layer.backend)[0]
             grams = (with_dose(gram, dose, pool, each).gram for each in ((0.0, 0.0), (of_dose, of_x)))

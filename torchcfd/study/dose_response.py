@@ -93,16 +93,18 @@ class DoseResponse(Report):
 
     def plot(self, ax: Any = None, *, outcome: str | None = None) -> Any:
         """Draw the curve and its band, with the doses' distribution under it. Return the curve's axes."""
-        outcome, dose = self.outcomes[0] if outcome is None else outcome, self.fit._study.dose.values
+        outcome = self.outcomes[0] if outcome is None else outcome
+        dose = self.fit._study.dose.values
         choose("outcome", outcome, self.outcomes)
         return reports.curve_plot(self, self.outcomes.index(outcome), dose, Spline.of(dose).heaps, ax)
 
     def _blocks(self) -> list[str | Grid]:
-        study, weights, table, width = self.fit._study, self.fit._weights, self.to_dict(), len(self.outcomes)
-        shown, percent = (
-            np.unique(np.linspace(0, len(self.doses) - 1, _PRINTED).round().astype(int)),
-            f"{100 * self.level:g}%",
-        )
+        study = self.fit._study
+        weights = self.fit._weights
+        table = self.to_dict()
+        width = len(self.outcomes)
+        shown = np.unique(np.linspace(0, len(self.doses) - 1, _PRINTED).round().astype(int))
+        percent = f"{100 * self.level:g}%"
         rows = [
             [
                 "outcome",
@@ -154,7 +156,8 @@ def _given_doses(values: Any, name: str, dose: np.ndarray) -> np.ndarray:
     doses = np.atleast_1d(as_tensor(values, name, exact=True).detach().cpu().double().numpy()).copy()
     if doses.ndim > 1 or not len(doses) or not np.isfinite(doses).all():
         raise ValueError(f"{name} must be one or more finite doses; got {values!r}.")
-    low, high = dose.min(), dose.max()
+    low = dose.min()
+    high = dose.max()
     if len(outside := doses[(doses < low - 1e-7 * (high - low)) | (doses > high + 1e-7 * (high - low))]):
         raise ValueError(
             f"{name} has the doses {listing(outside.tolist(), 4)}, outside the data's range of {low:g} to "
@@ -189,7 +192,8 @@ def choose_doses(study: Study, at: Any, reference: Any) -> tuple[np.ndarray, flo
                 "extrapolation across a gap."
             )
         return doses, reference
-    heaps, (low, high) = Spline.of(dose).heaps, np.quantile(dose, [0.025, 0.975])
+    heaps = Spline.of(dose).heaps
+    low, high = np.quantile(dose, [0.025, 0.975])
     rest = np.unique(dose[~np.isin(dose, heaps)])
     low, high = np.clip([low, high], rest[0], rest[-1])
     grid = rest[(rest >= low) & (rest <= high)] if len(rest) <= _GRID / 2 else np.linspace(low, high, _GRID)
@@ -207,10 +211,8 @@ def learn(
         if not codes.any():
             raise ValueError("All rows are in a single cluster, too few for an interval.")
         warn_of_few_clusters(codes.max() + 1, {})
-    dose, clusters = (
-        weighting.tensor(study.dose.values),
-        None if codes is None else weighting.tensor(codes).long(),
-    )
+    dose = weighting.tensor(study.dose.values)
+    clusters = None if codes is None else weighting.tensor(codes).long()
     rows = weighting.x, dose, weighting.tensor(values), weighting.sample_weight, clusters
     return tuple(names), DoseProcesses.learn(*rows, weighting.layer, seed)
 
@@ -224,7 +226,8 @@ def respond(
     level: float,
     augmented: bool,
 ) -> DoseResponse:
-    weighting, cluster = fit._weighting, models.observed.cluster
+    weighting = fit._weighting
+    cluster = models.observed.cluster
     exact = augmented and weighting.layer.solver != "low_rank"
     curves = models.curves(
         weighting.tensor(fit._weights), weighting.tensor(doses), reference, level, augmented, exact

@@ -148,7 +148,9 @@ class Estimate(Effect):
         """
         level = self.level if level is None else level
         check_level(level)
-        study, weighting, fitted = self.fit._study, self.fit._weighting, self._outcomes
+        study = self.fit._study
+        weighting = self.fit._weighting
+        fitted = self._outcomes
         x = weighting.x if rows is None else encode_like(study, rows, weighting.scale).to(weighting.x.device)
         found = row_effects(fitted.models, fitted.duals, fitted.exact, fitted.contrast, x, level)
         centre, error, margin = (on_host(each) for each in found)

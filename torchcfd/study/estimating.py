@@ -147,7 +147,9 @@ def estimate(  # type: ignore[misc]
     choose("fixed_target", fixed_target, (True, False))
     choose("missing_outcome", missing_outcome, ("raise", "weight"))
     choose("measure", measure, MEASURES)
-    weighs_lost, seed, device = missing_outcome == "weight", as_seed(seed), study_device(device)
+    weighs_lost = missing_outcome == "weight"
+    seed = as_seed(seed)
+    device = study_device(device)
     if continuous:
         given = {
             "measure": measure != "difference",
@@ -181,7 +183,8 @@ def estimate(  # type: ignore[misc]
         options: dict[str, Any] = {"max_weight": max_weight, "solver": solver, "backend": backend}
         options |= {"estimand": study.estimand, "focal": study.target_group, "continuous": continuous}
         untuned = CFDWeights(**options)
-        weighting, result = Weighting.of(study, untuned, untuned, scale, False, device), None
+        weighting = Weighting.of(study, untuned, untuned, scale, False, device)
+        result = None
         if continuous:
             doses = dose_response.choose_doses(study, at, reference)
             names, models = dose_response.learn(study, weighting, outcome, cluster, seed)
@@ -215,11 +218,10 @@ def _learned(
     study: Study, weighting: Weighting, models: OutcomeProcesses | DoseProcesses, options: dict[str, Any]
 ) -> Weighting:
     """Energy weights, with the scales and the ridge that the processes call for."""
-    before, observed = weighting.tensor(study.masses()), models.observed
-    points, gaps = (
-        weighting.x if weighting.target is None else torch.cat([weighting.x, weighting.target]),
-        before[:-1] - before[-1],
-    )
+    before = weighting.tensor(study.masses())
+    observed = models.observed
+    points = weighting.x if weighting.target is None else torch.cat([weighting.x, weighting.target])
+    gaps = before[:-1] - before[-1]
     if study.dose is not None:  # how the rows differ as the dose rises, and as it moves away from its middle
         gaps = torch.stack([weighting.z, weighting.z.abs()])
         gaps = before[0] * (gaps - gaps @ before[:1].T)
@@ -242,24 +244,26 @@ def _corrected(
     level: float,
     exact: bool,
 ) -> Estimate:
-    weights, estimator, risks = fit._weighting.tensor(fit._weights), Estimator(sample, None), is_risk(sample)
-    masses, outcomes, contrasts = (
-        estimator.all_masses(weights),
-        slice(sample.outcomes),
-        slice(len(sample.contrast)),
-    )
+    weights = fit._weighting.tensor(fit._weights)
+    estimator = Estimator(sample, None)
+    risks = is_risk(sample)
+    masses = estimator.all_masses(weights)
+    outcomes = slice(sample.outcomes)
+    contrasts = slice(len(sample.contrast))
     corrected = models.correct(sample, masses, exact)
     means = torch.where(risks, corrected.means.clamp(0, 1), corrected.means)
     check_means(sample, names, means)
     check_reliability(estimator, weights, means, has_interval=True)
     verdict = corrected.judge(means, estimator.figures.slopes(means))
     _warn_of_thin_evidence(sample, names, verdict.freedom[:, contrasts])
-    found, bounds = student_interval(estimator.figures(means), verdict, level), _bounds(sample, risks)
+    found = student_interval(estimator.figures(means), verdict, level)
+    bounds = _bounds(sample, risks)
     found = allow_for_rare_events(found, estimator, names, masses, means, level)
     if sample.measure == "difference":
         found = replace(found, lower=found.lower.clip(*bounds), upper=found.upper.clip(*bounds))
     allowance = on_host((verdict.allowance / verdict.error).nan_to_num(0.0).square()[-1, contrasts])
-    sources, columns = fit._weighting.sources, corrected.columns
+    sources = fit._weighting.sources
+    columns = corrected.columns
     own = {
         "fit": fit,
         "importance": covariate_importance(

@@ -191,13 +191,15 @@ class BalanceFit(Report):
             )
         for name in options:
             choose("A further option of effect()", name, _FURTHER_OPTIONS)
-        ranks, fixed_target = Ranks.of(options.pop("distributed", False)), options.pop("fixed_target", False)
+        ranks = Ranks.of(options.pop("distributed", False))
+        fixed_target = options.pop("fixed_target", False)
         with ranks.together():
             seed = self._seed if seed is None else seed
             request = Request(inference, outcome_model, level, seed, **options)
             levels = None if by is None else Strata.read(self._study.sample, self._study.target, by)
             fit = self if levels is None else self._inside(levels)
-            study, weighting = fit._study, fit._weighting
+            study = fit._study
+            weighting = fit._weighting
             outcomes, sample = weighting.analysis(
                 study, outcome, Question(reference, fixed_target, measure, cluster, levels)
             )
@@ -241,7 +243,8 @@ class BalanceFit(Report):
             )
         check_level(level)
         with noting_doubts() as doubts:
-            doses, seed = dose_response.choose_doses(self._study, at, reference), as_seed(self._seed or 0)
+            doses = dose_response.choose_doses(self._study, at, reference)
+            seed = as_seed(self._seed or 0)
             models = dose_response.learn(self._study, self._weighting, outcome, cluster, seed)
             curve = dose_response.respond(self, *models, *doses, level, augmented=False)
         return replace(curve, doubts=tuple(doubts))

@@ -83,17 +83,17 @@ class Weighting:
 
     def arranged(self, study: Study) -> "Weighting":
         """Tell the method of the study's strata, lost outcomes and moments."""
-        strata, design, rows = study.strata, Design(), len(study.sample)
+        strata = study.strata
+        design = Design()
+        rows = len(study.sample)
         features = study.features if len(self.sources) == len(study.features) else study.varying
         if not getattr(self.method, "normalized", True) and (
             strata is not None or study.observed is not None
         ):
             raise ValueError("normalized=False is not available with by= or observed=. Leave it out.")
         if getattr(self.method, "moments", None):
-            columns, names = (
-                self.tensor(np.stack([each.filled(rows) for each in features], 1)),
-                (each.name for each in features),
-            )
+            columns = self.tensor(np.stack([each.filled(rows) for each in features], 1))
+            names = (each.name for each in features)
             design = replace(design, columns=columns, column_names=tuple(map(repr, names)))
         if study.observed is not None:
             design = replace(design, observed=self.tensor(study.observed).bool())
@@ -117,14 +117,13 @@ class Weighting:
             warn(
                 "This fit was stored by a release whose weights cancel sampling weights. Call balance again."
             )
-        taken, group_names = study.took_treatment(), dict(enumerate(study.groups.names))
+        taken = study.took_treatment()
+        group_names = dict(enumerate(study.groups.names))
         values = values if taken is None else np.column_stack([values, taken])
         rows = Observations(self.x, self.z, self.tensor(values), self.sample_weight, None)
         toward = read_target(self.target, self.target_weight, question.fixed_target, self.x, self.x)
-        reference, cluster = (
-            study.reference(question.reference),
-            read_clusters(study.sample, question.cluster),
-        )
+        reference = study.reference(question.reference)
+        cluster = read_clusters(study.sample, question.cluster)
         sample, _ = make_sample(
             rows, toward, self.method, taken is not None, reference, group_names, self.design
         )

@@ -105,7 +105,8 @@ def operator(
 @contextlib.contextmanager
 def autograd_inside_operator() -> Iterator[None]:
     """Record gradients again. The dispatcher switches autograd off while an operator runs."""
-    keys, guard = torch._C.DispatchKey, torch._C._SetExcludeDispatchKeyGuard
+    keys = torch._C.DispatchKey
+    guard = torch._C._SetExcludeDispatchKeyGuard
     with guard(keys.AutogradFunctionality, False), guard(keys.ADInplaceOrView, False), torch.enable_grad():  # type: ignore[attr-defined]
         yield
 

@@ -13,7 +13,10 @@ class _Shared(contextlib.ContextDecorator):
     """Keeps `change` in force while any thread is inside."""
 
     def __init__(self, change: Callable[[], contextlib.AbstractContextManager[None]]) -> None:
-        self.change, self.lock, self.users, self.undo = change, threading.Lock(), 0, contextlib.ExitStack()
+        self.change = change
+        self.lock = threading.Lock()
+        self.users = 0
+        self.undo = contextlib.ExitStack()
 
     def __enter__(self) -> None:
         with self.lock:
@@ -92,7 +95,8 @@ _by_thread = _Shared(_stdout_by_thread)
 @contextlib.contextmanager
 def diverted(stream: TextIO) -> Iterator[None]:
     """Send what this thread prints to `stream`. ``contextlib.redirect_stdout`` would take every thread's."""
-    before, _diversion.stream = getattr(_diversion, "stream", None), stream
+    before = getattr(_diversion, "stream", None)
+    _diversion.stream = stream
     try:
         with _by_thread:
             yield

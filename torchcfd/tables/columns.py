@@ -60,7 +60,8 @@ class Column:
         if self.has_levels:
             return replace(self, kind="category")
         if self.kind == "number" and self.originals is not None:
-            present, codes = np.isfinite(self.values), np.full(len(self.values), np.nan)
+            present = np.isfinite(self.values)
+            codes = np.full(len(self.values), np.nan)
             used, codes[present] = np.unique(self.originals[present], return_inverse=True)
             return Column(self.name, self.role, "category", codes, tuple(used.tolist()), True)
         used, codes = _factorize(self.values)
@@ -87,7 +88,8 @@ class Column:
         return lambda days: str(np.datetime64(int(days // 1), "D"))
 
     def require_complete(self, remedy: str) -> None:
-        absent, infinite = int(np.isnan(self.values).sum()), int(np.isinf(self.values).sum())
+        absent = int(np.isnan(self.values).sum())
+        infinite = int(np.isinf(self.values).sum())
         if absent or infinite:
             counts = {"missing": absent, "infinite": infinite}
             faults = [count(number, f"{word} value") for word, number in counts.items() if number]

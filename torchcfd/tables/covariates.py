@@ -82,7 +82,8 @@ class Sample:
         return [column.take(self.kept) for column in columns]
 
     def paired_columns(self, other: "Sample", name: Hashable) -> list[tuple[Column, Column]]:
-        own, others = self.columns(name), other.columns(name, self.table)
+        own = self.columns(name)
+        others = other.columns(name, self.table)
         if len(others) != len(own):
             raise ValueError(
                 f"{name!r} has {len(own)} columns in data, but {len(others)} in {other.table.argument}."
@@ -228,7 +229,8 @@ def _is_constant(values: np.ndarray) -> bool:
     """Values that differ only by rounding are constant too, or scaling would blow the rounding up."""
     if not len(values):
         return True
-    low, high = values.min(), values.max()
+    low = values.min()
+    high = values.max()
     return bool(high / 2 - low / 2 <= 2 * np.finfo(float).eps * max(abs(low), abs(high)))
 
 

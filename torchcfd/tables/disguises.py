@@ -37,7 +37,8 @@ _MOST_CELLS = 200_000_000
 
 def check_categories(column: Column, declared: bool) -> None:
     """Refuse a column whose levels are no categories. `declared` is the user's word that they are."""
-    levels, rows = len(column.levels), len(column.values)
+    levels = len(column.levels)
+    rows = len(column.values)
     override = "If its values really are categories, name it in categorical=."
     if not declared:
         if column.kind == "text" or levels > _MANY_LEVELS:

@@ -140,7 +140,8 @@ class Roles:
 
 
 def _refuse_continuous(column: Column, show: Show) -> None:
-    levels, rows = column.levels, len(column.values)
+    levels = column.levels
+    rows = len(column.values)
     fractional = any(isinstance(level, float) for level in levels)
     if len(levels) > _MOST_NUMERIC_LEVELS or len(levels) > max(2 if fractional else 3, rows / 2):
         remedy = (

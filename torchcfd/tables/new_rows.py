@@ -27,7 +27,8 @@ from torchcfd.tables.table import Table
 
 def encode_like(study: Study, table: Any, scale: str | None) -> Tensor:
     """Return the table's rows as (m, d) points. What the study never saw, it cannot speak of."""
-    new, rows = Sample.read(Table(table, "rows"), None, ""), len(study.sample)
+    new = Sample.read(Table(table, "rows"), None, "")
+    rows = len(study.sample)
     found: dict[tuple[Hashable, str], Feature] = {}
     for name in dict.fromkeys(each.source for each in study.features):
         declared = name in study.categorical or name not in study.covariates  # the others are strata
@@ -54,7 +55,8 @@ def learn_coding(table: Table, categorical: list[Hashable], missing: str) -> tup
     choose("missing", missing, ("raise", "indicator"))
     for name in categorical:
         table.check_name(name, "categorical column")
-    sample, scales = Sample.read(table, None, ""), {}
+    sample = Sample.read(table, None, "")
+    scales = {}
     columns: dict[Hashable, list[tuple[Any, ...]]] = {name: [] for name in table.names}
     for name in table.names:
         for column in covariate_columns(sample, None, [name], categorical, missing, inspect=True):
@@ -77,12 +79,14 @@ def apply_coding(coding: dict[str, Any], table: Any) -> Tensor:
 
 
 def _coded(coding: dict[str, Any], sample: Sample) -> Tensor:
-    found, scales = {}, coding["scales"]
+    found = {}
+    scales = coding["scales"]
     for name, records in coding["columns"].items():
         if len(columns := sample.columns(name)) != len(records):
             raise ValueError(f"{name!r} had {len(records)} columns in the fit, but now has {len(columns)}.")
         for (own_name, role, kind, summary, levels), column in zip(records, columns, strict=True):
-            old, rows = Column(own_name, role, kind, np.array(summary), levels), len(summary)
+            old = Column(own_name, role, kind, np.array(summary), levels)
+            rows = len(summary)
             for feature in _stacked(old, column, name in coding["categorical"]):
                 if (name, feature.name) in scales:
                     found[name, feature.name] = feature.filled(rows)[rows:]
@@ -90,7 +94,8 @@ def _coded(coding: dict[str, Any], sample: Sample) -> Tensor:
 
 
 def _check_reach(old: Column, new: Column, both: Column) -> None:
-    seen, values = both.values[: len(old.values)], both.values[len(old.values) :]
+    seen = both.values[: len(old.values)]
+    values = both.values[len(old.values) :]
     if both.has_levels:
         if both.others:
             raise ValueError(
@@ -98,7 +103,8 @@ def _check_reach(old: Column, new: Column, both: Column) -> None:
                 f"{listing(old.levels)}. Recode those rows, or drop them."
             )
     elif not np.isnan(seen).all():
-        low, high = np.nanmin(seen), np.nanmax(seen)
+        low = np.nanmin(seen)
+        high = np.nanmax(seen)
         if far := int(((values < low - (high - low) / 2) | (values > high + (high - low) / 2)).sum()):
             warn(
                 f"{new} lies far outside the fitted rows' range, {low:g} to {high:g}, in {far:,} of "

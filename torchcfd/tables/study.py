@@ -101,7 +101,8 @@ class Study:
 
     def reference(self, label: Any) -> int | None:
         """The code of the group that the others are compared with."""
-        groups, roles = self.groups, self.roles
+        groups = self.groups
+        roles = self.roles
         if label is not None:
             code = groups.code(label, "reference")
             if (
@@ -133,7 +134,8 @@ class Study:
         """The study with its strata among the covariates, as a model of the outcome needs them."""
         if self.strata is None:
             return self
-        known, features = set(map(str, self.covariates)), list(self.features)
+        known = set(map(str, self.covariates))
+        features = list(self.features)
         for j, name in enumerate(self.strata.columns):
             labels = [label[j] for label in self.strata.labels]
             for level in dict.fromkeys(labels if name not in known else ()):
@@ -163,14 +165,10 @@ class Study:
 
         The rows that are not observed get zeros.
         """
-        columns, seen = (
-            self.outcome_columns(outcome, role),
-            slice(None) if self.observed is None else self.observed,
-        )
-        values, remedy = (
-            np.zeros((len(self.sample), len(columns))),
-            _LOST * (role == "outcome" and self.dose is None),
-        )
+        columns = self.outcome_columns(outcome, role)
+        seen = slice(None) if self.observed is None else self.observed
+        values = np.zeros((len(self.sample), len(columns)))
+        remedy = _LOST * (role == "outcome" and self.dose is None)
         values[seen] = np.stack([column.take(seen).complete_numbers(remedy) for column in columns], 1)
         for column, numbers in zip(columns, values[seen].T, strict=True):
             inspect_numbers(str(column), numbers, scaled=False)
@@ -242,7 +240,8 @@ def read_study(
         least = 2 if toward is None or instrument is not None else 1
         groups = Groups.read(sample, treatment, "treatment", treatment in declared, least)
     if instrument is not None:
-        taken, groups = groups, Groups.read(sample, instrument, "instrument", instrument in declared)
+        taken = groups
+        groups = Groups.read(sample, instrument, "instrument", instrument in declared)
         uptake, focal = _read_uptake(taken, groups, estimand, focal)
     roles = groups.roles(estimand, focal)
     features = encode(sample, toward, names, declared, missing)

@@ -52,7 +52,9 @@ class Table:
             data = {name: data[name] for name in data.dtype.names}
         if is_pandas(data, "DataFrame"):
             self._data = data.copy(deep=not _pandas_copies_on_write())
-            self.index, self.names, self.rows = self._data.index, list(data.columns), len(data)
+            self.index = self._data.index
+            self.names = list(data.columns)
+            self.rows = len(data)
         elif isinstance(data, Mapping):
             self._from_mapping(data)
         else:
@@ -98,7 +100,8 @@ class Table:
                 f"{self.argument} must be a pandas or polars DataFrame or a dict of arrays, got "
                 f"{type(data).__name__}. {remedy} first."
             )
-        self.names, self.rows = list(frame.columns), len(frame)
+        self.names = list(frame.columns)
+        self.rows = len(frame)
         self._data = (frame if frame.implementation.is_pyarrow() else frame.clone()).to_native()
         self._polars = frame.implementation.is_polars()
 

@@ -140,7 +140,8 @@ def tune(
     learning = learn_scales, learn_ridge, untuned_share, steps, batch_size, learning_rate, validation
     plan = Plan(method, objective, kernels, *learning, as_seed(seed))
     with torch.inference_mode(False), torch.enable_grad(), seeded(plan.seed):  # for an encoder's dropout
-        generator, points = torch.Generator().manual_seed(plan.seed), as_tensor(x, "x", exact=True)
+        generator = torch.Generator().manual_seed(plan.seed)
+        points = as_tensor(x, "x", exact=True)
         rows = rows_to_learn_from(read_rows(x, z, y, treatment, sample_weight), generator)
         rows = rows._replace(x=rows.x.to(working_dtype(points)))
         columns = as_names("column_names", column_names, "x", rows.x.shape[1])
@@ -155,17 +156,21 @@ def tune(
 def _train_each(
     plan: Plan, rows: Observations, columns: Sequence[str], generator: torch.Generator
 ) -> tuple[dict[str, Trained], list[Scored]]:
-    (x, z, y, _, _), backend = rows, plan.method.backend
+    x, z, y, _, _ = rows
+    backend = plan.method.backend
     weighted, terms = weighted_groups(plan.method, z.unique().tolist())
     fixed_ratio = None if plan.learn_ridge or isinstance(plan.ridge, str) else plan.ridge / terms
     copies = {name: trainable(each, x, plan.scaled[name]) for name, each in plan.candidates.items()}
     flexible = any(free_parameters(each) for each in copies.values())
     validation = _VALIDATION * flexible if plan.validation is None else plan.validation
     parts = [group.split(validation) for group in read_groups(x, z, y, weighted)]
-    groups, by_likelihood = [part[0] for part in parts], plan.objective == "likelihood"
+    groups = [part[0] for part in parts]
+    by_likelihood = plan.objective == "likelihood"
     exact = by_likelihood and all(len(group) <= plan.size for group in groups)
     steps = plan.steps or (_FLEXIBLE_STEPS if flexible else _EXACT_STEPS if exact else _STEPS)
-    trained, scored, first_state = {}, [scoring_batch(*part) for part in parts], generator.get_state()
+    trained = {}
+    scored = [scoring_batch(*part) for part in parts]
+    first_state = generator.get_state()
     for name, kernel in copies.items():
         batches = groups, plan.size, backend
         loss = Likelihood(*batches) if by_likelihood else HeldOut(*batches, fixed_ratio)
@@ -185,9 +190,13 @@ def _best(
     columns: Sequence[str],
     outcomes: tuple[str, ...],
 ) -> Tuning:
-    method, x, ridge, share = plan.method, rows.x[:_DESCRIBED_ROWS], plan.ridge, float(plan.untuned_share)
+    method = plan.method
+    x = rows.x[:_DESCRIBED_ROWS]
+    ridge = plan.ridge
+    share = float(plan.untuned_share)
     chosen = min(trained, key=lambda name: trained[name].unexplained)
-    best, untuned = trained[chosen], untuned_kernel(method.kernel, x)
+    best = trained[chosen]
+    untuned = untuned_kernel(method.kernel, x)
     explained = {name: 1 - each.unexplained for name, each in trained.items()}
     explained["untuned"] = 1 - unexplained_share(untuned, scored, method.backend)
     if share > 0 and explained["untuned"] > explained[chosen] + _CLEARLY_WORSE:

@@ -22,7 +22,8 @@ _FIRST_RATIO = 0.1
 def random_tilt(x: Tensor, generator: torch.Generator) -> Tensor:
     """Return masses (B, m) for x (B, m, d) that shift and stretch it along a random direction."""
     noise = torch.randn(len(x), x.shape[2] + 1, 1, generator=generator, device="cpu").to(x)
-    direction, curvature = noise[:, 1:], noise[:, 0]
+    direction = noise[:, 1:]
+    curvature = noise[:, 0]
     score = _standardized((_standardized(x) @ direction)[..., 0])
     return (_TILT * _standardized(score + 0.5 * curvature * score.square())).softmax(1)
 
@@ -37,7 +38,10 @@ class HeldOut(nn.Module):
 
     def __init__(self, groups: list[Group], batch_size: int, backend: str, ratio: float | None) -> None:
         super().__init__()
-        self.groups, self.batch_size, self.backend, self.ratio = groups, batch_size, backend, ratio
+        self.groups = groups
+        self.batch_size = batch_size
+        self.backend = backend
+        self.ratio = ratio
         self.log_ratio = nn.Parameter(groups[0].y.new_tensor(math.log(_FIRST_RATIO)))
 
     def forward(self, kernel: Kernel, generator: torch.Generator) -> Tensor:

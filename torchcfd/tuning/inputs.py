@@ -40,7 +40,8 @@ class Plan:
     seed: int
 
     def __post_init__(self) -> None:
-        method, scales = self.method, self.learn_scales
+        method = self.method
+        scales = self.learn_scales
         if not isinstance(method, CFDWeights):
             raise TypeError(
                 f"method must be a CFDWeights layer, such as CFDWeights('gaussian'); got {method!r}."

@@ -23,13 +23,16 @@ class Likelihood(nn.Module):
 
     def __init__(self, groups: list[Group], batch_size: int, backend: str) -> None:
         super().__init__()
-        self.groups, self.batch_size, self.backend = groups, batch_size, backend
+        self.groups = groups
+        self.batch_size = batch_size
+        self.backend = backend
         first = math.log(_FIRST_RATIO)
         self.log_ratios = nn.ParameterList([torch.full_like(group.y[0], first) for group in groups])
         self.signals = [torch.zeros_like(group.y[0]) for group in groups]  # running sums of s²
 
     def forward(self, kernel: Kernel, generator: torch.Generator) -> Tensor:
-        losses, rows = [], 0
+        losses = []
+        rows = 0
         for group, log_ratio, signals in zip(self.groups, self.log_ratios, self.signals, strict=True):
             batch = group.draw(self.batch_size, generator)
             matrix = normalized_gram(kernel, batch.x, self.backend)
@@ -41,5 +44,6 @@ class Likelihood(nn.Module):
 
     def noise_ratio(self) -> float:
         """The noise's variance over the signal's, pooled over groups and outcomes."""
-        signals, ratios = torch.cat(self.signals), torch.cat(list(self.log_ratios)).detach().exp()
+        signals = torch.cat(self.signals)
+        ratios = torch.cat(list(self.log_ratios)).detach().exp()
         return LEAST_RATIO + float(signals @ ratios / signals.sum().clamp_min(1e-12))

@@ -125,9 +125,11 @@ def train_process(
 ) -> Trained:
     """The kernel of `estimate`'s process, learned from all the rows at once. `names` are the columns'."""
     present, group = rows.z.unique(return_inverse=True)
-    observed, basis = Observed(rows.x.double(), group, len(present), None, backend), Basis.of(rows.x)
+    observed = Observed(rows.x.double(), group, len(present), None, backend)
+    basis = Basis.of(rows.x)
     processes = [Process.learn(observed, basis, column, seed) for column in rows.values.T]
-    kernel, history = balancing_kernel(processes), max((each.history for each in processes), key=len)
+    kernel = balancing_kernel(processes)
+    history = max((each.history for each in processes), key=len)
     score = unexplained_share(kernel, scored, backend)
     importance = covariate_importance(processes, observed, rows.values.T, names)
     return Trained(kernel, noise_ratio(processes, group), score, history, len(history), importance)

@@ -31,10 +31,14 @@ class _Program:
     """The slacks and their multipliers are (B, G, ·): of a ≥ 0, a ≤ upper, Fᵀa ≤ κ t and Fᵀa ≥ −κ t."""
 
     def __init__(self, features: Tensor, kappa: Tensor, member: Tensor, start: Tensor, upper: Tensor) -> None:
-        self.rows, self.kappa, self.member = pad(features, (1, 0), value=1.0), kappa, member
+        self.rows = pad(features, (1, 0), value=1.0)
+        self.kappa = kappa
+        self.member = member
         n, m = features.shape[1:]
-        self.sizes, self.upper = [n, n, m, m], upper.clamp(max=1)[:, None] * member
-        masses, room = member * start[:, None], (upper * (1 + 1e-9) - start)[:, None]
+        self.sizes = [n, n, m, m]
+        self.upper = upper.clamp(max=1)[:, None] * member
+        masses = member * start[:, None]
+        room = (upper * (1 + 1e-9) - start)[:, None]
         means = masses @ features
         self.t = 1.5 * (means / kappa).abs().amax(2, keepdim=True) + 1e-3
         live = [member > 0, (member > 0) & room.isfinite(), *[torch.ones_like(means, dtype=torch.bool)] * 2]
@@ -47,7 +51,8 @@ class _Program:
     def _factor(self) -> None:
         self.stiffness = self.duals / self.slacks
         low, high, above, below = self.stiffness.split(self.sizes, 2)
-        self.soft, self.give = self.member / (low + high).clamp(min=1e-300), 1 / (above + below)
+        self.soft = self.member / (low + high).clamp(min=1e-300)
+        self.give = 1 / (above + below)
         self.lean = pad((above - below) * self.give * self.kappa, (1, 0))
         self.bend = (4 * self.kappa.square() * above * below * self.give).sum(2, keepdim=True)
         schur = (self.soft[..., None] * self.rows[:, None]).mT @ self.rows[:, None]
@@ -105,10 +110,12 @@ class _Program:
 def _least(program: _Program, enough: float, accuracy: float) -> _Least:
     """Stop for a group once t is below `enough`, or is known to lie above it and to within `accuracy`."""
     moving = program.member.amax(2) > 0
-    present, blame = moving, torch.zeros_like(program.slacks[..., : program.sizes[2]])
+    present = moving
+    blame = torch.zeros_like(program.slacks[..., : program.sizes[2]])
     for _ in range(_STEPS):
         multipliers = program.advance(moving)
-        floor, t = program.floor(multipliers), program.t[..., 0]
+        floor = program.floor(multipliers)
+        t = program.t[..., 0]
         blame = torch.where(
             moving[..., None], (multipliers[..., 1:] * program.kappa).abs().nan_to_num(0.0), blame
         )

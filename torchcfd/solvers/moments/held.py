@@ -68,7 +68,8 @@ def by_group(problem: Problem, multipliers: Tensor) -> Tensor:
 
 def breach(problem: Problem, masses: Tensor, multipliers: Tensor) -> Tensor:
     """How far a moment lies outside its range, or from the end that its multiplier holds it at, (B,)."""
-    found, leeway = means(problem, masses), moments_of(problem).leeway[:, None]
+    found = means(problem, masses)
+    leeway = moments_of(problem).leeway[:, None]
     apart = (found - torch.where(multipliers > 0, leeway, -leeway)).abs()
     return torch.where(multipliers == 0, found.abs() - leeway, apart).amax((1, 2))
 

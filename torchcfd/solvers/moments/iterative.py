@@ -70,7 +70,8 @@ class _System(matrix_free.IterativeSystem):
     def held_newton(
         self, rhs: Tensor, free: Subset, barrier: Tensor | None, enough: Enough, hold: Hold
     ) -> tuple[Tensor, Tensor, Tensor]:
-        problem, support = self.problem, self._support(free.rows)
+        problem = self.problem
+        support = self._support(free.rows)
         if support is not None and self._is_direct(support) and barrier is None:
             step, multipliers = stored.on_free_rows(problem, rhs, support, problem.ridge, hold)
             return step, self._pass(step, support) + held.force(problem, multipliers), multipliers
@@ -96,26 +97,38 @@ class _System(matrix_free.IterativeSystem):
         Each projection moves what lies in the span of F from the residual to λ (Gould, Hribar and Nocedal
         2001).
         """
-        problem, support, give = self.problem, self._support(free.rows), hold.give
+        problem = self.problem
+        support = self._support(free.rows)
+        give = hold.give
         step, change, direction = torch.zeros_like(residual).expand(3, -1, -1)
         multipliers, slack, along = torch.zeros_like(give).expand(3, -1, -1, -1)
-        first, previous, peak = self.work, torch.ones_like(problem.scale), torch.zeros_like(problem.scale)
+        first = self.work
+        previous = torch.ones_like(problem.scale)
+        peak = torch.zeros_like(problem.scale)
         while self.work < self.max_iter:
             guess, more = self.preconditioner.solve(residual, give * slack)
             force = held.force(problem, more)
-            residual, change = residual - free.centred(force), change + force
-            multipliers, slack, size = multipliers + more, slack + more, residual.norm(dim=1)
+            residual = residual - free.centred(force)
+            change = change + force
+            multipliers = multipliers + more
+            slack = slack + more
+            size = residual.norm(dim=1)
             error = (guess * residual).sum(1) + (give * slack.square()).sum()
             if self._is_done(enough if self.work > first else None, step, change, error, size, peak):
                 break
-            ratio, previous, peak = error / previous, error, torch.maximum(peak, size)
-            direction, along = guess + ratio * direction, slack + ratio * along
+            ratio = error / previous
+            previous = error
+            peak = torch.maximum(peak, size)
+            direction = guess + ratio * direction
+            along = slack + ratio * along
             image = self._pass(direction, support, quickly=True)
             pushed = free.centred(image + barrier * direction)
             curvature = (direction * pushed).sum(1) + (give * along.square()).sum()
             length = torch.where(curvature > 0, error / curvature, torch.nan)
-            step, change = step + length * direction, change + length * image
-            residual, slack = residual - length * pushed, slack - length * along
+            step = step + length * direction
+            change = change + length * image
+            residual = residual - length * pushed
+            slack = slack - length * along
         return step, change, multipliers
 
 
@@ -127,7 +140,8 @@ def solve(problem: Problem, tol: float, max_iter: int) -> Found:
             search = HeldSearch(_System(part, tol, max_iter, bar), tol, max_iter)
             found, multipliers = minimise(search, part.start, matrix_free.ROUNDS)
             if isinstance(part, Merged):
-                found, multipliers = part.on_all_rows(found, single.upper), multipliers[:, part.kinds.kind]
+                found = part.on_all_rows(found, single.upper)
+                multipliers = multipliers[:, part.kinds.kind]
             result.iterate.put(b, rows, found)
             result.multipliers[b, rows] = multipliers[0]
     return result
@@ -141,7 +155,8 @@ def adjoint(
     def solver(
         b: int, rows: Tensor | slice, single: Problem, part: Problem, bar: object
     ) -> matrix_free.Refining:
-        system, hold = _System(part, tol, max_iter, bar), held.in_place(single, binding[b : b + 1, rows])
+        system = _System(part, tol, max_iter, bar)
+        hold = held.in_place(single, binding[b : b + 1, rows])
 
         def newton(remaining: Tensor, among: Subset, enough: Enough) -> tuple[Tensor, Tensor | float]:
             step, _, more = system.held_newton(remaining, among, None, enough, hold)

@@ -52,7 +52,8 @@ class HeldSearch(Search):
         return swaps, settled & (held.breach(self.problem, masses, self.multipliers) <= held.PRECISION)
 
     def _judge(self, masses: Tensor, gradient: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-        problem, multipliers = self.problem, self.multipliers.nan_to_num(0.0)
+        problem = self.problem
+        multipliers = self.multipliers.nan_to_num(0.0)
         outside = (held.means(problem, masses).abs() - self.leeway).clamp(min=0).amax((1, 2))
         value = problem.value(masses, gradient) + 1e6 * problem.scale * outside
         gradient = gradient + held.force(problem, multipliers)
@@ -79,7 +80,9 @@ class _HeldPath(interior_point.Path):
         return start, upper, live
 
     def _newton(self, push: Tensor, barrier: Tensor, enough: Enough) -> tuple[Tensor, Tensor]:
-        search, problem, n = self.search, self.problem, self.masses.shape[1]
+        search = self.search
+        problem = self.problem
+        n = self.masses.shape[1]
         slack, ranged, pushed, stiffness = (
             each[:, n:].view_as(search.kept) for each in (self.slacks[0], self.bounded[0], push, barrier)
         )
@@ -93,7 +96,8 @@ class _HeldPath(interior_point.Path):
         return step, change - held.force(problem, search.multipliers)
 
     def rounded(self) -> Tensor:
-        search, n = self.search, self.masses.shape[1]
+        search = self.search
+        n = self.masses.shape[1]
         low, high = (self.duals > self.problem.scale[:, None] * self.slacks)[..., n:].double()
         search.take_sides((high - low).view_as(search.kept))
         return super().rounded()

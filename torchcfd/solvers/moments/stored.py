@@ -23,7 +23,8 @@ def newton(
         [(free.member.mT[..., None] * features[:, :, None]).flatten(2), free.centred(rhs)[..., None]], 2
     )
     halves = torch.linalg.solve_triangular(root, columns, upper=False)
-    constraints, half = halves[..., :-1], halves[..., -1:]
+    constraints = halves[..., :-1]
+    half = halves[..., -1:]
     inner, used = held.factor_constraints(problem, hold, constraints.mT @ constraints)
     short = constraints.mT @ half - torch.nn.functional.pad(hold.gap, (1, 0)).flatten(1)[..., None]
     multipliers = torch.cholesky_solve(short.where(used[..., None], 0.0), inner)
@@ -36,7 +37,8 @@ def on_free_rows(
     problem: Problem, rhs: Tensor, rows: Tensor, diagonal: Tensor, hold: Hold, matrix: Tensor | None = None
 ) -> tuple[Tensor, Tensor]:
     """The same for one problem, with a matrix on the free `rows` alone."""
-    part, step = problem.on_rows(rows), torch.zeros_like(rhs)
+    part = problem.on_rows(rows)
+    step = torch.zeros_like(rhs)
     own = part.gram.matrix() if matrix is None else matrix[:, rows[:, None], rows]
     free = part.among(part.active)
     step[:, rows], multipliers = newton(part, own, rhs[:, rows], free, diagonal[:, rows], hold)
@@ -50,7 +52,8 @@ class _System(dense.DenseSystem):
     def held_newton(
         self, rhs: Tensor, free: Subset, barrier: Tensor | None, enough: Enough, hold: Hold
     ) -> tuple[Tensor, Tensor, Tensor]:
-        self.work, problem = self.work + 1, self.problem
+        self.work = self.work + 1
+        problem = self.problem
         diagonal = problem.ridge if barrier is None else problem.ridge + barrier
         step, multipliers = newton(problem, self.matrix.clone(), rhs, free, diagonal, hold)
         return step, self.product(step) + held.force(problem, multipliers), multipliers
@@ -79,7 +82,8 @@ def by_pivoting(problem: Problem, tol: float, max_iter: int) -> Found:
     multipliers = torch.empty_like(held.means(problem, problem.start))
     found = active_set.pivot_natively(problem, rounds, *held.moments_of(problem), multipliers)
     found.gradient.add_(held.force(problem, multipliers.nan_to_num_(0.0)))
-    missed, by_row = held.breach(problem, found.masses, multipliers), held.by_row(problem, multipliers)
+    missed = held.breach(problem, found.masses, multipliers)
+    by_row = held.by_row(problem, multipliers)
     unsettled = (~(held.residual(problem, found.masses, found.gradient, missed) <= tol)).nonzero()[:, 0]
     if len(unsettled):
         again = problem.select(unsettled), found.masses[unsettled], by_row[unsettled]
