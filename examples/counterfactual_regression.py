@@ -1,8 +1,8 @@
-"""Each row's own effect, from a table with a category.
+"""Estimate conditional average treatment effects (CATE) from a table that has a categorical column.
 
     python examples/counterfactual_regression.py [--quick]
 
-The model is scored by √PEHE, the root mean squared error of individual effects, on new rows.
+The model is scored by √PEHE, the root mean squared error of its CATE estimates, on new rows.
 """
 
 import argparse

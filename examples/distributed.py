@@ -1,8 +1,9 @@
-"""One problem, one network and one interval, each shared by several processes.
+"""Share three jobs among several processes: a large solve, a network's training, and an interval.
 
     torchrun --standalone --nproc-per-node 2 examples/distributed.py
 
-With a GPU for each process it uses them, over NCCL. For several machines, give torchrun its usual options.
+If there is a GPU for each process, the script uses the GPUs and NCCL. To run on several machines, give
+torchrun its usual options.
 """
 
 import argparse
@@ -19,18 +20,20 @@ def say(text):
         print(text, flush=True)
 
 
-def own(tensor):
+def shard(tensor):
+    """Return the rows that belong to this rank."""
     return tensor.tensor_split(dist.get_world_size())[dist.get_rank()]
 
 
 def one_large_problem(data):
-    """Each rank passes its own rows, and gets their weights."""
-    found = torchcfd.CFDWeights(solver="matrix_free", distributed=True).solve(own(data.x), own(data.z))
+    """Each rank passes its shard of the rows, and gets the weights of those rows."""
+    x = shard(data.x)
+    z = shard(data.z)
+    solution = torchcfd.CFDWeights(solver="matrix_free", distributed=True).solve(x, z)
     loss = torchcfd.CFDLoss(distributed=True)
-    before, after = (loss(own(data.x), own(data.z), weights) for weights in (None, found.weights))
-    say(
-        f"{len(data.x):,} rows in {found.iterations} passes: imbalance {before:.2e} before, {after:.2e} after"
-    )
+    before, after = (loss(x, z, weights) for weights in (None, solution.weights))
+    passes = solution.iterations
+    say(f"{len(data.x):,} rows in {passes} passes: imbalance {before:.2e} before, {after:.2e} after")
 
 
 class Network(torch.nn.Module):
@@ -52,9 +55,9 @@ def training(data, steps):
     model = torch.nn.parallel.DistributedDataParallel(Network().to(data.x))
     optimiser = torch.optim.Adam(model.parameters(), lr=0.02)
     losses = []
-    x = own(data.x)
-    z = own(data.z)
-    y = own(data.y)
+    x = shard(data.x)
+    z = shard(data.z)
+    y = shard(data.y)
     for _ in range(steps):
         rows = torch.randperm(len(x), device=x.device)[:128]
         losses.append(model(x[rows], z[rows], y[rows]))

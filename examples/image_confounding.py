@@ -1,11 +1,11 @@
-"""Confounding carried by images, behind a pretrained encoder.
+"""Adjust for a confounder that appears only in images, by way of a pretrained encoder.
 
     pip install ".[examples,images]"
     python examples/image_confounding.py [--quick]
 
 Generated leaves are sprayed more often when they have many spots, and spotted plants yield less. Only the
-picture shows the spots. Spraying helps, and most where they are many, but it seems to do harm.
-The first run downloads facebook/dinov2-small.
+picture shows the spots. Spraying raises the yield, most of all for plants with many spots, yet in the raw
+data it seems to do harm. The first run downloads facebook/dinov2-small.
 """
 
 import argparse
@@ -21,7 +21,7 @@ MOST_SPOTS = 12
 
 
 def draw_leaves(rows, random):
-    """Return images (rows, 3, SIZE, SIZE) in [0, 1], and the share of the most spots that each has."""
+    """Return images (rows, 3, SIZE, SIZE) in [0, 1], and each leaf's spots as a share of the maximum."""
 
     def uniform(*shape):
         return torch.rand(rows, *shape, generator=random)

@@ -2,9 +2,10 @@
 
     python examples/learned_encoder.py [--quick]
 
-Three of 30 columns confound, through a product and a square, so the groups' means are already equal. A fixed
-kernel spends its effort on the 27 columns of noise. The held-out error, differentiated through CFDWeights,
-teaches a scale for each column and a small network behind them what to balance.
+Three of 30 columns are confounders. They act through a product and a square, so the groups' means are already
+equal. A fixed kernel spends its effort on the 27 columns of noise. Here the kernel has a scale for each
+column, followed by a small network. Both are trained on a held-out error, whose gradient passes through
+CFDWeights.
 """
 
 import argparse

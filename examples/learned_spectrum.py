@@ -2,9 +2,9 @@
 
     python examples/learned_spectrum.py [--quick]
 
-Treatment and outcome both follow a cycle in the first of four columns. The named densities put nearly all
-their mass at lower frequencies, so their weights leave the cycle unbalanced. A normal density with a learned
-centre and spread moves its mass up in that column, and to zero in the others.
+Treatment and outcome both follow a cycle in the first of four columns. The built-in kernels put nearly all
+their spectral mass at lower frequencies, so their weights leave the cycle unbalanced. A normal density with a
+learned centre and spread moves to higher frequencies in that column, and toward zero in the others.
 """
 
 import argparse

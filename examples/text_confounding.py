@@ -1,4 +1,4 @@
-"""Confounding carried by text, balanced on sentence embeddings.
+"""Adjust for a confounder that appears only in text, by balancing sentence embeddings.
 
     pip install ".[examples,text]"
     python examples/text_confounding.py [--quick]

@@ -19,20 +19,20 @@ def ridge_option(text):
 
 
 def weighting(method, ridge):
-    """The layer behind a row of the paper's tables. Its IPW is the Horvitz-Thompson form."""
+    """Return the weighting method for a row of the paper's tables, whose IPW is Horvitz-Thompson's."""
     if method in PARAMETRIC:
         return IPW(normalized=False) if method == "ipw" else CBPS()
     return torchcfd.CFDWeights(method, ridge=ridge)
 
 
 def sample_of(design, n, run, strength=1.0):
-    """Every method sees the same samples, and no two cells share one."""
+    """Every method sees the same samples. Each design, size and run has a seed of its own."""
     seed = int(np.random.SeedSequence([DESIGNS.index(design), n, run]).generate_state(1)[0])
     return torchcfd.simulate(n, design, strength=strength, seed=seed)
 
 
 def interval_record(truth, *data, **options):
-    """Estimate one effect, and return its error, its interval around the truth, and whether it warned."""
+    """Estimate one effect. Return the estimate and the interval's ends less the truth, and if it warned."""
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always")
         effect = torchcfd.estimate_effect(*data, **options)

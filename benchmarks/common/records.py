@@ -39,7 +39,7 @@ class Records:
         return pd.DataFrame([self.get((*cell, run), measure) for run in range(count)])
 
     def batched_runs(self, cell, count, measure, batch):
-        """The same, where `measure(*cell, runs)` returns the records of up to `batch` runs at once."""
+        """Like `runs`, but `measure(*cell, runs)` returns the records of up to `batch` runs at once."""
         missing = [run for run in range(count) if (*cell, run) not in self.known]
         for first in range(0, len(missing), batch):
             runs = missing[first : first + batch]
@@ -65,6 +65,13 @@ def mean_and_error(values, digits=1):
     """Format a mean with its Monte Carlo standard error."""
     values = np.asarray(values, dtype=float)
     return f"{values.mean():.{digits}f} ± {values.std(ddof=1) / math.sqrt(len(values)):.{digits}f}"
+
+
+def rmse_and_error(errors):
+    """Format a root mean squared error with its standard error, by the delta method."""
+    squares = np.square(np.asarray(errors, dtype=float))
+    rmse = np.sqrt(squares.mean())
+    return f"{rmse:.3f} ± {squares.std(ddof=1) / np.sqrt(len(squares)) / (2 * rmse):.3f}"
 
 
 def print_table(rows):

@@ -1,4 +1,4 @@
-"""Each takes a sample and a seed, and returns the new rows' effects and whatever else it measured."""
+"""The estimators. Each takes a sample and a seed, and returns the new rows' CATEs and any other figures."""
 
 import functools
 

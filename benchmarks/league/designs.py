@@ -1,6 +1,6 @@
-"""Simulation designs with known effects. Each adapts a published one, and its formulas here define it.
+"""Simulation designs with known effects. Each adapts a published design, and is defined by its code here.
 
-The last five are held out: no setting of torchcfd was chosen with them in sight.
+The last five are held out: they played no part in choosing any setting of torchcfd.
 """
 
 import functools
@@ -10,6 +10,8 @@ from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
+
+from benchmarks.common.data import coin, expit
 
 
 class Draw(NamedTuple):
@@ -40,14 +42,6 @@ class Design:
         """The effect in the population, from a million rows."""
         draws = (self.draw(10**6 + part, 20_000) for part in range(50))
         return float(np.mean([d.effects[d.z == 1 if self.estimand == "att" else ...].mean() for d in draws]))
-
-
-def expit(u):
-    return 0.5 + 0.5 * np.tanh(u / 2)
-
-
-def coin(random, chance):
-    return (random.random(len(chance)) < chance).astype(int)
 
 
 def observed(x, z, baseline, effects, noise):
@@ -139,7 +133,7 @@ def lunceford_heavy(random, n):
 
 
 def setoguchi(random, n):
-    """Setoguchi and others: selection on squares and products, and a binary outcome, made commoner."""
+    """Setoguchi and others: selection on squares and products. We made the binary outcome more common."""
     x = random.standard_normal((n, 10))
     for first, second, correlation in (0, 4, 0.2), (1, 5, 0.9), (2, 7, 0.2), (3, 8, 0.9):
         x[:, second] = correlation * x[:, first] + np.sqrt(1 - correlation**2) * x[:, second]
@@ -173,7 +167,7 @@ def santra_late(random, n):
 
 
 def nie_wager_c(random, n):
-    """Nie and Wager's setup C: an easy propensity, and a hard baseline that it is strongly tied to."""
+    """Nie and Wager's setup C: a simple propensity score, strongly correlated with a complex baseline."""
     x = random.standard_normal((n, 12))
     z = coin(random, expit(-x[:, 1] - x[:, 2]))
     return observed(x, z, 2 * np.logaddexp(0, x[:, :3].sum(1)), 1, random.standard_normal(n))

@@ -57,7 +57,7 @@ def double_ml(learners, draw, estimand, seed):
 
 
 def bart(draw, estimand, seed):
-    """One sum of trees on the covariates and the group, with 400 draws. A LATE is the ratio of two."""
+    """Fit one model on the covariates and the group, with 400 draws. A LATE is a ratio of two such fits."""
     from stochtree import BARTModel
 
     rows = draw.z == 1 if estimand == "att" else slice(None)

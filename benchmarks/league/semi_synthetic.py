@@ -1,26 +1,19 @@
-"""`estimate` on real covariates with simulated outcomes: IHDP and ACIC 2016, from the folder TORCHCFD_DATA.
+"""`estimate` on IHDP and ACIC 2016, which have real covariates and simulated outcomes.
 
-    python -m benchmarks.league.semi_synthetic [--runs 100]
+    python -m benchmarks.league semi-synthetic [--runs 100]
 
-The truth is the mean effect over the given units. The default interval is for the population that they come
-from, so it is longer than that truth needs. Finished runs are kept, so a second call resumes.
+The data are read from the folder TORCHCFD_DATA. The truth is the mean effect over the units in the sample.
+The default interval is for the population that they come from, so it is wider than that truth requires.
+Finished runs are kept, so a second call resumes.
 """
 
-import argparse
-import functools
 import warnings
 
 import numpy as np
 
 import torchcfd
-from benchmarks.common.records import RESULTS, Records, mean_and_error, print_table, required_data
-
-SOURCES = {"IHDP": ("ihdp", "rep", "t", 100), "ACIC 2016": ("acic2016", "instance", "z", 5)}
-
-
-@functools.cache
-def tables(stem):
-    return [required_data(f"{stem}_{part}.csv").set_index("unit") for part in ("x", "outcomes")]
+from benchmarks.common.data import SOURCES, tables
+from benchmarks.common.records import RESULTS, Records, mean_and_error, print_table
 
 
 def measure(source, run):
@@ -40,11 +33,12 @@ def measure(source, run):
     }
 
 
-def main(arguments=None):
-    parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawTextHelpFormatter)
+def add_arguments(parser):
     parser.add_argument("--runs", type=int, default=100)
     parser.add_argument("--sources", nargs="+", choices=list(SOURCES), default=list(SOURCES))
-    options = parser.parse_args(arguments)
+
+
+def main(options):
     records = Records(RESULTS / "semi_synthetic.jsonl")
     rows = []
     for source in options.sources:
@@ -60,7 +54,3 @@ def main(arguments=None):
             }
         )
     print_table(rows)
-
-
-if __name__ == "__main__":
-    main()

@@ -14,7 +14,7 @@ def _rmse(errors):
 
 
 def _resampled(runs, entrant, name):
-    """The errors, and below them resamples of the runs. These are the same for every entrant."""
+    """Return the errors in row 0 and bootstrap resamples below. Every entrant gets the same resamples."""
     errors = runs[entrant, name]["error"].to_numpy()
     rows = np.random.default_rng(list(DESIGNS).index(name)).integers(
         len(errors), size=(_RESAMPLES, len(errors))
@@ -23,13 +23,13 @@ def _resampled(runs, entrant, name):
 
 
 def _best(runs, peer, name):
-    """Of DoubleML's learners, the one that did better on this design."""
+    """Return the peer's variant with the lowest RMSE on this design. DoubleML has two variants."""
     kinds = [entrant for entrant, design in runs if design == name and entrant.startswith(peer)]
     return min(kinds, key=lambda entrant: _rmse(runs[entrant, name]["error"].to_numpy()), default=None)
 
 
 def _ratios(runs, peer, name, entrant="estimate"):
-    """Over the runs that both have."""
+    """Return the entrant's RMSE divided by the peer's, on the runs that both have finished."""
     other = _best(runs, peer, name)
     count = min(len(runs[each, name]) for each in (entrant, other))
     shared = {(each, name): runs[each, name][:count] for each in (entrant, other)}
@@ -37,7 +37,7 @@ def _ratios(runs, peer, name, entrant="estimate"):
 
 
 def _lengths(runs, entrant, name):
-    """The mean length over the exact one, which is 3.92 times the RMSE."""
+    """Return the mean width of the interval divided by 3.92 × RMSE, so that 1 is ideal."""
     table = runs[entrant, name]
     return (table["upper"] - table["lower"]).mean() / (3.92 * _rmse(_resampled(runs, entrant, name)))
 
@@ -57,7 +57,7 @@ def _coverage(runs, entrant, names):
 
 
 def _sets(runs):
-    """Each design alone, then the development designs, the held-out ones and all."""
+    """Return the designs behind each line of a table: single ones, then development, held out and all."""
     names = list(dict.fromkeys(name for _, name in runs))
     sets = {name + " †" * DESIGNS[name].held_out: [name] for name in names}
     sets["**development**"] = [name for name in names if not DESIGNS[name].held_out]

@@ -24,9 +24,9 @@ def _simulated(rows, device):
 
 
 def _large(rows, device):
-    seconds, found = timed(lambda: torchcfd.CFDWeights(continuous=True).solve(*_simulated(rows, device)))
-    assert found.converged
-    return seconds, int(found.iterations)
+    seconds, solution = timed(lambda: torchcfd.CFDWeights(continuous=True).solve(*_simulated(rows, device)))
+    assert solution.converged
+    return seconds, int(solution.iterations)
 
 
 def doses(options):

@@ -1,4 +1,4 @@
-"""`estimate`, from the table to the interval: beside DoubleML, and beside the weights alone."""
+"""The time that `estimate` takes from a table to an interval, against DoubleML and against `balance`."""
 
 import cProfile
 import functools
@@ -69,8 +69,8 @@ def _in_checks(call):
     """Return the time of a call, and the part of it that is spent looking for faults in the data."""
     profile = cProfile.Profile()
     seconds, _ = timed(lambda: profile.runcall(call))
-    found = pstats.Stats(profile).get_stats_profile().func_profiles
-    return seconds, sum(found[name].cumtime for name in _CHECKS if name in found)
+    by_function = pstats.Stats(profile).get_stats_profile().func_profiles
+    return seconds, sum(by_function[name].cumtime for name in _CHECKS if name in by_function)
 
 
 def cost_of_checks(options):

@@ -1,4 +1,4 @@
-"""From the 401(k) table to an effect and its interval. Every solver must get the weights within 1e-3."""
+"""The time from the 401(k) table to an effect. Every solver must come within 1e-3 of the exact weights."""
 
 import functools
 
@@ -27,7 +27,7 @@ def _with_exact(x, z, kernel):
 
 
 def at_equal_accuracy(peer, x, z, kernel, exact):
-    """Only the run that is accurate enough counts."""
+    """Tighten the peer's tolerance until its weights are within 1e-3. Only that last run is timed."""
     tol = peers.loosest_tolerance(peer, [_with_exact(x[:600], z[:600], kernel)]) * 10
     while True:
         seconds, weights = timed(lambda tol=tol: peer(x, z, kernel, tol))
@@ -38,9 +38,9 @@ def at_equal_accuracy(peer, x, z, kernel, exact):
 
 def _ours(table, covariates, **options):
     def job():
-        found = fit(table, covariates, **options)
-        found.effect("net_tfa", inference=None)
-        return found.solution
+        balanced = fit(table, covariates, **options)
+        balanced.effect("net_tfa", inference=None)
+        return balanced.solution
 
     return timed(job, 7)
 
@@ -66,7 +66,7 @@ def against_slow_solvers(options):
 
 
 def against_statspai(options):
-    """It scales the columns and sets the ridge in its own way, so its weights are not ours."""
+    """statspai scales the columns and sets the ridge differently, so only the times are compared."""
     import statspai
 
     rows = []
@@ -84,8 +84,8 @@ def subsampling(options):
     table, covariates = pension(1500 if options.quick else None)
     x, z = pension_tensors(len(table) if options.quick else None)
     draws = 20 if options.quick else 500
-    found = fit(table, covariates, device=options.device)
-    ours, _ = timed(lambda: found.effect("net_tfa", "paper", draws=draws, seed=0), 2)
+    balanced = fit(table, covariates, device=options.device)
+    ours, _ = timed(lambda: balanced.effect("net_tfa", "paper", draws=draws, seed=0), 2)
     by_size = [torch.tensor(draw_rows(len(x), size, draws, 0)) for size in paper_sizes(len(x))]
     tol = peers.loosest_tolerance(
         peers.by_osqp, [_with_exact(x[rows[0]], z[rows[0]], "energy") for rows in by_size]

@@ -25,13 +25,13 @@ def step(weigh, x, z):
 def _measure(batch, n, width, device):
     x, z = embeddings(batch, n, width=width, device=device)
     layer = torchcfd.CFDWeights()
-    ours, found = timed(lambda: step(layer, x, z), 50)
+    ours, weights_and_gradient = timed(lambda: step(layer, x, z), 50)
     row = {"batch × rows × width": f"{batch} × {n} × {width}", "torchcfd": duration(ours)}
     apart = []
     for name, peer in peers.LAYERS.items():
         theirs, expected = timed(lambda peer=peer: step(peer, x, z), 3)
         row[name] = f"{duration(theirs)}, {theirs / ours:.0f}×"
-        apart += map(error, found, expected)
+        apart += map(error, weights_and_gradient, expected)
     return row | {"weights and gradients differ by": f"{max(apart):.0e}"}
 
 

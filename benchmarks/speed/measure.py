@@ -41,14 +41,14 @@ def _watched(function, arguments):
 
 
 def in_fresh_process(function, *arguments):
-    """Return the result, and the peak in MB: above the interpreter with its imports, and in all."""
+    """Return the result, the peak MB that the call adds after the imports, and the process's peak MB."""
     with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
         return pool.submit(_watched, function, arguments).result()
 
 
-def error(found, expected):
-    found, expected = (torch.as_tensor(each).detach().cpu().double() for each in (found, expected))
-    return float((found - expected).norm() / expected.norm())
+def error(actual, expected):
+    actual, expected = (torch.as_tensor(each).detach().cpu().double() for each in (actual, expected))
+    return float((actual - expected).norm() / expected.norm())
 
 
 def duration(seconds):
@@ -70,7 +70,7 @@ def pension(rows=None):
 
 
 def pension_tensors(rows=None):
-    """Return its covariates, scaled to [0, 1], and eligibility."""
+    """Return the 401(k) covariates, scaled to [0, 1], and eligibility."""
     table, covariates = pension(rows)
     x = torch.tensor(table[covariates].to_numpy(float)).contiguous()
     return (x - x.amin(0)) / (x.amax(0) - x.amin(0)), torch.tensor(table.e401.to_numpy())

@@ -101,7 +101,7 @@ def by_qpth(x, z, kernel="energy", tol=1e-12):
 
 
 def by_proxsuite(x, z, kernel, tol):
-    """Its dense solver, with the bounds as a box."""
+    """Use proxsuite's dense solver, with the bounds as box constraints."""
     quadratic, members, share = (each.numpy() for each in program(x.cpu(), z.cpu(), kernel))
     n = len(z)
     solver = proxqp.dense.QP(n, 2, 0, True)
@@ -124,7 +124,7 @@ def by_proxsuite_layer(x, z, kernel="energy", tol=1e-6):
 
 @functools.cache
 def _moreau_solver(batch, n, tol):
-    """Kept between calls, as a layer would keep it. Its constraints are the two sums, and then the bounds."""
+    """The solver is cached, as a layer would cache it. Its constraints are the two sums, then the bounds."""
     columns = torch.arange(n)
     tolerances = {"tol_gap_abs": tol, "tol_gap_rel": tol, "tol_feas": tol}
     return moreau.torch.Solver(
@@ -142,7 +142,7 @@ def _moreau_solver(batch, n, tol):
 
 
 def by_moreau(x, z, kernel="energy", tol=1e-8):
-    """Batched and differentiable, by the method that it chooses itself."""
+    """Batched and differentiable. moreau chooses its algorithm itself."""
     if x.ndim == 2:
         return by_moreau(x[None], z[None], kernel, tol)[0]
     batch, n = z.shape

@@ -47,14 +47,14 @@ def _our_gradient(name, x, v):
 
 def _measure_against_peers(name, x, v):
     exact = _tile(name, x[:200].double(), x.double(), v.double())
-    ours, found = timed(lambda: _ours(name, x, v), 9)
-    row = {"kernel": name, "torchcfd": duration(ours), "error": f"{error(found[:200], exact):.0e}"}
+    ours, product = timed(lambda: _ours(name, x, v), 9)
+    row = {"kernel": name, "torchcfd": duration(ours), "error": f"{error(product[:200], exact):.0e}"}
     for peer, run in (
         ("KeOps", lambda: _ours(name, x, v, "keops")),
         ("tiled cdist", lambda: _tiled(name, x, v)),
     ):
-        seconds, found = timed(run, 3)
-        row[peer] = f"{duration(seconds)}, {seconds / ours:.1f}× (error {error(found[:200], exact):.0e})"
+        seconds, product = timed(run, 3)
+        row[peer] = f"{duration(seconds)}, {seconds / ours:.1f}× (error {error(product[:200], exact):.0e})"
     if x.device.type == "cpu" and native.KERNELS:
         threads = torch.get_num_threads()
         n, width = x.shape
@@ -84,7 +84,7 @@ def _time_one_thread(name, n):
 
 
 def in_one_thread(name, n):
-    """In its own process: once the number of threads has been set, qpth's batched LU crashes."""
+    """Use a fresh process, because qpth's batched LU crashes once the number of threads has been set."""
     return in_fresh_process(_time_one_thread, name, n)[0]
 
 
@@ -92,10 +92,10 @@ def _measure_width(name, width, options):
     x, v = _inputs(300 if options.quick else 8000, width, options.device)
     row = {"kernel": name, "width": width}
     for task, ours, theirs in (("product", _ours, _tiled), ("with gradient", _our_gradient, _tiled_gradient)):
-        (seconds, found), (peer, expected) = (
+        (seconds, result), (peer, expected) = (
             timed(lambda run=run: run(name, x, v), 2) for run in (ours, theirs)
         )
-        assert error(found, expected) < 1e-2
+        assert error(result, expected) < 1e-2
         row[task] = f"{duration(seconds)}, {peer / seconds:.1f}× tiled cdist"
     return row
 

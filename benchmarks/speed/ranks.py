@@ -1,4 +1,4 @@
-"""Two ranks of one thread each, against one. They talk over loopback."""
+"""A solve on two ranks against one rank. Each rank has one thread, and they communicate over loopback."""
 
 import tempfile
 import time
@@ -39,11 +39,12 @@ def _work(rank, size, folder, solver, n):
     layer(x[:100], z[:100])
     _count_traffic(traffic)
     before = time.thread_time()
-    seconds, found = timed(lambda: layer.solve(x, z))
-    assert found.converged
+    seconds, solution = timed(lambda: layer.solve(x, z))
+    assert solution.converged
     result = {"time": seconds, "busy": time.thread_time() - before, "memory": peak_resident()}
     torch.save(
-        result | traffic | {"weights": found.weights, "passes": found.iterations}, Path(folder, str(rank))
+        result | traffic | {"weights": solution.weights, "passes": solution.iterations},
+        Path(folder, str(rank)),
     )
     dist.destroy_process_group()
 

@@ -39,10 +39,10 @@ def memory(options):
 
 def _solve(n, solver, device):
     data = torchcfd.simulate(n, seed=0, device=device)
-    seconds, found = timed(lambda: torchcfd.CFDWeights(solver=solver).solve(data.x, data.z))
-    assert found.converged
-    missed = found.approximation_error
-    return seconds, int(found.iterations), None if missed is None else float(missed)
+    seconds, solution = timed(lambda: torchcfd.CFDWeights(solver=solver).solve(data.x, data.z))
+    assert solution.converged
+    missed = solution.approximation_error
+    return seconds, int(solution.iterations), None if missed is None else float(missed)
 
 
 def exact(options):

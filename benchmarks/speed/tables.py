@@ -1,4 +1,4 @@
-"""Exact energy weights on the kinds of table that people have, beside another installation of torchcfd."""
+"""Exact energy weights on common kinds of table, optionally against another installation of torchcfd."""
 
 import contextlib
 import subprocess
@@ -19,12 +19,12 @@ for line in sys.stdin:
     layer, best = torchcfd.CFDWeights(kernel), float("inf")
     for _ in range(steps or 1):
         points, start = x.clone().requires_grad_(steps > 0), time.perf_counter()
-        found = layer.solve(points, z)
+        solution = layer.solve(points, z)
         if steps:
-            found.weights.square().sum().backward()
-        assert found.converged.all()
+            solution.weights.square().sum().backward()
+        assert solution.converged.all()
         best = min(best, time.perf_counter() - start)
-    torch.save((best, int(found.iterations.max()), found.weights.detach().cpu()), line.strip())
+    torch.save((best, int(solution.iterations.max()), solution.weights.detach().cpu()), line.strip())
     print("done", flush=True)
 """
 

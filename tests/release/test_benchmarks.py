@@ -1,5 +1,6 @@
 """Every benchmark runs in a tiny form, on made-up tables. These need the `benchmarks` extra."""
 
+import ast
 import os
 import subprocess
 import sys
@@ -10,21 +11,22 @@ import pandas as pd
 import pytest
 
 ROOT = Path(__file__).parents[2]
+# A key is "package.section", or a package that runs all its sections when none is named.
 TINY = {
-    "applied": "--designs strata clusters --methods influence --runs 1",
+    "coverage.applied": "--designs strata clusters --methods influence --runs 1",
+    "coverage.influence": "--sizes 100 --strengths 2 --designs linear --runs 2",
+    "coverage.sampling-weights": "--runs 2 --rows 150",
     "doses": "--designs nie heap --runs 1 --rows 100",
-    "individual": "peers ablation speed --data acic --runs 2 --entrants default bart neither linear-mmd",
-    "influence_coverage": "--sizes 100 --strengths 2 --designs linear --runs 2",
-    "league": "--designs frolich santra_late --runs 2 --figure {folder}/league.png",
-    "league.semi_synthetic": "--runs 2",
-    "pension_table": "--methods energy ipw ddml-tree --inference influence --on-participation",
-    "sampling_weights": "--runs 2 --rows 150",
+    "individual": "--data acic --runs 2 --entrants default bart neither linear-mmd",
+    "league.semi-synthetic": "--runs 2",
+    "league.simulated": "--designs frolich santra_late --runs 2 --figure {folder}/league.png",
+    "paper.pension": "--methods energy ipw ddml-tree --inference influence --on-participation",
+    "paper.table1": "--methods energy ipw --sizes 100 --runs 2 --inference paper bootstrap --draws 20",
     "speed": "--quick --figure {folder}/scaling.png",
-    "table1": "--methods energy ipw --sizes 100 --runs 2 --inference paper bootstrap --draws 20",
-    "tuning_acic": "",
-    "tuning_coverage": "--designs weak --runs 2",
-    "tuning_ihdp": "--replications 2 --methods fixed tuned",
-    "tuning_nonlinear": "--seeds 2 --methods fixed scales-held-out",
+    "tuning.acic": "",
+    "tuning.coverage": "--designs weak --runs 2",
+    "tuning.ihdp": "--replications 2 --methods fixed tuned",
+    "tuning.nonlinear": "--seeds 2 --methods fixed scales-held-out",
 }
 
 
@@ -47,18 +49,36 @@ def folder(tmp_path_factory):
     return folder
 
 
+def commands(script):
+    """The keys that a `__main__.py` needs in TINY. It is parsed, since importing it needs the extra."""
+    package = script.parent.name
+    source = script.read_text("utf-8")
+    if "run_section(" not in source:
+        return [package]
+    assignments = (node for node in ast.parse(source).body if isinstance(node, ast.Assign))
+    sections = next(node.value for node in assignments if ast.unparse(node.targets[0]) == "SECTIONS")
+    return [f"{package}.{key.value}" for key in sections.keys]
+
+
 def test_every_benchmark_has_a_tiny_form():
     scripts = [
         path for path in (ROOT / "benchmarks").rglob("*.py") if '"__main__"' in path.read_text("utf-8")
     ]
-    names = {".".join(path.relative_to(ROOT / "benchmarks").with_suffix("").parts) for path in scripts}
-    assert {name.removesuffix(".__main__") for name in names} == set(TINY)
+    assert set(scripts) == set((ROOT / "benchmarks").glob("*/__main__.py"))
+    assert {name for script in scripts for name in commands(script)} == set(TINY)
 
 
 @pytest.mark.slow
 @pytest.mark.parametrize("name", TINY)
 def test_the_tiny_form_prints_a_table(name, folder):
-    command = [sys.executable, "-m", f"benchmarks.{name}", *TINY[name].format(folder=folder).split()]
+    package, *section = name.split(".")
+    command = [
+        sys.executable,
+        "-m",
+        f"benchmarks.{package}",
+        *section,
+        *TINY[name].format(folder=folder).split(),
+    ]
     places = {"TORCHCFD_DATA": str(folder), "TORCHCFD_RESULTS": str(folder), "OMP_NUM_THREADS": "1"}
     places["KEOPS_CACHE_FOLDER"] = str(folder)  # the peers call KeOps without our lock on its cache
     done = subprocess.run(command, cwd=ROOT, env=os.environ | places, capture_output=True, text=True)

@@ -1,20 +1,19 @@
-"""Error and coverage when rows are sampled unevenly, and `sample_weight` says how.
+"""Error and coverage when rows are sampled with unequal probabilities, given as `sample_weight`.
 
-    python -m benchmarks.sampling_weights [--runs 100] [--rows 800] [--columns 4]
+    python -m benchmarks.coverage sampling-weights [--runs 100] [--rows 800] [--columns 4]
 
-The yardstick is the true propensity times the sampling weights. Finished runs are kept, so a second call
-resumes.
+The error is compared with that of an oracle, which multiplies the sampling weights by the inverse of the
+true propensity score. Finished runs are kept, so a second call resumes.
 """
 
-import argparse
 import functools
 import warnings
 
 import numpy as np
 
 import torchcfd
+from benchmarks.common.data import coin, expit
 from benchmarks.common.records import RESULTS, Records, print_table
-from benchmarks.league.designs import coin, expit
 
 DESIGNS = ["the outcome", "an unmeasured effect modifier", "the covariates", "noise"]
 METHODS = ["balance", "estimate"]
@@ -70,13 +69,14 @@ def measure(method, design, rows, columns, run):
     }
 
 
-def main(arguments=None):
-    parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawTextHelpFormatter)
+def add_arguments(parser):
     parser.add_argument("--methods", nargs="+", choices=METHODS, default=METHODS)
     parser.add_argument("--runs", type=int, default=100)
     parser.add_argument("--rows", type=int, default=800)
     parser.add_argument("--columns", type=int, default=4, help="four at least")
-    options = parser.parse_args(arguments)
+
+
+def main(options):
     warnings.simplefilter("ignore", torchcfd.BalanceWarning)  # every run counts, warned of or not
     records = Records(RESULTS / "sampling_weights.jsonl")
     table = []
@@ -96,7 +96,3 @@ def main(arguments=None):
                 }
             )
     print_table(table)
-
-
-if __name__ == "__main__":
-    main()

@@ -1,17 +1,21 @@
 """The nonlinear design of examples/learned_encoder.py: a fixed kernel against learned ones.
 
-    python -m benchmarks.tuning_nonlinear [--seeds 30]
+    python -m benchmarks.tuning nonlinear [--seeds 30]
 
-1,000 rows and 30 columns, of which three confound. Finished runs are kept, so a second call resumes.
+A sample has 1,000 rows and 30 columns, of which three are confounders.
+Finished runs are kept, so a second call resumes.
 """
 
+import runpy
 import time
+from pathlib import Path
+from types import SimpleNamespace
 
 import torchcfd
-from benchmarks.common.records import RESULTS, Records, mean_and_error, print_table
-from benchmarks.common.tuning import command_line, example, rmse_and_error
+from benchmarks.common.records import RESULTS, Records, mean_and_error, print_table, rmse_and_error
 
-DESIGN = example("learned_encoder")
+# Loaded from the example, so that the benchmark measures the very code that users see.
+DESIGN = SimpleNamespace(**runpy.run_path(str(Path(__file__).parents[2] / "examples" / "learned_encoder.py")))
 FIRST_SEED = 1000  # the example's own seeds are not scored
 
 
@@ -33,18 +37,16 @@ def measure(method, run):
     return {"error": DESIGN.error(weights, z, y), "seconds": time.process_time() - start}
 
 
-def main():
-    parser = command_line(__doc__, LAYERS)
+def add_arguments(parser):
+    parser.add_argument("--methods", nargs="*", choices=list(LAYERS), default=list(LAYERS))
     parser.add_argument("--seeds", type=int, default=30)
-    arguments = parser.parse_args()
+
+
+def main(options):
     records = Records(RESULTS / "tuning_nonlinear.jsonl")
     table = []
-    for method in arguments.methods:
-        runs = records.runs((method,), arguments.seeds, measure)
+    for method in options.methods:
+        runs = records.runs((method,), options.seeds, measure)
         figures = {"RMSE": rmse_and_error(runs.error), "bias": mean_and_error(runs.error, 3)}
         table.append({"kernel": method, **figures, "CPU seconds": f"{runs.seconds.mean():.1f}"})
     print_table(table)
-
-
-if __name__ == "__main__":
-    main()

@@ -1,12 +1,12 @@
-"""Coverage of the influence interval for energy weights: the paper's design, poor overlap, and IHDP.
+"""Coverage of the influence interval in the paper's design, under poor overlap, and on IHDP.
 
-    python -m benchmarks.influence_coverage
-    python -m benchmarks.influence_coverage --studies overlap --runs 100
+    python -m benchmarks.coverage influence
+    python -m benchmarks.coverage influence --studies overlap --runs 100
 
-IHDP is read from the folder TORCHCFD_DATA. Finished runs are kept, so a second call resumes.
+The weights use the energy kernel. IHDP is read from the folder TORCHCFD_DATA.
+Finished runs are kept, so a second call resumes.
 """
 
-import argparse
 import functools
 import itertools
 
@@ -61,16 +61,16 @@ def row(kind, runs):
     }
 
 
-def main():
-    parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawTextHelpFormatter)
+def add_arguments(parser):
     parser.add_argument("--studies", nargs="+", choices=STUDIES, default=STUDIES)
     parser.add_argument("--sizes", nargs="+", type=int, default=[400, 1600], help="for the paper's design")
     parser.add_argument("--strengths", nargs="+", type=float, default=[3.0, 6.0], help="for poor overlap")
     parser.add_argument("--runs", type=int, default=200, help="IHDP has at most 100")
     parser.add_argument("--kinds", nargs="+", choices=list(KINDS), default=["influence", "augmented"])
     parser.add_argument("--designs", nargs="+", choices=DESIGNS, default=DESIGNS)
-    options = parser.parse_args()
 
+
+def main(options):
     records = Records(RESULTS / "influence.jsonl")
     kinds = [KINDS[name] for name in options.kinds]
     cells = {
@@ -92,7 +92,3 @@ def main():
             ]
         print(f"{study}\n")
         print_table(rows)
-
-
-if __name__ == "__main__":
-    main()

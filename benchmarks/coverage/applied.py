@@ -1,11 +1,10 @@
-"""Coverage for ratios, clusters, lost outcomes and strata.
+"""Coverage with ratios, clusters, missing outcomes and strata.
 
-    python -m benchmarks.applied [--runs 200] [--designs ratio clusters] [--methods estimate influence]
+    python -m benchmarks.coverage applied [--runs 200] [--designs ratio clusters] [--methods estimate]
 
 Subsampling and the bootstrap take 100 draws. Finished runs are kept, so a second call resumes.
 """
 
-import argparse
 import functools
 import warnings
 
@@ -24,18 +23,21 @@ def _confounded(random, n):
     return x, z, x[:, 0] - 0.5 * x[:, 1] + 0.5 * x[:, 2] ** 2 + np.sin(x[:, 3])
 
 
-# Each design returns its table without the outcome, the mean outcomes (2, n), and the noise, or None for
-# events.
+# Each design returns its table without the outcome, the mean outcomes (2, n), and the noise. For a binary
+# outcome, the noise is None.
 
 
 def ratio(random, scale):
-    """The controls' risk is 5%."""
+    """A binary outcome, whose risk is 5% without the treatment."""
     x, z, base = _confounded(random, 1000 * scale)
     return {"x": x, "z": z}, expit(-3.42 + 0.5 * base + 0.5 * np.arange(2)[:, None]), None
 
 
 def clusters(random, scale, count=40):
-    """Of 10 to 40 rows, treated whole. Two covariates are the cluster's, and a third of the noise."""
+    """Clusters of 10 to 40 rows, each assigned to a group as a whole.
+
+    The rows of a cluster share two of the covariates and a third of the noise's variance.
+    """
     count *= scale
     school = np.repeat(np.arange(count), random.integers(10, 41, count))
     shared, luck = np.split(random.standard_normal((count, 3)), [2], 1)
@@ -47,7 +49,7 @@ def clusters(random, scale, count=40):
 
 
 def lost(random, scale):
-    """Three in ten, more among the treated and where the effect is large."""
+    """Three outcomes in ten are missing, more often among the treated and where the effect is large."""
     x, z, base = _confounded(random, 800 * scale)
     seen = random.random(len(z)) > expit(-1.25 + 0.8 * x[:, 0] + 0.4 * x[:, 3] + 0.5 * z)
     return (
@@ -58,7 +60,10 @@ def lost(random, scale):
 
 
 def strata(random, scale, step=0.5):
-    """Of 15% to 35% of the rows, which differ in a covariate, in the treatment's share and in the effect."""
+    """Four strata with 15% to 35% of the rows each.
+
+    They differ in one covariate, in the share that is treated, and in the effect.
+    """
     site = random.choice(4, 1000 * scale, p=[0.15, 0.2, 0.3, 0.35])
     x, _, base = _confounded(random, len(site))
     z = random.random(len(site)) < expit((0.3 + 0.2 * site) * x[:, 0] - 0.4 * x[:, 1] + 0.3 * (site - 1.5))
@@ -82,7 +87,7 @@ DESIGNS = {
 
 @functools.cache
 def truth(name):
-    """The means (parts, 2) in any strata and then overall, and the effects (parts,)."""
+    """Return the true means (parts, 2) and effects (parts,). The parts are any strata, and then all rows."""
     design, options = DESIGNS[name]
     table, means, _ = design(np.random.default_rng(0), 2000)
     parts = [table["site"] == level for level in range(4)] if "by" in options else []
@@ -125,12 +130,13 @@ def measure(name, method, run):
     }
 
 
-def main(arguments=None):
-    parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawTextHelpFormatter)
+def add_arguments(parser):
     parser.add_argument("--designs", nargs="+", choices=DESIGNS, default=list(DESIGNS))
     parser.add_argument("--methods", nargs="+", choices=METHODS, default=METHODS[:3])
     parser.add_argument("--runs", type=int, default=200)
-    options = parser.parse_args(arguments)
+
+
+def main(options):
     warnings.simplefilter("ignore", torchcfd.BalanceWarning)  # every run counts, warned of or not
     records = Records(RESULTS / "applied.jsonl")
     table = []
@@ -154,7 +160,3 @@ def main(arguments=None):
                 }
             )
     print_table(table)
-
-
-if __name__ == "__main__":
-    main()

@@ -1,15 +1,14 @@
-"""IHDP: the error of the ATE with tuning and augmentation.
+"""The error of the ATE on IHDP, with and without tuning and augmentation.
 
-    python -m benchmarks.tuning_ihdp [--replications 100]
+    python -m benchmarks.tuning ihdp [--replications 100]
 
-Reads ihdp_x.csv and ihdp_outcomes.csv from the folder TORCHCFD_DATA. The weights use all 747 rows, and
-default settings but for the kernel of "tuned-matern", which predicts the observed outcomes a little better.
-Finished replications are kept, so a second call resumes.
+Reads ihdp_x.csv and ihdp_outcomes.csv from the folder TORCHCFD_DATA. The weights use all 747 rows. Every
+setting is the default, except that "tuned-matern" uses a Matérn kernel, which predicts the observed outcomes
+a little better. Finished replications are kept, so a second call resumes.
 """
 
 import torchcfd
 from benchmarks.common.records import RESULTS, Records, mean_and_error, print_table, required_data
-from benchmarks.common.tuning import command_line
 
 OPTIONS = {
     "ipw": {"method": "ipw"},
@@ -36,14 +35,12 @@ def weight_table(covariates, replications, methods, count):
         yield {"mean absolute error": method} | {name: mean_and_error(errors[name], 3) for name in errors}
 
 
-def main():
-    parser = command_line(__doc__, OPTIONS)
+def add_arguments(parser):
+    parser.add_argument("--methods", nargs="*", choices=list(OPTIONS), default=list(OPTIONS))
     parser.add_argument("--replications", type=int, default=100)
-    arguments = parser.parse_args()
+
+
+def main(options):
     covariates = required_data("ihdp_x.csv").set_index("unit")
     replications = [rows for _, rows in required_data("ihdp_outcomes.csv").set_index("unit").groupby("rep")]
-    print_table(list(weight_table(covariates, replications, arguments.methods, arguments.replications)))
-
-
-if __name__ == "__main__":
-    main()
+    print_table(list(weight_table(covariates, replications, options.methods, options.replications)))

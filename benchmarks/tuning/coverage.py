@@ -1,6 +1,6 @@
-"""Error and coverage of 95% intervals when the kernel is tuned on the very outcome that is analysed.
+"""Error and coverage of 95% intervals when the kernel is tuned on the same outcome that is analysed.
 
-    python -m benchmarks.tuning_coverage [--designs noise weak sparse instrument] [--runs 400]
+    python -m benchmarks.tuning coverage [--designs noise weak sparse instrument] [--runs 400]
 
 Each design has 400 rows and ten normal columns. Subsampling takes 100 draws at each size. Finished runs are
 kept, so a second call resumes.
@@ -17,8 +17,7 @@ import numpy as np
 import torch
 
 import torchcfd
-from benchmarks.common.records import RESULTS, Records, mean_and_error, print_table
-from benchmarks.common.tuning import command_line, rmse_and_error
+from benchmarks.common.records import RESULTS, Records, mean_and_error, print_table, rmse_and_error
 
 ROWS = 400
 DESIGNS = ["noise", "weak", "sparse", "instrument"]
@@ -64,18 +63,19 @@ def measure(design, method, run):
     return record
 
 
-def main():
-    parser = command_line(__doc__, METHODS)
-    parser.set_defaults(methods=METHODS[:2])
+def add_arguments(parser):
+    parser.add_argument("--methods", nargs="*", choices=METHODS, default=METHODS[:2])
     parser.add_argument("--designs", nargs="+", choices=DESIGNS, default=DESIGNS)
     parser.add_argument("--runs", type=int, default=400)
-    arguments = parser.parse_args()
+
+
+def main(options):
     warnings.simplefilter("ignore", torchcfd.BalanceWarning)  # every run counts, warned of or not
     records = Records(RESULTS / "tuning_coverage.jsonl")
     table = []
-    for design in arguments.designs:
-        for method in arguments.methods:
-            runs = records.runs((design, method), arguments.runs, measure)
+    for design in options.designs:
+        for method in options.methods:
+            runs = records.runs((design, method), options.runs, measure)
             row = {"design": design, "kernel": method, "runs": len(runs), "RMSE": rmse_and_error(runs.error)}
             row["bias"] = mean_and_error(runs.error, 3)
             for inference in INTERVALS:
@@ -84,7 +84,3 @@ def main():
                 row[f"{inference}: % covered (length)"] = f"{covered} ({np.mean(upper - lower):.2f})"
             table.append(row)
     print_table(table)
-
-
-if __name__ == "__main__":
-    main()

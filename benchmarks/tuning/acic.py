@@ -1,6 +1,6 @@
 """The error of the ATE on five instances of ACIC 2016: tuned and fixed weights, IPW and AIPW.
 
-    python -m benchmarks.tuning_acic
+    python -m benchmarks.tuning acic
 
 Reads acic2016_x.csv and acic2016_outcomes.csv from the folder TORCHCFD_DATA. Every setting of torchcfd is its
 default. Finished rows are kept, so a second call resumes.
@@ -13,7 +13,6 @@ import pandas as pd
 
 import torchcfd
 from benchmarks.common.records import RESULTS, Records, mean_and_error, print_table, required_data
-from benchmarks.common.tuning import command_line
 
 OPTIONS = {
     "ipw": {"method": "ipw"},
@@ -42,8 +41,11 @@ def boosted_aipw(x, z, y, seed):
     return scores.mean()
 
 
-def main():
-    methods = command_line(__doc__, OPTIONS).parse_args().methods
+def add_arguments(parser):
+    parser.add_argument("--methods", nargs="*", choices=list(OPTIONS), default=list(OPTIONS))
+
+
+def main(options):
     covariates = required_data("acic2016_x.csv").set_index("unit")
     instances = dict(list(required_data("acic2016_outcomes.csv").set_index("unit").groupby("instance")))
 
@@ -68,13 +70,9 @@ def main():
 
     records = Records(RESULTS / "tuning_acic.jsonl")
     table = []
-    for method in methods:
-        found = pd.DataFrame([records.get((method, int(instance)), measure) for instance in instances])
-        table.append(row(method, found.error) | {"CPU seconds": f"{found.seconds.mean():.1f}"})
+    for method in options.methods:
+        runs = pd.DataFrame([records.get((method, int(instance)), measure) for instance in instances])
+        table.append(row(method, runs.error) | {"CPU seconds": f"{runs.seconds.mean():.1f}"})
         if method in AUGMENTED:
-            table.append(row(f"{method}, augmented", found.augmented) | {"CPU seconds": ""})
+            table.append(row(f"{method}, augmented", runs.augmented) | {"CPU seconds": ""})
     print_table(table)
-
-
-if __name__ == "__main__":
-    main()

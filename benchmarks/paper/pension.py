@@ -1,12 +1,11 @@
 """The paper's 401(k) table: five kernels with their intervals, IPW, CBPS, and DDML from doubleml.
 
-    python -m benchmarks.pension_table
-    python -m benchmarks.pension_table --methods energy ddml-forest --inference paper
+    python -m benchmarks.paper pension
+    python -m benchmarks.paper pension --methods energy ddml-forest --inference paper
 
 Reads pension401k.csv from the folder TORCHCFD_DATA. Finished rows are kept, so a second call resumes.
 """
 
-import argparse
 import functools
 import warnings
 
@@ -75,7 +74,7 @@ def ddml(data, name):
 
 
 def tensors(data):
-    """The covariates scaled to [0, 1], then eligibility, the outcome and participation."""
+    """Return the covariates scaled to [0, 1], eligibility, the outcome and participation."""
     x = data[COVARIATES]
     parts = (x - x.min()) / (x.max() - x.min()), data["e401"], data["net_tfa"], data["p401"]
     return [torch.tensor(part.to_numpy()) for part in parts]
@@ -89,7 +88,10 @@ def solve(data, method, ridge, balanced):
 
 
 def on_participation(data, records, method, ridge):
-    """Weights that balance p401, in the ratio of e401's weighted sums, each divided by its group's size."""
+    """Estimate the LATE with weights that balance participation (p401) in place of eligibility (e401).
+
+    The ratio still compares the groups of e401, and divides each weighted sum by the size of its group.
+    """
     _, eligible, assets, takes_part = (part.double() for part in tensors(data))
     solved = records.get((method, ridge, "p401"), functools.partial(solve, data))
     signed = eligible / eligible.sum() - (1 - eligible) / (1 - eligible).sum()
@@ -119,8 +121,7 @@ def shown(estimate, interval=None, converged=True):
     return f"{estimate:,.0f}{ends}" + ("" if converged else ", not converged")
 
 
-def main():
-    parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawTextHelpFormatter)
+def add_arguments(parser):
     parser.add_argument("--methods", nargs="+", choices=list(PUBLISHED), default=list(PUBLISHED))
     parser.add_argument("--ridge", type=ridge_option, default=0.01, help="'paper' or a number")
     parser.add_argument(
@@ -131,7 +132,9 @@ def main():
         help="for the kernels; the bootstrap solves the whole sample 500 times",
     )
     parser.add_argument("--on-participation", action="store_true", help="also balance p401 in place of e401")
-    options = parser.parse_args()
+
+
+def main(options):
     data = required_data("pension401k.csv")
 
     records = Records(RESULTS / "pension.jsonl")
@@ -139,20 +142,20 @@ def main():
     rows = []
     for method in options.methods:
         if method in LEARNERS:
-            found = {"DDML": records.get((method,), functools.partial(ddml, data))}
+            by_interval = {"DDML": records.get((method,), functools.partial(ddml, data))}
         elif method in PARAMETRIC:
-            found = {"bootstrap": records.get((method, None, "bootstrap"), measure)}
+            by_interval = {"bootstrap": records.get((method, None, "bootstrap"), measure)}
         else:
             cell = method, options.ridge
-            found = {
+            by_interval = {
                 kind or "none": records.get((*cell, kind), measure) for kind in options.inference or [None]
             }
-            if "influence" in found:
-                found["influence, augmented"] = records.get((*cell, "influence", "kernel"), measure)
+            if "influence" in by_interval:
+                by_interval["influence, augmented"] = records.get((*cell, "influence", "kernel"), measure)
             if options.on_participation:
-                found["none, p401 balanced"] = on_participation(data, records, *cell)
+                by_interval["none, p401 balanced"] = on_participation(data, records, *cell)
         estimate, *interval = PUBLISHED[method]
-        for kind, record in found.items():
+        for kind, record in by_interval.items():
             rows.append(
                 {
                     "method": method,
@@ -162,7 +165,3 @@ def main():
                 }
             )
     print_table(rows)
-
-
-if __name__ == "__main__":
-    main()

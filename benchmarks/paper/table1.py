@@ -1,13 +1,12 @@
-"""The paper's Table 1: bias and spread, and on request the coverage and length of intervals.
+"""The paper's Table 1: bias and standard deviation, or the coverage and length of intervals.
 
-    python -m benchmarks.table1
-    python -m benchmarks.table1 --methods energy --sizes 200 400 --runs 200 --inference paper bootstrap
+    python -m benchmarks.paper table1
+    python -m benchmarks.paper table1 --methods energy --sizes 200 400 --runs 200 --inference paper bootstrap
 
 Finished runs are kept, so a second call resumes, and a larger --runs adds to them. The paper's figures are
 printed alongside if the folder TORCHCFD_DATA holds paper_table1.csv.
 """
 
-import argparse
 import itertools
 import warnings
 
@@ -54,8 +53,8 @@ def interval(inference, draws, method, ridge, design, n, run):
 
 
 def published(paper, method, design, n, column):
-    found = [] if paper is None else paper.query("method == @method and design == @design and n == @n")
-    return found[column].item() if len(found) and column in found and found[column].notna().all() else ""
+    line = [] if paper is None else paper.query("method == @method and design == @design and n == @n")
+    return line[column].item() if len(line) and column in line and line[column].notna().all() else ""
 
 
 def spread_row(records, paper, cell, count):
@@ -87,8 +86,7 @@ def coverage_row(records, paper, cell, count):
     }
 
 
-def main():
-    parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawTextHelpFormatter)
+def add_arguments(parser):
     parser.add_argument("--methods", nargs="+", choices=KERNELS + PARAMETRIC, default=KERNELS + PARAMETRIC)
     parser.add_argument("--designs", nargs="+", choices=DESIGNS, default=DESIGNS)
     parser.add_argument("--sizes", nargs="+", type=int, default=[100, 200, 400, 800, 1600])
@@ -96,9 +94,11 @@ def main():
     parser.add_argument("--ridge", type=ridge_option, default="paper", help="'paper' or a number")
     parser.add_argument("--inference", nargs="+", choices=["paper", "bootstrap", "subsampling", "influence"])
     parser.add_argument("--draws", type=int, default=500)
-    options = parser.parse_args()
+
+
+def main(options):
     if options.runs < 2:
-        parser.error("--runs must be at least 2")
+        raise SystemExit("--runs must be at least 2.")
 
     records = Records(RESULTS / "table1.jsonl")
     paper = reference_data("paper_table1.csv")
@@ -113,7 +113,3 @@ def main():
             rows.append({"method": method, "design": design, "n": n} | figures)
         print(f"{inference or 'Estimates'}: ridge {options.ridge}, {options.runs} runs\n")
         print_table(rows)
-
-
-if __name__ == "__main__":
-    main()

@@ -1,11 +1,11 @@
-"""Samples in which every row's own effect is known."""
+"""Samples in which the conditional average treatment effect (CATE) of every row is known."""
 
 from typing import Any, NamedTuple
 
 import numpy as np
 from scipy.special import expit
 
-from benchmarks.league.semi_synthetic import SOURCES, tables
+from benchmarks.common.data import SOURCES, tables
 
 
 class Split(NamedTuple):
@@ -14,7 +14,7 @@ class Split(NamedTuple):
     y: np.ndarray
     new_x: Any
     new_means: np.ndarray  # (m, 2): the expected outcomes of the new rows
-    average: float  # the effect in the population, or over all rows where that is all there is
+    average: float  # the ATE in the population; for IHDP and ACIC, in the training rows
 
 
 def _given(source, run):
@@ -30,13 +30,13 @@ def _given(source, run):
 
 
 def _instruments(x):
-    """Four columns confound, six only select the treatment, and ten are noise."""
+    """Four columns are confounders, six affect only the treatment, and ten are noise."""
     untreated = np.exp(0.5 * x[:, :2].sum(1)) + x[:, 2] - x[:, 3]
     return 0.6 * x[:, :10].sum(1) - 1, untreated, 2 + x[:, 0] - np.abs(x[:, 2])
 
 
 def _confounders(x):
-    """The treatment follows the very columns in which the outcome bends."""
+    """The treatment depends on the same columns in which the outcome is nonlinear."""
     untreated = 2 * np.sin(x[:, 0]) + 0.5 * x[:, 1] ** 2 + x[:, 2]
     return 2 * x[:, 0] + 1.5 * x[:, 1] + x[:, 2], untreated, 1 + np.tanh(x[:, 0] + x[:, 1]) + 0.5 * x[:, 3]
 
@@ -53,7 +53,7 @@ def _simulated(design, run, rows=700):
 
 
 def _mixed(split, run):
-    """As in an embedding, every column holds some of every factor, so that none can be left out."""
+    """Rotate the columns. As in an embedding, each then mixes all factors, and none can be dropped."""
     rotation = np.linalg.qr(np.random.default_rng([run, 1]).standard_normal((20, 20)))[0]
     return split._replace(x=split.x @ rotation, new_x=split.new_x @ rotation)
 
