@@ -6,30 +6,34 @@ theme:
   features: [content.code.copy, navigation.sections]
 nav:
   - index.md
-  - first-study.md
-  - worked-study.md
-  - Guides:
+  - For applied researchers:
+      - first-study.md
+      - worked-study.md
+      - assumptions.md
       - estimate.md
       - tables.md
+      - applied.md
+      - doses.md
+      - options.md
+      - sensitivity.md
       - weights.md
       - intervals.md
-      - applied.md
-      - sensitivity.md
-      - doses.md
       - recipes.md
-      - kernels.md
-      - tuning.md
+      - weightit.md
+  - For PyTorch users:
       - layer.md
       - training.md
+      - kernels.md
+      - tuning.md
       - gpu.md
       - scale.md
-      - weightit.md
   - Reference:
       - api.md
       - method.md
       - accuracy.md
       - benchmarks.md
       - paper.md
+      - upgrading.md
       - architecture.md
 validation:
   omitted_files: warn
