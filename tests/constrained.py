@@ -81,6 +81,59 @@ def dose_weights(x, dose, kernel="energy", *, ridge=0.01, max_weight=np.inf, mom
     )
 
 
+def targeted_dose_matrix(x, dose, target, kernel="energy", target_weight=None, pool=None):
+    """Q with x centred on the target. `kernel` is a name, or the Gram matrix of x and then the target."""
+    n = len(x)
+    points = np.r_[x, target]
+    dose = np.asarray(dose)
+    pool = np.full(n, 1 / n) if pool is None else pool
+    masses = np.ones(len(target)) if target_weight is None else np.asarray(target_weight)
+    if isinstance(kernel, str):
+        kernel = kernel_matrix(points, points, kernel, median_bandwidth(x, kernel))
+    of_x = centred(kernel, np.r_[np.zeros(n), masses / masses.sum()])[:n, :n]
+    of_dose = centred(-np.abs(dose[:, None] - dose), pool)
+    share = 1 / (1 + points.shape[1] ** 0.5)
+    return of_x * of_dose + (1 - share) * of_x + share * of_dose
+
+
+def standardised_powers(values, sample, weights, order):
+    """The powers of `values`, less their weighted means in `sample`, over their standard deviations there."""
+    both = powers(np.r_[values, sample], order)
+    two_valued = [len(set(column)) < 3 for column in both.T]
+    masses = weights / weights.sum()
+    both = both - masses @ both[len(values) :]
+    squares = masses @ both[len(values) :] ** 2
+    return both[: len(values)] / np.where(two_valued, squares, squares / (1 - masses @ masses)) ** 0.5
+
+
+def targeted_dose_weights(
+    x,
+    dose,
+    target,
+    kernel="energy",
+    *,
+    target_weight=None,
+    ridge=0.01,
+    max_weight=np.inf,
+    moments=0,
+    moment_tolerance=0,
+):
+    n = len(x)
+    quadratic = targeted_dose_matrix(x, dose, target, kernel, target_weight)
+    quadratic = quadratic / quadratic.diagonal().mean() + ridge * np.eye(n)
+    rows = np.zeros((0, n))
+    limits = np.zeros(0)
+    if moments:
+        column = np.asarray(dose)[:, None]
+        weights = np.ones(len(target)) if target_weight is None else np.asarray(target_weight)
+        of_x = standardised_powers(x, target, weights, moments)
+        of_dose = standardised_powers(column, column, np.ones(n), moments)
+        rows = np.c_[of_x, of_dose, of_x * of_dose[:, :1]].T
+        limits = np.r_[np.zeros(len(rows) - of_x.shape[1]), np.full(of_x.shape[1], float(moment_tolerance))]
+    masses = _solve(quadratic, np.zeros(n), np.ones((1, n)), np.full(n, max_weight / n), rows, limits)
+    return torch.tensor(n * masses)
+
+
 def group_features(x, z, order, estimand):
     """Each row's features less the target's means, in the units of the tolerance."""
     f = powers(x, order)

@@ -124,6 +124,9 @@ LAYERS |= {
     f"dose, {name}": differentiated(CFDWeights(solver=name, continuous=True, moments=1, tol=1e-8), X[0], DOSE)
     for name in ("active_set", "matrix_free")
 }
+LAYERS["dose, target"] = differentiated(
+    CFDWeights(continuous=True, moments=1, tol=1e-8), X[0], DOSE, SAMPLING[0], X[1, :25] / 2, MASK
+)
 STUDIES = {
     "curve": _curve,
     "applied": _applied,

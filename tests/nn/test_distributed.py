@@ -3,6 +3,7 @@ import torch
 import torch.distributed as dist
 
 import torchcfd
+from tests.constrained import dosed
 from tests.ranks import run_on_two_ranks
 from tests.reference import relative_error, sample
 from torchcfd import CFDLoss, CFDWeights, kernels
@@ -67,6 +68,10 @@ def without_gradients():
     }
 
 
+def dose_and_target():
+    return *dosed(50), sample(21, seed=1)[0] / 2
+
+
 def on_each_rank():
     rank = dist.get_rank()
     results = {}
@@ -80,6 +85,12 @@ def on_each_rank():
     results["target"] = CFDWeights(distributed=True, solver="matrix_free", tol=1e-9)(
         x, z, target=x[: 5 + rank] + 1
     )
+    for name in ("matrix_free", "low_rank"):
+        x, dose, target = (each.tensor_split(2)[rank] for each in dose_and_target())
+        layer = CFDWeights(distributed=True, continuous=True, solver=name, tol=1e-9)
+        weights = layer(x, dose, target=target.requires_grad_())
+        weights.square().sum().backward()
+        results["dose", name] = weights.detach(), target.grad
     for name, (x, z, options, target) in without_gradients().items():
         own = [None if each is None else each.tensor_split(2)[rank] for each in (x, z, target)]
         results[name] = CFDWeights(distributed=True, tol=1e-8, **options)(*own[:2], target=own[2])
@@ -133,6 +144,16 @@ def test_a_target_is_sharded_too(ranks):
         torch.cat([x, more]), torch.cat([z, more_z]), target=torch.cat([x[:5], more[:6]]) + 1
     )
     assert relative_error(torch.cat([each["target"] for each in ranks]), expected) < 1e-7
+
+
+@pytest.mark.parametrize("name", ["matrix_free", "low_rank"])
+def test_the_target_of_a_dose_is_sharded_too(ranks, name):
+    x, dose, target = dose_and_target()
+    expected = CFDWeights(continuous=True, solver=name, tol=1e-9)(x, dose, target=target.requires_grad_())
+    expected.square().sum().backward()
+    weights, gradient = map(torch.cat, zip(*(each["dose", name] for each in ranks), strict=True))
+    assert relative_error(weights, expected) < 1e-7
+    assert relative_error(gradient, target.grad) < 1e-6
 
 
 def test_bad_input_on_one_rank_is_an_error_on_both(ranks):

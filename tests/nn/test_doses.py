@@ -144,7 +144,6 @@ def test_it_compiles_whole():
     [
         ({"z": DOSE.masked_fill(DOSE > 1, torch.nan)}, "z has .* NaN"),
         ({"estimand": "att"}, "no treated"),
-        ({"target": X}, "Leave target out"),
         ({"continuous": "yes"}, "continuous must be"),
         ({"continuous": False}, "continuous=True"),
     ],

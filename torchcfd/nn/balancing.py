@@ -119,13 +119,13 @@ def _ridge(ridge: Ridge, sizes: _Sizes, size: Tensor, n: Tensor, findings: Findi
 
 
 class _Bound(NamedTuple):
-    """The kernel on the rows and then the target's, as the solver will see it."""
+    """The kernel as the solver will see it: on the rows and then the target's, or for a dose on the rows."""
 
     gram: Operator
     bandwidth: Tensor | None
     limit: Limit | None  # under sampling weights
     error: Tensor | None  # of a low-rank approximation
-    own: tuple[Tensor, Tensor] | None  # with a dose: the diagonal and the mean of the covariates' own kernel
+    undosed: tuple[Tensor, Tensor] | None  # with a dose: the diagonal and the mean of the covariates' kernel
 
 
 def _program(
@@ -138,22 +138,28 @@ def _program(
     gram = bound.gram
     limit = bound.limit
     padded = torch.nn.functional.pad(pool, (0, aim.masses.shape[1] - n))
-    is_pooled = padded.shape == pool.shape and settings.estimand == "ate"
+    has_target = padded.shape != pool.shape
+    is_pooled = not has_target and settings.estimand == "ate"
     masses = torch.stack([aim.masses] if is_pooled else [aim.masses, padded], 2)
-    embeddings = torch.zeros_like(masses)  # with a dose, the target is the origin
-    if bound.own is None:
+    embeddings = torch.zeros_like(masses)  # a dose's matrix is centred on the target, whose embedding is zero
+    if bound.undosed is None:
         embeddings = multiply(gram, masses, merging=n > _MERGED_ROWS and not gram.is_factored)
     embedding = embeddings[..., 0]
     of_pool = embeddings[:, :n, -1]
-    if padded.shape != pool.shape:
+    if has_target and bound.undosed is None:
         findings.error(~embedding.isfinite(), "The kernel's values overflow on target. Rescale it as x is.")
         gram = gram.on_first(n)
     diagonal = gram.diagonal() if limit is None else gram.diagonal() - limit.added[:, None]
     mean = (pool * of_pool).sum(1)
-    sizes = _sizes(x.detach(), pool, *(bound.own or (diagonal, mean)), bound.bandwidth, findings)
-    if bound.own is not None:
+    sizes = _sizes(x.detach(), pool, *(bound.undosed or (diagonal, mean)), bound.bandwidth, findings)
+    if bound.undosed is not None:
         variance = (pool * diagonal).sum(1)
-        findings.error(~variance.isfinite(), "The dose overflows. Rescale z.")
+        findings.error(
+            ~variance.isfinite(),
+            "The dose overflows, or the kernel's values overflow on target. Rescale z, or target as x is."
+            if has_target
+            else "The dose overflows. Rescale z.",
+        )
         scale = variance.detach().clamp(min=math.prod(margin_weights(x.shape[2])))
         sizes = _Sizes(variance, scale, variance <= 1e-13 * scale)
     counted = (groups.weight > 0).double().sum(1, keepdim=True)
@@ -194,21 +200,25 @@ def _bind(
     pool = _normalised(groups.weight)
     error = None
     limit = None
-    own = None
-    padded = torch.nn.functional.pad(pool, (0, points.shape[1] - pool.shape[1]))
+    undosed = None
+    n = pool.shape[1]
+    padded = torch.nn.functional.pad(pool, (0, points.shape[1] - n))
     gram, bandwidth = bind(kernel, points, settings.backend, padded > 0)
     if dose is not None:
         exact = settings.solver != "low_rank"
         margins = margin_weights(points.shape[2])
-        dosed = with_dose(gram.sharded(ranks if exact else ALONE), dose, pool, margins, exact)
-        gram, own = dosed.gram.sharded(ALONE), (gram.diagonal(), dosed.mean)
+        target = aim.masses if points.shape[1] > n else None
+        dosed = with_dose(gram.sharded(ranks if exact else ALONE), dose, pool, margins, exact, target)
+        undosed = gram.diagonal()[:, :n], dosed.mean
+        gram = dosed.gram.sharded(ALONE)
     if groups.is_sampled:
         limit = limit_freedom(gram, groups, pool, dose is not None)
         gram = limit.gram
     if settings.solver == "low_rank":
         rank = int(settings.rank or DEFAULT_RANK)
-        gram, error = approximate(gram, padded + aim.masses > 0, rank, ranks, dose is not None)
-    return _Bound(gram, bandwidth, limit, error, own)
+        counted = padded + aim.masses > 0 if dose is None else pool > 0
+        gram, error = approximate(gram, counted, rank, ranks, dose is not None)
+    return _Bound(gram, bandwidth, limit, error, undosed)
 
 
 def _weights(masses: Tensor, weighted: Tensor, groups: Groups, cap: float | None) -> Tensor:

@@ -71,10 +71,30 @@ def _for_groups(powers: Tensor, has_two: Tensor, groups: Groups, target: Tensor,
     return _Features(values, torch.ones_like(values[0, 0], dtype=torch.bool))
 
 
-def _for_dose(powers: Tensor, has_two: Tensor, pool: Tensor, order: int) -> _Features:
-    """The dose is the last column. The margins hold exactly, so the tolerance bounds the correlations."""
-    values, variances = _around(powers, pool, has_two)
-    values = _in_units(values, variances, variances)
+def _with_dose(values: Tensor, dose: Tensor, groups: Groups) -> Tensor:
+    """Append the dose as a column. A target's rows have none, so they repeat that of a row that counts."""
+    filler = dose.detach().gather(1, groups.weight.argmax(1, keepdim=True))
+    column = torch.cat([dose, filler.expand(-1, values.shape[1] - dose.shape[1])], 1)
+    return torch.cat([values, column[..., None]], 2)
+
+
+def _for_dose(powers: Tensor, has_two: Tensor, groups: Groups, target: Tensor, order: int) -> _Features:
+    """Standardise the covariates' powers on the target, and the dose's on the rows, and add their products.
+
+    The dose is the last column of each power. The means hold exactly, so the tolerance bounds only the
+    correlations.
+    """
+    n = groups.label.shape[1]
+    values, variances = _around(powers, target, has_two)
+    if powers.shape[1] == n:
+        values = _in_units(values, variances, variances)
+    else:
+        width = powers.shape[2] // order
+        is_dose = torch.arange(powers.shape[2], device=powers.device) % width == width - 1
+        on_rows, row_variances = _around(powers[:, :n], groups.masses, has_two)
+        values = torch.where(is_dose, on_rows, values[:, :n])
+        variances = torch.where(is_dose, row_variances, variances)
+        values = _in_units(values, variances, groups.masses[:, None] @ values.square())
     by_power = values.unflatten(2, (order, -1))
     values = torch.cat([values, by_power[..., :-1].flatten(2) * by_power[:, :, 0, -1:]], 2)
     return _Features(values, torch.arange(values.shape[2], device=values.device) >= powers.shape[2])
@@ -103,7 +123,7 @@ def hold_moments(
     tolerance = float(settings.moment_tolerance)
     values = points if columns.values is None else columns.values.reshape(*points.shape[:2], -1)
     names = columns.names or tuple([f"x[:, {j}]" for j in range(values.shape[2])])
-    values = values if dose is None else torch.cat([values, dose[..., None]], 2)
+    values = values if dose is None else _with_dose(values, dose, groups)
     extra = points.shape[1] - groups.label.shape[1]
     counted = pad(groups.weight, (0, extra)) + target > 0
     pooled = settings.estimand == "ate" and not extra
@@ -113,7 +133,7 @@ def hold_moments(
         return (
             _for_groups(*powers, groups, target, pooled or columns.pooled)
             if dose is None
-            else _for_dose(*powers, target, order)
+            else _for_dose(*powers, groups, target, order)
         )
 
     # Powers of centred columns are less collinear, and at no tolerance they are the same constraints.

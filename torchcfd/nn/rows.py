@@ -81,8 +81,6 @@ def rank_labels(z: Tensor, present: Tensor) -> Tensor:
 
 def split_dose(rows: Rows, dtype: torch.dtype, findings: Findings) -> tuple[Rows, Tensor]:
     """Return the rows as a single group, and their dose. Padding gets that of a row that counts."""
-    if rows.target is not None:
-        raise ValueError("With continuous=True the target is the sample itself. Leave target out.")
     dose = rows.z.to(dtype)
     if rows.mask is not None:
         present = rows.mask != 0

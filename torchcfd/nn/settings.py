@@ -39,8 +39,8 @@ def _check_dose_and_moments(settings: Settings) -> None:
     choose("continuous", settings.continuous, (True, False))
     if settings.continuous and (settings.estimand != "ate" or settings.focal is not None):
         raise ValueError(
-            "With continuous=True there are no treated and no controls, so the target is the whole sample. "
-            "Leave estimand and focal out."
+            "With continuous=True there are no treated and no controls. Leave estimand and focal out; to "
+            "weight toward another population, pass its rows as target."
         )
     if settings.moments is not None:
         as_count("moments", settings.moments, 0)

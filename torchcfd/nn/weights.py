@@ -81,12 +81,13 @@ class CFDWeights(nn.Module):
     distributed : bool or ProcessGroup
         Treat all ranks' rows as one sample. Each rank passes its own rows, and gets their weights.
     continuous : bool
-        z is a dose, and the weights make it independent of x while both keep their distributions. They have
-        mean one, and a gradient in the dose too. Give the dose and the columns of x spreads near one.
+        z is a dose, and the weights make it independent of x while both keep their distributions. With a
+        target, x takes the target's distribution instead. The weights have mean one, and a gradient in the
+        dose too. Give the dose and the columns of x spreads near one.
     moments : int, optional
         Also hold the target's mean of each column's powers, up to this one, in every weighted group. For a
-        dose: hold those of x and of the dose, and leave the dose uncorrelated with those of x. If no weights
-        can, a ValueError names the columns and the least tolerance that would do.
+        dose, also keep the sample's means of the dose's powers, and leave the dose uncorrelated with the
+        powers of x. If no weights can, a ValueError names the columns and the least tolerance that would do.
     moment_tolerance : float
         The standardised mean difference, or for a dose the correlation, that a moment may keep.
 
@@ -183,7 +184,7 @@ class CFDWeights(nn.Module):
             Non-negative sampling weights. They are included in the result. A row with zero gets zero,
             and does not count in its group's mean.
         target : Tensor, (..., m, d), optional
-            Another sample to weight toward. One group is then enough.
+            Another sample to weight toward. One group is then enough. It needs no labels or doses.
         mask : Tensor of bool, (..., n), optional
             False for padding, which may hold anything and gets a weight of zero.
         target_weight : Tensor, (..., m), optional

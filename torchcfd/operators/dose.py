@@ -1,7 +1,8 @@
 """The matrix whose quadratic form says how far a weighted dose is from being independent of the covariates.
 
-With Cˣ and Cᴬ the two centred Gram matrices, it is Q = (Cˣ + c_A)∘(Cᴬ + c_X) − c_A c_X. The target, the
-product of the two margins, is the origin of its feature space, so Q needs no further centring.
+It is Q = (Cˣ + c_A)∘(Cᴬ + c_X) − c_A c_X. Cˣ is the covariates' Gram matrix, centred on their target
+distribution, and Cᴬ is the dose's, centred on the rows' doses. The product of those two distributions is then
+the origin of Q's feature space, so Q needs no further centring.
 """
 
 from typing import NamedTuple
@@ -22,7 +23,7 @@ _EXACT_ROWS = 4 * _LANDMARKS
 
 class Dosed(NamedTuple):
     gram: Operator
-    mean: Tensor  # (B,): of the covariates' own kernel, over all pairs
+    mean: Tensor  # (B,): the mean of the covariates' kernel over all pairs of rows, without the target's
 
 
 def margin_weights(columns: int) -> tuple[float, float]:
@@ -31,16 +32,17 @@ def margin_weights(columns: int) -> tuple[float, float]:
     return of_dose, 1 - of_dose
 
 
-def _centre(gram: Operator, pool: Tensor) -> Tensor:
-    embedding = multiply(gram, pool[..., None])[..., 0]
-    return embedding - (pool * embedding).sum(1, keepdim=True) / 2
+def _centre(gram: Operator, masses: Tensor) -> Tensor:
+    """Return c such that K[i, j] − c[i] − c[j] is centred on the distribution with these (B, n) masses."""
+    embedding = multiply(gram, masses[..., None])[..., 0]
+    return embedding - (masses * embedding).sum(1, keepdim=True) / 2
 
 
-def _centre_in_linear_time(gram: Operator, pool: Tensor) -> Tensor:
-    """Centre on the signed masses on some landmarks that are nearest to the `pool`."""
-    chosen = gram.take(spread_rows(pool > 0, _LANDMARKS))
+def _centre_in_linear_time(gram: Operator, masses: Tensor) -> Tensor:
+    """Approximate `_centre`, by the signed masses on a few landmarks that are nearest to `masses`."""
+    chosen = gram.take(spread_rows(masses > 0, _LANDMARKS))
     inner = entries(chosen)
-    pull = multiply(chosen.against(gram), pool[..., None])
+    pull = multiply(chosen.against(gram), masses[..., None])
     means = inner.mean(2, keepdim=True)
     centred = inner - means - means.mT + means.mean(1, keepdim=True)
     pull = pull - means
@@ -49,29 +51,44 @@ def _centre_in_linear_time(gram: Operator, pool: Tensor) -> Tensor:
     moved = torch.cholesky_solve(
         pull - pull.mean(1, keepdim=True), torch.linalg.cholesky_ex(centred + jitter)[0]
     )
-    masses = moved - moved.mean(1, keepdim=True) + 1 / _LANDMARKS
-    return multiply(gram.against(chosen), masses)[..., 0] - (masses.mT @ inner @ masses)[..., 0] / 2
+    signed = moved - moved.mean(1, keepdim=True) + 1 / _LANDMARKS
+    return multiply(gram.against(chosen), signed)[..., 0] - (signed.mT @ inner @ signed)[..., 0] / 2
 
 
 def with_dose(
-    gram: Operator, dose: Tensor, pool: Tensor, margins: tuple[float, float], exact: bool = True
+    gram: Operator,
+    dose: Tensor,
+    pool: Tensor,
+    margins: tuple[float, float],
+    exact: bool = True,
+    target: Tensor | None = None,
 ) -> Dosed:
-    """Centre on the masses `pool` (B, n). Unless `exact`, the time is linear in n."""
+    """Return Q on the n rows, given the covariates' `gram` and the `margins` (c_A, c_X).
+
+    The `dose` (B, n) is centred on the rows' masses, `pool` (B, n). So are the covariates, unless `target`
+    (B, n + m) gives other masses; `gram` then covers the n rows followed by the target's m rows.
+    Unless `exact`, a large problem is centred approximately, in time linear in n and m.
+    """
+    n = pool.shape[1]
+    m = gram.points.shape[1] - n
     terms: list[Term] = []
     of_dose, of_x = margins
     mean = torch.zeros_like(pool[:, 0])
     dose = dose - (pool * dose).detach().sum(1, keepdim=True)
     alone = Operator([Term("energy", dose[..., None], None)], [None], gram.backend.replace("keops", "torch"))
     w = _centre(alone, pool) - of_x / 2
-    centre = _centre if exact or pool.shape[1] <= _EXACT_ROWS else _centre_in_linear_time
+    centre = _centre if exact or max(n, m) <= _EXACT_ROWS else _centre_in_linear_time
     for term, coefficient in zip(gram.terms, gram.coefficients, strict=True):
-        u = centre(Operator([term], [None], gram.backend, gram.ranks), pool)
+        summand = Operator([term], [None], gram.backend, gram.ranks)
+        on_rows = summand.on_first(n) if m else summand
+        on_pool = centre(on_rows, pool)
+        u = on_pool if target is None else centre(summand, target)[:, :n]
         t = torch.zeros_like(w)
         size = 1.0 if coefficient is None else coefficient
-        mean = mean + 2 * size * (pool * u).sum(1)
+        mean = mean + 2 * size * (pool * on_pool).sum(1)
         if not terms:  # the first carries the constants
             u = u - of_dose / (2 * size)
             t = t + of_dose * of_x / (2 * size)
-        points = torch.cat([term.x, torch.stack([u, dose, w, t], 2)], 2)
+        points = torch.cat([on_rows.points, torch.stack([u, dose, w, t], 2)], 2)
         terms.append(make_term(term.formula + DOSE, points, None, term.parameters))
     return Dosed(Operator(terms, gram.coefficients, gram.backend, gram.ranks), mean)

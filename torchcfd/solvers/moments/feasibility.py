@@ -5,6 +5,7 @@ the tolerance relaxes, and nearly zero for the others. Mehrotra's interior-point
 in a few steps of n m² work each, with no pass over the kernel.
 """
 
+import itertools
 import json
 import math
 from typing import NamedTuple
@@ -125,15 +126,36 @@ def _least(program: _Program, enough: float, accuracy: float) -> _Least:
     return _Least(program.t[..., 0] * present, blame)
 
 
+def _culprits(least: _Least, failed: Tensor, names: list[str]) -> str:
+    """List the moments that are most to blame in the `failed` (B, G) groups."""
+    blame = least.blame[failed].amax(0)
+    culprits = [names[j] for j in blame.argsort(descending=True).tolist() if blame[j] >= 0.02 * blame.max()]
+    return listing(culprits, 8, str)
+
+
+def _in_how_many(failed: Tensor) -> str:
+    return f" in {int(failed.any(1).sum())} of {len(failed)} problems" if len(failed) > 1 else ""
+
+
+def _check_exact_moments(program: _Program, names: list[str]) -> None:
+    """Raise an error if the moments that no tolerance relaxes cannot be met, even without the others."""
+    least = _least(program, PRECISION / 10, 2e-4)
+    failed = least.tolerance > PRECISION
+    if failed.any():
+        raise ValueError(
+            f"No weights meet the moments of {_culprits(least, failed, names)}{_in_how_many(failed)}: the "
+            "rows do not reach far enough toward the target. With a dose the means are held exactly, so no "
+            "moment_tolerance would do. Leave such columns out, raise any max_weight, or narrow the target."
+        )
+
+
 def _complaint(least: _Least, tolerance: float, names: list[str]) -> str:
     failed = least.tolerance > tolerance + PRECISION
     needed = 1.001 * float(least.tolerance.max())
     unit = 10 ** (math.floor(math.log10(needed)) - 2)
-    blame = least.blame[failed].amax(0)
-    culprits = [names[j] for j in blame.argsort(descending=True).tolist() if blame[j] >= 0.02 * blame.max()]
-    where = f" in {int(failed.any(1).sum())} of {len(failed)} problems" if len(failed) > 1 else ""
+    where = _in_how_many(failed)
     return (
-        f"No weights meet the moments of {listing(culprits, 8, str)} at "
+        f"No weights meet the moments of {_culprits(least, failed, names)} at "
         f"moment_tolerance={tolerance:g}{where}: the rows do not reach far enough toward the target. The "
         f"least tolerance that would do is moment_tolerance={math.ceil(needed / unit) * unit:.3g}. Or leave "
         "such columns out, raise any max_weight, or narrow the population."
@@ -161,6 +183,10 @@ def unmet_moments(
     least = _least(_Program(features, kappa, member, start, upper), enough, 1.0)
     unmet = (least.tolerance > tolerance + PRECISION).any(1)
     if json.loads(names) and unmet.any():
+        if not relaxed.all():
+            exact = features[..., ~relaxed]
+            program = _Program(exact, torch.ones_like(exact[0, 0]), member, start, upper)
+            _check_exact_moments(program, list(itertools.compress(json.loads(names), (~relaxed).tolist())))
         closer = _least(_Program(stated, kappa, member, start, upper), enough, 2e-4)
         shown = closer if (closer.tolerance > tolerance + PRECISION).any() else least
         raise ValueError(_complaint(shown, tolerance, json.loads(names)))
