@@ -16,7 +16,8 @@ import torch
 from torch import Tensor
 
 from torchcfd.nn import cfd_weights
-from torchcfd.operators import gram, keops, native
+from torchcfd.operators import gram
+from torchcfd.operators.backends import keops, native
 from torchcfd.solvers.choice import SOLVERS
 from torchcfd.support.warnings import FallbackWarning
 

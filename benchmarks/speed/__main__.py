@@ -15,7 +15,7 @@ import torch
 
 from benchmarks.common.commands import new_parser, parse_sections
 from benchmarks.speed import constraints, estimates, jobs, layer, products, ranks, scale, tables
-from torchcfd.operators import native
+from torchcfd.operators.backends import native
 
 SECTIONS = {
     "gram": products.against_peers,

@@ -6,7 +6,7 @@ import torchcfd
 from benchmarks.common.records import print_table
 from benchmarks.speed.measure import duration, error, in_fresh_process, timed
 from torchcfd import kernels
-from torchcfd.operators import native
+from torchcfd.operators.backends import native
 
 
 def _inputs(n, width, device):

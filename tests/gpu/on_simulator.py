@@ -11,7 +11,9 @@ from tests.gpu.doors import DOORS, STUDIES, differentiated, distance, through
 from tests.gpu.simulated import DEVICE, watching
 from tests.reference import sample
 from torchcfd import CFDLoss, CFDWeights, doctor
-from torchcfd.operators import backends, cholesky, tiled
+from torchcfd.operators.backends import choice as backends
+from torchcfd.operators.backends import tiled
+from torchcfd.operators.factorisation import cholesky
 from torchcfd.outcomes import systems
 from torchcfd.solvers import memory
 from torchcfd.support import devices, ranks

@@ -9,7 +9,7 @@ import torchcfd
 from tests.operators import suite
 from tests.reference import KERNELS, reference_weights, relative_error, sample
 from torchcfd import kernels
-from torchcfd.operators import keops
+from torchcfd.operators.backends import keops
 
 slow = pytest.mark.slow
 DTYPES = [torch.float32, torch.float64]

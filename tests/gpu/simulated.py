@@ -13,7 +13,7 @@ from torch.utils._python_dispatch import return_and_correct_aliasing
 from torch.utils._pytree import tree_leaves, tree_map_only
 from torch.utils.backend_registration import _setup_privateuseone_for_python_backend
 
-from torchcfd.operators import tiled
+from torchcfd.operators.backends import tiled
 
 _setup_privateuseone_for_python_backend("sim")
 torch.sim.get_amp_supported_dtype = lambda: [torch.float16, torch.bfloat16]

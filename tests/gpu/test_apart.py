@@ -47,7 +47,7 @@ def test_a_driver_without_headers(tmp_path):
     (tmp_path / "include" / "nvrtc.h").unlink()
     program = """
 import pykeops.torch.generic.generic_red as reductions, torch
-from torchcfd.operators import keops
+from torchcfd.operators.backends import keops
 reductions.get_tag_backend = lambda *_: (1, 0, 1)
 assert keops.library().config.gpu_available
 print(keops._probe(torch.device("cpu")))

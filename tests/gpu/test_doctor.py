@@ -6,7 +6,7 @@ import sys
 import pytest
 
 from torchcfd import doctor
-from torchcfd.operators import keops, tiled
+from torchcfd.operators.backends import keops, tiled
 from torchcfd.solvers import matrix_free
 
 

@@ -11,7 +11,8 @@ import pytest
 import torch
 
 import torchcfd
-from torchcfd.operators import backends, keops, keops_runtime
+from torchcfd.operators.backends import choice as backends
+from torchcfd.operators.backends import keops, keops_runtime
 from torchcfd.solvers import choice
 from torchcfd.support import devices, settings
 

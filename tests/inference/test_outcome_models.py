@@ -8,7 +8,7 @@ from sklearn.preprocessing import StandardScaler
 
 from tests.inference.cases import Unweighted, confounded, randomised, welch_error
 from torchcfd.inference import estimate_effect
-from torchcfd.operators import native
+from torchcfd.operators.backends import native
 
 
 @pytest.mark.parametrize("estimand", ["ate", "att"])

@@ -12,7 +12,7 @@ import torchcfd
 from tests.operators.suite import RationalQuadratic
 from tests.reference import KERNELS, relative_error, sample
 from torchcfd import CFDLoss, CFDWeights, kernels
-from torchcfd.operators import native
+from torchcfd.operators.backends import native
 
 X, Z = sample(30)
 

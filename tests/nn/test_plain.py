@@ -6,7 +6,7 @@ import torch
 from tests.reference import KERNELS, relative_error, sample
 from torchcfd import CFDWeights, ConvergenceWarning, kernels
 from torchcfd.nn import weights
-from torchcfd.operators import native
+from torchcfd.operators.backends import native
 
 
 def results(layer, x, z, mask):

@@ -12,7 +12,8 @@ from tests.reference import (
     sample,
 )
 from torchcfd import kernels
-from torchcfd.operators import backends, native
+from torchcfd.operators.backends import choice as backends
+from torchcfd.operators.backends import native
 
 DTYPES = [torch.float32, torch.float64]
 

@@ -13,7 +13,7 @@ import torchcfd
 from tests.constrained import dose_matrix, dosed
 from tests.operators import suite
 from tests.reference import KERNELS, reference_weights, relative_error, sample
-from torchcfd.operators import keops
+from torchcfd.operators.backends import keops
 
 slow = pytest.mark.slow
 

@@ -3,7 +3,7 @@ import torch
 
 import torchcfd
 from tests.reference import relative_error, sample
-from torchcfd.operators import native
+from torchcfd.operators.backends import native
 
 
 @pytest.mark.parametrize("dtype", [torch.float64, torch.float32])

@@ -7,8 +7,8 @@ from scipy.spatial.distance import cdist
 
 import torchcfd
 from tests.reference import relative_error, sample
-from torchcfd.operators.neighbours import nearest_earlier
-from torchcfd.operators.remainder import NEIGHBOURS, Local
+from torchcfd.operators.factorisation.neighbours import nearest_earlier
+from torchcfd.operators.factorisation.remainder import NEIGHBOURS, Local
 
 BOTH = pytest.mark.parametrize("natively", [True, False])
 

@@ -6,7 +6,7 @@ import torch
 from tests.reference import reference_weights, relative_error, sample
 from torchcfd import CFDWeights, kernels
 from torchcfd.nn import balancing
-from torchcfd.operators import splitting
+from torchcfd.operators.factorisation import splitting
 from torchcfd.operators.operator import Operator
 from torchcfd.solvers import matrix_free
 

@@ -10,7 +10,7 @@ from torchcfd.checks.tensors import working_dtype
 from torchcfd.kernels import Kernel, as_kernel
 from torchcfd.nn import sharing
 from torchcfd.nn.rows import Rows, check_values, split_dose
-from torchcfd.operators.backends import check_backend
+from torchcfd.operators.backends.choice import check_backend
 from torchcfd.operators.differentiable import multiply, pairwise_imbalance
 from torchcfd.operators.dose import margin_weights, with_dose
 from torchcfd.operators.flatness import bind_checked

@@ -17,7 +17,7 @@ from torchcfd.checks.tensors import working_dtype
 from torchcfd.kernels import Kernel
 from torchcfd.nn.rows import Rows
 from torchcfd.nn.settings import Settings
-from torchcfd.operators import native
+from torchcfd.operators.backends import native
 from torchcfd.operators.binding import bind
 from torchcfd.operators.operator import Operator
 from torchcfd.solvers import active_set

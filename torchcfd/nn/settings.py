@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 from torch import Tensor
 
 from torchcfd.checks.arguments import ESTIMANDS, as_count, as_positive, check_range, is_number
-from torchcfd.operators.backends import check_backend
+from torchcfd.operators.backends.choice import check_backend
 from torchcfd.solvers.choice import check_solver
 from torchcfd.support.words import choose
 

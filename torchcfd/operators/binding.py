@@ -6,7 +6,7 @@ from torch import Tensor
 from torchcfd.kernels import Kernel
 from torchcfd.kernels.base import beside, per_column
 from torchcfd.kernels.formulas import is_custom
-from torchcfd.operators.backends import choose_backend
+from torchcfd.operators.backends.choice import choose_backend
 from torchcfd.operators.median import median_distance
 from torchcfd.operators.operator import Operator
 from torchcfd.operators.packing import make_term

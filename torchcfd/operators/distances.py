@@ -9,7 +9,7 @@ from torchcfd.checks.arrays import paired
 from torchcfd.checks.findings import Findings
 from torchcfd.checks.tensors import as_points, as_row_values, batch_shape, flatten, working_dtype
 from torchcfd.kernels import Kernel, as_kernel
-from torchcfd.operators.backends import choose_backend
+from torchcfd.operators.backends.choice import choose_backend
 from torchcfd.operators.differentiable import multiply
 from torchcfd.operators.flatness import bind_checked
 from torchcfd.operators.lazy_gram import pooled

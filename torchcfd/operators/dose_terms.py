@@ -11,8 +11,8 @@ import torch
 from torch import Tensor
 
 from torchcfd.kernels.formulas import DOSE_COLUMNS, undosed
-from torchcfd.operators import line, tiled
-from torchcfd.operators.backends import Backend
+from torchcfd.operators.backends import line, tiled
+from torchcfd.operators.backends.choice import Backend
 from torchcfd.operators.terms import Gradients, Term
 
 _Factors = Callable[[Tensor, Tensor, Tensor], tuple[Tensor, Tensor]]

@@ -3,8 +3,8 @@
 import torch
 from torch import Tensor
 
-from torchcfd.operators.cholesky import pivoted_cholesky
 from torchcfd.operators.differentiable import entries, multiply
+from torchcfd.operators.factorisation.cholesky import pivoted_cholesky
 from torchcfd.operators.operator import Operator, rows_at
 from torchcfd.operators.packing import pack, unpack
 from torchcfd.operators.terms import FeatureTerm

@@ -10,8 +10,8 @@ from collections.abc import Iterator
 import torch
 from torch import Tensor
 
-from torchcfd.operators import native
-from torchcfd.operators.backends import BACKENDS
+from torchcfd.operators.backends import native
+from torchcfd.operators.backends.choice import BACKENDS
 from torchcfd.operators.operator import rows_at
 from torchcfd.support.devices import lower_median
 from torchcfd.support.ops import operator

@@ -5,9 +5,9 @@ from typing import Any, cast
 
 from torch import Tensor
 
-from torchcfd.operators.backends import BACKENDS
-from torchcfd.operators.remainder import Diagonal
-from torchcfd.operators.splitting import Split, split
+from torchcfd.operators.backends.choice import BACKENDS
+from torchcfd.operators.factorisation.remainder import Diagonal
+from torchcfd.operators.factorisation.splitting import Split, split
 from torchcfd.operators.terms import FeatureTerm, Gradients, LinearTerm, Term
 from torchcfd.support.ranks import ALONE, Ranks
 from torchcfd.support.settings import full_precision

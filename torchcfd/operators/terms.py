@@ -7,9 +7,9 @@ import torch
 from torch import Tensor
 
 from torchcfd.kernels.formulas import evaluate, is_custom, owner
-from torchcfd.operators import line, native, tiled
-from torchcfd.operators.backends import Backend
-from torchcfd.operators.factors import expand, project
+from torchcfd.operators.backends import line, native, tiled
+from torchcfd.operators.backends.choice import Backend
+from torchcfd.operators.factorisation.factors import expand, project
 from torchcfd.support.ranks import ALONE, Ranks
 
 Gradients = list[Tensor | None]

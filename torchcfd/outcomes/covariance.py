@@ -14,7 +14,7 @@ import torch
 from torch import Tensor
 
 from torchcfd.kernels import Kernel
-from torchcfd.operators.backends import choose_backend
+from torchcfd.operators.backends.choice import choose_backend
 from torchcfd.operators.binding import bind
 from torchcfd.operators.operator import Index, Operator
 from torchcfd.operators.terms import Term

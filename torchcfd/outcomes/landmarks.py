@@ -3,7 +3,7 @@
 import torch
 from torch import Tensor
 
-from torchcfd.operators.cholesky import pivoted_cholesky
+from torchcfd.operators.factorisation.cholesky import pivoted_cholesky
 from torchcfd.operators.operator import Index
 from torchcfd.outcomes.covariance import Covariance, Sites, pick, spread
 from torchcfd.support.randomness import shuffled

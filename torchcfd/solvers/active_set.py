@@ -3,7 +3,7 @@
 import torch
 from torch import Tensor
 
-from torchcfd.operators import native
+from torchcfd.operators.backends import native
 from torchcfd.solvers import dense
 from torchcfd.solvers.interior_point import minimise
 from torchcfd.solvers.memory import in_parts

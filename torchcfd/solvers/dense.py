@@ -5,7 +5,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchcfd.operators import native
+from torchcfd.operators.backends import native
 from torchcfd.solvers.memory import in_parts
 from torchcfd.solvers.problem import Problem, Subset
 from torchcfd.solvers.search import Enough

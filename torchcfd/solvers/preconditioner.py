@@ -5,8 +5,8 @@ import math
 import torch
 from torch import Tensor
 
-from torchcfd.operators import factors
-from torchcfd.operators.splitting import Split
+from torchcfd.operators.factorisation import factors
+from torchcfd.operators.factorisation.splitting import Split
 from torchcfd.solvers.problem import Problem
 
 

@@ -10,8 +10,9 @@ from typing import Any, Protocol
 import torch
 from torch import Tensor
 
-from torchcfd.operators import factors, native
-from torchcfd.operators.neighbours import coarse_to_fine, nearest_earlier
+from torchcfd.operators.backends import native
+from torchcfd.operators.factorisation import factors
+from torchcfd.operators.factorisation.neighbours import coarse_to_fine, nearest_earlier
 from torchcfd.support.settings import full_precision
 
 NEIGHBOURS = 23

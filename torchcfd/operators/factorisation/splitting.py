@@ -3,9 +3,9 @@
 import torch
 from torch import Tensor
 
-from torchcfd.operators import factors
-from torchcfd.operators.cholesky import Pivoted, pivoted_cholesky
-from torchcfd.operators.remainder import Diagonal, Local, Matrix
+from torchcfd.operators.factorisation import factors
+from torchcfd.operators.factorisation.cholesky import Pivoted, pivoted_cholesky
+from torchcfd.operators.factorisation.remainder import Diagonal, Local, Matrix
 from torchcfd.support.randomness import shuffled
 from torchcfd.support.ranks import Ranks
 from torchcfd.support.settings import full_precision

@@ -5,7 +5,7 @@ import math
 import torch
 from torch import Tensor
 
-from torchcfd.operators import native
+from torchcfd.operators.backends import native
 from torchcfd.support.randomness import shuffled
 
 

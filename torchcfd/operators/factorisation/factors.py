@@ -3,7 +3,7 @@
 import torch
 from torch import Tensor
 
-from torchcfd.operators import native
+from torchcfd.operators.backends import native
 
 
 def _piece_rows(factor: Tensor) -> int:

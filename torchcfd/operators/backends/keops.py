@@ -10,8 +10,8 @@ import torch
 from torch import Tensor
 
 from torchcfd.kernels.formulas import evaluate, is_custom
-from torchcfd.operators import tiled
-from torchcfd.operators.keops_runtime import library, running
+from torchcfd.operators.backends import tiled
+from torchcfd.operators.backends.keops_runtime import library, running
 
 _MOST_COLUMNS = 64  # above 146 KeOps changes its GPU scheme, and that one fails on our formulas
 _TOOLKIT = (

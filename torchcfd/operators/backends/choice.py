@@ -7,7 +7,7 @@ from typing import Protocol
 import torch
 from torch import Tensor
 
-from torchcfd.operators import keops, native, tiled
+from torchcfd.operators.backends import keops, native, tiled
 from torchcfd.support.ops import constant_when_compiled
 from torchcfd.support.warnings import FallbackWarning, warn
 from torchcfd.support.words import choose

@@ -5,7 +5,7 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 
-from torchcfd.operators import tiled
+from torchcfd.operators.backends import tiled
 from torchcfd.support.devices import has_float64
 
 _LEAST_ROWS = 1000  # below this, all pairs are quicker

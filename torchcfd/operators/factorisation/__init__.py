@@ -1,0 +1,1 @@
+"""Low-rank factors of a Gram matrix and sparse inverses of what they leave, for preconditioning."""
