@@ -15,17 +15,19 @@ Ridge = float | str | Tensor
 
 
 class Settings(NamedTuple):
-    estimand: str
-    focal: float | None
-    three_way: bool
-    ridge: Ridge
-    max_weight: float | None
-    solver: str
-    backend: str
-    tol: float | None
-    max_iter: int | None
-    rank: int | None
-    distributed: Any
+    """The options of `CFDWeights` other than its kernel, with their defaults."""
+
+    estimand: str = "ate"
+    focal: float | None = None
+    three_way: bool = True
+    ridge: Ridge = 0.01
+    max_weight: float | None = None
+    solver: str = "auto"
+    backend: str = "auto"
+    tol: float | None = None
+    max_iter: int | None = None
+    rank: int | None = None
+    distributed: Any = False
     continuous: bool = False
     moments: int | None = None
     moment_tolerance: float = 0.0
@@ -50,30 +52,39 @@ def _check_dose_and_moments(settings: Settings) -> None:
 
 
 def check(settings: Settings) -> None:
-    estimand, focal, three_way, ridge, max_weight, solver, backend, tol, max_iter, rank = settings[:10]
-    choose("estimand", estimand, ESTIMANDS)
-    if focal is not None and not isinstance(focal, (int, float, Real)):
-        raise TypeError(f"focal must be one of z's labels, a number, but got {focal!r}.")
-    if three_way not in (True, False):
-        raise TypeError(f"three_way must be True or False, but got {three_way!r}.")
+    choose("estimand", settings.estimand, ESTIMANDS)
+    if settings.focal is not None and not isinstance(settings.focal, (int, float, Real)):
+        raise TypeError(f"focal must be one of z's labels, a number, but got {settings.focal!r}.")
+    if settings.three_way not in (True, False):
+        raise TypeError(f"three_way must be True or False, but got {settings.three_way!r}.")
+    _check_ridge(settings.ridge)
+    _check_max_weight(settings.max_weight)
+    if settings.tol is not None:
+        as_positive("tol", settings.tol)
+    if settings.max_iter is not None:
+        as_count("max_iter", settings.max_iter, 1)
+    if settings.rank is not None:
+        as_count("rank", settings.rank, 1)
+    check_solver(settings.solver)
+    _check_dose_and_moments(settings)
+    check_backend(settings.backend)
+    if settings.rank is not None and settings.solver != "low_rank":
+        raise ValueError(
+            f"rank={settings.rank} applies only to solver='low_rank', but solver is {settings.solver!r}."
+        )
+
+
+def _check_ridge(ridge: Ridge) -> None:
     if isinstance(ridge, Tensor):
         if ridge.numel() != 1:
             raise ValueError(f"ridge must be a single number, but has shape {tuple(ridge.shape)}.")
     elif ridge != "paper" and not (is_number(ridge) and 0 <= ridge < math.inf):  # type: ignore[operator]
         raise ValueError(f"ridge must be a non-negative number, a tensor or 'paper', but got {ridge!r}.")
+
+
+def _check_max_weight(max_weight: float | None) -> None:
     if max_weight is not None and not (is_number(max_weight) and max_weight >= 1):
         raise ValueError(
             f"max_weight must be at least 1, but got {max_weight!r}. Each group's weights have mean one, "
             "so no weights can satisfy a lower bound than that."
         )
-    if tol is not None:
-        as_positive("tol", tol)
-    for name, number in (("max_iter", max_iter), ("rank", rank)):
-        if number is not None:
-            as_count(name, number, 1)
-    check_solver(solver)
-    if settings[11:] != (False, None, 0.0):
-        _check_dose_and_moments(settings)
-    check_backend(backend)
-    if rank is not None and solver != "low_rank":
-        raise ValueError(f"rank={rank} applies only to solver='low_rank', but solver is {solver!r}.")

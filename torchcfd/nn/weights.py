@@ -17,7 +17,6 @@ from torchcfd.solvers import Solution
 from torchcfd.support.devices import has_float64
 from torchcfd.support.ranks import Ranks
 
-_DEFAULTS = Settings("ate", None, True, 0.01, None, "auto", "auto", None, None, None, False)
 _OF_X = Columns()
 
 
@@ -147,7 +146,7 @@ class CFDWeights(nn.Module):
         check(self._settings())
 
     def _settings(self) -> Settings:
-        return Settings(*[getattr(self, name) for name in Settings._fields])
+        return Settings(**{name: getattr(self, name) for name in Settings._fields})
 
     def solve(
         self,
@@ -194,7 +193,8 @@ class CFDWeights(nn.Module):
 
     def extra_repr(self) -> str:
         shown = []
-        for name, value, default in zip(Settings._fields, self._settings(), _DEFAULTS, strict=True):
+        for name, default in Settings._field_defaults.items():
+            value = getattr(self, name)
             if isinstance(value, Tensor):
                 shown.append(f"{name}=<{type(value).__name__}>")
             elif value != default:
@@ -241,7 +241,20 @@ def cfd_weights(
     tensor([0.5000, 2.0000, 0.5000, 1.0000])
     """
     settings = Settings(
-        estimand, focal, three_way, ridge, max_weight, solver, backend, tol, max_iter, rank, distributed
-    )._replace(continuous=continuous, moments=moments, moment_tolerance=moment_tolerance)
+        estimand=estimand,
+        focal=focal,
+        three_way=three_way,
+        ridge=ridge,
+        max_weight=max_weight,
+        solver=solver,
+        backend=backend,
+        tol=tol,
+        max_iter=max_iter,
+        rank=rank,
+        distributed=distributed,
+        continuous=continuous,
+        moments=moments,
+        moment_tolerance=moment_tolerance,
+    )
     given = Rows(x, z, sample_weight, mask, target, target_weight)
     return _solve(as_kernel(kernel), settings, "", given).weights
