@@ -1,11 +1,16 @@
 """The short way for a plain training step gives what the general way does. A mask forces the latter."""
 
+import collections
+
 import pytest
 import torch
 
 from tests.reference import KERNELS, relative_error, sample
 from torchcfd import CFDWeights, ConvergenceWarning, kernels
-from torchcfd.nn import weights
+from torchcfd.nn import settings, weights
+from torchcfd.nn.plain import balance_plainly
+from torchcfd.nn.rows import Rows
+from torchcfd.nn.settings import Settings
 from torchcfd.operators.backends import native
 
 
@@ -57,6 +62,37 @@ def test_a_step_evaluates_the_kernel_once(monkeypatch):
     x, z = sample(100, 16)
     CFDWeights()(x.requires_grad_(), z).square().sum().backward()
     assert calls == ["matrix", "pivot", "newton"]
+
+
+def with_new_field(record, default, value):
+    """The record as it would be if its class gained a field."""
+    fields = [*record._fields, "new"]
+    defaults = [*record._field_defaults.values(), default]
+    members = {"cap": Settings.cap} if isinstance(record, Settings) else {}
+    return type("Extended", (collections.namedtuple("Fields", fields, defaults=defaults),), members)(
+        *record, value
+    )
+
+
+@pytest.mark.parametrize(
+    ("default", "other"), [(None, 0), (False, True), (0.0, 0.5), (None, torch.ones(1, 40))]
+)
+def test_a_new_setting_or_field_of_the_rows_goes_the_general_way(default, other):
+    rows = Rows(*sample(40, batch=(1,)), None, None)
+    for value, is_plain in ((default, True), (other, False)):
+        for arguments in (
+            (with_new_field(Settings(), default, value), rows),
+            (Settings(), with_new_field(rows, default, value)),
+        ):
+            assert (balance_plainly(kernels.Energy(), *arguments) is not None) == is_plain
+
+
+@pytest.mark.parametrize("focal", [None, 0])
+@pytest.mark.parametrize("mask", [None, torch.ones(40, dtype=torch.bool)], ids=["plain", "general"])
+def test_a_new_estimand_is_not_taken_for_the_atc(mask, focal, monkeypatch):
+    monkeypatch.setattr(settings, "ESTIMANDS", (*settings.ESTIMANDS, "new"))
+    with pytest.raises(ValueError, match="no target for estimand='new'"):
+        CFDWeights(estimand="new", focal=focal)(*sample(40), mask=mask)
 
 
 def test_an_unfinished_solve_goes_the_general_way():

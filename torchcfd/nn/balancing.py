@@ -16,7 +16,7 @@ from torchcfd.kernels import Kernel
 from torchcfd.nn.moments import Columns, hold_moments
 from torchcfd.nn.rows import Groups, Rows, check_values, group_totals, rank_labels, split_dose
 from torchcfd.nn.sampling import Limit, limit_freedom
-from torchcfd.nn.settings import Ridge, Settings
+from torchcfd.nn.settings import FOCAL_GROUP, Ridge, Settings
 from torchcfd.operators.binding import bind
 from torchcfd.operators.differentiable import multiply
 from torchcfd.operators.dose import margin_weights, with_dose
@@ -44,7 +44,7 @@ def _focal_rows(z: Tensor, groups: Groups, settings: Settings, findings: Finding
         groups.number > 2,
         f"With more than two groups, estimand={settings.estimand!r} needs focal=, a label of z.",
     )
-    return groups.label == (1 if settings.estimand == "att" else 0)
+    return groups.label == FOCAL_GROUP[settings.estimand]
 
 
 class _Aim(NamedTuple):
@@ -65,6 +65,11 @@ def _aim(rows: Rows, groups: Groups, settings: Settings, findings: Findings) -> 
         return _Aim(masses, weighted, groups.number < 1)
     if settings.estimand == "ate":
         return _Aim(_normalised(groups.weight), weighted, groups.number < 2 - settings.continuous)
+    if settings.estimand not in FOCAL_GROUP:
+        raise ValueError(
+            f"The layer has no target for estimand={settings.estimand!r}. Pass that population as target, "
+            "with target_weight."
+        )
     focal = _focal_rows(rows.z, groups, settings, findings)
     return _Aim(_normalised(groups.weight * focal), weighted & ~focal, (groups.number < 2) | ~focal.any(1))
 

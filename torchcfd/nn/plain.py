@@ -16,7 +16,7 @@ from torchcfd.checks.arguments import is_number
 from torchcfd.checks.tensors import working_dtype
 from torchcfd.kernels import Kernel
 from torchcfd.nn.rows import Rows
-from torchcfd.nn.settings import Settings
+from torchcfd.nn.settings import FOCAL_GROUP, Settings
 from torchcfd.operators.backends import native
 from torchcfd.operators.binding import bind
 from torchcfd.operators.operator import Operator
@@ -26,6 +26,12 @@ from torchcfd.support.ops import is_eager, without_derivative
 
 _MOST_ENTRIES = 2**24  # of the matrices, which are kept for the backward pass
 _MOST_GROUPS = 20
+
+# The settings and the fields of `Rows` that this path reads. Every other one must be at its default.
+_SETTINGS = {"estimand", "three_way", "ridge", "max_weight", "solver", "backend", "tol", "max_iter"}
+_SETTINGS |= {"distributed"}  # the ranks' rows have been joined already
+_ROW_FIELDS = {"x", "z"}
+_ESTIMANDS = {"ate", "att", "atc"}
 
 
 class _Unusual(Exception):
@@ -69,7 +75,7 @@ def _design(z: np.ndarray, settings: Settings) -> _Design:
     group = np.searchsorted(labels, z)
     size = (member * counts).sum(2)
     if not is_ate:
-        focal = int(settings.estimand == "att")
+        focal = FOCAL_GROUP[settings.estimand]
         aims[..., 0] = member[..., focal] / size
         member = member[..., 1 - focal, None]
         group = np.where(group == focal, -1, 0)
@@ -164,6 +170,17 @@ class _Solve(torch.autograd.Function):
         return None, None, None, *without_derivative([torch.from_numpy(in_diagonal), *found], sources)
 
 
+def _others_are_default(record: Settings | Rows, handled: set[str]) -> bool:
+    """Whether each field that is not `handled` has its default, or None if it has no default."""
+    for name in record._fields:
+        if name not in handled:
+            value = getattr(record, name)
+            default = record._field_defaults.get(name)
+            if type(value) is not type(default) or value != default:
+                return False
+    return True
+
+
 def _applies(kernel: Kernel, settings: Settings, rows: Rows) -> bool:
     x = rows.x
     batch, n = rows.z.shape
@@ -171,8 +188,9 @@ def _applies(kernel: Kernel, settings: Settings, rows: Rows) -> bool:
         is_eager(x)
         and x.device.type == "cpu"
         and native.KERNELS is not None
-        and rows.weight is rows.mask is rows.target is settings.focal is None
-        and not (settings.continuous or settings.moments)
+        and _others_are_default(rows, _ROW_FIELDS)
+        and _others_are_default(settings, _SETTINGS)
+        and settings.estimand in _ESTIMANDS
         and settings.solver in ("auto", "active_set")
         and settings.backend in ("auto", "native")
         and is_number(settings.ridge)

@@ -13,6 +13,9 @@ from torchcfd.support.words import choose
 
 Ridge = float | str | Tensor
 
+# For each estimand whose target is one of two groups: that group's place in the order of the labels.
+FOCAL_GROUP = {"att": 1, "atc": 0}
+
 
 class Settings(NamedTuple):
     """The options of `CFDWeights` other than its kernel, with their defaults."""
