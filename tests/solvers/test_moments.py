@@ -1,5 +1,6 @@
 import os
 import re
+from types import SimpleNamespace
 
 import pytest
 import torch
@@ -7,7 +8,7 @@ import torch
 from tests.constrained import dose_weights, dosed, least_tolerance, moment_weights
 from tests.reference import KERNELS, relative_error, sample
 from torchcfd import CFDWeights, cfd_weights
-from torchcfd.solvers import active_set, matrix_free
+from torchcfd.solvers import active_set, choice, matrix_free
 
 SEEDS = range(int(os.environ.get("TORCHCFD_EXAMPLES", 12)))
 
@@ -50,6 +51,20 @@ def test_the_central_path_alone_finds_them(name, tolerance, monkeypatch):
     options = {"moments": 1, "moment_tolerance": tolerance, "max_weight": 4}
     found = cfd_weights(x, z, solver=name, backend="torch", **options)
     assert relative_error(found, moment_weights(x, z, **options)) < 1e-3
+
+
+def test_a_new_solver_is_asked_for_its_own_form_with_moments(monkeypatch):
+    calls = []
+
+    def recorded(name):
+        return lambda *arguments: calls.append(name) or getattr(active_set, name)(*arguments)
+
+    forms = ["solve_with_moments", "adjoint_with_moments"]
+    new = SimpleNamespace(**vars(active_set) | {name: recorded(name) for name in forms})
+    monkeypatch.setitem(choice.SOLVERS, "new", new)
+    x, z = sample(40)
+    cfd_weights(x.requires_grad_(), z, solver="new", moments=1).square().sum().backward()
+    assert calls == forms
 
 
 def test_a_level_that_the_target_lacks_gets_no_weight(solver):

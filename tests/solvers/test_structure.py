@@ -8,7 +8,7 @@ from torchcfd import CFDWeights, kernels
 from torchcfd.nn import balancing
 from torchcfd.operators.factorisation import splitting
 from torchcfd.operators.operator import Operator
-from torchcfd.solvers import matrix_free
+from torchcfd.solvers import iterative, matrix_free
 
 
 def with_repeats(n):
@@ -87,7 +87,7 @@ def test_no_preconditioner_is_built_for_a_direct_solve(monkeypatch):
     monkeypatch.setattr(matrix_free, "minimise", lambda search, *_: problem.append(search.system) or 1 / 0)
     with pytest.raises(ZeroDivisionError):
         CFDWeights(solver="matrix_free")(x, z)
-    monkeypatch.setattr(matrix_free, "Preconditioner", None)
+    monkeypatch.setattr(iterative, "Preconditioner", None)
     system = problem[0]
     few = system.problem.among(torch.arange(200)[None] % 10 == 0)
     step, change = system.newton(x[None, :, 0], few, None, None)

@@ -7,6 +7,10 @@ from torchcfd.operators.backends import native
 from torchcfd.solvers import dense
 from torchcfd.solvers.interior_point import minimise
 from torchcfd.solvers.memory import in_parts
+from torchcfd.solvers.moments import dense as dense_moments
+from torchcfd.solvers.moments import held
+from torchcfd.solvers.moments.held import HeldIterate
+from torchcfd.solvers.moments.search import HeldSearch, minimise_held
 from torchcfd.solvers.problem import Iterate, Problem
 from torchcfd.solvers.search import Search
 
@@ -15,6 +19,7 @@ MAX_ITER = 300
 _ROUNDS = 40
 
 adjoint = dense.adjoint
+adjoint_with_moments = dense_moments.adjoint
 
 
 def matrices(capped: bool) -> int:
@@ -69,3 +74,33 @@ def solve(problem: Problem, tol: float, max_iter: int) -> Iterate:
         )
         result.improve(unsettled, better)
     return result
+
+
+def _pivot_with_moments_in_torch(
+    problem: Problem, masses: Tensor, guess: Tensor | None, rounds: int, tol: float, max_iter: int
+) -> HeldIterate:
+    def pivoted(at: slice, part: Problem) -> HeldIterate:
+        signs = None if guess is None else held.by_group(part, guess[at])
+        search = HeldSearch(dense_moments.HeldDenseSystem(part), tol, max_iter, signs)
+        return minimise_held(search, masses[at], rounds)
+
+    return HeldIterate.joined(in_parts(problem, dense.MATRICES, pivoted))
+
+
+def solve_with_moments(problem: Problem, tol: float, max_iter: int) -> HeldIterate:
+    rounds = rounds_within(max_iter)
+    if not dense.runs_natively(problem):
+        return _pivot_with_moments_in_torch(problem, problem.start, None, rounds, tol, max_iter)
+    multipliers = torch.empty_like(held.means(problem, problem.start))
+    result = pivot_natively(problem, rounds, *held.moments_of(problem), multipliers)
+    result.gradient.add_(held.force(problem, multipliers.nan_to_num_(0.0)))
+    missed = held.breach(problem, result.masses, multipliers)
+    by_row = held.by_row(problem, multipliers)
+    unsettled = (~(held.residual(problem, result.masses, result.gradient, missed) <= tol)).nonzero()[:, 0]
+    if len(unsettled):
+        better = _pivot_with_moments_in_torch(
+            problem.select(unsettled), result.masses[unsettled], by_row[unsettled], 3, tol, max_iter - rounds
+        )
+        result.improve(unsettled, better.iterate)
+        by_row[unsettled] = better.multipliers
+    return HeldIterate(result, by_row)

@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 
 from torchcfd.solvers import active_set, matrix_free, memory, qpth
+from torchcfd.solvers.moments.held import HeldIterate
 from torchcfd.solvers.problem import Iterate, Problem
 from torchcfd.support.ops import constant_when_compiled
 from torchcfd.support.warnings import FallbackWarning, warn
@@ -30,6 +31,14 @@ class Solver(Protocol):
 
     def adjoint(self, problem: Problem, rhs: Tensor, free: Tensor, tol: float, max_iter: int) -> Tensor:
         """Minimise dᵀH d / 2 − rhsᵀd over the d that are zero off `free` and sum to zero in each group."""
+
+    def solve_with_moments(self, problem: Problem, tol: float, max_iter: int) -> HeldIterate:
+        """As `solve`, for a problem with moments. Also return their multipliers."""
+
+    def adjoint_with_moments(
+        self, problem: Problem, rhs: Tensor, free: Tensor, binding: Tensor, tol: float, max_iter: int
+    ) -> tuple[Tensor, Tensor]:
+        """As `adjoint`, over the d that also keep the `binding` moments. Return d and their multipliers."""
 
 
 SOLVERS: dict[str, Solver] = {"active_set": active_set, "qpth": qpth, "matrix_free": matrix_free}

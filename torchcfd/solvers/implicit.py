@@ -15,7 +15,6 @@ from torchcfd.operators.differentiable import like_each
 from torchcfd.operators.leading import lead
 from torchcfd.operators.packing import pack, restore, save, unpack
 from torchcfd.solvers.choice import SOLVERS
-from torchcfd.solvers.moments import choice as with_moments
 from torchcfd.solvers.moments import held
 from torchcfd.solvers.problem import TENSORS, Iterate, Moments, Problem
 from torchcfd.support.ops import operator
@@ -98,7 +97,7 @@ def _solve(problem: Problem, method: Method) -> Optimum:
     elif problem.moments is None:
         found = SOLVERS[method.solver].solve(problem, method.tol, method.max_iter)
     else:
-        found, multipliers = with_moments.solve(method.solver, problem, method.tol, method.max_iter)
+        found, multipliers = SOLVERS[method.solver].solve_with_moments(problem, method.tol, method.max_iter)
     masses, gradient, iterations = (each.contiguous() for each in found)
     if problem.moments is None:
         value = problem.value(masses, gradient)
@@ -183,9 +182,9 @@ def optimal_masses_backward(
     in_upper = torch.zeros_like(masses)
     reaction: Tensor | float = 0.0  # the multipliers of the moments that the step keeps
     if in_masses is not None and problem.moments is not None:
-        rest = in_masses, free, multipliers, tol, max_iter
+        rest = in_masses, free, held.binding_moments(problem, multipliers), tol, max_iter
         step, reaction = lead(
-            problem.gram, lambda gram: with_moments.adjoint(solver, problem.on(gram), *rest)
+            problem.gram, lambda gram: SOLVERS[solver].adjoint_with_moments(problem.on(gram), *rest)
         )
         in_masses = in_masses - (problem.moments.features * reaction).sum(2)
     elif in_masses is not None:

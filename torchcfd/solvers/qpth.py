@@ -13,6 +13,9 @@ from torch import Tensor
 from torchcfd.solvers import dense
 from torchcfd.solvers.interior_point import minimise
 from torchcfd.solvers.memory import in_parts
+from torchcfd.solvers.moments import dense as dense_moments
+from torchcfd.solvers.moments.held import HeldIterate
+from torchcfd.solvers.moments.search import HeldSearch, minimise_held
 from torchcfd.solvers.problem import Iterate, Problem
 from torchcfd.solvers.search import Search
 from torchcfd.support.warnings import FallbackWarning, warn
@@ -25,6 +28,7 @@ _ROUGHLY = 1e-2
 _SAFE_BATCHED_LU = 128  # larger ones crash in MKL once torch.set_num_threads has been called
 
 adjoint = dense.adjoint
+adjoint_with_moments = dense_moments.adjoint
 
 
 def matrices(capped: bool) -> int:
@@ -110,3 +114,14 @@ def solve(problem: Problem, tol: float, max_iter: int) -> Iterate:
         return minimise(Search(system, tol, max_iter), masses, ROUNDS)
 
     return Iterate.joined(in_parts(problem, matrices(capped), finished))
+
+
+def solve_with_moments(problem: Problem, tol: float, max_iter: int) -> HeldIterate:
+    capped = bool(problem.upper.isfinite().any())
+
+    def finished(_: slice, part: Problem) -> HeldIterate:
+        system = dense_moments.HeldDenseSystem(part)
+        masses = first_guess(system, capped, max_iter)
+        return minimise_held(HeldSearch(system, tol, max_iter), masses, 2 * ROUNDS)
+
+    return HeldIterate.joined(in_parts(problem, matrices(capped), finished))

@@ -1,1 +1,1 @@
-"""The solvers again, for a problem in which some moments must lie in a range."""
+"""The linear solves and the search again, for a problem in which some moments must lie in a range."""

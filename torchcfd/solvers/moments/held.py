@@ -25,9 +25,14 @@ class Hold(NamedTuple):
     give: Tensor
 
 
-class Found(NamedTuple):
+class HeldIterate(NamedTuple):
     iterate: Iterate  # its gradient includes F λ
     multipliers: Tensor  # (B, n, m): λ of each row's group
+
+    @staticmethod
+    def joined(parts: list["HeldIterate"]) -> "HeldIterate":
+        iterate = Iterate.joined([part.iterate for part in parts])
+        return HeldIterate(iterate, torch.cat([part.multipliers for part in parts]))
 
 
 class HeldSystem(Protocol):
@@ -93,6 +98,11 @@ def factor_constraints(problem: Problem, hold: Hold, schur: Tensor) -> tuple[Ten
     used = used & (sizes + give > 0)
     schur = schur * (used[..., None] & used[..., None, :]) + torch.diag_embed(give.where(used, 1.0))
     return torch.linalg.cholesky_ex(schur)[0], used
+
+
+def binding_moments(problem: Problem, multipliers: Tensor) -> Tensor:
+    """Mark the moments (B, n, m) that are equalities, or that lie at an end of their range."""
+    return torch.logical_or(multipliers, moments_of(problem).leeway[:, None] == 0)
 
 
 def in_place(problem: Problem, binding: Tensor) -> Hold:

@@ -6,15 +6,12 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from torchcfd.solvers import matrix_free
-from torchcfd.solvers.merging import Merged
-from torchcfd.solvers.moments import held, stored
-from torchcfd.solvers.moments.held import Found, Hold
-from torchcfd.solvers.moments.search import HeldSearch, minimise
+from torchcfd.solvers import iterative
+from torchcfd.solvers.moments import dense, held
+from torchcfd.solvers.moments.held import Hold
 from torchcfd.solvers.preconditioner import Preconditioner
-from torchcfd.solvers.problem import Iterate, Problem, Subset
+from torchcfd.solvers.problem import Problem, Subset
 from torchcfd.solvers.search import Enough
-from torchcfd.support.progress import progress
 
 
 class _Preconditioner(Preconditioner):
@@ -55,7 +52,7 @@ class _Preconditioner(Preconditioner):
         )
 
 
-class _System(matrix_free.IterativeSystem):
+class HeldIterativeSystem(iterative.IterativeSystem):
     @cached_property
     def preconditioner(self) -> _Preconditioner:
         return _Preconditioner(self.problem, self.quick is not None)
@@ -73,7 +70,7 @@ class _System(matrix_free.IterativeSystem):
         problem = self.problem
         support = self._support(free.rows)
         if support is not None and self._is_direct(support) and barrier is None:
-            step, multipliers = stored.on_free_rows(problem, rhs, support, problem.ridge, hold)
+            step, multipliers = dense.on_free_rows(problem, rhs, support, problem.ridge, hold)
             return step, self._pass(step, support) + held.force(problem, multipliers), multipliers
         self.preconditioner.update_for(free.rows, barrier, hold)
         step, multipliers = self.preconditioner.solve(torch.zeros_like(rhs), hold.gap)
@@ -132,21 +129,6 @@ class _System(matrix_free.IterativeSystem):
         return step, change, multipliers
 
 
-def solve(problem: Problem, tol: float, max_iter: int) -> Found:
-    result = Found(Iterate.zeros(problem), torch.zeros_like(held.moments_of(problem).features))
-    with progress("Balancing", unit=" passes") as bar:
-        for b, rows, single in matrix_free.each_problem(problem):
-            part = matrix_free.reduced(single)
-            search = HeldSearch(_System(part, tol, max_iter, bar), tol, max_iter)
-            found, multipliers = minimise(search, part.start, matrix_free.ROUNDS)
-            if isinstance(part, Merged):
-                found = part.on_all_rows(found, single.upper)
-                multipliers = multipliers[:, part.kinds.kind]
-            result.iterate.put(b, rows, found)
-            result.multipliers[b, rows] = multipliers[0]
-    return result
-
-
 def adjoint(
     problem: Problem, rhs: Tensor, free: Tensor, binding: Tensor, tol: float, max_iter: int
 ) -> tuple[Tensor, Tensor]:
@@ -154,8 +136,8 @@ def adjoint(
 
     def solver(
         b: int, rows: Tensor | slice, single: Problem, part: Problem, bar: object
-    ) -> matrix_free.Refining:
-        system = _System(part, tol, max_iter, bar)
+    ) -> iterative.Refining:
+        system = HeldIterativeSystem(part, tol, max_iter, bar)
         hold = held.in_place(single, binding[b : b + 1, rows])
 
         def newton(remaining: Tensor, among: Subset, enough: Enough) -> tuple[Tensor, Tensor | float]:
@@ -165,4 +147,4 @@ def adjoint(
 
         return system, newton
 
-    return matrix_free.adjoint_by(solver, problem, rhs, free, tol), multipliers
+    return iterative.adjoint_by(solver, problem, rhs, free, tol), multipliers

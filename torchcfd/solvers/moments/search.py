@@ -5,7 +5,7 @@ from torch import Tensor
 
 from torchcfd.solvers import interior_point
 from torchcfd.solvers.moments import held
-from torchcfd.solvers.moments.held import Found, HeldSystem, Hold
+from torchcfd.solvers.moments.held import HeldIterate, HeldSystem, Hold
 from torchcfd.solvers.problem import Subset
 from torchcfd.solvers.search import Enough, Search, System
 
@@ -103,6 +103,6 @@ class _HeldPath(interior_point.Path):
         return super().rounded()
 
 
-def minimise(search: HeldSearch, masses: Tensor, rounds: int) -> Found:
+def minimise_held(search: HeldSearch, masses: Tensor, rounds: int) -> HeldIterate:
     found = interior_point.minimise(search, masses, rounds, _HeldPath)
-    return Found(found, held.by_row(search.problem, search.kept))
+    return HeldIterate(found, held.by_row(search.problem, search.kept))

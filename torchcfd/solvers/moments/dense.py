@@ -3,12 +3,11 @@
 import torch
 from torch import Tensor
 
-from torchcfd.solvers import active_set, dense, qpth
+from torchcfd.solvers import dense
 from torchcfd.solvers.memory import in_parts
 from torchcfd.solvers.moments import held
-from torchcfd.solvers.moments.held import Found, Hold
-from torchcfd.solvers.moments.search import HeldSearch, minimise
-from torchcfd.solvers.problem import Iterate, Problem, Subset
+from torchcfd.solvers.moments.held import Hold
+from torchcfd.solvers.problem import Problem, Subset
 from torchcfd.solvers.search import Enough
 
 
@@ -45,7 +44,7 @@ def on_free_rows(
     return step, multipliers
 
 
-class _System(dense.DenseSystem):
+class HeldDenseSystem(dense.DenseSystem):
     def eased(self, move: Tensor, free: Subset, hold: Hold) -> Tensor:
         return torch.zeros_like(move)
 
@@ -57,50 +56,6 @@ class _System(dense.DenseSystem):
         diagonal = problem.ridge if barrier is None else problem.ridge + barrier
         step, multipliers = newton(problem, self.matrix.clone(), rhs, free, diagonal, hold)
         return step, self.product(step) + held.force(problem, multipliers), multipliers
-
-
-def _joined(parts: list[Found]) -> Found:
-    return Found(
-        Iterate.joined([each.iterate for each in parts]), torch.cat([each.multipliers for each in parts])
-    )
-
-
-def _in_torch(
-    problem: Problem, masses: Tensor, guess: Tensor | None, rounds: int, tol: float, max_iter: int
-) -> Found:
-    def pivoted(at: slice, part: Problem) -> Found:
-        signs = None if guess is None else held.by_group(part, guess[at])
-        return minimise(HeldSearch(_System(part), tol, max_iter, signs), masses[at], rounds)
-
-    return _joined(in_parts(problem, dense.MATRICES, pivoted))
-
-
-def by_pivoting(problem: Problem, tol: float, max_iter: int) -> Found:
-    rounds = active_set.rounds_within(max_iter)
-    if not dense.runs_natively(problem):
-        return _in_torch(problem, problem.start, None, rounds, tol, max_iter)
-    multipliers = torch.empty_like(held.means(problem, problem.start))
-    found = active_set.pivot_natively(problem, rounds, *held.moments_of(problem), multipliers)
-    found.gradient.add_(held.force(problem, multipliers.nan_to_num_(0.0)))
-    missed = held.breach(problem, found.masses, multipliers)
-    by_row = held.by_row(problem, multipliers)
-    unsettled = (~(held.residual(problem, found.masses, found.gradient, missed) <= tol)).nonzero()[:, 0]
-    if len(unsettled):
-        again = problem.select(unsettled), found.masses[unsettled], by_row[unsettled]
-        better, by_row[unsettled] = _in_torch(*again, 3, tol, max_iter - rounds)
-        found.improve(unsettled, better)
-    return Found(found, by_row)
-
-
-def by_qpth(problem: Problem, tol: float, max_iter: int) -> Found:
-    capped = bool(problem.upper.isfinite().any())
-
-    def finished(_: slice, part: Problem) -> Found:
-        system = _System(part)
-        masses = qpth.first_guess(system, capped, max_iter)
-        return minimise(HeldSearch(system, tol, max_iter), masses, 2 * qpth.ROUNDS)
-
-    return _joined(in_parts(problem, qpth.matrices(capped), finished))
 
 
 def adjoint(
