@@ -1,16 +1,21 @@
 """Runs the tests that need a process of their own."""
 
+import importlib.util
 import shutil
 import subprocess
 import sys
+import tempfile
 from pathlib import Path
+from xml.etree import ElementTree
 
 import pytest
 import torch
 
 from tests.gpu import stand_in
 
-PARTS = ["not slow", pytest.param("slow", marks=pytest.mark.slow)]
+HERE = Path(__file__).parent
+# The only reason for which an inner test may skip. The conftest.py at the root gives it.
+EXPECTED_SKIPS = set() if importlib.util.find_spec("qpth") else {"qpth is not installed"}
 can_stand_in = pytest.mark.skipif(
     sys.platform != "linux" or not shutil.which("g++") or torch.cuda.is_available(),
     reason="needs Linux, g++ and no real GPU",
@@ -23,21 +28,51 @@ def python(*arguments, env=None):
     return done.stdout
 
 
-def run(name, part, env=None):
-    options = ["-q", "-p", "no:cacheprovider", "-m", part]
-    assert " passed" in python("-m", "pytest", *options, Path(__file__).with_name(name), env=env)
+def run(path, part, least, env=None, expected_skips=EXPECTED_SKIPS):
+    """Run a file's tests. At least `least` must pass, and none may fail or skip for an unexpected reason."""
+    with tempfile.TemporaryDirectory() as folder:
+        report = Path(folder) / "report.xml"
+        python(
+            "-m", "pytest", "-q", "-p", "no:cacheprovider", "-m", part, f"--junitxml={report}", path, env=env
+        )
+        cases = list(ElementTree.parse(report).iter("testcase"))
+    reasons = [skip.get("message") for case in cases for skip in case.iter("skipped")]
+    unexpected = sorted(set(reasons) - expected_skips)
+    assert not unexpected, f"Tests were skipped for unexpected reasons: {unexpected}"
+    passed = len(cases) - len(reasons)
+    assert passed >= least, f"Only {passed} tests passed, of at least {least} that should"
+
+
+def test_a_run_that_mostly_skips_is_rejected(tmp_path):
+    path = tmp_path / "mostly_skipped.py"
+    path.write_text(
+        "import pytest\n"
+        "@pytest.mark.parametrize('case', range(10))\n"
+        "def test_case(case):\n"
+        "    if case:\n"
+        "        pytest.skip('no device')\n"
+    )
+    with pytest.raises(AssertionError, match="unexpected reasons.*no device"):
+        run(path, "not slow", least=1)
+    with pytest.raises(AssertionError, match="Only 1 tests passed"):
+        run(path, "not slow", least=2, expected_skips={"no device"})
+    run(path, "not slow", least=1, expected_skips={"no device"})
 
 
 @pytest.mark.skipif(torch.__version__ < "2.10", reason="needs PyTorch's devices written in Python")
-@pytest.mark.parametrize("part", PARTS)
-def test_on_a_simulated_device(part):
-    run("on_simulator.py", part)
+@pytest.mark.parametrize(
+    ("part", "least"), [("not slow", 80), pytest.param("slow", 25, marks=pytest.mark.slow)]
+)
+def test_on_a_simulated_device(part, least):
+    run(HERE / "on_simulator.py", part, least)
 
 
 @can_stand_in
-@pytest.mark.parametrize("part", PARTS)
-def test_the_gpu_code_of_keops(part, tmp_path):
-    run("on_stand_in.py", part, stand_in.install(tmp_path))
+@pytest.mark.parametrize(
+    ("part", "least"), [("not slow", 18), pytest.param("slow", 22, marks=pytest.mark.slow)]
+)
+def test_the_gpu_code_of_keops(part, least, tmp_path):
+    run(HERE / "on_stand_in.py", part, least, stand_in.install(tmp_path))
 
 
 @can_stand_in
