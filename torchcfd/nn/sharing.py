@@ -16,9 +16,9 @@ from torchcfd.support.ranks import Collective, Ranks
 def _gather(ranks: Ranks, tensor: Tensor, sizes: list[int]) -> Tensor:
     if not tensor.is_floating_point():
         return ranks.gather(tensor.long(), 1, sizes)
-    own = ranks.own(sizes)
+    local = ranks.local_rows(sizes)
     return Collective.apply(
-        tensor, lambda part: ranks.gather(part, 1, sizes), lambda whole: whole[:, own] * ranks.size
+        tensor, lambda part: ranks.gather(part, 1, sizes), lambda whole: whole[:, local] * ranks.size
     )
 
 
@@ -45,17 +45,18 @@ def join(ranks: Ranks, given: Rows, weight_name: str) -> tuple[Rows, torch.Size,
     return Rows(*joined), batch, sizes[0]
 
 
-def own_rows(ranks: Ranks, tensor: Tensor, sizes: list[int]) -> Tensor:
+def local_rows(ranks: Ranks, tensor: Tensor, sizes: list[int]) -> Tensor:
+    """Return this rank's rows of a result (B, n) that covers all ranks' rows."""
     if ranks.size == 1:
         return tensor
-    own = ranks.own(sizes)
+    local = ranks.local_rows(sizes)
     return Collective.apply(
-        tensor, lambda whole: whole[:, own].clone(), lambda part: ranks.gather(part, 1, sizes) / ranks.size
+        tensor, lambda whole: whole[:, local].clone(), lambda part: ranks.gather(part, 1, sizes) / ranks.size
     )
 
 
 def common(ranks: Ranks, tensor: Tensor) -> Tensor:
-    """Mark a result that every rank returns whole."""
+    """Return a result that is the same on every rank. Its gradient is averaged over the ranks."""
     if ranks.size == 1:
         return tensor
     return Collective.apply(tensor, torch.clone, lambda gradient: ranks.sum(gradient) / ranks.size)

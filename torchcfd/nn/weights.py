@@ -31,15 +31,15 @@ def _solve(
     if relayed:
         kernel, settings, given = relay.to_cpu(kernel, settings, given)
     rows, batch, sizes = sharing.join(ranks, given, "sample_weight")
-    found = balance_plainly(kernel, settings, rows) or balance_rows(
+    fields = balance_plainly(kernel, settings, rows) or balance_rows(
         kernel, settings, rows, ranks, caller, columns
     )
-    found["weights"] = sharing.own_rows(ranks, found["weights"], sizes)
-    found["objective"] = sharing.common(ranks, found["objective"])
-    for name, each in found.items():
+    fields["weights"] = sharing.local_rows(ranks, fields["weights"], sizes)
+    fields["objective"] = sharing.common(ranks, fields["objective"])
+    for name, each in fields.items():
         if isinstance(each, Tensor):
-            found[name] = (each.to(x.device) if relayed else each).reshape((*batch, *each.shape[1:]))
-    return Solution(**found)
+            fields[name] = (each.to(x.device) if relayed else each).reshape((*batch, *each.shape[1:]))
+    return Solution(**fields)
 
 
 class CFDWeights(nn.Module):

@@ -18,8 +18,8 @@ def bind(
 ) -> tuple[Operator, Tensor | None]:
     """Return the Gram operator of `points` (B, n, d), and the bandwidth if the kernel has just one.
 
-    Only the `counted` rows (B, n) enter a median. With `split`, the rows before it are set against the rest.
-    The bandwidth is (B,), or (B, d) with one per column.
+    Only the `counted` rows (B, n) enter a median. With `split`, the matrix has the points before that index
+    as its rows, and the others as its columns. The bandwidth is (B,), or (B, d) with one per column.
     """
     summands = kernel._summands(points)
     custom = any([is_custom(summand.formula) for summand in summands])  # noqa: C419  (traceable)
@@ -32,7 +32,7 @@ def bind(
     coefficients = []
     bandwidth = None
     for summand in summands:
-        # Every formula ignores a shift, and centred points keep their digits when they are scaled.
+        # Every formula is translation-invariant, and centring avoids a loss of precision in the scaling.
         x = summand.points - (summand.points.detach() * share).sum(1, keepdim=True)
         bandwidth = None
         if summand.bandwidth is not None:

@@ -1,4 +1,4 @@
-"""How the groups weight a Gram matrix's entries."""
+"""The factors by which the groups multiply a Gram matrix's entries in the objective."""
 
 from functools import cached_property
 
@@ -33,7 +33,7 @@ class Coupling:
         return (per_group[:, None] @ self.member)[:, 0]
 
     def split(self, values: Tensor) -> Tensor:
-        """One column per group, (B, n, G)."""
+        """Spread (B, n) values over one column per group, (B, n, G), with zeros outside each row's group."""
         return (self.member * values[:, None]).mT
 
     def mix(self, values: Tensor) -> Tensor:
@@ -46,10 +46,14 @@ class Coupling:
         return torch.addcmul(self.between * self.active[:, None], gain, self.member)
 
     def pick(self, columns: Tensor) -> Tensor:
+        """Give each row its own group's entry of the (B, n, G) columns."""
         return (self.member * columns.mT).sum(1)
 
     def combine(self, columns: Tensor) -> Tensor:
-        """The coupled product, from K times `split`, whose zeros the C++ kernels skip in sorted groups."""
+        """Return the coupled product, given K times the columns of `split`.
+
+        That is quicker than `mix` where the groups are sorted, because the C++ kernels skip the zeros.
+        """
         return (self._factors * columns.mT).sum(1)
 
     def product(self, operator: Operator, values: Tensor) -> Tensor:

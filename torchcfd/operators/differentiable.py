@@ -12,6 +12,7 @@ from torchcfd.support.ops import operator
 
 
 def like_each(description: str, tensors: list[Tensor], *_: Any) -> list[Tensor]:
+    """The fake kernel of an operator that returns one gradient for each tensor."""
     return [tensor.new_empty(tensor.shape) for tensor in tensors]
 
 
@@ -33,11 +34,11 @@ def gram_gradient(
 
 
 def _contrasts(group: Tensor, last: Any, like: Tensor) -> Coupling:
-    """`last` is the largest label, on the host."""
+    """Return the coupling that sums CFD² over pairs of groups. `last` is the largest label, on the CPU."""
     return Coupling(group, group.amax(1).to(like.dtype), -1.0, max(1, int(last) + 1))
 
 
-def _rows_of(description: str, tensors: list[Tensor]) -> tuple[int, int, int]:
+def _matrix_shape(description: str, tensors: list[Tensor]) -> tuple[int, int, int]:
     gram = unpack(description, tensors)
     term = gram.terms[0]
     return term.x.shape[0], sum(gram.shares) if gram.shares else term.x.shape[1], term.columns.shape[1]
@@ -55,7 +56,9 @@ def _product_backward(ctx: Any, u: Tensor) -> tuple[Any, ...]:
 
 
 @operator(
-    fake=lambda description, tensors, v, *_: v.new_empty((*_rows_of(description, tensors)[:2], v.shape[2])),
+    fake=lambda description, tensors, v, *_: v.new_empty(
+        (*_matrix_shape(description, tensors)[:2], v.shape[2])
+    ),
     backward=_product_backward,
     setup_context=lambda ctx, inputs, output: save(ctx, *inputs),
 )
@@ -102,7 +105,7 @@ def _matrix_backward(ctx: Any, cotangent: Tensor) -> tuple[Any, ...]:
 
 
 @operator(
-    fake=lambda description, tensors: tensors[0].new_empty(_rows_of(description, tensors)),
+    fake=lambda description, tensors: tensors[0].new_empty(_matrix_shape(description, tensors)),
     backward=_matrix_backward,
     setup_context=lambda ctx, inputs, output: save(ctx, *inputs),
 )
@@ -111,7 +114,7 @@ def gram_matrix(description: str, tensors: list[Tensor]) -> Tensor:
 
 
 def multiply(gram: Operator, v: Tensor, merging: bool = False) -> Tensor:
-    """K v, for v (B, m, k). With `merging`, K is symmetric and it is worth looking for equal rows."""
+    """Return K v, for v (B, m, k). With `merging`, K must be symmetric, and equal rows are computed once."""
     if merging:
         return distinct_product(*pack(gram), v)
     return gram_product(*pack(gram), v, None, None)

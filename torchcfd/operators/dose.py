@@ -27,7 +27,7 @@ class Dosed(NamedTuple):
 
 
 def margin_weights(columns: int) -> tuple[float, float]:
-    """c_A and c_X."""
+    """Return c_A and c_X, the weights of the dose's and of the covariates' marginal distances."""
     of_dose = 1 / (1 + columns**0.5)
     return of_dose, 1 - of_dose
 
@@ -75,8 +75,10 @@ def with_dose(
     of_dose, of_x = margins
     mean = torch.zeros_like(pool[:, 0])
     dose = dose - (pool * dose).detach().sum(1, keepdim=True)
-    alone = Operator([Term("energy", dose[..., None], None)], [None], gram.backend.replace("keops", "torch"))
-    w = _centre(alone, pool) - of_x / 2
+    dose_gram = Operator(
+        [Term("energy", dose[..., None], None)], [None], gram.backend.replace("keops", "torch")
+    )
+    w = _centre(dose_gram, pool) - of_x / 2  # u, w and t are the columns that ``dose_terms.py`` defines
     centre = _centre if exact or max(n, m) <= _EXACT_ROWS else _centre_in_linear_time
     for term, coefficient in zip(gram.terms, gram.coefficients, strict=True):
         summand = Operator([term], [None], gram.backend, gram.ranks)
@@ -86,7 +88,7 @@ def with_dose(
         t = torch.zeros_like(w)
         size = 1.0 if coefficient is None else coefficient
         mean = mean + 2 * size * (pool * on_pool).sum(1)
-        if not terms:  # the first carries the constants
+        if not terms:  # the first term carries the constants c_A and c_A c_X
             u = u - of_dose / (2 * size)
             t = t + of_dose * of_x / (2 * size)
         points = torch.cat([on_rows.points, torch.stack([u, dose, w, t], 2)], 2)

@@ -1,4 +1,4 @@
-"""A bandwidth so far from the distances between rows that the kernel says nothing about them."""
+"""Warns of a flat kernel, whose bandwidth is far too large or too small for the distances between rows."""
 
 import torch
 from torch import Tensor
@@ -15,7 +15,7 @@ _PROBED_ROWS = 32
 def note_flatness(
     findings: Findings, wide: Tensor, narrow: Tensor, bandwidth: Tensor | None, once_for: str = ""
 ) -> None:
-    """`wide` and `narrow` mark the problems, (B,)."""
+    """Add a warning for the problems (B,) whose bandwidth is too `wide`, and one for those too `narrow`."""
     for offending, problem in (
         (wide, "large for x that all rows look alike"),
         (narrow, "small for x that no row is near another"),
@@ -40,9 +40,10 @@ def bind_checked(
     findings: Findings,
     once_for: str = "",
 ) -> Operator:
-    """Report the `findings` and bind the kernel. A given bandwidth is tried on a few of the `probed` rows.
+    """Bind the kernel, and report the `findings`.
 
-    That check joins the same report, so it adds no wait for the device.
+    A bandwidth that the user gave is tested for flatness on a few of the `probed` rows. That test joins the
+    same report, so it adds no synchronisation with the device.
     """
     if not any([getattr(each, "bandwidth", None) is not None for each in kernel.modules()]):  # noqa: C419
         return bind(kernel, findings.before(points), backend, counted)[0]
@@ -59,5 +60,5 @@ def bind_checked(
     wide = drop <= 1e-6 * peak
     narrow = near <= 1e-4 * peak
     note_flatness(findings, differ & wide, differ & narrow, bandwidth, once_for)
-    nothing = findings.before(points.new_zeros(()))
-    return gram.map_points(lambda x: x + nothing)
+    zero = findings.before(points.new_zeros(()))  # adding it keeps a compiler from dropping the report
+    return gram.map_points(lambda x: x + zero)

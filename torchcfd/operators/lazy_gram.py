@@ -50,10 +50,10 @@ class Gram:
             raise ValueError(
                 f"The Gram matrix has shape {tuple(self.shape)}, so it cannot multiply v of shape {given}."
             )
-        own = self.shape[:-2]
-        batch = batch_shape({"the Gram matrix": own, "v": columns.shape[:-2]})
-        if batch != own:
-            gram = gram.map_points(lambda x: flatten(x.reshape((*own, *x.shape[1:])), batch, 2))
+        gram_batch = self.shape[:-2]
+        batch = batch_shape({"the Gram matrix": gram_batch, "v": columns.shape[:-2]})
+        if batch != gram_batch:
+            gram = gram.map_points(lambda x: flatten(x.reshape((*gram_batch, *x.shape[1:])), batch, 2))
         out = multiply(gram, flatten(columns, batch, 2).to(gram.points.dtype))
         out = out.reshape((*batch, *out.shape[1:])).to(torch.promote_types(self.dtype, v.dtype))
         return out[..., 0] if is_vector else out

@@ -1,7 +1,7 @@
 """Lets code that knows nothing of ranks work on a sharded `Operator`.
 
-Only the first rank runs that code, so rounding cannot send the ranks different ways. The others hold copies
-of its operators and their splits, and repeat each call that needs their share.
+Only the first rank runs that code, so rounding cannot make the ranks take different branches. The others hold
+copies of its operators and their `Split`s, and repeat each call that needs their share of the rows.
 """
 
 import functools
@@ -27,23 +27,23 @@ class _Call(NamedTuple):
 
 
 class _Copied:
-    """Stands for an object on the first rank, and for its copies on the others."""
+    """A proxy for an object on the first rank. It has the other ranks repeat each call on their copies."""
 
     def __init__(
-        self, own: Any, send: Callable[[_Call], None], keys: Iterator[int], dropped: list[int]
+        self, original: Any, send: Callable[[_Call], None], keys: Iterator[int], dropped: list[int]
     ) -> None:
-        self._own = own
+        self._original = original
         self._key = next(keys)
         self._shared = (send, keys, dropped)
         weakref.finalize(self, dropped.append, self._key)
 
     def __getattr__(self, name: str) -> Any:
-        return functools.partial(self._call, name) if name in _REPEATED else getattr(self._own, name)
+        return functools.partial(self._call, name) if name in _REPEATED else getattr(self._original, name)
 
     def _call(self, method: str, *arguments: Any) -> Any:
         send, _, dropped = self._shared
         send(_Call(self._key, method, arguments, [dropped.pop() for _ in range(len(dropped))]))
-        result = getattr(self._own, method)(*arguments)
+        result = getattr(self._original, method)(*arguments)
         return result if isinstance(result, Tensor) else _Copied(result, *self._shared)
 
 

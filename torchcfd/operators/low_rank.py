@@ -20,29 +20,30 @@ _FLOAT64_ENTRIES = 2**24  # a larger factor is stored in float32
 @operator(fake=lambda counted, count: counted.new_empty((counted.shape[0], count), dtype=torch.int64))
 def spread_rows(counted: Tensor, count: int) -> Tensor:
     """Return (B, count) of the `counted` rows in a fixed random order, repeated if there are too few."""
-    found = []
+    selections = []
     for keep in counted:
         rows = keep.nonzero()[:, 0] if keep.any() else keep.new_zeros(1, dtype=torch.int64)
         order = shuffled(len(rows), rows.device)
-        found.append(rows[order[torch.arange(count, device=rows.device) % len(rows)]])
-    return torch.stack(found)
+        selections.append(rows[order[torch.arange(count, device=rows.device) % len(rows)]])
+    return torch.stack(selections)
 
 
 @operator(fake=lambda _, __, centre, rank: centre.new_empty((centre.shape[0], rank), dtype=torch.int64))
 def landmarks(description: str, tensors: list[Tensor], centre: Tensor, rank: int) -> Tensor:
-    """Return (B, rank) pivot rows, the first repeated if fewer are enough."""
-    found = centre.new_zeros((len(centre), rank), dtype=torch.int64)
+    """Return (B, rank) pivot rows. If fewer are enough, row zero fills the remaining places."""
+    rows = centre.new_zeros((len(centre), rank), dtype=torch.int64)
     for b in range(len(centre)):
         gram = unpack(description, tensors).select(slice(b, b + 1))
         pivots = pivoted_cholesky(gram, centre[b : b + 1], rank, 0.0).pivots
-        found[b, : len(pivots)] = pivots
-    return found
+        rows[b, : len(pivots)] = pivots
+    return rows
 
 
 def nystrom(gram: Operator, rows: Tensor, used: Tensor, is_centred: bool = False) -> tuple[Tensor, Tensor]:
-    """Return features (B, n, m) from the `used` ones of the landmark `rows`, and the diagonal (B, n).
+    """Return Nyström features (B, n, m) and the kernel's diagonal (B, n).
 
-    Both are of the kernel centred on those landmarks, unless it `is_centred` already.
+    The landmarks are those of the `rows` (B, m) that are `used`. Both results are of the kernel centred on
+    the landmarks, unless it `is_centred` already.
     """
     share = (used / used.sum(1, keepdim=True).double())[..., None]
     cross = entries(gram.against(gram.take(rows)))
@@ -59,9 +60,9 @@ def nystrom(gram: Operator, rows: Tensor, used: Tensor, is_centred: bool = False
 
 
 def _landmarks_and_centre(
-    gram: Operator, counted: Tensor, rank: int, own: slice, ranks: Ranks, is_centred: bool
+    gram: Operator, counted: Tensor, rank: int, local: slice, ranks: Ranks, is_centred: bool
 ) -> tuple[Tensor, ...]:
-    """Return the landmark rows, and the centre at them and at the `own` rows."""
+    """Return the landmark rows, the centring vector at them, and the same at this rank's `local` rows."""
     n = counted.shape[1]
     candidates = spread_rows(counted, min(n, max(_CANDIDATES, rank)))
     anchors = gram.take(candidates[:, :_ANCHORS])
@@ -71,7 +72,7 @@ def _landmarks_and_centre(
     )
     embedding = multiply(among.against(anchors), share)[..., 0]
     middle = embedding[:, :_ANCHORS].mean(1, keepdim=True) / 2
-    centre = multiply(gram.against(anchors, own), share)[..., 0] - middle
+    centre = multiply(gram.against(anchors, local), share)[..., 0] - middle
     if rank >= n:
         return candidates, embedding - middle, centre
     description, tensors = pack(among)
@@ -90,15 +91,15 @@ def approximate(
     """
     batch, total = counted.shape
     ranks = ranks if total >= ranks.size else ALONE
-    own = ranks.own(sizes := ranks.even_sizes(total))
+    local = ranks.local_rows(sizes := ranks.even_sizes(total))
     gram = gram.forked(ranks)
     rank = min(rank, total)
-    rows, offset, centre = _landmarks_and_centre(gram, counted, rank, own, ranks, is_centred)
+    rows, offset, centre = _landmarks_and_centre(gram, counted, rank, local, ranks, is_centred)
     chosen = gram.take(rows)
     offset = offset[:, None]
     rows_counted = counted.sum(1).clamp(min=1)
-    gram = gram.on_rows(own)
-    counted = counted[:, own]
+    gram = gram.on_rows(local)
+    counted = counted[:, local]
     n = sizes[ranks.rank]
     diagonal = gram.diagonal() - 2 * centre
     inner = entries(chosen) - offset - offset.mT

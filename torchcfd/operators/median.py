@@ -18,7 +18,7 @@ from torchcfd.support.ops import operator
 from torchcfd.support.randomness import shuffled
 from torchcfd.support.settings import full_precision
 
-_WHOLE_ROWS = 1024  # up to here a problem's distances are held at once; twice that in C++
+_WHOLE_ROWS = 1024  # up to this many rows, or twice as many in C++, all distances are stored at once
 _PAIRS = 2**26  # all pairs up to 11,585 rows; beyond that, this many
 _SAMPLE = 2**16
 _TILE = 2**20
@@ -31,6 +31,7 @@ def _distances(x: Tensor, y: Tensor, order: int, backend: str) -> Tensor:
 
 
 def _of_small(x: Tensor, counted: Tensor, order: int, backend: str) -> Tensor:
+    """Return the two middle pairs of each problem, (B, 2, 2), from all its distances at once."""
     n = x.shape[1]
     size = max(1, (2 * _TILE if x.device.type == "cpu" else 32 * _TILE) // n**2)
     if backend == "native":
@@ -39,7 +40,7 @@ def _of_small(x: Tensor, counted: Tensor, order: int, backend: str) -> Tensor:
             native.call("middle_pairs", native.matrix(_NEGATED[order], (), points, points), keep, part)
         return out
     rows, columns = torch.triu_indices(n, n, 1, device=x.device)
-    found = []
+    parts = []
     for points, keep in zip(x.split(size), counted.split(size), strict=True):
         distances = _distances(points, points, order, backend).mul_(keep[:, None]).mul_(keep[:, :, None])
         distances = distances.flatten(1).index_select(1, rows * n + columns)
@@ -50,8 +51,8 @@ def _of_small(x: Tensor, counted: Tensor, order: int, backend: str) -> Tensor:
         splits_evenly = 2 * above.sum(1) == (~zero).sum(1)
         middle = torch.stack([lower, torch.where(splits_evenly, upper, lower)], 1)
         pairs = torch.stack([rows[middle], columns[middle]], 2)
-        found.append(pairs * ~value.isnan()[:, None, None])
-    return torch.cat(found)
+        parts.append(pairs * ~value.isnan()[:, None, None])
+    return torch.cat(parts)
 
 
 def _shuffled(x: Tensor, generator: torch.Generator) -> Tensor:
@@ -64,7 +65,10 @@ def _shuffled(x: Tensor, generator: torch.Generator) -> Tensor:
 
 
 def _strips(x: Tensor, block: int) -> Iterator[tuple[int, Tensor, Tensor]]:
-    """Cover the pairs within each block by strips: a first row, some rows, and the rest of their block."""
+    """Cover the pairs within each block of rows by strips.
+
+    Yield the index of a strip's first row, its rows, and the rows from there to the end of the block.
+    """
     height = max(1, _TILE // 2 // block)
     for start in range(0, len(x), block):
         stop = min(start + block, len(x))
@@ -112,7 +116,8 @@ def _of_large(x: Tensor, order: int, backend: str) -> Tensor:
     values = torch.cat([(x[part[:, 0]] - x[part[:, 1]]).norm(order, 1) for part in sample.split(4096)])
     values, position = values.sort()
     zeros = int((values == 0).sum())
-    middle, reach = (_SAMPLE + zeros) // 2, int(3.5 * math.sqrt(_SAMPLE - zeros)) + 1  # seven standard errors
+    middle = (_SAMPLE + zeros) // 2
+    reach = int(3.5 * math.sqrt(_SAMPLE - zeros)) + 1  # seven standard errors of the sample median's rank
     if middle - reach < zeros or middle + reach >= _SAMPLE:
         low = torch.finfo(x.dtype).tiny
         high = math.inf
@@ -135,27 +140,27 @@ def _of_large(x: Tensor, order: int, backend: str) -> Tensor:
     if total == 0:
         return rows.new_zeros(2, 2)
     values = torch.cat([*inside, x.new_full((1,), math.inf)])
-    found = torch.cat([*pairs, ends[1:].int()])
+    candidates = torch.cat([*pairs, ends[1:].int()])
     wanted = torch.stack([(total - 1) // 2, total // 2]) - (total - over_low) + 1
-    return rows[found[_at_ranks(values, wanted.clamp(0, len(values) - 1))].long()]
+    return rows[candidates[_at_ranks(values, wanted.clamp(0, len(values) - 1))].long()]
 
 
 @operator(fake=lambda x, counted, order, backend: x.new_empty((x.shape[0], 2, 2), dtype=torch.int64))
 def median_pairs(x: Tensor, counted: Tensor, order: int, backend: str) -> Tensor:
-    """Return (B, 2, 2) row numbers. Where all rows are equal, they are zeros."""
+    """Return the rows (B, 2, 2) of the two pairs at the median distance, or zeros if all rows are equal."""
     if x.shape[1] < 2:
         return x.new_zeros((len(x), 2, 2), dtype=torch.int64)
     if x.shape[1] <= _WHOLE_ROWS * (2 if backend == "native" else 1):
         return _of_small(x, counted, order, backend)
-    found = []
+    pairs = []
     for points, keep in zip(x, counted, strict=True):
         rows = keep.nonzero()[:, 0]
-        found.append(rows[_of_large(points[rows], order, backend)] if len(rows) > 1 else rows.new_zeros(2, 2))
-    return torch.stack(found)
+        pairs.append(rows[_of_large(points[rows], order, backend)] if len(rows) > 1 else rows.new_zeros(2, 2))
+    return torch.stack(pairs)
 
 
 def median_distance(x: Tensor, counted: Tensor, distance: str, backend: str) -> Tensor:
-    """Return the (B,) medians over the `counted` rows of x (B, n, d); one where those are all equal."""
+    """Return the (B,) medians over the `counted` rows of x (B, n, d), or 1 if those rows are all equal."""
     order = 1 if distance == "l1" else 2
     pairs = median_pairs(x.detach(), counted, order, backend)
     ends = rows_at(x, pairs.flatten(1))

@@ -23,9 +23,11 @@ def rows_at(points: Tensor, rows: Tensor) -> Tensor:
 class Operator:
     """K = Σₜ coefficientₜ · termₜ, of shape (B, n, m).
 
-    With `ranks`, every rank holds all the points and computes its share of each product. A factored
-    operator is too large for that: each rank holds only its own rows, and `shares` has their numbers.
-    Of the methods that compute, only `diagonal` records gradients; ``operators.differentiable`` has the rest.
+    With `ranks`, every rank holds all the points and computes its share of each product. A low-rank factor
+    is too large for that, so each rank holds only its own rows of it, and `shares` says how many.
+
+    Of the methods that compute, only `diagonal` records gradients. ``operators.differentiable`` has
+    differentiable forms of the others.
     """
 
     shares: tuple[int, ...] | None = None
@@ -58,7 +60,7 @@ class Operator:
 
     @property
     def is_on_a_line(self) -> bool:
-        """Whether a product is only a sort."""
+        """Whether the points have one column, so that a product needs only a sort and running sums."""
         return all(term.is_on_a_line or isinstance(term, LinearTerm) for term in self.terms)
 
     def slots(self) -> list[Gradients]:
@@ -87,6 +89,7 @@ class Operator:
         return self.map_points(lambda x: x[:, rows])
 
     def on_first(self, count: int) -> "Operator":
+        """Restrict the matrix to its first `count` rows and columns."""
         if self.shares is None or self.ranks is None:
             return self.on_rows(slice(count))
         shares = tuple(
@@ -96,7 +99,7 @@ class Operator:
         return Operator(terms, self.coefficients, self.backend, self.ranks, shares)
 
     def forked(self, ranks: Ranks) -> "Operator":
-        """For work that each rank does on its own rows. The gradients of all ranks are added."""
+        """Return a copy that each rank uses on its own rows alone. The ranks' gradients are summed."""
         terms = [
             type(t)(t.formula, ranks.fork(t.x), None, list(map(ranks.fork, t.parameters))) for t in self.terms
         ]
@@ -108,15 +111,18 @@ class Operator:
         return self._with(lambda term: term.on(term.x, term.columns[:, columns]), self.ranks)
 
     def take(self, rows: Tensor) -> "Operator":
-        """On (B, m) rows, which may differ between the problems."""
+        """Restrict the matrix to the rows and columns (B, m), which may differ between the problems."""
         return self.map_points(lambda x: rows_at(x, rows))
 
     def in_sets(self, sets: Tensor) -> "Operator":
-        """A batch of problems, each on a set of the rows of this one."""
+        """Turn one problem into a batch, with a problem for each of the `sets` of its rows."""
         return self._with(lambda term: term.on(term.x[0][sets], None), None)
 
     def against(self, others: "Operator", rows: Index = slice(None)) -> "Operator":
-        terms = [own.on(own.x[:, rows], other.x) for own, other in zip(self.terms, others.terms, strict=True)]
+        """Return the matrix between these `rows` and the points of `others`."""
+        terms = [
+            term.on(term.x[:, rows], other.x) for term, other in zip(self.terms, others.terms, strict=True)
+        ]
         return Operator(terms, self.coefficients, self.backend)
 
     def in_float32(self) -> "Operator":
@@ -143,8 +149,10 @@ class Operator:
         return sum(parts[1:], parts[0])
 
     def diagonal(self) -> Tensor:
-        own = self._total(lambda term: term.diagonal()).expand(self.points.shape[:2])
-        return own if self.shares is None or self.ranks is None else self.ranks.join(own, list(self.shares))
+        local = self._total(lambda term: term.diagonal()).expand(self.points.shape[:2])
+        return (
+            local if self.shares is None or self.ranks is None else self.ranks.join(local, list(self.shares))
+        )
 
     @full_precision
     def matrix(self) -> Tensor:
@@ -159,7 +167,9 @@ class Operator:
         if self.shares is not None:
             sizes = list(self.shares)
             term = cast(FeatureTerm, self.terms[0])
-            return ranks.gather(term.product(BACKENDS[self.backend], v[:, ranks.own(sizes)], ranks), 1, sizes)
+            return ranks.gather(
+                term.product(BACKENDS[self.backend], v[:, ranks.local_rows(sizes)], ranks), 1, sizes
+            )
         return self._total(lambda term: term.shared_product(BACKENDS[self.backend], v, ranks))
 
     @full_precision
@@ -182,19 +192,19 @@ class Operator:
                 return term.gradient_from(matrix, u, v)
             if self.ranks is None:
                 return term.gradient(backend, u, v, needs)
-            rows = self.ranks.own(list(self.shares or self.ranks.even_sizes(u.shape[1])))
+            rows = self.ranks.local_rows(list(self.shares or self.ranks.even_sizes(u.shape[1])))
             if isinstance(term, FeatureTerm):
                 return term.gradient(backend, u[:, rows], v[:, rows], needs, self.ranks)
             share = term.on(term.x[:, rows], term.columns)
-            found: list[Any] = share.gradient(backend, u[:, rows], v, [True, True, *needs[2:]])
-            found[1][:, rows] += found[0]  # a sharded operator is symmetric
-            return [self.ranks.sum(found[1]), None, *(self.ranks.sum(each) for each in found[2:])]
+            parts: list[Any] = share.gradient(backend, u[:, rows], v, [True, True, *needs[2:]])
+            parts[1][:, rows] += parts[0]  # a sharded operator is symmetric
+            return [self.ranks.sum(parts[1]), None, *(self.ranks.sum(each) for each in parts[2:])]
 
         return self._gradients(wanted, of_term, lambda term: (u * term.product(backend, v)).sum())
 
     @full_precision
     def matrix_gradient(self, cotangent: Tensor, wanted: Sequence[bool]) -> list[Tensor]:
-        """The same for sum(cotangent * K)."""
+        """The gradients of sum(cotangent * K) in the packed tensors."""
         backend = BACKENDS[self.backend]
         return self._gradients(
             wanted,
@@ -212,10 +222,10 @@ class Operator:
         gradients = []
         for term, slots in zip(self.terms, self.slots(), strict=True):
             needs = [slot is not None and next(flags) for slot in slots]
-            found = of_term(term, needs[1:]) if any(needs[1:]) else [None] * (len(slots) - 1)
+            parts = of_term(term, needs[1:]) if any(needs[1:]) else [None] * (len(slots) - 1)
             if slots[0] is not None:
-                found = [None if each is None else each * slots[0] for each in found]
-            for slot, each in zip(slots, [value(term) if needs[0] else None, *found], strict=True):
+                parts = [None if each is None else each * slots[0] for each in parts]
+            for slot, each in zip(slots, [value(term) if needs[0] else None, *parts], strict=True):
                 if slot is not None:
                     gradients.append(slot.new_zeros(slot.shape) if each is None else each.contiguous())
         return gradients

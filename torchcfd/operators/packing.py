@@ -1,4 +1,4 @@
-"""How an `Operator` crosses into a registered operator, which takes only tensors, numbers and strings."""
+"""Passes an `Operator` to a registered PyTorch operator, which takes only tensors, numbers and strings."""
 
 import json
 from collections.abc import Sequence
@@ -71,8 +71,11 @@ def unpack(description: str, tensors: Sequence[Tensor]) -> Operator:
 
 
 def save(ctx: Any, description: str, tensors: list[Tensor], *others: Tensor | None) -> None:
-    ctx.description, ctx.count, layout = description, len(tensors), _layout(description)
-    # A name lasts only as long as its object.
+    """Save a packed operator, and any other tensors, for the backward pass."""
+    ctx.description = description
+    ctx.count = len(tensors)
+    layout = _layout(description)
+    # The description refers to these objects by name, and a name resolves only while its object lives.
     ctx.alive = [layout.ranks and named(layout.ranks), *(owner(term.formula) for term in layout.terms)]
     ctx.save_for_backward(*tensors, *others)
 

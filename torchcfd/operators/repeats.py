@@ -45,6 +45,6 @@ def product_on_distinct(gram: Operator, v: Tensor) -> Tensor:
     parts = []
     for b in range(len(v)):
         single = gram.select(slice(b, b + 1))
-        found = distinct(single)
-        parts.append(single.on_rows(found.rows).product(found.sum(v[b : b + 1]))[:, found.kind])
+        kinds = distinct(single)
+        parts.append(single.on_rows(kinds.rows).product(kinds.sum(v[b : b + 1]))[:, kinds.kind])
     return torch.cat(parts)

@@ -27,13 +27,14 @@ class Term:
         self.x = x
         self.y = y
         self.parameters = list(parameters)
-        self._kernel = owner(formula)  # its name lasts only while it lives
+        self._kernel = owner(formula)  # keeps a user's kernel alive, since `formula` refers to it by name
 
     @property
     def columns(self) -> Tensor:
         return self.x if self.y is None else self.y
 
     def on(self, x: Tensor, y: Tensor | None) -> "Term":
+        """Return the same term on other points."""
         return type(self)(self.formula, x, y, [parameter.to(x.dtype) for parameter in self.parameters])
 
     def diagonal(self) -> Tensor:
@@ -55,7 +56,7 @@ class Term:
         return backend.product(self.formula, self.parameters, self.x, self.columns, v)
 
     def shared_product(self, backend: Backend, v: Tensor, ranks: Ranks) -> Tensor:
-        """K v, with the work shared out: by pairs where that keeps the symmetry, and otherwise by rows."""
+        """Return K v, with the work divided among the ranks: by pairs if K is symmetric, or else by rows."""
         if (
             type(self).product is Term.product
             and backend is native
@@ -64,28 +65,34 @@ class Term:
         ):
             return ranks.sum(native.product(self.formula, (), self.x, self.x, v, ranks.rank, ranks.size))
         sizes = ranks.even_sizes(self.x.shape[1])
-        return ranks.gather(self.on(self.x[:, ranks.own(sizes)], self.columns).product(backend, v), 1, sizes)
+        return ranks.gather(
+            self.on(self.x[:, ranks.local_rows(sizes)], self.columns).product(backend, v), 1, sizes
+        )
 
     def gradient(self, backend: Backend, u: Tensor, v: Tensor, wanted: Sequence[bool]) -> Gradients:
         """The gradients of sum(u * (K v)) in x, y and the parameters, at least where `wanted`."""
         backend = line if self.is_on_a_line else backend
         if self.y is None:
-            u, v = torch.cat([u, v], 2), torch.cat([v, u], 2)
-            in_x, *twice = backend.gradient(self.formula, self.parameters, self.x, self.x, u, v)
+            left = torch.cat([u, v], 2)
+            right = torch.cat([v, u], 2)
+            in_x, *twice = backend.gradient(self.formula, self.parameters, self.x, self.x, left, right)
             return [in_x, None, *(each / 2 for each in twice)]
-        found: Gradients = [None] * len(wanted)
+        gradients: Gradients = [None] * len(wanted)
         if wanted[0] or any(wanted[2:]):
-            found[0], *found[2:] = backend.gradient(self.formula, self.parameters, self.x, self.y, u, v)
+            gradients[0], *gradients[2:] = backend.gradient(
+                self.formula, self.parameters, self.x, self.y, u, v
+            )
         if wanted[1]:
-            found[1] = backend.gradient(self.formula, self.parameters, self.y, self.x, v, u)[0]
-        return found
+            gradients[1] = backend.gradient(self.formula, self.parameters, self.y, self.x, v, u)[0]
+        return gradients
 
     @property
     def gains_by_matrix(self) -> bool:
+        """Whether `gradient_from` applies, and is quicker than `gradient`."""
         return self.formula in ("energy", "gaussian") and self.y is None and self.x.shape[2] >= _WIDE
 
     def gradient_from(self, matrix: Tensor, u: Tensor, v: Tensor) -> Gradients:
-        """The same by one matrix product, for the kernels whose slope follows from their value."""
+        """Compute `gradient` from the stored matrix, for a kernel whose slope follows from its value."""
         pulls = torch.cat([u, v], 2) @ torch.cat([v, u], 2).mT
         pulls = (
             pulls.div_(matrix).masked_fill_(matrix == 0, 0)
@@ -150,11 +157,14 @@ class SpectralTerm(Term):
         waves, share = self._waves()
         sides = []
         in_waves = torch.zeros_like(self.parameters[0])
-        for points, own, others, theirs in ((self.x, u, self.columns, v), (self.columns, v, self.x, u)):
-            spectrum = backend.product("cosine", (), waves, others, theirs) * share
-            sides.append(backend.gradient("cosine", (), points, waves, own, spectrum)[0])
+        for points, vectors, others, other_vectors in (
+            (self.x, u, self.columns, v),
+            (self.columns, v, self.x, u),
+        ):
+            spectrum = backend.product("cosine", (), waves, others, other_vectors) * share
+            sides.append(backend.gradient("cosine", (), points, waves, vectors, spectrum)[0])
             if wanted[2]:
-                in_waves += backend.gradient("cosine", (), waves, points, spectrum, own)[0].sum(0)
+                in_waves += backend.gradient("cosine", (), waves, points, spectrum, vectors)[0].sum(0)
         return [*self._sides(*sides), in_waves]
 
     def matrix_gradient(self, backend: Backend, cotangent: Tensor) -> Gradients:
@@ -172,7 +182,7 @@ class SpectralTerm(Term):
 
 
 class LinearTerm(Term):
-    """x yᵀ, for a few features that stand beside other terms."""
+    """The linear kernel x yᵀ, on a few features that are added to other terms."""
 
     def diagonal(self) -> Tensor:
         return self.x.square().sum(2)

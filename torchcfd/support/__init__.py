@@ -1,1 +1,1 @@
-"""What every room needs, and that knows nothing of causal inference."""
+"""Utilities that every other package uses, and that know nothing of causal inference."""

@@ -1,4 +1,4 @@
-"""What a device lacks, how much room it has, and operations that need another form on a GPU."""
+"""What a device lacks, how much memory it has free, and operations that need another form on a GPU."""
 
 import copy
 import math
@@ -17,6 +17,7 @@ def has_float64(device: torch.device) -> bool:
 
 
 def widest(device: torch.device) -> torch.dtype:
+    """Return the most precise floating-point dtype that the device has."""
     return torch.float64 if has_float64(device) else torch.float32
 
 
@@ -45,7 +46,7 @@ def usable_device(name: Any) -> torch.device:
 
 
 def study_device(name: Any) -> torch.device:
-    """The same for a function that works in float64."""
+    """Resolve a ``device=`` for work in float64. A device without float64 is replaced by the CPU."""
     if has_float64(device := usable_device(name)):
         return device
     warn(f"device={name!r} has no float64, which a study needs, so the CPU is used.", FallbackWarning)
@@ -53,7 +54,7 @@ def study_device(name: Any) -> torch.device:
 
 
 def free_memory(device: torch.device) -> float:
-    """The bytes that a GPU can still give, with those in PyTorch's cache. Infinite for other devices."""
+    """Return a GPU's free bytes, including those in PyTorch's cache. Infinite for other devices."""
     if device.type != "cuda":
         return math.inf
     cached = torch.cuda.memory_reserved(device) - torch.cuda.memory_allocated(device)
@@ -61,7 +62,7 @@ def free_memory(device: torch.device) -> float:
 
 
 def lower_median(values: Tensor) -> tuple[Tensor, Tensor]:
-    """``values.nanmedian(1)``, which CUDA refuses in deterministic mode."""
+    """Compute ``values.nanmedian(1)``, even in deterministic mode, where CUDA refuses to."""
     if values.device.type == "cpu":
         return values.nanmedian(1)
     absent = values.isnan()
@@ -71,7 +72,7 @@ def lower_median(values: Tensor) -> tuple[Tensor, Tensor]:
 
 
 def running_sum(values: Tensor) -> Tensor:
-    """``cumsum`` of a non-negative vector. In deterministic mode CUDA offers it only for integers."""
+    """Return the ``cumsum`` of a non-negative vector. In deterministic mode CUDA has it only for integers."""
     if values.device.type == "cpu" or not torch.are_deterministic_algorithms_enabled():
         return values.cumsum(0)
     total = values.sum().clamp(min=torch.finfo(values.dtype).tiny)

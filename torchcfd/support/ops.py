@@ -52,12 +52,15 @@ class _Final(torch.autograd.Function):
 
 
 def without_derivative(gradients: list[Tensor], sources: list[Tensor]) -> list[Tensor]:
-    """Make differentiating a backward pass's `gradients` in their `sources` an error, and not a zero."""
+    """Return a backward pass's `gradients` so that a second derivative raises an error, and is not zero.
+
+    The `sources` are the tensors on which the gradients depend.
+    """
     return [_Final.apply(each, *sources) for each in gradients] if torch.is_grad_enabled() else gradients
 
 
 def is_eager(tensor: Tensor) -> bool:
-    """Whether nothing traces or transforms what is done with a tensor, so that NumPy may read it."""
+    """Whether no tracer, transform or dispatch mode is watching the tensor, so that NumPy may read it."""
     watched = torch._C._len_torch_dispatch_stack() or torch._C._are_functorch_transforms_active()
     return type(tensor) in (Tensor, torch.nn.Parameter) and not (watched or torch.jit.is_tracing())
 
@@ -118,11 +121,12 @@ def constant_when_compiled(function: Function) -> Function:
 
 
 def as_text(record: tuple[Any, ...]) -> str:
-    """Let named tuples of numbers and strings cross into an operator, where ``json.loads`` reads them."""
+    """Encode tuples of numbers and strings as JSON, so that they can be passed to a registered operator."""
     return _dumps(_unnamed(record))
 
 
-def _unnamed(value: Any) -> Any:  # the compiler hands a constant function its named tuples empty
+def _unnamed(value: Any) -> Any:
+    """Turn named tuples into plain ones, because the compiler passes them empty to a constant function."""
     return tuple([_unnamed(each) for each in value]) if isinstance(value, tuple) else value
 
 

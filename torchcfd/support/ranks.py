@@ -13,7 +13,7 @@ from torch.utils._pytree import tree_map_only
 
 
 class Collective(torch.autograd.Function):
-    """Applies `there` to a tensor, and `back` to its gradient."""
+    """A collective operation with a gradient: `there` maps the tensor, and `back` maps its gradient."""
 
     @staticmethod
     def forward(
@@ -30,7 +30,10 @@ class Collective(torch.autograd.Function):
 
 @dataclass(frozen=True, eq=False)
 class Ranks:
-    """The processes that share a problem, which may be one. All ranks call each method, in one order."""
+    """The processes that share a problem; there may be just one.
+
+    Every rank must call the collective methods in the same order.
+    """
 
     group: Any = None
     rank: int = 0
@@ -52,11 +55,12 @@ class Ranks:
         return values
 
     def _carrier(self, device: torch.device) -> torch.device:
-        """The nearest device that the group can send from. NCCL takes only CUDA tensors, and Gloo no MPS."""
+        """Return `device`, or another if the group cannot send from it. NCCL needs CUDA; Gloo lacks MPS."""
         served = [each.partition(":")[0] for each in dist.get_backend_config(self.group).split(",")]
         return device if device.type in served else torch.device("cpu" if "cpu" in served else served[0])
 
     def sum(self, tensor: Tensor) -> Tensor:
+        """Return the sum of the ranks' tensors (an all-reduce)."""
         if self.size == 1:
             return tensor
         total = tensor.to(self._carrier(tensor.device), copy=True).contiguous()
@@ -64,7 +68,7 @@ class Ranks:
         return total.to(tensor.device)
 
     def first(self, value: Any, device: torch.device) -> Any:
-        """Return the first rank's value. Tensors in it go from device to device, and are not pickled."""
+        """Broadcast the first rank's value. Tensors in it go from device to device, and are not pickled."""
         if self.size == 1:
             return value
         source = 0 if self.group is None else dist.get_global_rank(self.group, 0)
@@ -93,7 +97,7 @@ class Ranks:
         return torch.cat(pieces, dim).to(tensor.device)
 
     def fork(self, tensor: Tensor) -> Tensor:
-        """Mark a tensor that all ranks hold, and that each is about to use for its own rows alone."""
+        """Return a replicated tensor for use on this rank's rows alone. The ranks' gradients are summed."""
         return (
             Collective.apply(tensor, torch.clone, self.sum)
             if self.size > 1 and tensor.requires_grad
@@ -101,21 +105,23 @@ class Ranks:
         )
 
     def forked_sum(self, tensor: Tensor) -> Tensor:
-        """`sum`, with gradients, of a total that each rank again uses for its own rows."""
+        """A differentiable `sum`, for a total that each rank then uses on its own rows alone."""
         return Collective.apply(tensor, self.sum, self.sum) if self.size > 1 else tensor
 
     def join(self, tensor: Tensor, sizes: list[int]) -> Tensor:
-        """`gather` along the rows, with gradients, of a result that all ranks then use alike."""
+        """A differentiable `gather` along the rows, for a result that all ranks then use in the same way."""
         if self.size == 1:
             return tensor
         return Collective.apply(
-            tensor, lambda part: self.gather(part, 1, sizes), lambda whole: whole[:, self.own(sizes)]
+            tensor, lambda part: self.gather(part, 1, sizes), lambda whole: whole[:, self.local_rows(sizes)]
         )
 
     def even_sizes(self, total: int) -> list[int]:
+        """Return how many of `total` rows each rank gets, when they are divided evenly."""
         return [total // self.size + (rank < total % self.size) for rank in range(self.size)]
 
-    def own(self, sizes: list[int]) -> slice:
+    def local_rows(self, sizes: list[int]) -> slice:
+        """Return this rank's slice of the rows, given how many rows each rank holds."""
         first = sum(sizes[: self.rank])
         return slice(first, first + sizes[self.rank])
 

@@ -16,7 +16,7 @@ def whiten(x: Tensor, mass: Tensor) -> Tensor:
     reorders the result; ℓ1 kernels depend on that. Constant and collinear directions become zero.
     """
     mass = mass[..., None]
-    # Subtracting a row that counts makes a constant column exactly zero.
+    # Subtracting a row of positive mass makes a constant column exactly zero.
     x = x - x.take_along_dim(mass.argmax(-2, keepdim=True), -2)
     x = x - (mass * x).sum(-2, keepdim=True)
     spread = (mass * x.square()).sum(-2, keepdim=True).sqrt()
@@ -27,7 +27,10 @@ def whiten(x: Tensor, mass: Tensor) -> Tensor:
 
 
 def rescale(x: Tensor, rows: int, scale: str | None) -> Tensor:
-    """Scale the columns of x (n, d), overwriting it, by its first `rows` rows. The others are the target."""
+    """Scale the columns of x (n, d) in place, by the statistics of its first `rows` rows.
+
+    Any further rows are the target's.
+    """
     if scale is None:
         return x
     low, high = x[:rows].aminmax(dim=0)

@@ -1,4 +1,4 @@
-"""Settings of the whole process that we change for a moment, and put back when the last thread is done."""
+"""Process-wide settings that are changed briefly, and restored when the last thread is done with them."""
 
 import contextlib
 import sys
@@ -31,7 +31,7 @@ class _Shared(contextlib.ContextDecorator):
                 self.undo.close()
 
 
-# From torch 2.9 each back end has a switch of its own, beside the older one for all.
+# From torch 2.9 each back end has its own precision switch, in addition to the older global one.
 _SWITCHES: list[Any] = [
     getattr(each, "matmul", None) for each in (torch.backends.cuda, torch.backends.mkldnn)
 ]
@@ -40,12 +40,12 @@ _SWITCHES = _SWITCHES if hasattr(torch._C, "_get_fp32_precision_getter") else []
 
 @contextlib.contextmanager
 def _exact_products() -> Iterator[None]:
-    own = [switch.fp32_precision for switch in _SWITCHES]
+    precisions = [switch.fp32_precision for switch in _SWITCHES]
     try:
         overall = torch.get_float32_matmul_precision()
     except RuntimeError:  # it refuses to answer once the newer switches have been used
         overall = "highest"
-    if overall == "highest" and set(own) <= {"none", "ieee"}:
+    if overall == "highest" and set(precisions) <= {"none", "ieee"}:
         yield
         return
     if overall != "highest":
@@ -57,19 +57,21 @@ def _exact_products() -> Iterator[None]:
     finally:
         if overall != "highest":
             torch.set_float32_matmul_precision(overall)
-        for switch, before in zip(_SWITCHES, own, strict=True):
-            switch.fp32_precision = "none"  # which inherits
+        for switch, before in zip(_SWITCHES, precisions, strict=True):
+            switch.fp32_precision = "none"  # "none" inherits the overall setting
             if switch.fp32_precision != before:
                 switch.fp32_precision = before
 
 
-# TF32 leaves a matrix product ten bits, too few for the differences that distances and residuals are.
+# TF32 keeps ten bits in a matrix product. That is too few for distances and residuals, which are differences.
 full_precision = _Shared(_exact_products)
 
 _diversion = threading.local()
 
 
 class _ByThread:
+    """Stands in for ``sys.stdout``, and sends each thread's output to its diverted stream, if it has one."""
+
     def __init__(self, stream: TextIO | None) -> None:
         self._stream = stream
 

@@ -11,6 +11,7 @@ def _quoted(item: object) -> str:
 
 
 def listing(items: Sequence[object], most: int = 12, show: Callable[[object], str] = _quoted) -> str:
+    """Join the first `most` items with commas, and say how many more there are."""
     more = f" and {len(items) - most:,} more" if len(items) > most else ""
     return ", ".join(map(show, items[:most])) + more
 
@@ -27,12 +28,16 @@ def nearest(name: object, names: Iterable[object]) -> str:
 
 
 def figure_format(error: float, otherwise: int) -> str:
-    """The format that shows three digits of `error`; if that is zero or infinite, so many decimals."""
+    """Return the format that shows three digits of `error`.
+
+    If `error` is zero or infinite, the format has `otherwise` decimals.
+    """
     decimals = max(0, 2 - math.floor(math.log10(error))) if 0 < error < math.inf else otherwise
     return f",.{decimals}f" if decimals <= 8 else ".3e"
 
 
 def choose(argument: str, value: Any, choices: Collection[Any]) -> None:
+    """Raise a ValueError, which suggests the nearest choice, unless `value` is one of the `choices`."""
     if not isinstance(value, Hashable) or value not in choices:
         hint = nearest(value, choices)
         raise ValueError(f"{argument} must be one of {listing([*choices])}; got {value!r}. {hint}".rstrip())

@@ -45,6 +45,7 @@ def _fall_back(reason: str) -> None:
 
 @constant_when_compiled
 def _reason_against(name: str, device: torch.device, announce: bool) -> str | None:
+    """Say why a back end cannot run on the device, or return None. With `announce`, also warn of it once."""
     reason = keops.missing(device) if name == "keops" else native.MISSING if name == "native" else None
     if reason and announce:
         _fall_back(reason)

@@ -20,21 +20,21 @@ _TOOLKIT = (
     "libcudart.so on LD_LIBRARY_PATH."
 )
 
-# A matrix that is wanted whole gains nothing from being lazy.
+# Lazy evaluation gains nothing when the whole matrix is wanted.
 matrix = tiled.matrix
 
 
 @functools.cache
 def _probe(device: torch.device) -> str | None:
-    """KeOps reports a GPU wherever there is a driver, even if it can compile nothing for it."""
+    """Say how a trial product fails, if it does. KeOps reports a GPU even if it cannot compile for it."""
     x = torch.tensor([[[0.0, 0.0], [3.0, 4.0]]], dtype=torch.float32, device=device)
     try:
-        found = product("energy", (), x, x, torch.ones_like(x)).flatten().tolist()
+        values = product("energy", (), x, x, torch.ones_like(x)).flatten().tolist()
     except torch.OutOfMemoryError:
         raise
     except Exception as error:
         return f"{type(error).__name__}: {error}"
-    return None if all(abs(each + 5) < 1e-4 for each in found) else f"it gave {found} for -5"
+    return None if all(abs(each + 5) < 1e-4 for each in values) else f"it gave {values} for -5"
 
 
 def missing(device: torch.device) -> str | None:
@@ -66,8 +66,8 @@ class LazyPairs:
         width = self.x.ndim - count
         plain.x = self.x[:width]
         plain.y = self.y[:width]
-        own, theirs = ([side[width + k] for k in range(count)] for side in (self.x, self.y))
-        return plain, own, theirs
+        of_x, of_y = ([side[width + k] for k in range(count)] for side in (self.x, self.y))
+        return plain, of_x, of_y
 
     def inner(self) -> Any:
         return (self.x * self.y).sum(-1)
@@ -101,14 +101,15 @@ def _reduce(formula: str, parameters: Sequence[Tensor], x: Tensor, y: Tensor, v:
         v = v[0]
     total = summands(formula, parameters, x, y, v).sum(
         x.ndim - 1,
-        backend="GPU" if x.is_cuda else "CPU",  # or it follows its own detection, and not the tensors
-        use_fast_math=formula != "cosine" and not is_custom(formula),  # its cosine is good only up to π
+        backend="GPU" if x.is_cuda else "CPU",  # by default KeOps ignores where the tensors are
+        use_fast_math=formula != "cosine"
+        and not is_custom(formula),  # the fast cosine is accurate only up to π
     )
     return total.view(shape)
 
 
 def _pieces(columns: Tensor) -> Sequence[Tensor]:
-    """Nearly equal, since each number of columns is compiled anew."""
+    """Split the columns into nearly equal pieces, since KeOps compiles anew for each number of columns."""
     return columns.tensor_split(max(1, math.ceil(columns.shape[2] / _MOST_COLUMNS)), 2)
 
 
@@ -119,9 +120,9 @@ def _job(kind: str, formula: str, x: Tensor, v: Tensor) -> tuple[Any, ...]:
 def product(formula: str, parameters: Sequence[Tensor], x: Tensor, y: Tensor, v: Tensor) -> Tensor:
     if min(x.shape[1], y.shape[1]) < 2 or not v.shape[2]:  # KeOps would take a single row for a constant
         return tiled.product(formula, parameters, x, y, v)
-    with running(_job("product", formula, x, v), x.device) as found:
-        found += [_reduce(formula, parameters, x, y, piece) for piece in _pieces(v)]
-    return found[0] if len(found) == 1 else torch.cat(found, 2)
+    with running(_job("product", formula, x, v), x.device) as results:
+        results += [_reduce(formula, parameters, x, y, piece) for piece in _pieces(v)]
+    return results[0] if len(results) == 1 else torch.cat(results, 2)
 
 
 def gradient(
@@ -135,6 +136,6 @@ def gradient(
             [_reduce(formula, values, rows, y.detach(), each) for each in _pieces(v.detach())], 2
         )
 
-    with running(_job("gradient", formula, x, v), x.device) as found:
-        found += tiled.differentiate(apply, (x, *parameters), u.contiguous())
-    return found
+    with running(_job("gradient", formula, x, v), x.device) as results:
+        results += tiled.differentiate(apply, (x, *parameters), u.contiguous())
+    return results

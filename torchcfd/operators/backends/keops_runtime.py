@@ -18,7 +18,7 @@ _COMPILED: set[Hashable] = set()
 
 @contextlib.contextmanager
 def _quiet() -> Iterator[None]:
-    """Send what KeOps prints to the log. Its own switch would hide compiler errors too."""
+    """Send what KeOps prints to the log. Its own verbosity switch would hide compiler errors too."""
     printed = io.StringIO()
     level = logging.ERROR
     try:
@@ -40,7 +40,10 @@ def _cache_lock() -> Any:
 
 @contextlib.contextmanager
 def _one_at_a_time(job: Hashable) -> Iterator[None]:
-    """KeOps' cache has no lock, and the ranks of a training run all reach a new formula at once."""
+    """Hold a file lock while a new `job` compiles.
+
+    KeOps' cache has no lock, and the ranks of a training run all reach a new formula at once.
+    """
     with contextlib.ExitStack() as stack:
         if job not in _COMPILED:
             with contextlib.suppress(OSError, NotImplementedError):  # some file systems cannot lock
@@ -63,7 +66,10 @@ def library() -> Any:
 
 @contextlib.contextmanager
 def _on_default_stream(device: torch.device, results: list[Tensor]) -> Iterator[None]:
-    """KeOps launches on the default stream, and leaves its device current unless that already was."""
+    """Order KeOps' work, which it launches on the default stream, with the caller's stream.
+
+    Also restore the current device, which KeOps would leave changed.
+    """
     ours = torch.cuda.current_stream(device)
     default = torch.cuda.default_stream(device)
     with torch.cuda.device(device):
@@ -82,7 +88,10 @@ def _on_default_stream(device: torch.device, results: list[Tensor]) -> Iterator[
 
 @contextlib.contextmanager
 def running(job: Hashable, device: torch.device) -> Iterator[list[Tensor]]:
-    """Call KeOps inside, and put the results in the list. Equal jobs need the same compiled code."""
+    """A context in which to call KeOps. The caller puts its results in the list that this yields.
+
+    A `job` identifies the compiled code that the call needs.
+    """
     results: list[Tensor] = []
     stream = _on_default_stream(device, results) if device.type == "cuda" else contextlib.nullcontext()
     # KeOps makes its own small tensors on the default device, and needs that to be the CPU.

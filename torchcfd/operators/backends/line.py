@@ -14,7 +14,8 @@ matrix = tiled.matrix
 
 
 def runs_on(device: torch.device) -> bool:
-    refused = device.type != "cpu" and torch.are_deterministic_algorithms_enabled()  # CUDA's running sums
+    """Whether the device has float64 and a running sum, which CUDA lacks in deterministic mode."""
+    refused = device.type != "cpu" and torch.are_deterministic_algorithms_enabled()
     return has_float64(device) and not refused
 
 

@@ -42,7 +42,7 @@ def _named(formula: str) -> tuple[str, int]:
 
 
 def _sides(x: Tensor, y: Tensor) -> tuple[Tensor, Tensor]:
-    """One array on both sides tells a kernel that the matrix is symmetric."""
+    """Return x and y. If they are one tensor, keep them one array, which tells C++ that K is symmetric."""
     return (both := x.contiguous(), both) if y is x else (x, y)
 
 
@@ -61,7 +61,7 @@ def product(
     share: int = 0,
     shares: int = 1,
 ) -> Tensor:
-    """The results of all the `shares` add up to K v."""
+    """Return K v. With several `shares`, return one share's part; the parts add up to K v."""
     out = x.new_empty(len(x), x.shape[1], v.shape[2])
     call("product", *_named(formula), *_sides(x, y), v, out, share, shares)
     return out

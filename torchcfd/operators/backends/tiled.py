@@ -15,7 +15,7 @@ _BY_MATRIX_PRODUCT = ("energy", "gaussian", "matern", "cosine")
 
 
 def _budget(x: Tensor) -> int:
-    """How many entries stay in a CPU's cache, or fill a GPU."""
+    """Return the number of entries in a tile: as many as stay in a CPU's cache, or keep a GPU busy."""
     return 2**18 if x.device.type == "cpu" else 2**25
 
 
@@ -58,9 +58,9 @@ class DensePairs:
 
     def without_last(self, count: int) -> tuple["DensePairs", Sequence[Tensor], Sequence[Tensor]]:
         """The pairs without their last columns, and those columns on each side."""
-        own = self.x[:, :, None, -count:].unbind(3)
-        theirs = self.y[:, None, :, -count:].unbind(3)
-        return DensePairs(self.x[..., :-count], self.y[..., :-count]), own, theirs
+        of_x = self.x[:, :, None, -count:].unbind(3)
+        of_y = self.y[:, None, :, -count:].unbind(3)
+        return DensePairs(self.x[..., :-count], self.y[..., :-count]), of_x, of_y
 
     def inner(self) -> Tensor:
         return self.x @ self.y.mT
@@ -74,7 +74,7 @@ class DensePairs:
     def squared_distance(self) -> Tensor:
         x = self.x
         y = self.y
-        # On a GPU, differences that fit at once cost less than waiting to learn which pairs are close.
+        # On a GPU, taking all the differences is cheaper than the synchronisation that finds the close pairs.
         if x.shape[-1] <= 2 or (x.device.type != "cpu" and x.numel() * y.shape[1] <= _budget(x)):
             return self.difference().square().sum(-1)
         norms = x.square().sum(-1)[:, :, None] + y.square().sum(-1)[:, None]
@@ -139,7 +139,7 @@ def pull_back(
     y: Tensor,
     cotangent: Callable[[slice, slice, slice], Tensor],
 ) -> list[Tensor]:
-    """Return the gradients in x and the parameters of sum(K * cotangent), which is asked for tile by tile."""
+    """Return the gradients of sum(K * C) in x and the parameters. `cotangent` gives each tile of C."""
     totals = [torch.zeros_like(tensor) for tensor in (x, *parameters)]
     for b, i, j in tiles(formula, x, y):
 

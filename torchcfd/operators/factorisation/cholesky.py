@@ -12,7 +12,7 @@ _BLOCK = 64
 
 
 class Entries(Protocol):
-    """A (1, n, n) matrix that is computed where it is asked for."""
+    """A (1, n, n) matrix whose entries are computed on demand."""
 
     def diagonal(self) -> Tensor: ...
 
@@ -36,11 +36,13 @@ def pivoted_cholesky(
     """
     n = centre.shape[1]
     device = centre.device
-    own = ranks.own(sizes := ranks.even_sizes(n))
+    sizes = ranks.even_sizes(n)
+    local = ranks.local_rows(sizes)
     remainder = (gram.diagonal() - 2 * centre)[0].clamp(min=0)
     noise = 1e-13 * float(remainder.max() + centre.abs().max())
     generator = torch.Generator().manual_seed(0)
-    factor, used = centre.new_empty(min(rank, n), own.stop - own.start), 0  # Lᵀ, so that it can stop early
+    factor = centre.new_empty(min(rank, n), local.stop - local.start)  # Lᵀ, whose unused rows can be cut off
+    used = 0
     chosen = [torch.empty(0, dtype=torch.int64, device=device)]
     while used < len(factor):
         cumulative = running_sum(remainder)
@@ -52,9 +54,9 @@ def pivoted_cholesky(
         pivots = ranks.first(pivots, device).unique()
         if pivots[0] < 0:
             break
-        block = gram.block(pivots, own).matrix()[0].sub_(centre[:, own]).sub_(centre[0, pivots, None])
-        block.addmm_(_at(factor[:used], pivots, own, ranks).mT, factor[:used], alpha=-1)
-        values, vectors = torch.linalg.eigh(_at(block, pivots, own, ranks))
+        block = gram.block(pivots, local).matrix()[0].sub_(centre[:, local]).sub_(centre[0, pivots, None])
+        block.addmm_(_at(factor[:used], pivots, local, ranks).mT, factor[:used], alpha=-1)
+        values, vectors = torch.linalg.eigh(_at(block, pivots, local, ranks))
         keep = values > (1e-10 * values[-1]).clamp(min=noise)  # equal rows make the block singular
         whiten = ranks.first((vectors * keep / values.clamp(min=noise).sqrt()).mT, device)
         new = torch.mm(whiten, block, out=factor[used : used + len(pivots)])
@@ -64,11 +66,11 @@ def pivoted_cholesky(
     return Pivoted(factor[None, :used].mT, remainder[None], torch.cat(chosen))
 
 
-def _at(share: Tensor, columns: Tensor, own: slice, ranks: Ranks) -> Tensor:
+def _at(share: Tensor, columns: Tensor, local: slice, ranks: Ranks) -> Tensor:
     """Select columns of a matrix whose columns are shared out over the ranks."""
     if ranks.size == 1:
         return share[:, columns]
-    found = share.new_zeros(len(share), len(columns))
-    mine = (columns >= own.start) & (columns < own.stop)
-    found[:, mine] = share[:, columns[mine] - own.start]
-    return ranks.sum(found)
+    selected = share.new_zeros(len(share), len(columns))
+    is_local = (columns >= local.start) & (columns < local.stop)
+    selected[:, is_local] = share[:, columns[is_local] - local.start]
+    return ranks.sum(selected)

@@ -7,13 +7,13 @@ from torchcfd.operators.backends import native
 
 
 def _piece_rows(factor: Tensor) -> int:
-    """How many rows to widen at a time."""
+    """Return how many rows of the factor to convert to float64 at a time."""
     entries = 2**18 if factor.device.type == "cpu" else 2**25
     return max(1, factor.shape[1] if factor.dtype == torch.float64 else entries // max(1, factor.shape[2]))
 
 
 def _whole_rows(factor: Tensor) -> Tensor:
-    """View one problem's factor with the entries between its rows included, which makes it contiguous."""
+    """Return a contiguous view of one problem's factor, which may include one more column than it has."""
     n, rank = factor.shape
     if factor.stride() == (rank + 1, 1):  # a `FeatureTerm` keeps one more column
         return factor.as_strided((n, rank + 1), (rank + 1, 1))

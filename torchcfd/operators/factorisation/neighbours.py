@@ -18,10 +18,10 @@ def nearest_earlier(x: Tensor, count: int, natively: bool) -> Tensor:
     rows = torch.arange(len(x), device=x.device)
     if x.shape[1] == 1:
         return (rows[:, None] - torch.arange(1, count + 1, device=x.device)).clamp(min=-1)
-    found = rows.new_full((n, count), -1)
+    neighbours = rows.new_full((n, count), -1)
     if natively:
-        native.call("nearest_earlier", x, found)
-        return found
+        native.call("nearest_earlier", x, neighbours)
+        return neighbours
     norms = x.square().sum(1)
     height = max(1, (2**19 if x.device.type == "cpu" else 2**26) // max(n, 1))
     for first in range(0, n, height):
@@ -29,8 +29,8 @@ def nearest_earlier(x: Tensor, count: int, natively: bool) -> Tensor:
         squares = torch.addmm(norms[:stop], x[first:stop], x[:stop].T, alpha=-2)
         squares[:, first:].masked_fill_(rows[first:stop] >= rows[first:stop, None], math.inf)
         least, places = squares.topk(min(count, stop), largest=False)
-        found[first:stop, :stop] = places.masked_fill(least == math.inf, -1)
-    return found
+        neighbours[first:stop, :stop] = places.masked_fill(least == math.inf, -1)
+    return neighbours
 
 
 def coarse_to_fine(x: Tensor, natively: bool) -> Tensor:

@@ -1,7 +1,7 @@
 """A sparse inverse AᵀA of R = K − L Lᵀ + D, on the free rows of each group.
 
-Row i of A regresses row i on a few earlier rows of its group, and divides by the residual's deviation. This
-is Vecchia's approximation. With no neighbours it is the inverse of R's diagonal.
+Row i of A regresses row i on a few earlier rows of its group, and divides by the residual's standard
+deviation. This is Vecchia's approximation. With no neighbours it is the inverse of R's diagonal.
 """
 
 import math
@@ -41,7 +41,7 @@ class Matrix(Protocol):
 
 
 class Diagonal:
-    """`columns` (n, r) is L, and `variances` (n,) is the diagonal of K − L Lᵀ."""
+    """The inverse with no neighbours. `columns` (n, r) is L, and `variances` (n,) is K − L Lᵀ's diagonal."""
 
     def __init__(self, columns: Tensor, variances: Tensor, natively: bool) -> None:
         self.columns = columns
@@ -55,26 +55,29 @@ class Diagonal:
     def _regress(self, rows: Tensor, added: Tensor) -> Tensor:
         return (self.variances[rows] + added[rows]).rsqrt()[:, None]
 
-    def _look_around(self, group: Tensor, count: int, free: Tensor) -> bool:
-        """Choose new sets if these no longer serve, and say whether it did."""
+    def _renew_neighbours(self, group: Tensor, count: int, free: Tensor) -> bool:
+        """Choose new neighbours if the free rows have changed too much. Return whether it did."""
         return False
 
     def _add(self, total: Tensor, rows: Tensor, group: Tensor, sign: int) -> None:
         rows = rows[self.coefficients[rows, -1] > 0]
         for g, each in enumerate(total):
-            own = rows[group[rows] == g]
+            members = rows[group[rows] == g]
             each.add_(
-                factors.moments(self.columns, self.sets[own], self.coefficients[own], self.natively),
+                factors.moments(self.columns, self.sets[members], self.coefficients[members], self.natively),
                 alpha=sign,
             )
 
     @full_precision
     def update(self, group: Tensor, count: int, added: Tensor) -> Tensor:
-        """Add (n,) to the diagonal, infinite off the free rows. Return each group's (A L)ᵀ (A L)."""
+        """Set the diagonal D to `added` (n,), and return each group's (A L)ᵀ (A L).
+
+        `added` is infinite on the rows that are not free.
+        """
         free = added < math.inf
         rank = self.columns.shape[1]
         changed = (added != self.added)[self.sets].any(1) & (free | (self.added < math.inf))
-        anew = self._look_around(group, count, free) or 2 * changed.sum() >= free.sum()
+        anew = self._renew_neighbours(group, count, free) or 2 * changed.sum() >= free.sum()
         if anew or self.moments is None:
             self.moments = added.new_zeros(count, rank, rank)
             rows = free.nonzero()[:, 0]
@@ -94,13 +97,15 @@ class Diagonal:
 
 
 class Local(Diagonal):
-    """`gram` and `centre` (n,) are on the same rows as L."""
+    """The inverse with neighbours. `gram` and `centre` (n,) are on the same rows as L."""
 
     def __init__(
         self, columns: Tensor, variances: Tensor, natively: bool, gram: Matrix, centre: Tensor
     ) -> None:
         super().__init__(columns, variances, natively)
-        self.gram, self.centre, x = gram, centre, gram.points[0]
+        self.gram = gram
+        self.centre = centre
+        x = gram.points[0]
         self.x = (x / x.abs().max().clamp(min=1e-300)).float()
         self.sets = self.sets.repeat(1, NEIGHBOURS + 1)  # a row's own number stands for no neighbour
         self.coefficients = variances.new_zeros(self.sets.shape)
@@ -109,7 +114,7 @@ class Local(Diagonal):
         # Rounding in K − L Lᵀ must not outweigh the diagonal.
         self.jitter = 50 * torch.finfo(columns.dtype).eps * (gram.diagonal()[0] - 2 * centre).abs()
 
-    def _look_around(self, group: Tensor, count: int, free: Tensor) -> bool:
+    def _renew_neighbours(self, group: Tensor, count: int, free: Tensor) -> bool:
         if (free != self.searched).sum() <= 0.4 * free.sum():
             return False
         for g in range(len(self.orders), count):
@@ -117,8 +122,8 @@ class Local(Diagonal):
             self.orders.append(rows[coarse_to_fine(self.x[rows], self.natively)])
         for order in self.orders:
             rows = order[free[order]]
-            found = nearest_earlier(self.x[rows], NEIGHBOURS, self.natively)
-            self.sets[rows, :-1] = torch.where(found < 0, rows[:, None], rows[found])
+            nearest = nearest_earlier(self.x[rows], NEIGHBOURS, self.natively)
+            self.sets[rows, :-1] = torch.where(nearest < 0, rows[:, None], rows[nearest])
         self.searched = free
         return True
 
@@ -131,27 +136,29 @@ class Local(Diagonal):
         )
         root, failed = torch.linalg.cholesky_ex(blocks + torch.diag_embed(diagonal.where(used, 1.0)))
         last = torch.nn.functional.pad(torch.ones_like(diagonal[:, :1]), (sets.shape[1] - 1, 0))
-        found = torch.linalg.solve_triangular(root.mT, last[..., None], upper=True)[..., 0]
-        return found.where(used & used[:, -1:] & (failed == 0)[:, None], 0.0)
+        coefficients = torch.linalg.solve_triangular(root.mT, last[..., None], upper=True)[..., 0]
+        return coefficients.where(used & used[:, -1:] & (failed == 0)[:, None], 0.0)
 
     def _regress(self, rows: Tensor, added: Tensor) -> Tensor:
         sets = self.sets[rows]
         size = NEIGHBOURS + 1
         diagonal = (added + self.jitter)[sets]
-        found = added.new_empty(sets.shape)
+        coefficients = added.new_empty(sets.shape)
         diagonal[:, :-1].masked_fill_(sets[:, :-1] == sets[:, -1:], math.inf)
         widest = max(size, self.x.shape[1], 0 if self.natively else self.columns.shape[1] // 2)
         height = max(1, (2**18 if sets.device.type == "cpu" else 2**25) // (size * widest))
         for part, on_diagonal, out in zip(
-            sets.split(height), diagonal.split(height), found.split(height), strict=True
+            sets.split(height), diagonal.split(height), coefficients.split(height), strict=True
         ):
             blocks = self.gram.in_sets(part).matrix()
             if self.natively:
                 native.call("regress", self.columns, part, blocks, self.centre, on_diagonal, out)
             else:
                 out.copy_(self._regress_in_torch(part, blocks, on_diagonal))
-        found[:, -1] = found[:, -1].where(found[:, -1] > 0, super()._regress(rows, added)[:, 0])
-        return found
+        coefficients[:, -1] = coefficients[:, -1].where(
+            coefficients[:, -1] > 0, super()._regress(rows, added)[:, 0]
+        )
+        return coefficients
 
     def divide(self, values: Tensor) -> Tensor:
         if not self.natively:

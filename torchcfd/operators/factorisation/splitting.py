@@ -10,34 +10,37 @@ from torchcfd.support.randomness import shuffled
 from torchcfd.support.ranks import Ranks
 from torchcfd.support.settings import full_precision
 
-_BYTES = 7 * 10**8  # of a process's share of L
-_CANDIDATES = 3  # rows for each pivot
-_NEGLIGIBLE = 0.005  # of the ridge: a mean remainder that is not worth more columns
-_ROUGH = 0.28  # of the trace: a remainder for which averaged landmarks pay
+_BYTES = 7 * 10**8  # the most that one process's share of L may take
+_CANDIDATES = 3  # candidate rows for each pivot
+_NEGLIGIBLE = 0.005  # a mean remainder below this share of the ridge is not worth more columns
+_ROUGH = 0.28  # a remainder above this share of the trace calls for averaged landmarks
 _PROBES = 32
 
 
 class Split:
-    """Products with L, and with the remainder's inverse. They take and give whole vectors."""
+    """Products with L, and with the remainder's inverse. Arguments and results cover all ranks' rows."""
 
     def __init__(self, remainder: Diagonal, sizes: list[int], ranks: Ranks) -> None:
-        self.remainder, self.sizes, self.ranks, self.own = remainder, sizes, ranks, ranks.own(sizes)
+        self.remainder = remainder
+        self.sizes = sizes
+        self.ranks = ranks
+        self.local = ranks.local_rows(sizes)
         self.columns = remainder.columns[None]
         self.natively = remainder.natively
         self.rank = self.columns.shape[2]
         self.variances = ranks.gather(remainder.variances, 0, sizes)[None]
 
     def project(self, v: Tensor) -> Tensor:
-        return self.ranks.sum(factors.project(self.columns, v[:, self.own], self.natively))
+        return self.ranks.sum(factors.project(self.columns, v[:, self.local], self.natively))
 
     def expand(self, coefficients: Tensor) -> Tensor:
         return self.ranks.gather(factors.expand(self.columns, coefficients, self.natively), 1, self.sizes)
 
     def update(self, group: Tensor, count: int, added: Tensor) -> Tensor:
-        return self.ranks.sum(self.remainder.update(group[0, self.own], count, added[0, self.own]))
+        return self.ranks.sum(self.remainder.update(group[0, self.local], count, added[0, self.local]))
 
     def divide(self, values: Tensor) -> Tensor:
-        return self.ranks.gather(self.remainder.divide(values[0, self.own]), 0, self.sizes)[None]
+        return self.ranks.gather(self.remainder.divide(values[0, self.local]), 0, self.sizes)[None]
 
 
 def _clusters(gram: Matrix, pivots: Tensor, rows: Tensor, size: int) -> Tensor:
@@ -51,27 +54,29 @@ def _clusters(gram: Matrix, pivots: Tensor, rows: Tensor, size: int) -> Tensor:
 def _nystrom(gram: Matrix, centre: Tensor, clusters: Tensor, ranks: Ranks) -> Tensor:
     """Return this rank's rows of L, in float32. Each landmark is the mean of a cluster of rows.
 
-    In many dimensions a single row's column is mostly its own roughness, and a mean is worth two of them.
+    In many dimensions most of a single row's column of K is peculiar to that row. A cluster's mean explains
+    about as much as two single rows do.
     """
     size, rank = clusters.shape
     members = clusters.flatten()
-    own = ranks.own(ranks.even_sizes(len(centre)))
-    columns = centre.new_empty(own.stop - own.start, rank)
+    local = ranks.local_rows(ranks.even_sizes(len(centre)))
+    columns = centre.new_empty(local.stop - local.start, rank)
     offset = centre[clusters].mean(0)
     if rank == 0:
         return columns
     height = max(1, (2**19 if centre.device.type == "cpu" else 2**26) // len(members))
     landmarks = gram.block(members, members)
     for first in range(0, len(columns), height):
-        rows = slice(own.start + first, min(own.stop, own.start + first + height))
+        rows = slice(local.start + first, min(local.stop, local.start + first + height))
         cross = gram.against(landmarks, rows).matrix().view(-1, size, rank)
         torch.sub(cross.mean(1), offset, out=columns[first : first + height]).sub_(centre[rows, None])
     inner = centre.new_zeros(rank, rank, dtype=torch.float64)
-    for rows in clusters - own.start if len(columns) else ():
+    for rows in clusters - local.start if len(columns) else ():
         held = (rows >= 0) & (rows < len(columns))
         inner += columns[rows.clamp(0, len(columns) - 1)] * held[:, None]
     inner = ranks.sum(inner) / size
-    inner, jitter = (inner + inner.T) / 2, 1e-6 * (inner.diagonal().abs() + offset.abs() + 1e-30)
+    jitter = 1e-6 * (inner.diagonal().abs() + offset.abs() + 1e-30)
+    inner = (inner + inner.T) / 2
     for _ in range(8):  # rounding may have left it indefinite, and so may a user's kernel
         root, failed = torch.linalg.cholesky_ex(inner + torch.diag(jitter := 10 * jitter))
         if not ranks.first(bool(failed), root.device):
@@ -97,17 +102,20 @@ def _sample(order: Tensor, rank: int) -> Tensor:
 
 
 def _factor(gram: Matrix, centre: Tensor, rank: int, ridge: float, single: bool, ranks: Ranks) -> Tensor:
-    """Return this rank's rows of L. Half of the `rank`, tried on a sample, shows what kind of factor pays.
+    """Return this rank's rows of L. A trial at half the `rank`, on a sample, decides how to build it.
 
-    A remainder that stays large is worth averaged landmarks. A small one of the energy kernel lies between
-    close rows, whose neighbours hold it for less than more columns would. Any other is worth the best pivots.
+    If the remainder stays large, the landmarks are means of clusters. If the energy kernel leaves a small
+    remainder, that lies between close rows, where neighbours capture it more cheaply than more columns would.
+    Otherwise pivoted Cholesky runs on all the rows.
     """
     n = centre.shape[1]
     device = centre.device
 
     def pivoted(rows: Tensor | slice, count: int) -> Pivoted:
-        own = centre[:, rows]
-        return pivoted_cholesky(gram.block(rows, rows), own, count, _NEGLIGIBLE * ridge * own.shape[1], ranks)
+        on_rows = centre[:, rows]
+        return pivoted_cholesky(
+            gram.block(rows, rows), on_rows, count, _NEGLIGIBLE * ridge * on_rows.shape[1], ranks
+        )
 
     if not single:
         return pivoted(slice(None), rank).columns[0].contiguous()
@@ -133,17 +141,17 @@ def split(
 ) -> Split:
     """Factor up to `rank`, or until the remainder is small beside the `ridge`. `single` allows float32."""
     n = centre.shape[1]
-    own = ranks.own(sizes := ranks.even_sizes(n))
+    local = ranks.local_rows(sizes := ranks.even_sizes(n))
     rank = max(64, min(rank, _BYTES * ranks.size // (n * (4 if single else 16))))
     columns = _factor(gram, centre, rank, ridge, single, ranks)
-    gram = gram.block(own, own)
-    centre = centre[0, own]
+    gram = gram.block(local, local)
+    centre = centre[0, local]
     explained = torch.linalg.vector_norm(columns, dim=1).double().square()
     variances = (gram.diagonal()[0] - 2 * centre - explained).clamp(min=0)
 
-    # The dearer the passes, the fewer the neighbours need to save. For a smooth kernel in many dimensions
-    # they add passes, unless they are very close.
-    pays = 0.25 if not gram.is_energy else 0.08 + 200 / n if single else 0.05
-    if len(columns) > 1 and _closeness(gram, centre, columns, variances + ridge / 2) > pays:
+    # The more a pass costs, the fewer passes the neighbours must save to be worth finding. For a smooth
+    # kernel in many dimensions they add passes, unless they are very close.
+    threshold = 0.25 if not gram.is_energy else 0.08 + 200 / n if single else 0.05
+    if len(columns) > 1 and _closeness(gram, centre, columns, variances + ridge / 2) > threshold:
         return Split(Local(columns, variances, natively, gram, centre), sizes, ranks)
     return Split(Diagonal(columns, variances, natively), sizes, ranks)
