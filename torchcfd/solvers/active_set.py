@@ -31,7 +31,7 @@ def rounds_within(max_iter: int) -> int:
 
 
 def pivot_natively(problem: Problem, rounds: int, *moments: Tensor) -> Iterate:
-    """`moments` are any features and leeway, and where to write their multipliers."""
+    """Pivot in C++. With moments, `moments` holds their features, their leeway, and room for multipliers."""
     masses = problem.start.new_empty(problem.start.shape)
     used = problem.group.new_empty(len(problem.group))
     batch, n = masses.shape
@@ -68,7 +68,7 @@ def solve(problem: Problem, tol: float, max_iter: int) -> Iterate:
     result = pivot_natively(problem, rounds)
     unsettled = (~(problem.residual(result.masses, result.gradient) <= tol)).nonzero()[:, 0]
     if len(unsettled):
-        # Two more rounds refine an answer that only rounding has spoilt.
+        # Two more rounds are enough where only rounding errors kept the residual above tol.
         better = _pivot_in_torch(
             problem.select(unsettled), result.masses[unsettled], 2, tol, max_iter - rounds
         )

@@ -51,7 +51,7 @@ def check_solver(name: str) -> None:
 
 @functools.cache
 def _qpth_imports() -> bool:
-    """An installed qpth may still fail to import, as its cvxpy does beside another NumPy."""
+    """Whether qpth can be imported. An installed one fails if its cvxpy was built for another NumPy."""
     if importlib.util.find_spec("qpth") is None:
         return False
     try:
@@ -87,7 +87,7 @@ def choose_solver(name: str, rows: int, capped: bool, device: torch.device) -> s
     check_solver(name)
     if name == "auto" and rows > DENSE_ROWS:
         return "matrix_free"
-    asks_memory = not torch.compiler.is_compiling()  # a compiled graph outlives the answer
+    asks_memory = not torch.compiler.is_compiling()  # free memory changes, and a compiled graph does not
     if name == "auto":
         names = ["qpth"] * (device.type == "cuda" and _has_qpth(False)) + ["active_set", "matrix_free"]
         return _first_that_fits(names, rows, capped, device) if asks_memory else names[0]

@@ -10,8 +10,8 @@ from torchcfd.solvers.memory import in_parts
 from torchcfd.solvers.problem import Problem, Subset
 from torchcfd.solvers.search import Enough
 
-MATRICES = 5
-# Beyond this, one problem is worth several threads, and long enough to need interrupting.
+MATRICES = 5  # the n × n matrices that one problem holds at the peak
+# The C++ solver gives a problem one thread and cannot be interrupted, so larger problems use PyTorch.
 _NATIVE_ROWS = 2048
 
 
@@ -78,7 +78,9 @@ class DenseSystem:
     """A `System` that stores K. Its unit of work is a factorisation."""
 
     def __init__(self, problem: Problem, work: int = 0) -> None:
-        self.problem, self.work, self.matrix = problem, work, problem.gram.matrix()
+        self.problem = problem
+        self.work = work
+        self.matrix = problem.gram.matrix()
 
     def product(self, values: Tensor) -> Tensor:
         coupling = self.problem.coupling

@@ -56,21 +56,20 @@ def _varying(data: Sequence[Any]) -> list[str]:
 
 
 def _problem(description: str, tensors: list[Tensor], data: list[Tensor], between: float) -> Problem:
-    own = data[: len(TENSORS)]
-    moments = data[len(TENSORS) :]
-    return Problem(
-        unpack(description, tensors), between, **_by_name(own), moments=Moments(*moments) if moments else None
-    )
+    fields = _by_name(data[: len(TENSORS)])
+    moments = Moments(*data[len(TENSORS) :]) if len(data) > len(TENSORS) else None
+    return Problem(unpack(description, tensors), between, **fields, moments=moments)
 
 
-def _report(problem: Problem, found: Optimum, method: Method) -> None:
+def _report(problem: Problem, result: Optimum, method: Method) -> None:
+    """Warn if any problem did not converge."""
     solver, tol, max_iter = method
-    residual = found.residual
+    residual = result.residual
     failed = ~(residual <= tol)
     if not failed.any():
         return
     where = f" on {int(failed.sum())} of {len(failed)} problems" if len(failed) > 1 else ""
-    used = int(found.iterations[failed].max())
+    used = int(result.iterations[failed].max())
     remedy = f"raise max_iter from {max_iter}" if used >= max_iter else "raise tol"
     tiny = (problem.ridge.amin(1) < 1e-3 * problem.scale)[failed].any()
     ridge = "Use a larger ridge, such as ridge=0.01" if tiny else "Use a larger ridge"
@@ -93,12 +92,12 @@ def _solve(problem: Problem, method: Method) -> Optimum:
     )
     if ((problem.upper <= start) | ~problem.active).all():  # nothing to choose
         gradient = problem.product(start) - problem.embedding
-        found = Iterate(start.clone(), gradient, torch.zeros_like(problem.group[:, 0]))
+        iterate = Iterate(start.clone(), gradient, torch.zeros_like(problem.group[:, 0]))
     elif problem.moments is None:
-        found = SOLVERS[method.solver].solve(problem, method.tol, method.max_iter)
+        iterate = SOLVERS[method.solver].solve(problem, method.tol, method.max_iter)
     else:
-        found, multipliers = SOLVERS[method.solver].solve_with_moments(problem, method.tol, method.max_iter)
-    masses, gradient, iterations = (each.contiguous() for each in found)
+        iterate, multipliers = SOLVERS[method.solver].solve_with_moments(problem, method.tol, method.max_iter)
+    masses, gradient, iterations = (each.contiguous() for each in iterate)
     if problem.moments is None:
         value = problem.value(masses, gradient)
         residual = problem.residual(masses, gradient)
@@ -120,10 +119,10 @@ def _shapes(description: str, tensors: list[Tensor], data: list[Tensor], *_: Any
 
 def _keep(ctx: Any, inputs: tuple[Any, ...], output: tuple[Tensor, ...]) -> None:
     description, tensors, data, ctx.between, *ctx.method = inputs
-    found = Optimum(*output)
-    ctx.mark_non_differentiable(found.gradient, found.residual, found.iterations, found.multipliers)
+    result = Optimum(*output)
+    ctx.mark_non_differentiable(result.gradient, result.residual, result.iterations, result.multipliers)
     ctx.set_materialize_grads(False)
-    save(ctx, description, tensors, found.masses, found.gradient, found.multipliers, *data)
+    save(ctx, description, tensors, result.masses, result.gradient, result.multipliers, *data)
 
 
 def _backward(ctx: Any, in_masses: Tensor | None, in_value: Tensor | None, *_: Any) -> tuple[Any, ...]:
@@ -131,9 +130,17 @@ def _backward(ctx: Any, in_masses: Tensor | None, in_value: Tensor | None, *_: A
     problem = ctx.description, tensors, data, ctx.between, *ctx.method
     wants_upper = _by_name(ctx.needs_input_grad[2])["upper"]
     arguments: Any = *problem, wanted, wants_upper, masses, gradient, multipliers, in_masses, in_value
-    found = optimal_masses_backward(*arguments)
-    in_data = dict(zip(_varying(data), found[len(tensors) :], strict=True))
-    return None, found[: len(tensors)], [in_data.get(name) for name in _by_name(data)], None, None, None, None
+    gradients = optimal_masses_backward(*arguments)
+    in_data = dict(zip(_varying(data), gradients[len(tensors) :], strict=True))
+    return (
+        None,
+        gradients[: len(tensors)],
+        [in_data.get(name) for name in _by_name(data)],
+        None,
+        None,
+        None,
+        None,
+    )
 
 
 @operator(fake=_shapes, backward=_backward, setup_context=_keep)
@@ -148,9 +155,9 @@ def optimal_masses(
 ) -> tuple[Tensor, Tensor, Tensor, Tensor, Tensor, Tensor]:
     problem = _problem(description, tensors, data, between)
     how = Method(solver, tol, max_iter)
-    found = lead(problem.gram, lambda gram: _solve(problem.on(gram), how))
-    _report(problem, found, how)
-    return found
+    result = lead(problem.gram, lambda gram: _solve(problem.on(gram), how))
+    _report(problem, result, how)
+    return result
 
 
 def _gradient_shapes(description: str, tensors: list[Tensor], data: list[Tensor], *_: Any) -> list[Tensor]:
@@ -180,7 +187,7 @@ def optimal_masses_backward(
     free = problem.free(masses)
     step = torch.zeros_like(masses)
     in_upper = torch.zeros_like(masses)
-    reaction: Tensor | float = 0.0  # the multipliers of the moments that the step keeps
+    reaction: Tensor | float = 0.0  # the moments' multipliers in the adjoint solve
     if in_masses is not None and problem.moments is not None:
         rest = in_masses, free, held.binding_moments(problem, multipliers), tol, max_iter
         step, reaction = lead(

@@ -1,4 +1,4 @@
-"""The safeguard: a primal-dual path-following method, for the problems on which pivoting does not settle."""
+"""A primal-dual interior-point method: the fallback for problems on which pivoting does not converge."""
 
 import torch
 from torch import Tensor
@@ -7,18 +7,19 @@ from torchcfd.solvers.pivoting import pivot
 from torchcfd.solvers.problem import Iterate
 from torchcfd.solvers.search import Enough, Search
 
-# The duality gaps, relative to the ridge penalty, at which pivoting gets another try from the path.
+# Pivoting restarts from the central path at each of these duality gaps, relative to the ridge penalty.
 _STAGES = (1e-3, 1e-6, 1e-9, 1e-12)
 _STEPS_PER_STAGE = 60
 _POLISHING_ROUNDS = 4
 
 
 class Path:
-    """Strictly feasible masses, with slacks and multipliers of shape (2, B, n) for the two bounds."""
+    """A point near the central path: strictly feasible masses, and the bounds' slacks and duals (2, B, n)."""
 
     def __init__(self, search: Search) -> None:
-        self.search, self.problem = search, search.problem
-        problem = self.problem
+        problem = search.problem
+        self.search = search
+        self.problem = problem
         self.masses = problem.start
         self.gradient = search.gradient(problem.start)
         start, upper, live = self._variables()
@@ -31,7 +32,10 @@ class Path:
         self.centring = torch.full_like(problem.scale[:, None], 0.2)
 
     def _variables(self) -> tuple[Tensor, Tensor, Tensor]:
-        """Their first values, their upper bounds, and which take part. The masses come first."""
+        """Return the variables' first values, their upper bounds, and which of them take part.
+
+        A subclass may add variables after the masses.
+        """
         return self.problem.start, self.problem.upper, self.problem.active
 
     def _newton(self, push: Tensor, barrier: Tensor, enough: Enough) -> tuple[Tensor, Tensor]:
@@ -42,6 +46,7 @@ class Path:
         return (self.slacks * self.duals).sum((0, 2))
 
     def advance(self, problems: Tensor) -> None:
+        """Take one Newton step along the path, on the marked `problems` (B,)."""
         gap = self.gap
         slacks = self.slacks
         duals = self.duals

@@ -19,7 +19,7 @@ from torchcfd.support.warnings import ConvergenceWarning, warn
 
 _SINGLE_PRECISION_ROWS = 1000
 _DIRECT_ROWS = 2000
-_DRIFT = 1e-6  # how far float32 can lower a residual
+_DRIFT = 1e-6  # float32 products can reduce a residual by about this factor, and no further
 
 
 def _noise(problem: Problem) -> Tensor:
@@ -33,7 +33,7 @@ def _in_single_precision(problem: Problem) -> Operator | None:
     if problem.group.shape[1] < _SINGLE_PRECISION_ROWS or gram.is_factored or gram.is_on_a_line:
         return None
     reach = torch.stack([term.x.abs().max() for term in gram.terms]).max()
-    safe = (_noise(problem) < 0.03 * problem.own_ridge.min()) & (reach > 1e-6) & (reach < 1e6)
+    safe = (_noise(problem) < 0.03 * problem.row_ridge.min()) & (reach > 1e-6) & (reach < 1e6)
     return gram.in_float32() if safe & (problem.scale > 1e-20) & (problem.scale < 1e20) else None
 
 
@@ -46,27 +46,30 @@ class IterativeSystem:
         self.max_iter = max_iter
         self.bar = bar
         self.work = 0
-        self.quick = _in_single_precision(problem)
+        self.gram32 = _in_single_precision(problem)
         self.known: tuple[Tensor, Tensor] | None = None  # the last values that had a product in float64
 
     @cached_property
     def preconditioner(self) -> Preconditioner:
-        return Preconditioner(self.problem, self.quick is not None)
+        return Preconditioner(self.problem, self.gram32 is not None)
 
     def _support(self, rows: Tensor) -> Tensor | None:
-        """Under poor overlap most weights are zero. Skipping them then saves more than symmetry does."""
+        """Return the indices of the marked rows, if they are few enough to be worth a product of their own.
+
+        Under poor overlap most weights are zero. Skipping their columns then saves more than symmetry does.
+        """
         if self.problem.gram.is_factored:
             return None
         support = rows[0].nonzero()[:, 0]
         return support if 0 < len(support) < 0.45 * rows.shape[1] else None
 
-    def _pass(self, values: Tensor, support: Tensor | None, quickly: bool = False) -> Tensor:
+    def _pass(self, values: Tensor, support: Tensor | None, in_float32: bool = False) -> Tensor:
         self.work += 1
         self.bar.update()
-        gram = self.quick if quickly and self.quick is not None else self.problem.gram
+        gram = self.gram32 if in_float32 and self.gram32 is not None else self.problem.gram
         coupling = self.problem.coupling
         size = values.abs().max().clamp(min=1e-300)
-        columns = coupling.split(values / size).to(torch.float32 if gram is self.quick else torch.float64)
+        columns = coupling.split(values / size).to(torch.float32 if gram is self.gram32 else torch.float64)
         if support is not None:
             gram = gram.on_columns(support)
             columns = columns[:, support]
@@ -77,16 +80,16 @@ class IterativeSystem:
         return self.known[1]
 
     def rough_product(self, values: Tensor) -> Tensor:
-        if self.quick is not None and self.work == 0:  # the first round ends before float32's limit matters
-            return self._pass(values, self._support(values), quickly=True)
-        if self.quick is not None and self.known is not None:
+        if self.gram32 is not None and self.work == 0:  # the first round ends before float32's limit matters
+            return self._pass(values, self._support(values), in_float32=True)
+        if self.gram32 is not None and self.known is not None:
             change = values - self.known[0]
             if self.problem.relative(_noise(self.problem) * change, values) < self.tol / 10:
-                return self.known[1] + self._pass(change, self._support(change), quickly=True)
+                return self.known[1] + self._pass(change, self._support(change), in_float32=True)
         return self.product(values)
 
     def _is_direct(self, support: Tensor | None) -> bool:
-        """The preconditioner is spread over all the rows, so a few free ones are better solved directly."""
+        """Whether so few rows are free that a dense solve beats the preconditioner, which covers all rows."""
         return support is not None and len(support) <= min(_DIRECT_ROWS, self.problem.group.shape[1] // 4)
 
     def offset(self, move: Tensor, free: Subset) -> Tensor:
@@ -101,9 +104,9 @@ class IterativeSystem:
         done = ~(error > 0)
         if enough is not None:
             done |= enough(step, change, error, self.preconditioner.diagonal)
-        if self.quick is not None:
+        if self.gram32 is not None:
             done |= size < _DRIFT * peak  # the caller starts again from an exact product
-        return bool(done)  # the one wait of a pass
+        return bool(done)  # the only synchronisation with the device in a pass
 
     def newton(
         self, rhs: Tensor, free: Subset, barrier: Tensor | None, enough: Enough
@@ -133,7 +136,7 @@ class IterativeSystem:
             direction = guess + error / previous * direction
             previous = error
             peak = torch.maximum(peak, size)
-            image = self._pass(direction, support, quickly=True)
+            image = self._pass(direction, support, in_float32=True)
             pushed = image if barrier is None else image + barrier * direction
             pushed = free.centred(pushed)
             curvature = (direction * pushed).sum(1)
@@ -149,24 +152,25 @@ def each_problem(problem: Problem) -> Iterator[tuple[int, Tensor | slice, Proble
     for b, active in enumerate(problem.active):
         rows = active.nonzero()[:, 0]
         single = problem.select(slice(b, b + 1))
-        if len(rows) == len(active) or (
-            len(rows) and problem.gram.is_factored
-        ):  # a factor is too large to copy
+        # A low-rank factor keeps all its rows, since it is too large to copy.
+        if len(rows) == len(active) or (len(rows) and problem.gram.is_factored):
             yield b, slice(None), single
         elif len(rows):
             yield b, rows, single.on_rows(rows)
 
 
 def reduced(problem: Problem) -> Problem:
+    """Merge a problem's equal rows, unless its matrix is a low-rank factor."""
     return problem if problem.gram.is_factored else merge(problem)
 
 
-# A system, and a solve with it that returns the step and the part of the right-hand side that constraints
-# bear.
+# A system, and a function that solves it. The function returns the step, and the part F λ of the right-hand
+# side that the moments' multipliers absorb.
 Refining = tuple[IterativeSystem, Callable[[Tensor, Subset, Enough], tuple[Tensor, Tensor | float]]]
 
 
 def _refined(refining: Refining, rhs: Tensor, tol: float) -> Tensor:
+    """Solve for `rhs` by iterative refinement, with the residuals taken in float64."""
     system, newton = refining
     problem = system.problem
     total = torch.zeros_like(rhs)
@@ -180,9 +184,9 @@ def _refined(refining: Refining, rhs: Tensor, tol: float) -> Tensor:
         return error_of(remaining - change, total + step) <= tol / 2
 
     for _ in range(10):
-        step, borne = newton(remaining, free, enough)
+        step, absorbed = newton(remaining, free, enough)
         total = total + step
-        rhs = rhs - borne
+        rhs = rhs - absorbed
         remaining = rhs - system.product(total)
         error = error_of(remaining, total)
         if ~(error > tol):
@@ -211,19 +215,20 @@ def adjoint(problem: Problem, rhs: Tensor, free: Tensor, tol: float, max_iter: i
 def adjoint_by(
     solver: Callable[..., Refining], problem: Problem, rhs: Tensor, free: Tensor, tol: float
 ) -> Tensor:
+    """Do the adjoint solve of each problem in turn, with the system that `solver` builds for it."""
     step = torch.zeros_like(rhs)
     rhs = problem.among(free).centred(rhs)
     with progress("Differentiating", unit=" passes") as bar:
         on_free_rows = problem.with_only(free)
         for b, rows, single in each_problem(on_free_rows):
-            own = rhs[b : b + 1, rows]
-            if not own.abs().max() > 0:
+            on_rows = rhs[b : b + 1, rows]
+            if not on_rows.abs().max() > 0:
                 continue
             system = solver(b, rows, single, part := reduced(single), bar)
             if isinstance(part, Merged):
-                # Between equal rows only the ridge resists.
-                apart = (own - (mean := part.mean(own))[:, part.kinds.kind]) / single.ridge
+                # On differences between equal rows the kernel is zero, so H is only the ridge.
+                apart = (on_rows - (mean := part.mean(on_rows))[:, part.kinds.kind]) / single.ridge
                 step[b, rows] = (part.shared(_refined(system, mean, tol)) + apart)[0]
             else:
-                step[b, rows] = _refined(system, own, tol)[0]
+                step[b, rows] = _refined(system, on_rows, tol)[0]
     return step.where(rhs.isfinite().all(1, keepdim=True), torch.nan)

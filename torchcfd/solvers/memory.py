@@ -10,7 +10,7 @@ from torchcfd.solvers.problem import Problem
 from torchcfd.support import devices
 
 Result = TypeVar("Result")
-_TRIFLE = 2**24  # bytes that are not worth asking the driver about
+_TRIFLE = 2**24  # below this many bytes, free memory is not checked
 _USABLE = 0.9  # of a GPU's free memory, since the allocator rounds up
 
 
@@ -32,7 +32,7 @@ def shortage(solver: str, rows: int, matrices: int, device: torch.device) -> str
 
 
 def _problems_at_once(problem: Problem, matrices: int) -> int:
-    """As many as stay in a CPU's cache, or fill a GPU."""
+    """Return how many problems stay in a CPU's cache, or fit in a GPU's memory."""
     batch, n = problem.group.shape
     device = problem.group.device
     size = min(batch, (2**21 if device.type == "cpu" else 2**26) // n**2)
@@ -43,18 +43,21 @@ def _problems_at_once(problem: Problem, matrices: int) -> int:
 
 
 def in_parts(problem: Problem, matrices: int, work: Callable[[slice, Problem], Result]) -> list[Result]:
-    """Work through a batch whose problems hold so many `matrices` each. A part that overflows is halved."""
+    """Apply `work` to parts of the batch that fit in memory, if each problem holds so many `matrices`.
+
+    A part that runs out of memory is halved and tried again.
+    """
     batch = len(problem.group)
     size = _problems_at_once(problem, matrices)
     first = 0
-    found = []
+    results = []
     while first < batch:
         at = slice(first, first + size)
         try:
-            found.append(work(at, problem if size >= batch else problem.select(at)))
+            results.append(work(at, problem if size >= batch else problem.select(at)))
             first += size
         except torch.OutOfMemoryError:
             if min(size, batch - first) == 1:
                 raise
             size = (min(size, batch - first) + 1) // 2
-    return found
+    return results

@@ -22,7 +22,7 @@ class Merged(Problem):
         return self.coupling.sum(self.counts)
 
     @property
-    def own_ridge(self) -> Tensor:
+    def row_ridge(self) -> Tensor:
         return self.ridge * self.counts
 
     def multipliers(self, gradient: Tensor, rows: Tensor) -> Tensor:
@@ -36,24 +36,28 @@ class Merged(Problem):
         return super().relative(violations * root, masses / root)
 
     def mean(self, values: Tensor) -> Tensor:
-        """From all rows to the distinct ones."""
+        """Average values on all rows over each set of equal rows."""
         return self.kinds.sum(values) / self.counts
 
     def shared(self, masses: Tensor) -> Tensor:
-        """From the distinct rows to all."""
+        """Divide each distinct row's mass equally among the rows that it stands for."""
         return (masses / self.counts)[:, self.kinds.kind]
 
-    def on_all_rows(self, found: Iterate, upper: Tensor) -> Iterate:
-        """Share out a solution. Dividing must not move a row off its `upper` bound, or past it."""
-        capped = (found.masses >= self.upper)[:, self.kinds.kind]
-        masses = torch.where(capped, upper, torch.minimum(self.shared(found.masses), upper))
-        return Iterate(masses, found.gradient[:, self.kinds.kind], found.iterations)
+    def on_all_rows(self, iterate: Iterate, upper: Tensor) -> Iterate:
+        """Expand a solution to all rows. Rounding must not move a row off its `upper` bound, or past it."""
+        capped = (iterate.masses >= self.upper)[:, self.kinds.kind]
+        masses = torch.where(capped, upper, torch.minimum(self.shared(iterate.masses), upper))
+        return Iterate(masses, iterate.gradient[:, self.kinds.kind], iterate.iterations)
 
 
 def merge(problem: Problem) -> Merged:
-    """The rows also come sorted by group and then in space, so that a share of them holds its neighbours."""
+    """Merge the equal rows of one problem.
+
+    The distinct rows are sorted by group and then along a direction, so that a rank's share of them contains
+    most of their neighbours.
+    """
     labels = [problem.group[0], problem.ridge[0], problem.upper[0]]
-    if problem.moments is not None:  # the kernel may ignore a column that they hold
+    if problem.moments is not None:  # rows that are equal for the kernel may differ in a moment's feature
         features = problem.moments.features[0]
         labels.append((features * torch.arange(2, 2 + features.shape[1]).to(features).log().sqrt()).sum(1))
     kinds = distinct(problem.gram, labels)

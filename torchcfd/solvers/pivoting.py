@@ -6,14 +6,14 @@ from torch import Tensor
 from torchcfd.solvers.problem import Problem, Subset
 from torchcfd.solvers.search import Enough, Search
 
-# An iterative solve stops once its error is this small beside the violations that the next round will mend.
+# The forcing term: an iterative solve stops once its error is this share of the violations that remain.
 _FORCING = 0.6
 _WARY_FORCING = 0.15  # once a round has made no progress
 _PATIENCE = 2
 
 
 def _violations(problem: Problem, masses: Tensor, gradient: Tensor, among: Subset) -> tuple[Tensor, Tensor]:
-    """Return how far the free rows lie outside their bounds, and the slopes that call for a move."""
+    """Return how far the free rows lie outside their bounds, and the projected gradient."""
     slopes = gradient - among.mean(gradient)
     free = among.rows
     outside = (masses - torch.minimum(masses.clamp(min=0), problem.upper)) * free
@@ -47,7 +47,8 @@ def pivot(search: Search, masses: Tensor, rounds: int) -> None:
     Moving every violator at once is quickest, but can cycle. When it stops making progress, rows are
     released only from feasible points, which settles nearly all the rest.
     """
-    problem, coupling = search.problem, search.problem.coupling
+    problem = search.problem
+    coupling = problem.coupling
     free = problem.free(masses)
     fewest = torch.full_like(problem.group[:, :1], masses.shape[1] + 1)
     patience = torch.full_like(fewest, _PATIENCE)
@@ -77,9 +78,8 @@ def pivot(search: Search, masses: Tensor, rounds: int) -> None:
         count, settled = search.revise(masses, may_release, swap.sum(1, keepdim=True), settled)
         patience = patience - ((count >= fewest) & (count > 0)).long()
         fewest = torch.where(count > 0, torch.minimum(fewest, count), fewest)
-        any_settled, stuck = torch.stack(
-            [settled.any(), _lacks_free_rows(problem, free)]
-        ).tolist()  # one wait
+        # Both are read in one synchronisation with the device.
+        any_settled, stuck = torch.stack([settled.any(), _lacks_free_rows(problem, free)]).tolist()
         if any_settled:
             search.offer(masses, settled)
     if not search.solved:

@@ -34,9 +34,10 @@ class Preconditioner:
     """
 
     def __init__(self, problem: Problem, single: bool) -> None:
-        self.problem, self.factor = problem, _split(problem, single)
+        self.problem = problem
+        self.factor = _split(problem, single)
         self.natively = self.factor.natively
-        self.free: Tensor | None = None  # the rows that it is made for, if there is no barrier
+        self.free: Tensor | None = None  # the free rows of the last update, unless it had a barrier
         self.diagonal = problem.within[:, None] * self.factor.variances + problem.ridge
 
     def _loads(self, values: Tensor) -> Tensor:
@@ -44,7 +45,10 @@ class Preconditioner:
         return self.factor.project(self.problem.coupling.split(values))[0].T
 
     def _constrain(self, free: Tensor) -> Tensor:
-        """Prepare the projection, and return a root (G, r, 1) of what it takes from each Lᵀ D⁻¹ L."""
+        """Prepare the projection on zero sums.
+
+        The projection subtracts a matrix of rank one from each group's Lᵀ D⁻¹ L. Return its root, (G, r, 1).
+        """
         weights = self.factor.divide(free / self.problem.within)  # D⁻¹ times ones
         self.members = self.problem.coupling.member * weights[:, None]
         self.totals = self.members.sum(2).clamp(min=1e-300)
@@ -53,7 +57,9 @@ class Preconditioner:
     def update(self, free: Tensor, barrier: Tensor | None) -> None:
         if barrier is None and self.free is not None and torch.equal(free, self.free):
             return
-        problem, within, self.free = self.problem, self.problem.within, free if barrier is None else None
+        problem = self.problem
+        within = problem.within
+        self.free = free if barrier is None else None
         added = (problem.ridge if barrier is None else problem.ridge + barrier) / within
         moments = self.factor.update(
             problem.group, problem.coupling.count, added.masked_fill(~free, math.inf)

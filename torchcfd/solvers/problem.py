@@ -46,7 +46,7 @@ class Moments(NamedTuple):
 
 
 class Subset(NamedTuple):
-    """Some of a problem's rows, counted once for many means."""
+    """Some of a problem's rows, with each group's count of them, for taking means within groups."""
 
     rows: Tensor  # (B, n)
     member: Tensor  # (B, G, n)
@@ -93,7 +93,7 @@ class Problem:
 
     @cached_property
     def _shares(self) -> Tensor:
-        """Each row's group's size, over the largest."""
+        """For each row, the size of its group divided by that of the largest group."""
         return self.coupling.spread(self.sizes / self.sizes.amax(1, keepdim=True).clamp(min=1))
 
     @property
@@ -101,8 +101,8 @@ class Problem:
         return self.coupling.active
 
     @property
-    def own_ridge(self) -> Tensor:
-        """The ridge of a single row, where one may stand for several."""
+    def row_ridge(self) -> Tensor:
+        """The ridge of one original row. It differs from `ridge` where equal rows have been merged."""
         return self.ridge
 
     def tensors(self) -> dict[str, Tensor]:
@@ -139,14 +139,15 @@ class Problem:
         return Subset(rows, member, member.sum(2).clamp(min=1), self.coupling)
 
     def missing(self, masses: Tensor) -> Tensor:
-        """Give every row what its group's masses lack of one, if that is more than rounding."""
+        """Give each row the amount by which its group's masses fall short of one, ignoring rounding."""
         missing = self.coupling.spread(1 - self.coupling.sum(masses))
         return missing * (missing.abs() > _SUM_ERROR)
 
     def with_marginal_rows(self, masses: Tensor, gradient: Tensor, free: Tensor, short: Tensor) -> Tensor:
         """Free one row in each group that has none, or else nothing would fix its sum or its multiplier.
 
-        In a group that is `short` of mass it is the best row to add to, or else the worst that has some.
+        If the group is `short` of mass, that is the row of least gradient that can take more. Otherwise it is
+        the row of greatest gradient that has some mass.
         """
         stuck = (self.coupling.member > 0) & (self.coupling.sum(free) == 0)[..., None]  # (B, G, n)
         candidates = stuck & torch.where(short, masses < self.upper, masses > 0)[:, None]
@@ -158,14 +159,14 @@ class Problem:
         return self.among(rows).mean(gradient)
 
     def slopes(self, masses: Tensor, gradient: Tensor) -> Tensor:
-        """The gradient less each group's multiplier, for feasible masses. It is zero if free and optimal."""
+        """The gradient less each group's multiplier. At the optimum it is zero on the free rows."""
         free = self.free(masses)
         return gradient - self.multipliers(
             gradient, self.with_marginal_rows(masses, gradient, free, free & False)
         )
 
     def relative(self, violations: Tensor, masses: Tensor) -> Tensor:
-        """By strong convexity, a bound on the relative error of the weights: masses times group sizes."""
+        """Turn `violations` of optimality into a bound on the weights' relative error (strong convexity)."""
         size = (masses * self._shares).norm(dim=1)
         return violations.norm(dim=1) / (self.curvature * size).clamp(min=1e-300)
 

@@ -23,7 +23,8 @@ from torchcfd.support.warnings import FallbackWarning, warn
 TOLERANCE = 1e-6
 MAX_ITER = 300
 ROUNDS = 10
-# An iteration of qpth waits for a GPU twelve times and a round of pivoting once, so qpth stops early.
+# qpth stops at this loose tolerance, since its iterations synchronise with a GPU twelve times as often as
+# rounds of pivoting do.
 _ROUGHLY = 1e-2
 _SAFE_BATCHED_LU = 128  # larger ones crash in MKL once torch.set_num_threads has been called
 
@@ -46,7 +47,7 @@ def library() -> Any:
 
 
 def _guess(problem: Problem, matrix: Tensor, capped: bool, max_iter: int) -> Tensor:
-    """Solve for n times the masses, which qpth's absolute tolerances suit."""
+    """Return qpth's rough solution. Its variables are n times the masses, to suit its absolute tolerances."""
     members = problem.coupling.member
     batch, n = problem.group.shape
     groups = members.shape[1]
@@ -80,16 +81,16 @@ def _guess(problem: Problem, matrix: Tensor, capped: bool, max_iter: int) -> Ten
 
     size = 1 if matrix.device.type == "cpu" and limits.shape[1] > _SAFE_BATCHED_LU else batch
     solver = library().QPFunction(eps=_ROUGHLY, verbose=-1, maxIter=min(max_iter, 20), check_Q_spd=False)
-    found = []
+    solutions = []
     for part in zip(*(each.split(size) for each in arguments), strict=True):
         try:
-            with torch.device(matrix.device):  # or qpth builds its matrices on the CPU, and sends them over
-                found.append(solver(*part))
+            with torch.device(matrix.device):  # otherwise qpth builds its matrices on the CPU
+                solutions.append(solver(*part))
         except torch.OutOfMemoryError:
             raise
         except (RuntimeError, TypeError):  # a singular system: pivoting starts afresh
-            found.append(torch.full_like(part[1], torch.nan))
-    masses = (torch.cat(found)[:, :n] / n).where(problem.active, 0.0)
+            solutions.append(torch.full_like(part[1], torch.nan))
+    masses = (torch.cat(solutions)[:, :n] / n).where(problem.active, 0.0)
     near = _ROUGHLY * problem.start
     on_top = masses > problem.upper - near
     return problem.repair(torch.where(on_top, problem.upper, masses.masked_fill(masses < near, 0)))

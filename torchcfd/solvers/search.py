@@ -9,7 +9,7 @@ from torch import Tensor
 
 from torchcfd.solvers.problem import Iterate, Problem, Subset
 
-# Given a step, H times it, its squared error in the energy norm, and H's diagonal part: may the solve stop?
+# A stopping rule. It takes a step, H times the step, its squared error in the energy norm, and H's diagonal.
 Enough = Callable[[Tensor, Tensor, Tensor, Tensor], Tensor]
 
 
@@ -23,10 +23,13 @@ class System(Protocol):
         """H times (B, n) values, in float64."""
 
     def rough_product(self, values: Tensor) -> Tensor:
-        """The same, to start a round from. It may have errors, which a later `product` will show."""
+        """As `product`, but possibly in float32. It is accurate enough to start a round of pivoting."""
 
     def offset(self, move: Tensor, free: Subset) -> Tensor:
-        """A step on the `free` rows that undoes much of what `move` does to the gradient, at no work."""
+        """Return a step on the `free` rows that cancels much of `move`'s effect on the gradient.
+
+        It takes no product with the kernel, and may be zero.
+        """
 
     def newton(
         self, rhs: Tensor, free: Subset, barrier: Tensor | None, enough: Enough
@@ -38,15 +41,20 @@ class System(Protocol):
 
 
 class Search:
-    """Keeps, for each problem, the first converged masses that it is offered, or else the lowest."""
+    """Keeps the best masses offered for each problem: the first to converge, or else the lowest in value."""
 
     def __init__(self, system: System, tol: float, max_iter: int) -> None:
-        self.system, self.problem, self.tol, self.max_iter = system, system.problem, tol, max_iter
+        self.system = system
+        self.problem = system.problem
+        self.tol = tol
+        self.max_iter = max_iter
         start = self.problem.start
         self.best = Iterate(start, torch.zeros_like(start), torch.zeros_like(self.problem.group[:, 0]))
         self.lowest = torch.full_like(self.problem.scale, math.inf)
         self.open = torch.ones_like(self.problem.scale, dtype=torch.bool)
-        self.solved = False  # whether none is open. Kept on the host, so that asking costs no wait
+        self.solved = (
+            False  # whether no problem is open; a Python bool, so reading it needs no synchronisation
+        )
 
     @property
     def over(self) -> bool:
@@ -56,35 +64,35 @@ class Search:
         return self.system.rough_product(masses) - self.problem.embedding
 
     def eased(self, moved: Tensor, masses: Tensor, free: Subset) -> Tensor:
-        """Where a round starts, once `masses` have been `moved` onto their bounds."""
+        """Return the starting point of a round, after `masses` have been `moved` onto their bounds."""
         return moved if masses is self.problem.start else moved + self.system.offset(moved - masses, free)
 
     def step(self, masses: Tensor, gradient: Tensor, free: Subset, enough: Enough) -> tuple[Tensor, Tensor]:
-        """The way to the optimum on the `free` rows, and the change in the gradient."""
+        """Return the step to the optimum on the `free` rows, and the change in the gradient."""
         return self.system.newton(-gradient, free, None, enough)
 
     def revise(
         self, masses: Tensor, may_release: Tensor, swaps: Tensor, settled: Tensor
     ) -> tuple[Tensor, Tensor]:
-        """Pivot on any further constraints, and correct a round's count of `swaps` and who has `settled`."""
+        """Pivot on any further constraints. Return the round's `swaps` and `settled`, updated for them."""
         return swaps, settled
 
-    def _judge(self, masses: Tensor, gradient: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+    def _evaluate(self, masses: Tensor, gradient: Tensor) -> tuple[Tensor, Tensor, Tensor]:
         """Return the gradient to keep, the residual and the value."""
         return gradient, self.problem.residual(masses, gradient), self.problem.value(masses, gradient)
 
     def _keep(self, better: Tensor) -> None:
-        """Note whatever else belongs to the best masses."""
+        """Store anything else that goes with the best masses, for the problems that are now `better`."""
 
     def offer(self, masses: Tensor, problems: Tensor | None = None) -> Tensor:
-        """Judge masses for the chosen problems, once made feasible. Return their gradient."""
+        """Make the masses feasible, keep them for the `problems` they improve, and return their gradient."""
         problem = self.problem
         masses = problem.repair(masses)
         gradient = self.system.product(masses) - problem.embedding
-        judged = self.open if problems is None else self.open & problems
-        kept, residual, value = self._judge(masses, gradient)
-        converged = judged & (residual <= self.tol)
-        better = converged | (judged & ~(value >= self.lowest))
+        considered = self.open if problems is None else self.open & problems
+        kept, residual, value = self._evaluate(masses, gradient)
+        converged = considered & (residual <= self.tol)
+        better = converged | (considered & ~(value >= self.lowest))
         self.best = Iterate(
             torch.where(better[:, None], masses, self.best.masses),
             torch.where(better[:, None], kept, self.best.gradient),

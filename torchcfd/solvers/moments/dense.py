@@ -38,9 +38,9 @@ def on_free_rows(
     """The same for one problem, with a matrix on the free `rows` alone."""
     part = problem.on_rows(rows)
     step = torch.zeros_like(rhs)
-    own = part.gram.matrix() if matrix is None else matrix[:, rows[:, None], rows]
+    block = part.gram.matrix() if matrix is None else matrix[:, rows[:, None], rows]
     free = part.among(part.active)
-    step[:, rows], multipliers = newton(part, own, rhs[:, rows], free, diagonal[:, rows], hold)
+    step[:, rows], multipliers = newton(part, block, rhs[:, rows], free, diagonal[:, rows], hold)
     return step, multipliers
 
 

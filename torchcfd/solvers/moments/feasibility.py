@@ -24,12 +24,15 @@ _EXACT = 1e-6  # κ of a moment that is never relaxed
 
 
 class _Least(NamedTuple):
-    tolerance: Tensor  # (B, G): one that can be met
-    blame: Tensor  # (B, G, m): each moment's part in the proof that no smaller one can
+    tolerance: Tensor  # (B, G): a tolerance that can be met
+    blame: Tensor  # (B, G, m): each moment's multiplier in the dual certificate that no smaller one can
 
 
 class _Program:
-    """The slacks and their multipliers are (B, G, ·): of a ≥ 0, a ≤ upper, Fᵀa ≤ κ t and Fᵀa ≥ −κ t."""
+    """The linear programs, at one interior point.
+
+    The slacks and duals are (B, G, 2n + 2m), for a ≥ 0, a ≤ upper, Fᵀa ≤ κ t and Fᵀa ≥ −κ t in that order.
+    """
 
     def __init__(self, features: Tensor, kappa: Tensor, member: Tensor, start: Tensor, upper: Tensor) -> None:
         self.rows = pad(features, (1, 0), value=1.0)
@@ -88,6 +91,7 @@ class _Program:
         return 1 / (-rates.amin(3, keepdim=True)).clamp(min=1)
 
     def advance(self, moving: Tensor) -> Tensor:
+        """Take a predictor-corrector step in the `moving` groups. Return the equalities' multipliers."""
         self._factor()
         gap = (self.slacks * self.duals).sum(2, keepdim=True)
         slacks, duals, _, _ = self._direction(torch.zeros_like(self.duals))
@@ -109,7 +113,7 @@ class _Program:
 
 
 def _least(program: _Program, enough: float, accuracy: float) -> _Least:
-    """Stop for a group once t is below `enough`, or is known to lie above it and to within `accuracy`."""
+    """Minimise t. A group stops once t is below `enough`, or is known to be above it, within `accuracy`."""
     moving = program.member.amax(2) > 0
     present = moving
     blame = torch.zeros_like(program.slacks[..., : program.sizes[2]])
@@ -149,7 +153,7 @@ def _check_exact_moments(program: _Program, names: list[str]) -> None:
         )
 
 
-def _complaint(least: _Least, tolerance: float, names: list[str]) -> str:
+def _infeasibility_message(least: _Least, tolerance: float, names: list[str]) -> str:
     failed = least.tolerance > tolerance + PRECISION
     needed = 1.001 * float(least.tolerance.max())
     unit = 10 ** (math.floor(math.log10(needed)) - 2)
@@ -189,5 +193,5 @@ def unmet_moments(
             _check_exact_moments(program, list(itertools.compress(json.loads(names), (~relaxed).tolist())))
         closer = _least(_Program(stated, kappa, member, start, upper), enough, 2e-4)
         shown = closer if (closer.tolerance > tolerance + PRECISION).any() else least
-        raise ValueError(_complaint(shown, tolerance, json.loads(names)))
+        raise ValueError(_infeasibility_message(shown, tolerance, json.loads(names)))
     return unmet

@@ -1,8 +1,9 @@
 """The moments that a linear solve holds, and the optimality conditions that they add.
 
-A moment that is held gives a little: Fᵀd − give·λ = gap, with λ its multiplier. That is a penalty too stiff
-to show in the result. It makes λ unique where the features are collinear, or where the free rows cannot meet
-them all, and λ then points to the rows that must be freed.
+A moment is *held* if it is in the active set, as an equality. Each equality is regularised to
+Fᵀd − give·λ = gap, with λ its multiplier and `give` tiny. That amounts to a quadratic penalty too stiff to
+show in the result. It makes λ unique where the features are collinear, or where the free rows cannot meet
+them all; λ then points to the rows that must be freed.
 """
 
 from typing import NamedTuple, Protocol, cast
@@ -14,15 +15,16 @@ from torchcfd.solvers.problem import Iterate, Moments, Problem, Subset
 from torchcfd.solvers.search import Enough
 
 PRECISION = 1e-8  # to which a moment must be met
-_GIVE, _JITTER = 1e-10, 1e-13  # as in csrc/quadratic.h
+_GIVE = 1e-10  # as in csrc/quadratic.h
+_JITTER = 1e-13  # as in csrc/quadratic.h
 
 
 class Hold(NamedTuple):
-    """All are (B, G, m)."""
+    """The equalities Fᵀd − give·λ = gap that a step d must meet."""
 
-    held: Tensor
-    gap: Tensor
-    give: Tensor
+    held: Tensor  # (B, G, m): which moments are equalities
+    gap: Tensor  # (B, G, m)
+    give: Tensor  # (B, G, m)
 
 
 class HeldIterate(NamedTuple):
@@ -62,27 +64,32 @@ def force(problem: Problem, multipliers: Tensor) -> Tensor:
 
 
 def by_row(problem: Problem, multipliers: Tensor) -> Tensor:
+    """Give each row its group's multipliers: from (B, G, m) to (B, n, m)."""
     return problem.coupling.member.mT @ multipliers
 
 
 def by_group(problem: Problem, multipliers: Tensor) -> Tensor:
+    """Undo `by_row`."""
     return (
         problem.coupling.member @ multipliers / problem.coupling.sum(problem.active).clamp(min=1)[..., None]
     )
 
 
 def breach(problem: Problem, masses: Tensor, multipliers: Tensor) -> Tensor:
-    """How far a moment lies outside its range, or from the end that its multiplier holds it at, (B,)."""
-    found = means(problem, masses)
+    """Return each problem's largest violation, (B,).
+
+    That is how far a moment lies outside its range or, if its multiplier is not zero, from its bound.
+    """
+    values = means(problem, masses)
     leeway = moments_of(problem).leeway[:, None]
-    apart = (found - torch.where(multipliers > 0, leeway, -leeway)).abs()
-    return torch.where(multipliers == 0, found.abs() - leeway, apart).amax((1, 2))
+    apart = (values - torch.where(multipliers > 0, leeway, -leeway)).abs()
+    return torch.where(multipliers == 0, values.abs() - leeway, apart).amax((1, 2))
 
 
 def residual(problem: Problem, masses: Tensor, gradient: Tensor, missed: Tensor) -> Tensor:
-    """Masses that miss a moment are never near the optimum, however small their projected gradient."""
-    found = problem.residual(masses, gradient)
-    return torch.where(missed <= PRECISION, found, found.clamp(min=1))
+    """Return the problem's residual, raised to at least one where a moment is `missed`."""
+    projected = problem.residual(masses, gradient)
+    return torch.where(missed <= PRECISION, projected, projected.clamp(min=1))
 
 
 def factor_constraints(problem: Problem, hold: Hold, schur: Tensor) -> tuple[Tensor, Tensor]:
@@ -106,6 +113,6 @@ def binding_moments(problem: Problem, multipliers: Tensor) -> Tensor:
 
 
 def in_place(problem: Problem, binding: Tensor) -> Hold:
-    """Keep the moments where they are, if they are `binding` (B, n, m)."""
+    """Return the equalities that keep the `binding` (B, n, m) moments unchanged."""
     held = by_group(problem, binding.double()) > 0
     return Hold(held, *torch.zeros_like(held, dtype=torch.float64).expand(2, -1, -1, -1))

@@ -15,7 +15,7 @@ from torchcfd.solvers.search import Enough
 
 
 class _Preconditioner(Preconditioner):
-    """Where the plain one projects on each group's sum, this one projects on E = [1, F]."""
+    """Keeps the constraints E = [1, F], where the plain preconditioner keeps only each group's sum."""
 
     hold: Hold | None = None
 
@@ -27,7 +27,8 @@ class _Preconditioner(Preconditioner):
 
     def _constrain(self, free: Tensor) -> Tensor:
         assert self.hold is not None
-        problem, member = self.problem, self.problem.coupling.member[0]
+        problem = self.problem
+        member = problem.coupling.member[0]
         self.features = pad(held.moments_of(problem).features[0], (1, 0), value=1.0)
         columns = (self.features * free.T / problem.within).T.contiguous()
         self.divided = torch.cat([self.factor.divide(each[None]) for each in columns]).T  # D⁻¹ E
@@ -45,7 +46,7 @@ class _Preconditioner(Preconditioner):
         return self.factor.divide(rest / self.problem.within), multipliers[None, :, 1:]
 
     def solve(self, residual: Tensor, gap: Tensor) -> tuple[Tensor, Tensor]:
-        """Return d and λ with M d + F λ = residual and Fᵀd − give·λ = gap."""
+        """Return d and λ with M d + F λ = residual and Fᵀd − give·λ = gap, where M approximates H."""
         first = self._divide_held(residual, gap)
         return (
             first if self.factor.rank == 0 else self._divide_held(residual - self._explained(first[0]), gap)
@@ -55,7 +56,7 @@ class _Preconditioner(Preconditioner):
 class HeldIterativeSystem(iterative.IterativeSystem):
     @cached_property
     def preconditioner(self) -> _Preconditioner:
-        return _Preconditioner(self.problem, self.quick is not None)
+        return _Preconditioner(self.problem, self.gram32 is not None)
 
     def eased(self, move: Tensor, free: Subset, hold: Hold) -> Tensor:
         if self._is_direct(self._support(free.rows)):
@@ -76,20 +77,20 @@ class HeldIterativeSystem(iterative.IterativeSystem):
         step, multipliers = self.preconditioner.solve(torch.zeros_like(rhs), hold.gap)
         change = held.force(problem, multipliers)
         if barrier is None and problem.relative(free.centred(change), problem.start) < self.tol / 10:
-            change = change - free.centred(change)  # `eased` left so short a step that M can stand for H
+            change = change - free.centred(change)  # the step is so short that M can stand in for H
         else:
-            change = change + self._pass(step, support, quickly=True)
+            change = change + self._pass(step, support, in_float32=True)
         barrier = torch.zeros_like(rhs) if barrier is None else barrier
         residual = free.centred(rhs - change - barrier * step)
-        found = self._descend(
+        more_step, more_change, more_multipliers = self._descend(
             residual, free, barrier, lambda d, hd, *rest: enough(step + d, change + hd, *rest), hold
         )
-        return free.centred(step + found[0]), change + found[1], multipliers + found[2]
+        return free.centred(step + more_step), change + more_change, multipliers + more_multipliers
 
     def _descend(
         self, residual: Tensor, free: Subset, barrier: Tensor, enough: Enough, hold: Hold
     ) -> tuple[Tensor, Tensor, Tensor]:
-        """Projected conjugate gradients, on the rows and on how far each moment gives.
+        """Projected conjugate gradients, in the masses and in each regularised moment's slack.
 
         Each projection moves what lies in the span of F from the residual to λ (Gould, Hribar and Nocedal
         2001).
@@ -118,7 +119,7 @@ class HeldIterativeSystem(iterative.IterativeSystem):
             peak = torch.maximum(peak, size)
             direction = guess + ratio * direction
             along = slack + ratio * along
-            image = self._pass(direction, support, quickly=True)
+            image = self._pass(direction, support, in_float32=True)
             pushed = free.centred(image + barrier * direction)
             curvature = (direction * pushed).sum(1) + (give * along.square()).sum()
             length = torch.where(curvature > 0, error / curvature, torch.nan)

@@ -11,6 +11,8 @@ from torchcfd.solvers.search import Enough, Search, System
 
 
 class HeldSearch(Search):
+    """A search that also pivots on the moments. `side` is −1 or 1 for one held at a bound, and 0 if free."""
+
     def __init__(self, system: System, tol: float, max_iter: int, guess: Tensor | None = None) -> None:
         """The signs of a `guess` at the multipliers say which moments to hold first."""
         super().__init__(system, tol, max_iter)
@@ -20,7 +22,8 @@ class HeldSearch(Search):
         self.take_sides(self.kept if guess is None else guess.nan_to_num(0.0).sign())
 
     def take_sides(self, side: Tensor) -> None:
-        self.side, self.shift = side.masked_fill(self.leeway == 0, 1), torch.zeros_like(side)
+        self.side = side.masked_fill(self.leeway == 0, 1)
+        self.shift = torch.zeros_like(side)
 
     def _ends(self) -> Tensor:
         return torch.where(self.side == 0, 0.0, self.side * self.leeway)
@@ -46,12 +49,12 @@ class HeldSearch(Search):
         inward = (self.side * self.multipliers < 0) & (self.leeway > 0) & may_release[..., None]
         missed = (means - self._ends()) * (self.side != 0)
         swaps = swaps + (passed | inward).sum((1, 2))[:, None]
-        # Once nothing else moves, aim beyond the ends by as much as the moments gave.
+        # Once the active set is stable, shift the bounds to cancel the error of the regularisation.
         self.shift = torch.where((swaps == 0)[..., None], self.shift - missed, 0.0)
         self.side = torch.where(passed, means.sign(), self.side * ~inward)
         return swaps, settled & (held.breach(self.problem, masses, self.multipliers) <= held.PRECISION)
 
-    def _judge(self, masses: Tensor, gradient: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+    def _evaluate(self, masses: Tensor, gradient: Tensor) -> tuple[Tensor, Tensor, Tensor]:
         problem = self.problem
         multipliers = self.multipliers.nan_to_num(0.0)
         outside = (held.means(problem, masses).abs() - self.leeway).clamp(min=0).amax((1, 2))
@@ -68,15 +71,17 @@ class HeldSearch(Search):
 
 
 class _HeldPath(interior_point.Path):
-    """The variables go on with each moment's distance from the lower end of its range."""
+    """The central path with one more variable for each moment: its distance from its lower bound."""
 
     search: HeldSearch
 
     def _variables(self) -> tuple[Tensor, Tensor, Tensor]:
         leeway = self.search.leeway.flatten(1)
         ranged = (leeway > 0) & leeway.isfinite()
-        own = leeway.where(ranged, 0.0), 2 * leeway, ranged
-        start, upper, live = (torch.cat(both, 1) for both in zip(super()._variables(), own, strict=True))
+        of_moments = leeway.where(ranged, 0.0), 2 * leeway, ranged
+        start, upper, live = (
+            torch.cat(both, 1) for both in zip(super()._variables(), of_moments, strict=True)
+        )
         return start, upper, live
 
     def _newton(self, push: Tensor, barrier: Tensor, enough: Enough) -> tuple[Tensor, Tensor]:
@@ -104,5 +109,5 @@ class _HeldPath(interior_point.Path):
 
 
 def minimise_held(search: HeldSearch, masses: Tensor, rounds: int) -> HeldIterate:
-    found = interior_point.minimise(search, masses, rounds, _HeldPath)
-    return HeldIterate(found, held.by_row(search.problem, search.kept))
+    iterate = interior_point.minimise(search, masses, rounds, _HeldPath)
+    return HeldIterate(iterate, held.by_row(search.problem, search.kept))
