@@ -47,13 +47,15 @@ def _focal_rows(z: Tensor, groups: Groups, settings: Settings, findings: Finding
     return groups.label == FOCAL_GROUP[settings.estimand]
 
 
-class _Aim(NamedTuple):
-    masses: Tensor  # (B, n + m): the target's, on the rows and then on its own
+class _Target(NamedTuple):
+    """The distribution to match, and the rows that are weighted toward it."""
+
+    masses: Tensor  # (B, n + m): on the sample's n rows, and then on the m rows of any separate target
     weighted: Tensor  # (B, n): the rows to weight
     lacking: Tensor  # (B,): the problems that lack a group
 
 
-def _aim(rows: Rows, groups: Groups, settings: Settings, findings: Findings) -> _Aim:
+def _target(rows: Rows, groups: Groups, settings: Settings, findings: Findings) -> _Target:
     weighted = groups.weight > 0
     if rows.target is not None:
         findings.finite(rows.target, "target")
@@ -62,27 +64,30 @@ def _aim(rows: Rows, groups: Groups, settings: Settings, findings: Findings) -> 
             masses = rows.target_weight.double()
             findings.weights(masses, "target_weight", some=True)
         masses = torch.nn.functional.pad(_normalised(masses), (weighted.shape[1], 0))
-        return _Aim(masses, weighted, groups.number < 1)
+        return _Target(masses, weighted, groups.number < 1)
     if settings.estimand == "ate":
-        return _Aim(_normalised(groups.weight), weighted, groups.number < 2 - settings.continuous)
+        return _Target(_normalised(groups.weight), weighted, groups.number < 2 - settings.continuous)
     if settings.estimand not in FOCAL_GROUP:
         raise ValueError(
             f"The layer has no target for estimand={settings.estimand!r}. Pass that population as target, "
             "with target_weight."
         )
     focal = _focal_rows(rows.z, groups, settings, findings)
-    return _Aim(_normalised(groups.weight * focal), weighted & ~focal, (groups.number < 2) | ~focal.any(1))
+    return _Target(_normalised(groups.weight * focal), weighted & ~focal, (groups.number < 2) | ~focal.any(1))
 
 
-class _Sizes(NamedTuple):
+class _Spread(NamedTuple):
+    """The size and variance of the kernel's values, which set the ridge and the solver's tolerances."""
+
     variance: Tensor  # (B,): v = mean k(x, x) − mean k(x, x′)
     scale: Tensor  # (B,): the size of the kernel's values, and so of their rounding errors
     flat: Tensor  # (B,): v is lost in rounding
 
 
-def _sizes(
+def _spread(
     x: Tensor, pool: Tensor, diagonal: Tensor, mean: Tensor, bandwidth: Tensor | None, findings: Findings
-) -> _Sizes:
+) -> _Spread:
+    """Measure the kernel on the rows' masses, `pool`, and check that it is finite, definite and not flat."""
     peak = (pool * diagonal).sum(1)
     variance = peak - mean
     scale = torch.maximum(variance, peak.abs()).detach()
@@ -98,10 +103,10 @@ def _sizes(
     alone = (pool.square() * diagonal).sum(1)
     narrow = (peak > 0) & ((mean - alone).abs() <= 1e-4 * alone)
     note_flatness(findings, differ & (variance <= 1e-6 * scale), differ & narrow, bandwidth)
-    return _Sizes(variance, scale.masked_fill(~(scale > 0), 1), variance <= 1e-13 * scale)
+    return _Spread(variance, scale.masked_fill(~(scale > 0), 1), variance <= 1e-13 * scale)
 
 
-def _ridge(ridge: Ridge, sizes: _Sizes, size: Tensor, n: Tensor, findings: Findings) -> Tensor:
+def _ridge(ridge: Ridge, spread: _Spread, size: Tensor, n: Tensor, findings: Findings) -> Tensor:
     """Return ρ for each row, given its group's `size` and the problem's `n`."""
     if isinstance(ridge, str):
         absolute = (size / n.clamp(min=1).square()).square()
@@ -117,14 +122,14 @@ def _ridge(ridge: Ridge, sizes: _Sizes, size: Tensor, n: Tensor, findings: Findi
             if not learned:
                 findings.error(ridge < 0, "ridge must not be negative.")
             ridge = ridge.abs()
-        absolute = (ridge * sizes.variance)[:, None].expand_as(size)
+        absolute = (ridge * spread.variance)[:, None].expand_as(size)
     # Below the floor a Cholesky factorisation fails. Where all rows are alike, any ridge gives equal masses.
-    scale = sizes.scale[:, None]
-    return torch.where(sizes.flat[:, None], scale, torch.maximum(absolute, 1e-10 * scale))
+    scale = spread.scale[:, None]
+    return torch.where(spread.flat[:, None], scale, torch.maximum(absolute, 1e-10 * scale))
 
 
-class _Bound(NamedTuple):
-    """The kernel as the solver will see it: on the rows and then the target's, or for a dose on the rows."""
+class _BoundKernel(NamedTuple):
+    """The kernel as the solver will see it. It covers the rows and, unless there is a dose, the target."""
 
     gram: Operator
     bandwidth: Tensor | None
@@ -134,18 +139,18 @@ class _Bound(NamedTuple):
 
 
 def _program(
-    x: Tensor, groups: Groups, aim: _Aim, bound: _Bound, settings: Settings
+    x: Tensor, groups: Groups, target: _Target, bound: _BoundKernel, settings: Settings
 ) -> tuple[Problem, Tensor]:
-    """Return the problem, and the constant (B,) that its value lacks of the objective."""
+    """Return the problem, and the constant (B,) to add to its value to get the objective."""
     n = x.shape[1]
     pool = _normalised(groups.weight)
     findings = Findings()
     gram = bound.gram
     limit = bound.limit
-    padded = torch.nn.functional.pad(pool, (0, aim.masses.shape[1] - n))
+    padded = torch.nn.functional.pad(pool, (0, target.masses.shape[1] - n))
     has_target = padded.shape != pool.shape
     is_pooled = not has_target and settings.estimand == "ate"
-    masses = torch.stack([aim.masses] if is_pooled else [aim.masses, padded], 2)
+    masses = torch.stack([target.masses] if is_pooled else [target.masses, padded], 2)
     embeddings = torch.zeros_like(masses)  # a dose's matrix is centred on the target, whose embedding is zero
     if bound.undosed is None:
         embeddings = multiply(gram, masses, merging=n > _MERGED_ROWS and not gram.is_factored)
@@ -156,7 +161,7 @@ def _program(
         gram = gram.on_first(n)
     diagonal = gram.diagonal() if limit is None else gram.diagonal() - limit.added[:, None]
     mean = (pool * of_pool).sum(1)
-    sizes = _sizes(x.detach(), pool, *(bound.undosed or (diagonal, mean)), bound.bandwidth, findings)
+    spread = _spread(x.detach(), pool, *(bound.undosed or (diagonal, mean)), bound.bandwidth, findings)
     if bound.undosed is not None:
         variance = (pool * diagonal).sum(1)
         findings.error(
@@ -166,14 +171,14 @@ def _program(
             else "The dose overflows. Rescale z.",
         )
         scale = variance.detach().clamp(min=math.prod(margin_weights(x.shape[2])))
-        sizes = _Sizes(variance, scale, variance <= 1e-13 * scale)
+        spread = _Spread(variance, scale, variance <= 1e-13 * scale)
     counted = (groups.weight > 0).double().sum(1, keepdim=True)
-    ridge = _ridge(settings.ridge, sizes, groups.size, counted, findings)
+    ridge = _ridge(settings.ridge, spread, groups.size, counted, findings)
     if limit is not None:
         ridge = (ridge + limit.ridge[:, None]) * limit.stress[:, None] / groups.relative.clamp(min=1e-9)
-        sizes = sizes._replace(scale=sizes.scale + limit.added, variance=sizes.variance + limit.added)
+        spread = spread._replace(scale=spread.scale + limit.added, variance=spread.variance + limit.added)
 
-    weighted = aim.weighted & ~aim.lacking[:, None]
+    weighted = target.weighted & ~target.lacking[:, None]
     group = rank_labels(groups.label, weighted)
     count = (group.amax(1) + 1).double()
     coupled = float(settings.three_way and settings.estimand == "ate" and not settings.continuous)
@@ -188,9 +193,9 @@ def _program(
         start=groups.masses * weighted,
         centre=of_pool - mean[:, None] / 2,
         within=1 + coupled * (count - 1).clamp(min=0),
-        scale=sizes.scale,
-        curvature=torch.maximum(least, torch.maximum(1e-4 * sizes.variance, 1e-6 * sizes.scale)),
-    ), count * (aim.masses * embedding).sum(1)
+        scale=spread.scale,
+        curvature=torch.maximum(least, torch.maximum(1e-4 * spread.variance, 1e-6 * spread.scale)),
+    ), count * (target.masses * embedding).sum(1)
 
 
 def _bind(
@@ -198,10 +203,11 @@ def _bind(
     points: Tensor,
     dose: Tensor | None,
     groups: Groups,
-    aim: _Aim,
+    target: _Target,
     settings: Settings,
     ranks: Ranks,
-) -> _Bound:
+) -> _BoundKernel:
+    """Bind the kernel to the points, and apply any dose, sampling weights and low-rank approximation."""
     pool = _normalised(groups.weight)
     error = None
     limit = None
@@ -212,8 +218,8 @@ def _bind(
     if dose is not None:
         exact = settings.solver != "low_rank"
         margins = margin_weights(points.shape[2])
-        target = aim.masses if points.shape[1] > n else None
-        dosed = with_dose(gram.sharded(ranks if exact else ALONE), dose, pool, margins, exact, target)
+        target_masses = target.masses if points.shape[1] > n else None
+        dosed = with_dose(gram.sharded(ranks if exact else ALONE), dose, pool, margins, exact, target_masses)
         undosed = gram.diagonal()[:, :n], dosed.mean
         gram = dosed.gram.sharded(ALONE)
     if groups.is_sampled:
@@ -221,56 +227,59 @@ def _bind(
         gram = limit.gram
     if settings.solver == "low_rank":
         rank = int(settings.rank or DEFAULT_RANK)
-        counted = padded + aim.masses > 0 if dose is None else pool > 0
+        counted = padded + target.masses > 0 if dose is None else pool > 0
         gram, error = approximate(gram, counted, rank, ranks, dose is not None)
-    return _Bound(gram, bandwidth, limit, error, undosed)
+    return _BoundKernel(gram, bandwidth, limit, error, undosed)
 
 
 def _weights(masses: Tensor, weighted: Tensor, groups: Groups, cap: float | None) -> Tensor:
+    """Turn masses into weights with mean one in each group. Rows that are not `weighted` keep theirs."""
     mean = group_totals(groups.weight, groups.label) / groups.size.clamp(min=1)
     unchanged = groups.weight / mean.clamp(min=1e-300)
     weights = torch.where(weighted, masses * groups.size, unchanged)
-    # Rounding may have put a weight a hair above its bound. Mend that without touching the gradient.
+    # Rounding may have put a weight just above its bound. Clip it without changing the gradient.
     return weights if cap is None else weights - (weights - cap * unchanged).clamp(min=0).detach()
 
 
 def balance_rows(
     kernel: Kernel, settings: Settings, rows: Rows, ranks: Ranks, caller: str, columns: Columns
 ) -> dict[str, Any]:
-    """Return the fields of a flat `Solution`. A named `caller` is told only once that a group is lacking."""
+    """Return the fields of a `Solution` with one batch dimension.
+
+    If `caller` is not empty, the warning that a group is lacking is given only once for that name.
+    """
     n = rows.x.shape[1]
     findings = Findings()
     solver = choose_solver(settings.solver, n, settings.cap is not None, rows.x.device)
     rows, dose = split_dose(rows, torch.float64, findings) if settings.continuous else (rows, None)
     x, groups = check_values(rows, torch.float64, "sample_weight", findings)
-    aim = _aim(rows, groups, settings, findings)
+    target = _target(rows, groups, settings, findings)
     findings.warning(
-        aim.lacking,
+        target.lacking,
         "A problem lacks a group to balance (z has a single level, or no focal rows), so its weights are "
         "ones and carry no gradient. In training, larger or stratified batches avoid this.",
         once_for=caller,
     )
     points = findings.before(x if rows.target is None else torch.cat([x, rows.target.double()], 1))
-    bound = _bind(kernel, points, dose, groups, aim, settings, ranks)
-    # Not if this rank alone has fallen back on it, for want of memory.
+    bound = _bind(kernel, points, dose, groups, target, settings, ranks)
+    # Share the work, unless the solver is a fallback for lack of memory, which other ranks may not need.
     if solver == "matrix_free" and (settings.solver != "auto" or n > DENSE_ROWS):
         bound = bound._replace(gram=bound.gram.sharded(ranks))
-    problem, constant = _program(x, groups, aim, bound, settings)
+    problem, constant = _program(x, groups, target, bound, settings)
     if settings.moments:
-        moments, unmet = hold_moments(problem, points, dose, groups, aim.masses, settings, columns)
+        moments, unmet = hold_moments(problem, points, dose, groups, target.masses, settings, columns)
         problem = replace(problem, moments=moments)
     tol = float(settings.tol or SOLVERS[solver].TOLERANCE)
     dtype = working_dtype(rows.x)
-    found = optimum(problem, Method(solver, tol, int(settings.max_iter or SOLVERS[solver].MAX_ITER)))
-    weights = _weights(found.masses, problem.group >= 0, groups, settings.cap).to(rows.x.dtype)
+    result = optimum(problem, Method(solver, tol, int(settings.max_iter or SOLVERS[solver].MAX_ITER)))
+    weights = _weights(result.masses, problem.group >= 0, groups, settings.cap).to(rows.x.dtype)
+    objective = (result.value + constant) / (1 if bound.limit is None else bound.limit.stress)
     return {
         "weights": weights.masked_fill(unmet[:, None], math.nan) if settings.moments else weights,
-        "objective": ((found.value + constant) / (1 if bound.limit is None else bound.limit.stress)).to(
-            dtype
-        ),
-        "residual": found.residual.to(dtype),
-        "converged": found.residual <= tol,
-        "iterations": found.iterations,
+        "objective": objective.to(dtype),
+        "residual": result.residual.to(dtype),
+        "converged": result.residual <= tol,
+        "iterations": result.iterations,
         "solver": solver,
         "backend": bound.gram.backend,
         "bandwidth": None if bound.bandwidth is None else bound.bandwidth.to(dtype),

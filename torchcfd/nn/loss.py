@@ -19,6 +19,7 @@ from torchcfd.support.words import choose
 
 
 def _are_two_samples(x: Any, z: Any) -> bool:
+    """Whether z looks like a second set of points, passed by mistake in place of the labels."""
     if not (isinstance(x, Tensor) and isinstance(z, Tensor) and 2 <= x.ndim == z.ndim):
         return False
     return z.shape[-1] == x.shape[-1] != x.shape[-2] and (z.shape[-1] > 1 or z.shape != x.shape)
@@ -39,9 +40,9 @@ class CFDLoss(nn.Module):
     distributed : bool or ProcessGroup
         Treat all ranks' rows as one sample. Every rank gets the same loss.
     continuous : bool
-        z is a dose. The loss is then its weighted distance covariance with x (HSIC, for other kernels), plus
-        how far the weights move the two margins: what `CFDWeights` minimises. It has a gradient in the dose
-        too.
+        z is a dose. The loss is then what `CFDWeights` minimises: the weighted distance covariance of the
+        dose with x (HSIC, for other kernels), plus how far the weights move the two marginal distributions.
+        It has a gradient in the dose too.
 
     Examples
     --------
@@ -50,7 +51,8 @@ class CFDLoss(nn.Module):
     tensor(1.)
     """
 
-    _name = "stored loss"  # under which it is told of a flat kernel, once
+    # Defaults for a loss that an earlier release pickled. A flat kernel is reported once for each name.
+    _name = "stored loss"
     continuous = False
 
     def __init__(

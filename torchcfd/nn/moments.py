@@ -1,4 +1,4 @@
-"""The features whose means `moments=` holds, in units in which the tolerance bounds them."""
+"""The features whose means `moments=` constrains, standardised so that the tolerance applies to them."""
 
 import math
 from typing import NamedTuple
@@ -16,21 +16,24 @@ from torchcfd.support.ops import as_text
 
 
 class Columns(NamedTuple):
-    """Whose moments are held, if not those of x."""
+    """The columns whose moments are constrained, if they are not those of x."""
 
     values: Tensor | None = None  # (..., n + m, k): on the rows, and then on a target's
     names: tuple[str, ...] = ()
-    strict: bool = True  # otherwise a problem that cannot meet them gets weights of NaN
-    pooled: bool = False  # the target only stands for all the rows, so the tolerance is that of an ATE
+    strict: bool = True  # raise an error if they cannot be met; otherwise that problem's weights are NaN
+    pooled: bool = False  # the target is the whole sample, so the tolerance is in the units of an ATE
 
 
 class _Features(NamedTuple):
     values: Tensor  # (B, n, f)
-    relaxed: Tensor  # (f,): by the tolerance
+    relaxed: Tensor  # (f,): whether the tolerance applies; the others are met exactly
 
 
 def _powers(values: Tensor, counted: Tensor, order: int, centred: bool) -> tuple[Tensor, Tensor]:
-    """Return the powers, and which are of two values. Those that would only repeat a column are zero."""
+    """Return the columns' powers up to `order`, and which come from a column with only two values.
+
+    The higher powers of such a column would only repeat it, so they are set to zero.
+    """
     values = torch.where(counted[..., None], values, rows_at(values, counted.byte().argmax(1, keepdim=True)))
     low, high = values.detach().aminmax(dim=1, keepdim=True)
     has_two = ~((values > low) & (values < high)).any(1, keepdim=True)
@@ -41,17 +44,19 @@ def _powers(values: Tensor, counted: Tensor, order: int, centred: bool) -> tuple
 
 
 def _variances(squares: Tensor, concentration: Tensor, has_two: Tensor) -> Tensor:
-    """Unbiased, as cobalt's, except for p(1 − p)."""
+    """Correct mean squares to unbiased variances, as cobalt does. A two-valued column keeps p(1 − p)."""
     return torch.where(has_two, squares, squares / (1 - concentration).clamp(min=1e-9))
 
 
 def _around(values: Tensor, masses: Tensor, has_two: Tensor) -> tuple[Tensor, Tensor]:
+    """Return the values less their means under the `masses`, and their variances."""
     values = values - masses[:, None] @ values
     masses = masses[:, None]
     return values, _variances(masses @ values.square(), masses.square().sum(2, keepdim=True), has_two)
 
 
 def _in_units(values: Tensor, variances: Tensor, otherwise: Tensor) -> Tensor:
+    """Divide by the standard deviations. Where a variance vanishes, use the one in `otherwise`."""
     variances = torch.where(variances > 1e-18 * otherwise, variances, otherwise)
     return values * variances.masked_fill(~(variances > 0), 1).rsqrt()
 
@@ -72,7 +77,7 @@ def _for_groups(powers: Tensor, has_two: Tensor, groups: Groups, target: Tensor,
 
 
 def _with_dose(values: Tensor, dose: Tensor, groups: Groups) -> Tensor:
-    """Append the dose as a column. A target's rows have none, so they repeat that of a row that counts."""
+    """Append the dose as a column. A target's rows have no dose, so they repeat that of a weighted row."""
     filler = dose.detach().gather(1, groups.weight.argmax(1, keepdim=True))
     column = torch.cat([dose, filler.expand(-1, values.shape[1] - dose.shape[1])], 1)
     return torch.cat([values, column[..., None]], 2)
@@ -118,7 +123,10 @@ def hold_moments(
     settings: Settings,
     columns: Columns,
 ) -> tuple[Moments, Tensor]:
-    """Return the moments, without those of the problems that cannot meet them, and which those are (B,)."""
+    """Return the moment constraints, and mark the problems (B,) that cannot meet them.
+
+    The constraints of those problems are switched off. If `columns.strict`, they raise an error instead.
+    """
     order = int(settings.moments or 0)
     tolerance = float(settings.moment_tolerance)
     values = points if columns.values is None else columns.values.reshape(*points.shape[:2], -1)
@@ -136,11 +144,11 @@ def hold_moments(
             else _for_dose(*powers, groups, target, order)
         )
 
-    # Powers of centred columns are less collinear, and at no tolerance they are the same constraints.
-    found = features(tolerance == 0 or order == 1)
-    stated = features(False).values if tolerance == 0 and order > 1 else found.values
-    program = found.relaxed, problem.group, problem.start.detach(), problem.upper.detach(), tolerance
+    # Powers of centred columns are less collinear, and at a tolerance of zero they give the same constraints.
+    held = features(tolerance == 0 or order == 1)
+    stated = features(False).values if tolerance == 0 and order > 1 else held.values
+    program = held.relaxed, problem.group, problem.start.detach(), problem.upper.detach(), tolerance
     named = as_text(_names(names, order, dose is not None) if columns.strict else ())
-    unmet = unmet_moments(found.values.detach(), stated.detach(), *program, named)
-    idle = unmet[:, None] | (found.values == 0).all(1)
-    return Moments(found.values, torch.where(idle, math.inf, tolerance * found.relaxed.double())), unmet
+    unmet = unmet_moments(held.values.detach(), stated.detach(), *program, named)
+    idle = unmet[:, None] | (held.values == 0).all(1)
+    return Moments(held.values, torch.where(idle, math.inf, tolerance * held.relaxed.double())), unmet

@@ -1,8 +1,9 @@
-"""A short way for the usual training step: a small problem on a CPU, with no mask, weights or target.
+"""A fast path for the usual training step: a small problem on a CPU, with no mask, weights or target.
 
-There the general way spends its time on some hundreds of tiny tensor operations. This one solves the same
-program from one stored Gram matrix, with NumPy around the C++ solver. It reports nothing: whatever is
-unusual, or fails to converge, goes the general way, which the tests hold it equal to.
+On such a problem the general path, ``balancing.py``, spends its time on hundreds of tiny tensor operations.
+This one solves the same program from one stored Gram matrix, with NumPy around the C++ solver. It raises no
+errors or warnings: a call that is unusual, or fails to converge, is left to the general path. The tests check
+that the two agree.
 """
 
 import math
@@ -35,11 +36,11 @@ _ESTIMANDS = {"ate", "att", "atc"}
 
 
 class _Unusual(Exception):
-    pass
+    """The call needs the general path."""
 
 
 class _Design(NamedTuple):
-    """What z and the settings say, as arrays."""
+    """The groups and the target that z and the settings define, as NumPy arrays."""
 
     member: np.ndarray  # (B, n, G): the groups to weight
     group: np.ndarray  # (B, n), −1 for the other rows
@@ -139,9 +140,9 @@ class _Solve(torch.autograd.Function):
         ctx.program = program[1:]
         ctx.save_for_backward(matrix, *tensors)
         ctx.set_materialize_grads(False)
-        found = tuple(map(torch.from_numpy, (weights, value, residual, rounds)))
-        ctx.mark_non_differentiable(*found[2:])
-        return found
+        outputs = tuple(map(torch.from_numpy, (weights, value, residual, rounds)))
+        ctx.mark_non_differentiable(*outputs[2:])
+        return outputs
 
     @staticmethod
     def backward(ctx: Any, in_weights: Tensor | None, in_value: Tensor | None, *_: Any) -> tuple[Any, ...]:
@@ -163,11 +164,11 @@ class _Solve(torch.autograd.Function):
         u = np.concatenate([design.member * left[..., None], np.stack([in_embedding, -in_diagonal], 2)], 2)
         v = np.concatenate([design.mixed(design.member * masses[..., None]), design.aims], 2)
         with torch.no_grad():
-            found = ctx.gram.gradient(
+            in_tensors = ctx.gram.gradient(
                 torch.from_numpy(u), torch.from_numpy(v), ctx.needs_input_grad[4:], matrix
             )
         sources = [each for each in (*tensors, in_weights, in_value) if each is not None]
-        return None, None, None, *without_derivative([torch.from_numpy(in_diagonal), *found], sources)
+        return None, None, None, *without_derivative([torch.from_numpy(in_diagonal), *in_tensors], sources)
 
 
 def _others_are_default(record: Settings | Rows, handled: set[str]) -> bool:

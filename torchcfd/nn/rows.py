@@ -25,7 +25,7 @@ class Rows(NamedTuple):
 
 
 def check_shapes(given: Rows, weight_name: str, allow_empty: bool) -> tuple[Rows, torch.Size]:
-    """Take the arguments as the user gave them. Return the rows and their batch shape."""
+    """Check the user's arguments. Return them with one batch dimension, and the original batch shape."""
     x, z, weight, mask = paired(**{"x": given.x, "z": given.z, weight_name: given.weight, "mask": given.mask})
     target, target_weight = paired(target=given.target, target_weight=given.target_weight)
     target = None if target is None else like_columns(target, x, "target")
@@ -52,15 +52,15 @@ def check_shapes(given: Rows, weight_name: str, allow_empty: bool) -> tuple[Rows
 
 class Groups(NamedTuple):
     label: Tensor  # (B, n): counted from zero in each problem, in the order of z; −1 for masked rows
-    number: Tensor  # (B,)
+    number: Tensor  # (B,): how many groups each problem has
     weight: Tensor  # (B, n): zero for masked rows
     masses: Tensor  # (B, n): the weights, divided by their group's total
-    size: Tensor  # (B, n): the rows of positive weight in each row's group
+    size: Tensor  # (B, n): the number of rows of positive weight in each row's group
     is_sampled: bool  # whether weights were given
 
     @property
     def relative(self) -> Tensor:
-        """The weights with mean one over each group's rows that count."""
+        """The weights, scaled to mean one over each group's rows of positive weight."""
         return self.masses * self.size
 
 
@@ -71,7 +71,7 @@ def group_totals(values: Tensor, label: Tensor) -> Tensor:
 
 
 def rank_labels(z: Tensor, present: Tensor) -> Tensor:
-    """Number each problem's distinct labels from zero, without asking the host how many there are."""
+    """Number each problem's distinct labels from zero, with no synchronisation. Absent rows get −1."""
     z = z.detach() if z.is_floating_point() else z.long()
     absent = ~present
     ordered, order = z.masked_fill(absent, math.inf if z.is_floating_point() else 2**63 - 1).sort(1)
@@ -80,7 +80,7 @@ def rank_labels(z: Tensor, present: Tensor) -> Tensor:
 
 
 def split_dose(rows: Rows, dtype: torch.dtype, findings: Findings) -> tuple[Rows, Tensor]:
-    """Return the rows as a single group, and their dose. Padding gets that of a row that counts."""
+    """Return the rows as a single group, and their dose. Masked rows get the dose of an unmasked one."""
     dose = rows.z.to(dtype)
     if rows.mask is not None:
         present = rows.mask != 0

@@ -18,26 +18,29 @@ from torchcfd.operators.terms import LinearTerm
 
 _MOST_LANDMARKS = 128
 _MOST_ENTRIES = 2**25
-_DIRECTIONS = 0.5  # times √(n/u)
-_DAMPING = 10.0  # of the other directions, times √(n u)
+_DIRECTIONS = 0.5  # times √(n/u): the number of directions that are kept
+_DAMPING = 10.0  # times √(n u): the factor by which the other directions are damped
 _MISSED = 0.3  # the share of their variance that joins the ridge
 _LEAST_RIDGE = 0.01
 _MAIN = 0.1
 
 
 class Limit(NamedTuple):
-    """Damping most directions is written as stressing the others: the objective is `stress` times larger."""
+    """The kernel with its minor directions damped.
+
+    In place of damping those, the main directions are amplified, so the objective is `stress` times larger.
+    """
 
     gram: Operator
     stress: Tensor  # (B,), at least one
-    added: Tensor  # (B,): to v, by the stress
-    ridge: Tensor  # (B,): to add to ρ before it is stressed
+    added: Tensor  # (B,): what the amplification adds to v
+    ridge: Tensor  # (B,): to add to ρ before that is multiplied by `stress`
 
 
 def _landmarks(points: Tensor, counted: Tensor) -> tuple[Tensor, Tensor]:
     """Return (B, m) rows, evenly spaced by their distance from the centre, and which of them are in use.
 
-    The choice does not depend on the order of rows or columns, nor on the rows that do not count.
+    The choice does not depend on the order of rows or columns, nor on rows that are not `counted`.
     """
     n = counted.shape[1]
     rows = counted.sum(1, keepdim=True)
@@ -58,7 +61,7 @@ def _landmarks(points: Tensor, counted: Tensor) -> tuple[Tensor, Tensor]:
 
 
 def _unexplained(features: Tensor, groups: Groups) -> Tensor:
-    """u, (B,): by the leave-one-out residuals of log s on the groups and on features (B, n, k)."""
+    """Return u, (B,), from the leave-one-out residuals of log s on the groups and the features (B, n, k)."""
     counted = (groups.weight > 0).double()
     relative = groups.relative
     size = groups.size.clamp(min=1)
@@ -81,21 +84,22 @@ def _unexplained(features: Tensor, groups: Groups) -> Tensor:
 
 
 def _at_rank(values: Tensor, rank: Tensor) -> Tensor:
-    """Interpolate (B, m) values at a (B,) place, counted from zero. Beyond the last they are zero."""
+    """Interpolate (B, m) values at the fractional index `rank` (B,). Beyond the last index they are zero."""
     places = torch.arange(values.shape[1], device=values.device)
     return (values * (1 - (places - rank[:, None]).abs()).clamp(min=0)).sum(1)
 
 
 def limit_freedom(gram: Operator, groups: Groups, pool: Tensor, is_centred: bool = False) -> Limit:
-    """`pool` (B, n) holds the rows' masses. The points of `gram` may go on with a target's.
+    """Damp the kernel's minor directions.
 
-    If it `is_centred` on the target already, as that of a dose is, its origin must stay where it is.
+    `pool` (B, n) holds the rows' masses; `gram` may also cover a target's rows, after these. If `gram`
+    `is_centred` on the target already, as a dose's matrix is, it is not centred again.
     """
     n = pool.shape[1]
     counted = groups.weight > 0
     rows = counted.sum(1).double().clamp(min=1)
-    own = gram.points[:, :n]
-    chosen, used = _landmarks(own, counted)
+    points = gram.points[:, :n]
+    chosen, used = _landmarks(points, counted)
     features, diagonal = nystrom(gram, chosen, used, is_centred)
     mean = (not is_centred) * pool[:, None] @ features[:, :n]
     features = features - mean
@@ -105,13 +109,13 @@ def limit_freedom(gram: Operator, groups: Groups, pool: Tensor, is_centred: bool
     shares = torch.linalg.eigvalsh(moments).flip(1).clamp(min=0)
 
     unexplained = _unexplained(features[:, :n], groups)
-    if own.shape[2] <= _MOST_LANDMARKS:  # strata are often the levels of a covariate
-        unexplained = torch.minimum(unexplained, _unexplained(own, groups))
+    if points.shape[2] <= _MOST_LANDMARKS:  # strata are often the levels of a covariate
+        unexplained = torch.minimum(unexplained, _unexplained(points, groups))
     risk = (rows * unexplained).clamp(min=1).sqrt()
     gain = _DAMPING**0.5 * (risk - 1) / risk.sqrt()
     stress = 1 + gain.square()
 
-    # The main directions stay, as a linear model would keep them, unless they are a tenth of the rows.
+    # Keep the main directions, as a linear model would, but no more of them than a tenth of the rows.
     main = torch.maximum(_MAIN * shares.square().sum(1), _at_rank(shares, rows / 10))
     last = torch.minimum(_at_rank(shares, _DIRECTIONS * rows / risk), main).clamp(min=1e-9)
     kept = (shares**5 / (shares**4 + last[:, None] ** 4)).sum(1)
