@@ -1,7 +1,7 @@
 """``python -m torchcfd.doctor``: what works on this machine, and how to mend what does not.
 
 Each back end and solver is tried on each device, against a dense computation that shares no code with it.
-The exit status is 1 if one of them fails. One that is merely not installed is no failure.
+The exit status is 1 if one of them fails. One that is not installed does not count as failing.
 """
 
 import functools
@@ -23,7 +23,9 @@ from torchcfd.support.warnings import FallbackWarning
 
 __all__: list[str] = []
 
-_ROWS, _RIDGE, _TOLERANCE = 48, 1.0, 1e-4  # under this ridge no weight is zero, so the problem is linear
+_ROWS = 48
+_RIDGE = 1.0  # so large that no weight is zero, which makes the optimality conditions linear
+_TOLERANCE = 1e-4
 _Computation = Callable[[Tensor], Tensor]
 
 
@@ -62,13 +64,14 @@ def _dense_weights(x: Tensor, z: Tensor) -> Tensor:
 
 
 def _error(ours: _Computation, dense: _Computation, device: torch.device, with_gradient: bool) -> float:
+    """Return the largest relative error of our values, and gradients, against the dense computation's."""
     x = torch.randn(_ROWS, 2, generator=torch.Generator().manual_seed(0))
-    found = []
+    results = []
     for compute, rows in ((ours, x.to(device, copy=True)), (dense, x.double())):
         values = [compute(rows.requires_grad_(with_gradient))]
         values += torch.autograd.grad(values[0].square().sum(), rows) if with_gradient else []
-        found.append([each.detach().cpu().double() for each in values])
-    return float(torch.stack([(a - b).norm() / b.norm() for a, b in zip(*found, strict=True)]).max())
+        results.append([each.detach().cpu().double() for each in values])
+    return float(torch.stack([(a - b).norm() / b.norm() for a, b in zip(*results, strict=True)]).max())
 
 
 def _try_backend(name: str, device: torch.device) -> float | str:
@@ -80,7 +83,7 @@ def _try_backend(name: str, device: torch.device) -> float | str:
         lambda x: gram("energy", x, backend=name) @ v.to(device),
         lambda x: -_distances(x) @ v.double(),
         device,
-        with_gradient=(name, device.type) != ("keops", "cpu"),  # there each formula compiles for 15 s
+        with_gradient=(name, device.type) != ("keops", "cpu"),  # on a CPU each formula takes 15 s to compile
     )
 
 
@@ -96,16 +99,17 @@ def _try_solver(name: str, device: torch.device) -> float | str:
     )
 
 
-def _verdict(attempt: Callable[[], float | str], remedy: str) -> str:
+def _status(attempt: Callable[[], float | str], remedy: str) -> str:
+    """Run a trial, and return its line of the report."""
     try:
-        found = attempt()
+        outcome = attempt()
     except Exception as error:
         return f"FAILED       {type(error).__name__}: {str(error).rstrip('.')}. {remedy}"
-    if isinstance(found, str):
-        return f"unavailable  {found}"
-    if found <= _TOLERANCE:
-        return f"ok           off by {found:.0e}"
-    return f"FAILED       off by {found:.0e}. {remedy}"
+    if isinstance(outcome, str):
+        return f"unavailable  {outcome}"
+    if outcome <= _TOLERANCE:
+        return f"ok           off by {outcome:.0e}"
+    return f"FAILED       off by {outcome:.0e}. {remedy}"
 
 
 def _trials(device: torch.device) -> Iterator[tuple[str, str]]:
@@ -116,10 +120,10 @@ def _trials(device: torch.device) -> Iterator[tuple[str, str]]:
     }
     for name in {"cpu": ["native", "keops"], "cuda": ["keops"]}.get(device.type, []) + ["torch"]:
         if (name, device.type) != ("keops", "cpu") or not torch.cuda.is_available():
-            yield f"back end {name}", _verdict(functools.partial(_try_backend, name, device), remedies[name])
+            yield f"back end {name}", _status(functools.partial(_try_backend, name, device), remedies[name])
     for name in SOLVERS:
         remedy = "Pass another solver=, and report this."
-        yield f"solver {name}", _verdict(functools.partial(_try_solver, name, device), remedy)
+        yield f"solver {name}", _status(functools.partial(_try_solver, name, device), remedy)
 
 
 def _version(package: str) -> str:
@@ -139,9 +143,9 @@ def main() -> int:
         warnings.simplefilter("ignore", FallbackWarning)  # the report says the same
         for device, about in _devices():
             print(f"\n{device}: {about}")
-            for name, verdict in _trials(device):
-                print(f"  {name:<20}{verdict}", flush=True)
-                failed |= verdict.startswith("FAILED")
+            for name, status in _trials(device):
+                print(f"  {name:<20}{status}", flush=True)
+                failed |= status.startswith("FAILED")
     if not torch.cuda.is_available():
         print(f"\ncuda: unavailable. {_why_no_cuda()}")
     return int(failed)

@@ -1,7 +1,7 @@
 """The losses behind the comparison methods.
 
-Throughout, `design` is (batch, n, p), and `mass` is (batch, n, groups): a row's share of the sample, in the
-column of its group. The first group's coefficients are fixed at zero.
+Throughout, `design` is (batch, n, p), and `mass` is (batch, n, groups): it holds a row's share of the sample
+in the column of its group, and zeros elsewhere. The first group's coefficients are fixed at zero.
 """
 
 import torch
@@ -37,12 +37,12 @@ class Likelihood:
 
     def derivatives(self, theta: Tensor, *data: Tensor) -> tuple[Tensor, Tensor, Tensor]:
         design, mass = data
-        chance = log_propensities(theta, design)[..., 1:].exp()
-        expected = mass.sum(-1, keepdim=True) * chance
+        propensity = log_propensities(theta, design)[..., 1:].exp()
+        expected = mass.sum(-1, keepdim=True) * propensity
         score = _moments(design, expected - mass[..., 1:])
         blocks = [
-            _second_moments(design, expected[..., g, None] * (unit - chance))
-            for g, unit in enumerate(_identity(chance))
+            _second_moments(design, expected[..., g, None] * (unit - propensity))
+            for g, unit in enumerate(_identity(propensity))
         ]
         return score, score, torch.cat(blocks, 1)
 

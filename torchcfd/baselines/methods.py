@@ -16,7 +16,7 @@ from torchcfd.support.words import choose
 
 
 class _Fitted(NamedTuple):
-    masses: Tensor  # (batch, n); a group's sum is one, or estimates one
+    masses: Tensor  # (batch, n); each group's sum is one, or is an estimate of one
     objective: Tensor
     residual: Tensor
     converged: Tensor
@@ -42,7 +42,10 @@ class Comparison:
         as_count("max_iter", self.max_iter, 1)
 
     def _fit(self, x: Tensor, mass: Tensor, focal: int | None) -> _Fitted:
-        """Weight whitened rows (batch, n, d), with masses (batch, n, groups), toward a group or all."""
+        """Weight whitened rows (batch, n, d) with masses (batch, n, groups).
+
+        The target is the `focal` group, or the whole sample if that is None.
+        """
         raise NotImplementedError
 
     @torch.no_grad()
@@ -128,37 +131,38 @@ class Comparison:
         shares = mass.sum(1)
         start = x.new_zeros(len(x), mass.shape[-1] - 1, design.shape[-1])
         start[..., 0] = (shares[:, 1:] / shares[:, :1]).log()
-        found = minimize(model, start.flatten(1), (design, mass), self.tol, self.max_iter)
-        logs = losses.log_propensities(found.theta, design)
+        minimum = minimize(model, start.flatten(1), (design, mass), self.tol, self.max_iter)
+        logs = losses.log_propensities(minimum.theta, design)
         toward = 0.0 if focal is None else logs[..., focal, None] - shares[:, None, focal, None].log()
         # Without overlap the odds underflow, and a group of zeros could not be normalised.
         masses = (mass * (toward - logs).clamp(-300, 300).exp()).sum(-1)
-        # Under separation the equations vanish too, on the way to infinity. Newton's steps then stay long.
-        _, gradient, curvature = model.derivatives(found.theta, design, mass)
+        # Under separation the equations also tend to zero as the coefficients diverge, so a small residual
+        # proves nothing. The sign of separation is that Newton's next step is still long.
+        _, gradient, curvature = model.derivatives(minimum.theta, design, mass)
         step = direction(gradient, curvature)
-        falling = (logs - losses.log_propensities(found.theta + step, design)).amax(-1) > 0.1
+        falling = (logs - losses.log_propensities(minimum.theta + step, design)).amax(-1) > 0.1
         in_target = (mass.sum(-1) if focal is None else mass[..., focal]) > 0
         certain = (logs.amin(-1) < -30) & in_target
         separated = (falling & in_target).any(-1) | (certain.sum(-1) == in_target.sum(-1))
-        converged = (found.residual <= self.tol) & ~separated
-        return _Fitted(masses, found.loss, found.residual, converged, found.iterations)
+        converged = (minimum.residual <= self.tol) & ~separated
+        return _Fitted(masses, minimum.loss, minimum.residual, converged, minimum.iterations)
 
     def _entropy_fit(self, x: Tensor, mass: Tensor, focal: int | None) -> _Fitted:
         within = mass / mass.sum(1, keepdim=True)
         if focal is not None:
             x = x - within[:, None, :, focal] @ x
         tilt = losses.Tilt()
-        found = []
+        minima = []
         masses = torch.zeros_like(x[..., 0])
         for base in within.unbind(-1):
-            # The optimum is minus a relative entropy, which the lightest row's mass bounds.
+            # The optimum is minus a relative entropy, so it is at least the log of the smallest mass.
             floor = torch.where(base > 0, base, 1.0).amin(-1).log() - 1e-6
             data = (x, base.log())
-            found.append(minimize(tilt, torch.zeros_like(x[:, 0]), data, self.tol, self.max_iter, floor))
-            masses += tilt.scores(found[-1].theta, *data).softmax(-1)
-        residual = torch.stack([part.residual for part in found]).amax(0)
-        entropy = -torch.stack([part.loss for part in found]).sum(0)
-        iterations = torch.stack([part.iterations for part in found]).amax(0)
+            minima.append(minimize(tilt, torch.zeros_like(x[:, 0]), data, self.tol, self.max_iter, floor))
+            masses += tilt.scores(minima[-1].theta, *data).softmax(-1)
+        residual = torch.stack([part.residual for part in minima]).amax(0)
+        entropy = -torch.stack([part.loss for part in minima]).sum(0)
+        iterations = torch.stack([part.iterations for part in minima]).amax(0)
         return _Fitted(masses, entropy, residual, residual <= self.tol, iterations)
 
 

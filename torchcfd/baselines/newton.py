@@ -1,4 +1,4 @@
-"""Damped Newton's method on a batch of small smooth problems, each stopping by itself."""
+"""Damped Newton's method on a batch of small smooth problems, each of which stops when it has converged."""
 
 from dataclasses import dataclass
 from typing import Protocol
@@ -71,6 +71,7 @@ def minimize(
 
 
 def direction(gradient: Tensor, curvature: Tensor) -> Tensor:
+    """Return the Newton step, or the negative gradient where the curvature cannot be factored."""
     # Collinear columns and fitted probabilities of zero leave the curvature singular.
     diagonal = curvature.diagonal(dim1=-2, dim2=-1)
     damping = 1e-13 * diagonal.amax(-1, keepdim=True).clamp(min=1.0)

@@ -36,6 +36,7 @@ class Holder(nn.Module):
     """
 
     def _hold(self, name: str, value: Positive | None, learnable: bool, allow_zero: bool = False) -> None:
+        """Check a positive quantity, and register it under one of its three names."""
         log = None
         fixed = None
         signed = None
@@ -85,7 +86,7 @@ class Holder(nn.Module):
 
 
 def beside(tensor: Tensor, x: Tensor) -> Tensor:
-    """A kernel's tensors follow the data: only a Parameter left on another device is a user's mistake."""
+    """Cast a kernel's tensor to the device and dtype of x. One that is learned must be on that device."""
     if tensor.requires_grad and tensor.device != x.device:
         raise ValueError(
             f"The kernel's parameters are on {tensor.device}, but x is on {x.device}. Call .to() on it."
@@ -94,6 +95,7 @@ def beside(tensor: Tensor, x: Tensor) -> Tensor:
 
 
 def per_column(values: Tensor, name: str, x: Tensor) -> Tensor:
+    """Check that there is one value, or one per column of x, and cast the values as `beside` does."""
     if values.numel() not in (1, x.shape[2]):
         raise ValueError(f"The kernel has {values.numel()} {name}, but x has {x.shape[2]} columns.")
     return beside(values, x)
@@ -154,9 +156,14 @@ class Kernel(Holder):
         raise NotImplementedError(f"{type(self).__name__} must define formula(self, pairs).")
 
     def _formula_tensors(self) -> dict[str, Tensor]:
+        """Return the parameters and buffers that a user's formula may read: all but the bandwidth."""
         tensors = {**dict(self.named_parameters()), **dict(self.named_buffers())}
-        own = ("log_bandwidth", "fixed_bandwidth", "signed_bandwidth")
-        return {name: each for name, each in tensors.items() if each.is_floating_point() and name not in own}
+        bandwidths = ("log_bandwidth", "fixed_bandwidth", "signed_bandwidth")
+        return {
+            name: each
+            for name, each in tensors.items()
+            if each.is_floating_point() and name not in bandwidths
+        }
 
     def _summand(
         self, x: Tensor, formula: str, stretch: float = 1.0, parameters: tuple[Tensor, ...] = ()
@@ -168,6 +175,7 @@ class Kernel(Holder):
         raise NotImplementedError(f"{type(self).__name__} must define formula(self, pairs).")
 
     def _summands(self, x: Tensor) -> list[Summand]:
+        """Describe the kernel on the points x (B, n, d), as the summands that the operators evaluate."""
         if type(self).formula is Kernel.formula:
             return self._built_in(x)
         return [self._summand(x, name_of(self), parameters=tuple(self._formula_tensors().values()))]
@@ -243,7 +251,7 @@ def _times(new: Tensor, old: Tensor | None) -> Tensor:
     return new * (old.to(new.device) if devices.has_float64(new.device) else old.float().to(new.device))
 
 
-BY_NAME: dict[str, type[Kernel]] = {}  # the named densities enter themselves
+BY_NAME: dict[str, type[Kernel]] = {}  # filled by ``densities.py``
 
 
 def as_kernel(kernel: str | Kernel) -> Kernel:

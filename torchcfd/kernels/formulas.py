@@ -13,7 +13,9 @@ from torch import Tensor, nn
 from torchcfd.support.ops import named
 
 MAX_DEGREE = 20
-DOSE, DOSE_COLUMNS = "*dose", 4  # how a formula's name ends if its points go on with a dose
+# A formula whose name ends in DOSE is multiplied by a dose's kernel, as in ``operators/dose_terms.py``.
+DOSE = "*dose"
+DOSE_COLUMNS = 4  # the extra columns at the end of such a formula's points
 
 
 class Pairs(Protocol):
@@ -86,11 +88,12 @@ def is_custom(formula: str) -> bool:
 
 
 def undosed(formula: str) -> str:
+    """Return the name of the covariates' formula, without any dose."""
     return formula.removesuffix(DOSE)
 
 
 def owner(formula: str) -> Any:
-    """The user's kernel behind a formula's name, or None."""
+    """Return the user's kernel that a formula's name refers to, or None for a built-in formula."""
     return named(undosed(formula)) if is_custom(formula) else None
 
 
@@ -103,12 +106,12 @@ def family_and_degree(formula: str) -> tuple[str, int]:
 def evaluate(formula: str, pairs: Any, parameters: Sequence[Tensor] = ()) -> Any:
     """Apply a formula by name. A user's kernel sees `parameters` in place of its own tensors."""
     if formula.endswith(DOSE):
-        plain, own, theirs = pairs.without_last(DOSE_COLUMNS)
-        of_dose = (own[1] - theirs[1]).abs() + own[2] + theirs[2]
+        plain, left, right = pairs.without_last(DOSE_COLUMNS)
+        of_dose = (left[1] - right[1]).abs() + left[2] + right[2]
         return (
-            (own[0] + theirs[0] - evaluate(undosed(formula), plain, parameters)) * of_dose
-            - own[3]
-            - theirs[3]
+            (left[0] + right[0] - evaluate(undosed(formula), plain, parameters)) * of_dose
+            - left[3]
+            - right[3]
         )
     if not is_custom(formula):
         family, degree = family_and_degree(formula)

@@ -13,7 +13,7 @@ _POOLED_COLUMNS = 16
 
 
 def draw(distribution: Any, count: int, seed: int) -> Tensor:
-    """Return `count` frequencies (count, d), or for a scalar distribution a pool for `frequencies_from`."""
+    """Return `count` frequencies (count, d). For a scalar distribution, return a pool of draws instead."""
     shape = tuple(distribution.batch_shape + distribution.event_shape)
     if len(shape) > 1:
         raise ValueError(

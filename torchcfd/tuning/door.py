@@ -1,4 +1,4 @@
-"""The door for tuning on tensors."""
+"""`tune`, which checks its arguments, trains each candidate kernel and keeps the best."""
 
 from collections.abc import Sequence
 
@@ -28,7 +28,8 @@ _EXACT_STEPS = 40  # where a batch holds every row, so that the gradient has no 
 _FLEXIBLE_STEPS = 200
 _VALIDATION = 0.2
 _CLEARLY_WORSE = 0.01  # in the share of variance explained
-_RIDGES = 0.002, 1.0  # a smaller one is slow to solve, and a larger one disarms the untuned share
+_LEAST_RIDGE = 0.002  # a smaller one is slow to solve
+_MOST_RIDGE = 1.0  # under a larger one, the untuned share of the kernel balances almost nothing
 _DESCRIBED_ROWS = 1024
 _OPTIONS = (
     "estimand",
@@ -137,8 +138,19 @@ def tune(
     ('x0', torch.Size([300]))
     """
     method = CFDWeights() if method is None else near_float64(method)
-    learning = learn_scales, learn_ridge, untuned_share, steps, batch_size, learning_rate, validation
-    plan = Plan(method, objective, kernels, *learning, as_seed(seed))
+    plan = Plan(
+        method=method,
+        objective=objective,
+        kernels=kernels,
+        learn_scales=learn_scales,
+        learn_ridge=learn_ridge,
+        untuned_share=untuned_share,
+        steps=steps,
+        batch_size=batch_size,
+        learning_rate=learning_rate,
+        validation=validation,
+        seed=as_seed(seed),
+    )
     with torch.inference_mode(False), torch.enable_grad(), seeded(plan.seed):  # for an encoder's dropout
         generator = torch.Generator().manual_seed(plan.seed)
         points = as_tensor(x, "x", exact=True)
@@ -147,7 +159,7 @@ def tune(
         columns = as_names("column_names", column_names, "x", rows.x.shape[1])
         count = rows.values.shape[1] - (treatment is not None)
         outcomes = as_names("outcome_names", outcome_names, "y", count)
-        if column_names is None:  # a table's door has looked at its columns already
+        if column_names is None:  # with names, the caller has inspected the table's columns already
             inspect_covariates(map(repr, headers(x) or columns), on_host(rows.x.double()))
         outcomes += () if treatment is None else ("the treatment",)
         return _best(plan, *_train_each(plan, rows, columns, generator), rows, columns, outcomes)
@@ -156,14 +168,16 @@ def tune(
 def _train_each(
     plan: Plan, rows: Observations, columns: Sequence[str], generator: torch.Generator
 ) -> tuple[dict[str, Trained], list[Scored]]:
-    x, z, y, _, _ = rows
+    """Train each candidate kernel. Also return the rows on which the candidates are compared."""
+    x = rows.x
+    z = rows.z
     backend = plan.method.backend
     weighted, terms = weighted_groups(plan.method, z.unique().tolist())
     fixed_ratio = None if plan.learn_ridge or isinstance(plan.ridge, str) else plan.ridge / terms
     copies = {name: trainable(each, x, plan.scaled[name]) for name, each in plan.candidates.items()}
     flexible = any(free_parameters(each) for each in copies.values())
     validation = _VALIDATION * flexible if plan.validation is None else plan.validation
-    parts = [group.split(validation) for group in read_groups(x, z, y, weighted)]
+    parts = [group.split(validation) for group in read_groups(x, z, rows.values, weighted)]
     groups = [part[0] for part in parts]
     by_likelihood = plan.objective == "likelihood"
     exact = by_likelihood and all(len(group) <= plan.size for group in groups)
@@ -190,6 +204,7 @@ def _best(
     columns: Sequence[str],
     outcomes: tuple[str, ...],
 ) -> Tuning:
+    """Choose the candidate that predicts best, and mix it with the untuned kernel."""
     method = plan.method
     x = rows.x[:_DESCRIBED_ROWS]
     ridge = plan.ridge
@@ -200,10 +215,12 @@ def _best(
     explained = {name: 1 - each.unexplained for name, each in trained.items()}
     explained["untuned"] = 1 - unexplained_share(untuned, scored, method.backend)
     if share > 0 and explained["untuned"] > explained[chosen] + _CLEARLY_WORSE:
-        share = 1.0  # a failed training takes the signal for noise, so its ridge is dropped too
-    elif plan.learn_ridge:  # v grows by the untuned share, and each CFD term with a group adds its noise
+        share = 1.0  # a failed training mistakes the signal for noise, so its ridge is dropped too
+    elif plan.learn_ridge:
+        # The ridge is relative to v, which the untuned share enlarges. A group's noise enters once for
+        # each CFD term in which the group appears.
         terms = weighted_groups(method, rows.z.unique().tolist())[1]
-        ridge = min(max(terms * best.noise_ratio * (1 - share), _RIDGES[0]), _RIDGES[1])
+        ridge = min(max(terms * best.noise_ratio * (1 - share), _LEAST_RIDGE), _MOST_RIDGE)
     kernel = best.kernel
     scales = kernel.scales if plan.scaled.get(chosen, True) and isinstance(kernel, Rescaled) else None
     mixed = mixture(best.kernel, untuned, share, x, method.backend)

@@ -28,7 +28,7 @@ class Group:
         return self.take(self.random_rows(1, size, generator)[0])
 
     def random_rows(self, batches: int, size: int, generator: torch.Generator) -> Tensor:
-        """Return (batches, size) row numbers, distinct within a batch, at a cost that is free of n.
+        """Return (batches, size) row numbers, distinct within a batch, at a cost independent of n.
 
         The rows, taken as a ring, are cut into `size` arcs from a random start, and each arc gives one.
         """
@@ -38,7 +38,7 @@ class Group:
         return (rows % len(self)).to(self.x.device)
 
     def split(self, share: float) -> tuple["Group", "Group"]:
-        """Return the rest, and a `share` of the rows."""
+        """Return the rows to train on, and the `share` of the rows that is held out."""
         count = int(share * len(self))
         return self.take(slice(count, None)), self.take(slice(count))
 

@@ -14,7 +14,8 @@ from torchcfd.nn import CFDWeights
 from torchcfd.tuning.groups import Group
 from torchcfd.tuning.likelihood import LEAST_RATIO
 
-_PROBLEMS = 48  # a group and step. Each gives one gap, so many small ones teach more than a few large ones.
+# The problems for each group and step. Each gives one error, so many small ones are better than a few large.
+_PROBLEMS = 48
 _TILT = 1.0
 _FIRST_RATIO = 0.1
 
@@ -52,7 +53,8 @@ class HeldOut(nn.Module):
             size = min(self.batch_size, len(group))
             batch = group.take(group.random_rows(_PROBLEMS, size, generator))
             weighted = size - max(2, size // 4)
-            x, target = batch.x[:, :weighted], batch.x[:, weighted:]
+            x = batch.x[:, :weighted]
+            target = batch.x[:, weighted:]
             tilt = random_tilt(target, generator)
             one_group = torch.zeros(weighted, dtype=torch.long, device=x.device)
             masses = layer(x, one_group, target=target, target_weight=tilt) / weighted

@@ -58,9 +58,10 @@ class Plan:
         self.size = as_count("batch_size", size, LEAST_ROWS)
         self.ridge = method.ridge.detach().abs().item() if isinstance(method.ridge, Tensor) else method.ridge
         self.candidates, self.with_process = read_kernels(self.kernels, method.kernel, scales is not False)
-        own = {name: has_parameters(each) for name, each in self.candidates.items()}
-        self.scaled = {name: not own[name] if scales is None else scales for name in own}
-        if not any([self.with_process, *self.scaled.values(), *own.values(), self.learn_ridge, len(own) > 1]):
+        learnable = {name: has_parameters(each) for name, each in self.candidates.items()}
+        self.scaled = {name: not learnable[name] if scales is None else scales for name in learnable}
+        learns_kernel = self.with_process or any(self.scaled.values()) or any(learnable.values())
+        if not (learns_kernel or self.learn_ridge or len(self.candidates) > 1):
             raise ValueError(
                 "There is nothing to learn: the kernel has no parameters, and learn_scales and learn_ridge "
                 "are False."
@@ -68,7 +69,7 @@ class Plan:
 
 
 def rows_to_learn_from(rows: Observations, generator: torch.Generator) -> Observations:
-    """Detached and in random order, without those of zero sampling weight, and with light ones thinned."""
+    """Detach and shuffle the rows. Drop those of zero sampling weight, and subsample the light ones."""
     rows = rows if rows.sample_weight is None else rows.take(rows.sample_weight > 0)
     labels, group = rows.z.unique(return_inverse=True)
     order = shuffled(len(rows.x), rows.x.device, generator)
@@ -78,13 +79,16 @@ def rows_to_learn_from(rows: Observations, generator: torch.Generator) -> Observ
 
 
 def default_kernels(given: Kernel, learns_scales: bool) -> list[Any]:
-    """No one density suits all outcomes. The ℓ1 one is much the better where columns act additively."""
+    """Add the Laplacian kernel to the default one, since it is much better where columns act additively."""
     is_default = type(given) is Energy and given.bandwidth is None
     return [given, "laplacian"] if is_default and learns_scales else [given]
 
 
 def read_kernels(kernels: Any, given: Kernel, learns_scales: bool) -> tuple[dict[str, Kernel], bool]:
-    """Name each kernel after its class, with a number where several share one. Say if "process" is asked."""
+    """Return the candidate kernels by name, and whether "process" is among them.
+
+    A kernel is named after its class, with a number where several share a class.
+    """
     kernels = default_kernels(given, learns_scales) if kernels is None else kernels
     listed = list(kernels) if isinstance(kernels, list | tuple) else [kernels]
     if not listed:

@@ -31,7 +31,7 @@ def _copy(kernel: Kernel, x: Tensor) -> Kernel:
 
 
 def trainable(kernel: Kernel, x: Tensor, learn_scales: bool) -> Kernel:
-    """Return a copy of the kernel to train; with `learn_scales`, behind one scale for each column."""
+    """Return a copy of the kernel to train. With `learn_scales`, it gets a learned scale for each column."""
     kernel = _copy(kernel, x)
     if not learn_scales:
         return kernel
@@ -52,7 +52,7 @@ def spread_of(kernel: Kernel, x: Tensor, backend: str) -> float:
 
 
 def untuned_kernel(given: Kernel, x: Tensor) -> Kernel:
-    """Return a kernel that sees every column. An encoder, even as it was initialised, may be blind to one."""
+    """Return a kernel that depends on every column. An encoder may ignore one, even before it is trained."""
     encodes = any(isinstance(module, Encoded) for module in given.modules())
     return Energy() if encodes or has_parameters(given) else _copy(given, x)
 
@@ -73,10 +73,10 @@ def importance(
 ) -> dict[str, float]:
     """Return each name's share of the tuned distance between rows, the largest first.
 
-    x is in random order. Without scales, the distance is that from a row to itself with the name's columns
-    taken from another row.
+    x is in random order. Without scales, a name's distance is measured by permutation: it is the distance
+    that a row moves when the name's columns are taken from another row.
     """
-    found = {}
+    distances = {}
     block = min(_PAIRS_PER_BLOCK, len(x))
     blocks = x[: min(len(x), 256) // block * block].reshape(-1, block, x.shape[1])
     codes = {name: code for code, name in enumerate(dict.fromkeys(names))}
@@ -84,11 +84,11 @@ def importance(
     for name, code in codes.items():
         columns = owners == code
         if scales is not None:
-            found[name] = float((x[:, columns] * scales[columns]).var(0).sum())
+            distances[name] = float((x[:, columns] * scales[columns]).var(0).sum())
             continue
         changed = torch.where(columns, blocks.roll(1, 1), blocks)
         matrix = gram(kernel, torch.cat([blocks, changed], 1), backend=backend).to_dense()
         drop = matrix.diagonal(0, 1, 2)[:, :block] - matrix.diagonal(block, 1, 2)
-        found[name] = max(float(drop.mean()), 0.0)
-    total = sum(found.values()) or 1.0
-    return {name: found[name] / total for name in sorted(found, key=lambda name: -found[name])}
+        distances[name] = max(float(drop.mean()), 0.0)
+    total = sum(distances.values()) or 1.0
+    return {name: distances[name] / total for name in sorted(distances, key=lambda name: -distances[name])}

@@ -26,7 +26,7 @@ _PRIOR_SPREAD = 1.5  # of such a logarithm around its first value
 _SCORED_ROWS = 256
 _CHECK_EVERY = 10
 # Held-out scores are noisy, and flatten before the scales have settled. So a later step is preferred unless
-# it loses this share of the most variance explained.
+# the variance that it explains falls short of the best step's by more than this share.
 _NEAR_BEST = 0.02
 
 
@@ -36,8 +36,8 @@ class Trained:
     noise_ratio: float
     unexplained: float
     history: tuple[float, ...]
-    steps: int  # at which the kernel was taken
-    importance: dict[str, float] | None = None  # if the kernel's own distances do not tell it
+    steps: int  # the step at which the kernel was taken
+    importance: dict[str, float] | None = None  # if it cannot be read from the kernel's distances
 
 
 def logarithms(kernel: Kernel) -> list[Tensor]:
@@ -52,13 +52,13 @@ def logarithms(kernel: Kernel) -> list[Tensor]:
 
 
 def free_parameters(kernel: Kernel) -> list[Tensor]:
-    """The others, such as an encoder's weights. They have no prior, so they need early stopping."""
+    """The other parameters, such as an encoder's weights. They have no prior, so they need early stopping."""
     known = {id(parameter) for parameter in logarithms(kernel)}
     return [each for each in kernel.parameters() if each.requires_grad and id(each) not in known]
 
 
 def scoring_batch(group: Group, held: Group) -> Scored:
-    """Rows on which kernels are compared: the held rows if there are any, and others to predict from."""
+    """Return the rows on which kernels are compared: any held-out rows, and others to predict them from."""
     held = held.take(slice(_SCORED_ROWS))
     rest = group.take(slice(2 * _SCORED_ROWS - len(held)))
     return Scored(torch.cat([held.x, rest.x]), torch.cat([held.y, rest.y]), len(held) or len(rest))
@@ -80,7 +80,9 @@ def train(
     parameters = [*logs, *objective.parameters()], free_parameters(kernel)
     optimizer = torch.optim.Adam([{"params": each} for each in parameters], betas=(0.8, 0.95))
     prior = 0.5 / _PRIOR_SPREAD**2 / sum(group.y.numel() for group in objective.groups)
-    in_training = [module for module in kernel.modules() if module.training]  # a frozen part may not be
+    in_training = [
+        module for module in kernel.modules() if module.training
+    ]  # a frozen part stays in eval mode
     history: list[float] = []
     least = math.inf
     best = math.inf, 0, math.nan, kernel.state_dict()
