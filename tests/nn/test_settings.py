@@ -23,3 +23,12 @@ def test_the_function_passes_each_setting_under_its_name(monkeypatch):
     with pytest.raises(LookupError) as caught:
         cfd_weights(*sample(10), **given)
     assert caught.value.args[0] == given
+
+
+@pytest.mark.parametrize(
+    "options",
+    [{"moments": 1.5}, {"moments": -1}, {"moments": 1, "moment_tolerance": -1}, {"moment_tolerance": 0.1}],
+)
+def test_bad_options_for_moments(options):
+    with pytest.raises(ValueError, match="moment"):
+        CFDWeights(**options)

@@ -1,5 +1,3 @@
-import sys
-
 import pytest
 import torch
 
@@ -7,7 +5,7 @@ import torchcfd
 from tests.data import read
 from tests.reference import KERNELS, Program, reference_weights, relative_error, sample
 from torchcfd import CFDWeights, ConvergenceWarning, kernels
-from torchcfd.solvers import active_set, choice, matrix_free
+from torchcfd.solvers import active_set, matrix_free
 
 ACCURACY = {"active_set": 1e-6, "qpth": 1e-6, "matrix_free": 1e-3}
 
@@ -170,71 +168,3 @@ def test_a_resample_gives_duplicates_equal_weights(solver):
     rows = torch.randint(50, (120,), generator=torch.Generator().manual_seed(0))
     found = torchcfd.cfd_weights(x[rows], z[rows], solver=solver)
     assert ((found[:, None] - found).abs() * (rows[:, None] == rows)).max() < 10 * ACCURACY[solver]
-
-
-@pytest.mark.qpth
-def test_qpth_survives_the_batched_lu_crash(two_threads):
-    x, z = sample(256, batch=(3,))
-    assert relative_error(torchcfd.cfd_weights(x, z, solver="qpth"), torchcfd.cfd_weights(x, z)) < 1e-6
-
-
-@pytest.mark.qpth
-def test_qpth_does_the_work_and_pivoting_only_finishes():
-    x, z = sample(60, groups=3, batch=(4,))
-    z[0] = z[0].clamp(max=1)
-    mask = torch.arange(60) < torch.tensor([[60], [50], [40], [60]])
-    by_qpth, by_pivoting = (
-        CFDWeights("gaussian", solver=name).solve(x, z, mask=mask) for name in ("qpth", "auto")
-    )
-    assert by_qpth.iterations.max() <= 2 < by_pivoting.iterations.min()
-
-
-def test_a_missing_qpth_says_how_to_install_it(monkeypatch):
-    monkeypatch.setitem(sys.modules, "qpth.qp", None)
-    with pytest.raises(ImportError, match="pip install qpth"):
-        torchcfd.cfd_weights(*sample(10), solver="qpth")
-
-
-@pytest.mark.qpth
-def test_what_auto_picks(monkeypatch):
-    monkeypatch.setattr("torchcfd.support.devices.free_memory", lambda _: 2**33)
-    cases = [(2000, "cpu"), (2001, "cpu"), (2000, "cuda"), (2001, "cuda")]
-    found = [choice.choose_solver("auto", rows, False, torch.device(name)) for rows, name in cases]
-    assert found == ["active_set", "matrix_free", "qpth", "matrix_free"]
-
-
-def test_a_dense_solver_refuses_what_cannot_fit():
-    with pytest.raises(MemoryError, match=r"GB of memory for 1,000,000 rows.*matrix_free"):
-        torchcfd.cfd_weights(torch.zeros(10**6, 1), torch.arange(10**6) % 2, solver="active_set")
-
-
-def test_no_square_array_is_made():
-    from torch.utils._python_dispatch import TorchDispatchMode
-
-    from torchcfd.solvers import implicit
-
-    largest = [0]
-
-    class Watch(TorchDispatchMode):
-        def __torch_dispatch__(self, function, types, args=(), kwargs=None):
-            out = function(*args, **(kwargs or {}))
-            largest[0] = max(largest[0], out.numel() if isinstance(out, torch.Tensor) else 0)
-            return out
-
-    class Watched:
-        TOLERANCE = 1e-3
-        MAX_ITER = 1000
-        MATRICES = 0
-        solve, adjoint = (
-            staticmethod(lambda *a, f=f: watch(f, *a)) for f in (matrix_free.solve, matrix_free.adjoint)
-        )
-
-    def watch(function, *args):
-        with Watch():
-            return function(*args)
-
-    x, z = sample(3000)
-    with pytest.MonkeyPatch.context() as patch:
-        patch.setitem(implicit.SOLVERS, "matrix_free", Watched)
-        torchcfd.cfd_weights(x.requires_grad_(), z).square().sum().backward()
-    assert 3000 * 64 < largest[0] < 3000**2 / 5

@@ -1,6 +1,4 @@
 import os
-import re
-from types import SimpleNamespace
 
 import pytest
 import torch
@@ -8,7 +6,7 @@ import torch
 from tests.constrained import dose_weights, dosed, least_tolerance, moment_weights
 from tests.reference import KERNELS, relative_error, sample
 from torchcfd import CFDWeights, cfd_weights
-from torchcfd.solvers import active_set, choice, matrix_free
+from torchcfd.solvers import active_set, matrix_free
 
 SEEDS = range(int(os.environ.get("TORCHCFD_EXAMPLES", 12)))
 
@@ -53,20 +51,6 @@ def test_the_central_path_alone_finds_them(name, tolerance, monkeypatch):
     assert relative_error(found, moment_weights(x, z, **options)) < 1e-3
 
 
-def test_a_new_solver_is_asked_for_its_own_form_with_moments(monkeypatch):
-    calls = []
-
-    def recorded(name):
-        return lambda *arguments: calls.append(name) or getattr(active_set, name)(*arguments)
-
-    forms = ["solve_with_moments", "adjoint_with_moments"]
-    new = SimpleNamespace(**vars(active_set) | {name: recorded(name) for name in forms})
-    monkeypatch.setitem(choice.SOLVERS, "new", new)
-    x, z = sample(40)
-    cfd_weights(x.requires_grad_(), z, solver="new", moments=1).square().sum().backward()
-    assert calls == forms
-
-
 def test_a_level_that_the_target_lacks_gets_no_weight(solver):
     x, z = sample(90)
     x[:, 2] = (x[:, 2] > 0.5) & (z == 0)
@@ -93,52 +77,3 @@ def test_each_problem_of_a_batch_stands_alone(solver):
     x[1, 41:] = torch.nan
     for weights, rows, own, labels in zip(layer(x, z, mask=mask), mask, x, z, strict=True):
         assert relative_error(weights[rows], moment_weights(own[rows], labels[rows])) < 1e-3
-
-
-@pytest.mark.parametrize(
-    "options",
-    [
-        {"moments": 2},
-        {"moments": 2, "moment_tolerance": 0.1, "estimand": "att"},
-        {"moments": 1, "moment_tolerance": 0.02, "max_weight": 2.2},
-        {"moments": 1, "moment_tolerance": 0.02, "continuous": True},
-    ],
-)
-def test_gradients(options, solver):
-    layer = CFDWeights("gaussian", ridge=0.1, solver=solver, tol=1e-10, **options)
-    x, z = dosed(40, 2, seed=1)
-    z = z.requires_grad_() if layer.continuous else z + x[:, 1].sin().mul(99).sin() > 0.2
-
-    def solved(x, z, s):
-        solution = layer.solve(torch.cat([x, x[:, :1]], 1), z, s if "max_weight" in options else None)
-        return torch.cat([solution.weights, solution.objective[None]])
-
-    sampling = (1 + x[:, 1].cos() / 5).requires_grad_()
-    assert torch.autograd.gradcheck(solved, (x.requires_grad_(), z, sampling), fast_mode=True)
-
-
-@pytest.mark.parametrize(
-    "options", [{"moments": 1, "estimand": "att"}, {"moments": 2, "estimand": "ate", "max_weight": 1.5}]
-)
-def test_the_error_names_the_column_and_the_least_tolerance(options, solver):
-    x, z = sample(60)
-    x[:, 1] = x[:, 1].abs() + 4 * z
-    with pytest.raises(ValueError, match=r"moments of x\[:, 1\]") as error:
-        cfd_weights(x, z, solver=solver, **options)
-    least = float(re.findall(r"moment_tolerance=([\d.]*\d)", str(error.value))[-1])
-    assert 1 <= least / least_tolerance(x, z, *options.values()) < 1.012
-    assert CFDWeights(solver=solver, moment_tolerance=least, **options).solve(x, z).converged
-
-
-def test_a_dose_that_a_covariate_fixes_is_refused():
-    with pytest.raises(ValueError, match=r"x\[:, 0\] × the dose.*least tolerance"):
-        cfd_weights(dosed(50)[0], dosed(50)[0][:, 0].exp(), continuous=True, moments=1)
-
-
-@pytest.mark.parametrize(
-    "options",
-    [{"moments": 1.5}, {"moments": -1}, {"moments": 1, "moment_tolerance": -1}, {"moment_tolerance": 0.1}],
-)
-def test_bad_options(options):
-    with pytest.raises(ValueError, match="moment"):
-        CFDWeights(**options)

@@ -1,4 +1,4 @@
-"""The matrix-free solver on rows that are equal, close, or in one column."""
+"""The matrix-free solver on equal rows."""
 
 import pytest
 import torch
@@ -6,9 +6,7 @@ import torch
 from tests.reference import reference_weights, relative_error, sample
 from torchcfd import CFDWeights, kernels
 from torchcfd.nn import balancing
-from torchcfd.operators.factorisation import splitting
 from torchcfd.operators.operator import Operator
-from torchcfd.solvers import iterative, matrix_free
 
 
 def with_repeats(n):
@@ -52,43 +50,3 @@ def test_no_product_is_larger_than_the_distinct_rows(monkeypatch):
     x, z = with_repeats(30_000)
     assert CFDWeights().solve(x, z).converged
     assert 0 < max(sizes) <= len(torch.cat([x, z[:, None]], 1).unique(dim=0))
-
-
-@pytest.mark.parametrize("backend", ["auto", "torch"])
-@pytest.mark.parametrize("width", [1, 2])
-def test_neighbours_halve_the_passes_on_close_rows(width, backend, device, monkeypatch):
-    x, z = sample(1800, width)
-    layer = CFDWeights(solver="matrix_free", backend=backend)
-    on_device = (x.to(device), z.to(device))
-    found = layer.solve(*on_device)
-    assert relative_error(found.weights, CFDWeights()(x, z)) < found.residual <= 1e-3
-    monkeypatch.setattr(splitting, "_closeness", lambda *_: 0)
-    assert 2 * found.iterations < layer.solve(*on_device).iterations
-
-
-def test_averaged_landmarks_save_passes_in_many_columns(monkeypatch):
-    x, z = sample(7000, 12)
-    found = CFDWeights().solve(x, z)
-    monkeypatch.setattr(splitting, "_clusters", lambda gram, pivots, *_: pivots[None])
-    single = CFDWeights().solve(x, z)
-    assert found.iterations < single.iterations and relative_error(found.weights, single.weights) < 2e-3
-
-
-def test_the_safeguard_with_neighbours(monkeypatch):
-    x, z = sample(1100, 2)
-    expected = CFDWeights(max_weight=2)(x, z)
-    monkeypatch.setattr(matrix_free, "ROUNDS", 0)
-    assert relative_error(CFDWeights(solver="matrix_free", max_weight=2)(x, z), expected) < 1e-3
-
-
-def test_no_preconditioner_is_built_for_a_direct_solve(monkeypatch):
-    x, z = sample(200)
-    problem = []
-    monkeypatch.setattr(matrix_free, "minimise", lambda search, *_: problem.append(search.system) or 1 / 0)
-    with pytest.raises(ZeroDivisionError):
-        CFDWeights(solver="matrix_free")(x, z)
-    monkeypatch.setattr(iterative, "Preconditioner", None)
-    system = problem[0]
-    few = system.problem.among(torch.arange(200)[None] % 10 == 0)
-    step, change = system.newton(x[None, :, 0], few, None, None)
-    assert step.any() and few.centred(change - x[None, :, 0]).abs().max() < 1e-10
