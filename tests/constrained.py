@@ -70,12 +70,12 @@ def dose_weights(x, dose, kernel="energy", *, ridge=0.01, max_weight=np.inf, mom
     quadratic = dose_matrix(x, dose, kernel)
     n = len(x)
     quadratic = quadratic / quadratic.diagonal().mean() + ridge * np.eye(n)
-    own, theirs = (powers(each, moments) for each in (x, np.asarray(dose)[:, None]))
-    own, theirs = (
-        (f - f.mean(0)) / variance(f, [len(set(c)) < 3 for c in f.T]) ** 0.5 for f in (own, theirs)
+    of_x, of_dose = (powers(each, moments) for each in (x, np.asarray(dose)[:, None]))
+    of_x, of_dose = (
+        (f - f.mean(0)) / variance(f, [len(set(c)) < 3 for c in f.T]) ** 0.5 for f in (of_x, of_dose)
     )
-    rows = np.c_[own, theirs, own * theirs[:, :1] if moments else own].T
-    limits = np.r_[np.zeros(len(rows) - own.shape[1]), np.full(own.shape[1], float(moment_tolerance))]
+    rows = np.c_[of_x, of_dose, of_x * of_dose[:, :1] if moments else of_x].T
+    limits = np.r_[np.zeros(len(rows) - of_x.shape[1]), np.full(of_x.shape[1], float(moment_tolerance))]
     return torch.tensor(
         n * _solve(quadratic, np.zeros(n), np.ones((1, n)), np.full(n, max_weight / n), rows, limits)
     )
@@ -163,12 +163,12 @@ def moment_weights(x, z, kernel="energy", *, moments=1, moment_tolerance=0, **op
 def least_tolerance(x, z, order=1, estimand="ate", max_weight=np.inf):
     features = group_features(x, z, order, estimand)
     z = np.asarray(z)
-    found = []
+    tolerances = []
     for label in set(z) - ({z.max()} if estimand == "att" else set()):
-        own = features[z == label].T
-        m, n = own.shape
-        last = np.eye(own.shape[1] + 1)[-1]
+        of_group = features[z == label].T
+        m, n = of_group.shape
+        last = np.eye(of_group.shape[1] + 1)[-1]
         bounds = [(0, max_weight / n)] * n + [(0, None)]
-        ranges = np.c_[np.r_[own, -own], -np.ones(2 * m)]
-        found.append(linprog(last, ranges, np.zeros(2 * m), [1 - last], [1], bounds).fun)
-    return max(found)
+        ranges = np.c_[np.r_[of_group, -of_group], -np.ones(2 * m)]
+        tolerances.append(linprog(last, ranges, np.zeros(2 * m), [1 - last], [1], bounds).fun)
+    return max(tolerances)

@@ -19,9 +19,9 @@ def sample(n, d=3, groups=2, seed=0, batch=()):
     return x, score.argsort(-1).argsort(-1) * groups // n
 
 
-def relative_error(found, expected):
-    found, expected = (torch.as_tensor(each).detach().cpu() for each in (found, expected))
-    return float((found - expected).norm() / expected.norm())
+def relative_error(actual, expected):
+    actual, expected = (torch.as_tensor(each).detach().cpu() for each in (actual, expected))
+    return float((actual - expected).norm() / expected.norm())
 
 
 def matern_function(r, nu):
@@ -145,11 +145,11 @@ class Program:
         if sample_weight is not None:
             gram, added = damped(gram, x, z, s)
             rho = (rho + added) / (self.base * self.size)
-        own = gram[:n, :n][np.ix_(self.rows, self.rows)]
+        block = gram[:n, :n][np.ix_(self.rows, self.rows)]
         contrasts = list(self.members)
         if three_way and estimand == "ate":
             contrasts += [first - second for first, second in itertools.combinations(self.members, 2)]
-        self.quadratic = sum(np.outer(each, each) * own for each in contrasts) + np.diag(rho[self.rows])
+        self.quadratic = sum(np.outer(each, each) * block for each in contrasts) + np.diag(rho[self.rows])
         self.linear = -(gram @ aim)[:n][self.rows]
         self.constant = len(labels) * aim @ gram @ aim
         self.upper = (np.inf if max_weight is None else max_weight) * self.base[self.rows]

@@ -23,10 +23,10 @@ def report(monkeypatch, capsys):
 
 
 def test_what_is_missing_is_no_failure(report):
-    status, found = report()
-    assert status == 0 and found["back end keops"] == "unavailable  Install g++."
+    status, actual = report()
+    assert status == 0 and actual["back end keops"] == "unavailable  Install g++."
     assert all(
-        found[name].startswith("ok") for name in ("back end torch", "solver active_set", "solver low_rank")
+        actual[name].startswith("ok") for name in ("back end torch", "solver active_set", "solver low_rank")
     )
 
 
@@ -34,9 +34,9 @@ def test_wrong_values_and_errors_are_told_with_a_remedy(report, monkeypatch):
     gradient = tiled.gradient
     monkeypatch.setattr(tiled, "gradient", lambda *arguments: [1.01 * each for each in gradient(*arguments)])
     monkeypatch.setattr(matrix_free, "solve", lambda *_: 1 / 0)
-    status, found = report()
-    assert status == 1 and found["back end torch"].startswith("FAILED       off by 1e-02. Check")
-    assert "ZeroDivisionError" in found["solver matrix_free"] and "solver=" in found["solver matrix_free"]
+    status, actual = report()
+    assert status == 1 and actual["back end torch"].startswith("FAILED       off by 1e-02. Check")
+    assert "ZeroDivisionError" in actual["solver matrix_free"] and "solver=" in actual["solver matrix_free"]
 
 
 @pytest.mark.slow

@@ -18,10 +18,10 @@ std::mt19937 generator(0);
 const char* build_name;
 long checks = 0;
 
-void expect_near(double found, double expected, double tolerance, const char* what, Index n) {
+void expect_near(double actual, double expected, double tolerance, const char* what, Index n) {
     ++checks;
-    if (std::abs(found - expected) <= tolerance) return;
-    std::printf("%s, %s, n = %ld: found %.17g, expected %.17g\n", build_name, what, long(n), found, expected);
+    if (std::abs(actual - expected) <= tolerance) return;
+    std::printf("%s, %s, n = %ld: actual %.17g, expected %.17g\n", build_name, what, long(n), actual, expected);
     std::exit(1);
 }
 
@@ -154,15 +154,15 @@ void check_neighbours(const Kernels& kernels, Index n, Index count, Run run) {
     const Index width = 1 + n % 4;
     std::vector<float> x = random_values<float>(n * width);
     for (float& each : x) each = std::round(8 * each);  // ties, and exact distances
-    std::vector<Index> found(n * count);
-    kernels.nearest_earlier(x.data(), n, width, count, found.data(), run);
+    std::vector<Index> neighbours(n * count);
+    kernels.nearest_earlier(x.data(), n, width, count, neighbours.data(), run);
     for (Index i = 0; i < n; ++i) {
         std::vector<float> squares(i);
         for (Index j = 0; j < i * width; ++j) squares[j / width] += std::pow(x[j] - x[i * width + j % width], 2);
         std::vector<float> sorted = squares;
         std::sort(sorted.begin(), sorted.end());
         for (Index t = 0; t < count; ++t)
-            expect_near(t < i ? squares.at(found[i * count + t]) : found[i * count + t], t < i ? sorted[t] : -1, 0, "neighbours", n);
+            expect_near(t < i ? squares.at(neighbours[i * count + t]) : neighbours[i * count + t], t < i ? sorted[t] : -1, 0, "neighbours", n);
     }
 }
 
@@ -214,16 +214,16 @@ void check_quadratic(const Kernels& kernels, Index n, Index groups, Run run) {
     kernels.quadratic.pivot(q, linear.data(), upper.data(), 40, a.data(), &rounds, run);
     kernels.quadratic.newton(q, linear.data(), d.data(), run);
     for (const bool bounded : {true, false}) {
-        const std::vector<double>& found = bounded ? a : d;
+        const std::vector<double>& solution = bounded ? a : d;
         for (Index g = 0; g < groups; ++g) {
             double sum = 0, can_fall = -1e9, can_rise = 1e9;  // the steepest slopes of rows that may move so
             for (Index i = g; i + 1 < n; i += groups) {
-                double slope = n * found[i] + (bounded ? linear[i] : -linear[i]);
-                for (Index j = 0; j < n; ++j) slope += (group[j] == g ? within : -1) * gram[i * n + j] * found[j];
+                double slope = n * solution[i] + (bounded ? linear[i] : -linear[i]);
+                for (Index j = 0; j < n; ++j) slope += (group[j] == g ? within : -1) * gram[i * n + j] * solution[j];
                 if (!bounded || a[i] > 0) can_fall = std::max(can_fall, slope);
                 if (!bounded || a[i] < upper[i]) can_rise = std::min(can_rise, slope);
                 if (bounded) expect_near(a[i], upper[i] / 2, upper[i] / 2, "bounds", n);
-                sum += found[i];
+                sum += solution[i];
             }
             expect_near(sum, bounded, 1e-12, "sums", n);
             expect_near(std::max(can_fall - can_rise, 0.0), 0, 1e-11, "optimality", n);
@@ -234,12 +234,12 @@ void check_quadratic(const Kernels& kernels, Index n, Index groups, Run run) {
 // With H = I and no bound in reach, the optimum is 1 / size - F multipliers, up to a constant in each group.
 void check_moments(const Kernels& kernels, Index n, Index groups, Run run) {
     const Index moments = 3;
-    std::vector<double> features = random_values<double>(n * moments), zeros(n * n), ones(n, 1), a(n), found(groups * moments);
+    std::vector<double> features = random_values<double>(n * moments), zeros(n * n), ones(n, 1), a(n), multipliers(groups * moments);
     const double leeway[] = {0, 0.01, 9};
     std::vector<Index> group(n);
     for (Index i = 0; i < n; ++i) group[i] = i % groups;
     const Quadratics q{1, n, groups, zeros.data(), zeros.data(), ones.data(), group.data(), ones.data(), 0, ones.data(),
-                       moments, features.data(), leeway, found.data()};
+                       moments, features.data(), leeway, multipliers.data()};
     Index rounds;
     kernels.quadratic.pivot(q, zeros.data(), ones.data(), 40, a.data(), &rounds, run);
     for (Index g = 0; g < groups; ++g) {
@@ -247,11 +247,11 @@ void check_moments(const Kernels& kernels, Index n, Index groups, Run run) {
         for (Index i = g; i < n; i += groups) {
             double slope = a[i];
             for (Index j = 0; j < moments; ++j)
-                means[j] += a[i] * features[i * moments + j], slope += found[g * moments + j] * features[i * moments + j];
+                means[j] += a[i] * features[i * moments + j], slope += multipliers[g * moments + j] * features[i * moments + j];
             if (a[i] > 0) expect_near(slope, level = std::isnan(level) ? slope : level, 1e-12, "stationarity", n);
         }
         for (Index j = 0; j < moments; ++j) {
-            const double multiplier = found[g * moments + j], end = multiplier ? std::copysign(leeway[j], multiplier) : 0;
+            const double multiplier = multipliers[g * moments + j], end = multiplier ? std::copysign(leeway[j], multiplier) : 0;
             expect_near(means[j], end, multiplier ? 1e-10 : leeway[j], "moments", n);
         }
     }

@@ -73,8 +73,8 @@ def test_a_study_says_that_it_leaves_such_a_device(monkeypatch):
 
 def test_a_solve_in_single_precision_under_tf32(as_training_scripts_do):
     x, z = sample(1200, 30)
-    found = [CFDWeights(solver="matrix_free").solve(x.to(each), z.to(each)) for each in (DEVICE, "cpu")]
-    assert found[0].converged and int(found[0].iterations) <= int(found[1].iterations) + 1
+    solutions = [CFDWeights(solver="matrix_free").solve(x.to(each), z.to(each)) for each in (DEVICE, "cpu")]
+    assert solutions[0].converged and int(solutions[0].iterations) <= int(solutions[1].iterations) + 1
 
 
 @pytest.mark.slow
@@ -89,8 +89,8 @@ def test_the_memory_of_a_wide_embedding_with_close_rows(kernel, monkeypatch):
     x, z = sample(96, 768)
     step = differentiated(CFDLoss(kernel), (x + 100 * (torch.arange(96) % 4 < 2)[:, None]).float(), z)
     with watching() as ledger:
-        found = [each.detach().cpu() for each in step(DEVICE)]
-    assert distance(found, [each.detach() for each in step("cpu")]) < 1e-4
+        results = [each.detach().cpu() for each in step(DEVICE)]
+    assert distance(results, [each.detach() for each in step("cpu")]) < 1e-4
     assert ledger.largest_bytes <= 4 * 4 * 2**16  # all differences would take 28 MB
 
 
@@ -107,8 +107,8 @@ def test_a_batch_that_does_not_fit_is_split(solver, foreseen, monkeypatch):
         monkeypatch.setattr(memory, "_TRIFLE", 0)
     monkeypatch.setattr(tiled, "_budget", lambda _: 2**14)
     with watching(room=float("inf") if foreseen else 8 * matrix) as ledger:
-        found = [each.detach().cpu() for each in step(DEVICE)]
-    assert distance(found, [each.detach() for each in step("cpu")]) < 1e-6
+        results = [each.detach().cpu() for each in step(DEVICE)]
+    assert distance(results, [each.detach() for each in step("cpu")]) < 1e-6
     assert not foreseen or ledger.largest_bytes <= 8 * matrix
 
 
@@ -140,9 +140,9 @@ def test_collectives_get_tensors_that_they_can_send(served, given, monkeypatch):
         monkeypatch.setattr(torch.distributed, name, fake)
     two = ranks.Ranks(size=2)
     tensor = torch.tensor([1.0, 2.0]).to(given)
-    found = [two.sum(tensor), two.gather(tensor, 0, [2, 2]), two.first(tensor, tensor.device)]
-    assert [each.tolist() for each in found] == [[2, 4], [1, 2, 1, 2], [1, 2]]
-    assert {each.device for each in found} == {tensor.device}
+    results = [two.sum(tensor), two.gather(tensor, 0, [2, 2]), two.first(tensor, tensor.device)]
+    assert [each.tolist() for each in results] == [[2, 4], [1, 2, 1, 2], [1, 2]]
+    assert {each.device for each in results} == {tensor.device}
 
 
 def test_the_doctor_tries_a_device():

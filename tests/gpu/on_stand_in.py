@@ -30,11 +30,11 @@ def check_against_torch(kernel, batch=(), rows=70, width=3, columns=2, dtype=tor
     x, v, u = (
         sample(rows, d, batch=batch, seed=s)[0].to(dtype) for s, d in enumerate((width, columns, columns))
     )
-    found = []
+    results = []
     for backend in ("keops", "torch"):
         product = torchcfd.gram(kernel, x.requires_grad_(), backend=backend) @ v.requires_grad_()
-        found.append([product, *torch.autograd.grad(product, (x, v), u)])
-    assert max(map(relative_error, *found)) < suite.TOLERANCE[dtype]
+        results.append([product, *torch.autograd.grad(product, (x, v), u)])
+    assert max(map(relative_error, *results)) < suite.TOLERANCE[dtype]
 
 
 def test_the_probe():

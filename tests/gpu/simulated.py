@@ -139,8 +139,8 @@ class Fused:
     def _once(self, function, *arguments):
         ledger.launches += 1
         ledger.waits += 1
-        found = function(*tree_map_only(OnDevice, lambda each: each.inner, arguments))
-        return tree_map_only(torch.Tensor, OnDevice, found)
+        actual = function(*tree_map_only(OnDevice, lambda each: each.inner, arguments))
+        return tree_map_only(torch.Tensor, OnDevice, actual)
 
     def product(self, *arguments):
         return self._once(tiled.product, *arguments)

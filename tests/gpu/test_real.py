@@ -36,8 +36,8 @@ def test_a_side_stream_on_the_last_gpu():
     torch.cuda.synchronize(device)
     with torch.cuda.stream(torch.cuda.Stream(device)):
         torch.cuda._sleep(10**8)
-        found = (torchcfd.gram("energy", late.copy_(given[0])) @ given[1]).cpu()
-    assert relative_error(found, torchcfd.gram("energy", x) @ v) < 1e-12
+        actual = (torchcfd.gram("energy", late.copy_(given[0])) @ given[1]).cpu()
+    assert relative_error(actual, torchcfd.gram("energy", x) @ v) < 1e-12
     assert torch.cuda.current_device() == before
 
 

@@ -51,8 +51,8 @@ def test_sums_multiples_and_scales():
 def test_an_encoder_comes_after_the_scales_and_runs_in_its_own_dtype():
     encoder = torch.nn.Sequential(torch.nn.Linear(3, 5), torch.nn.Tanh())
     encoded = encoder(2 * X.float()).detach().double()
-    found = dense(kernels.Rescaled(kernels.Encoded("energy", encoder), 2.0))
-    assert relative_error(found, kernel_matrix(encoded, encoded, "energy", 1)) < 1e-6
+    actual = dense(kernels.Rescaled(kernels.Encoded("energy", encoder), 2.0))
+    assert relative_error(actual, kernel_matrix(encoded, encoded, "energy", 1)) < 1e-6
 
 
 def frequencies_of(name, count, generator):
@@ -103,9 +103,9 @@ def test_spectral_is_the_mean_cosine(backend):
 
 def test_spectral_samples_a_distribution_and_leaves_the_random_stream_alone():
     state = torch.get_rng_state()
-    found = dense(kernels.Spectral(distributions.Normal(0.0, math.sqrt(2)), 40_000))
+    actual = dense(kernels.Spectral(distributions.Normal(0.0, math.sqrt(2)), 40_000))
     assert torch.equal(state, torch.get_rng_state())
-    assert (found - dense("gaussian")).abs().max() < 4 / 200
+    assert (actual - dense("gaussian")).abs().max() < 4 / 200
 
 
 def test_a_learned_bandwidth_stays_positive():

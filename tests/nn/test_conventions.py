@@ -40,9 +40,9 @@ def test_modes_without_gradients(mode, solver):
     layer.solver = solver
     expected = layer(X, Z)
     with mode():
-        found = layer(X.clone(), Z)
-    assert not found.requires_grad
-    assert torch.equal(found, expected)
+        weights = layer(X.clone(), Z)
+    assert not weights.requires_grad
+    assert torch.equal(weights, expected)
 
 
 def test_reprs():

@@ -106,5 +106,5 @@ def test_estimates():
 def test_studies(name):
     expected = doors.through(name, "cpu")
     with guarded():
-        found = doors.through(name, "cpu")
-    assert doors.distance(found, expected) < 1e-9
+        actual = doors.through(name, "cpu")
+    assert doors.distance(actual, expected) < 1e-9

@@ -47,9 +47,9 @@ class Model(torch.nn.Module):
     def forward(self, x, z):
         embedding = self.encoder(x)
         z = z + x[:, 1].mul(99).sin() if self.layer.continuous else z
-        found = self.layer.solve(embedding, z, x[:, 2].abs() + 0.5)
-        shared = 50 * self.loss(embedding, z, found.weights) + 50 * found.objective
-        return found.weights, (found.weights * x[:, 1].square()).sum(), shared
+        solution = self.layer.solve(embedding, z, x[:, 2].abs() + 0.5)
+        shared = 50 * self.loss(embedding, z, solution.weights) + 50 * solution.objective
+        return solution.weights, (solution.weights * x[:, 1].square()).sum(), shared
 
 
 def gradients(model):
@@ -78,8 +78,8 @@ def on_each_rank():
     for name, (n, cut, options) in CASES.items():
         x, z = (each.tensor_split([cut])[rank] for each in sample(n))
         model = torch.nn.parallel.DistributedDataParallel(Model(distributed=True, **options))
-        weights, own, shared = model(x, z)
-        (own + shared).backward()
+        weights, local, shared = model(x, z)
+        (local + shared).backward()
         results[name] = weights.detach(), gradients(model)
     x, z = sample(20, seed=rank)
     results["target"] = CFDWeights(distributed=True, solver="matrix_free", tol=1e-9)(
@@ -92,8 +92,8 @@ def on_each_rank():
         weights.square().sum().backward()
         results["dose", name] = weights.detach(), target.grad
     for name, (x, z, options, target) in without_gradients().items():
-        own = [None if each is None else each.tensor_split(2)[rank] for each in (x, z, target)]
-        results[name] = CFDWeights(distributed=True, tol=1e-8, **options)(*own[:2], target=own[2])
+        shard = [None if each is None else each.tensor_split(2)[rank] for each in (x, z, target)]
+        results[name] = CFDWeights(distributed=True, tol=1e-8, **options)(*shard[:2], target=shard[2])
     gram = torchcfd.gram("energy", sample(101)[0])._operator
     results["share"] = approximate(gram, torch.ones(1, 101) > 0, 20, Ranks.of(True))[0].points.shape
     x, z = sample(20, seed=rank)
@@ -119,8 +119,8 @@ def ranks():
 def test_two_ranks_match_one_process(ranks, name):
     n, _, options = CASES[name]
     model = Model(**options)
-    weights, own, shared = model(*sample(n))
-    (own / 2 + shared).backward()  # the mean of the ranks' losses
+    weights, local, shared = model(*sample(n))
+    (local / 2 + shared).backward()  # the mean of the ranks' losses
     assert relative_error(torch.cat([each[name][0] for each in ranks]), weights) < 1e-7
     for each in ranks:
         assert each[name][1].tolist() == pytest.approx(gradients(model).tolist(), rel=1e-6)

@@ -21,8 +21,8 @@ MODULES = {
 @pytest.mark.parametrize("kernel", KERNELS)
 def test_weights_are_those_of_piqp(kernel, solver, device):
     options = {"max_weight": 2.5} if kernel in KERNELS[::2] else {"ridge": 0.001}
-    found = cfd_weights(X.to(device), DOSE.to(device), kernel, continuous=True, solver=solver, **options)
-    assert relative_error(found, dose_weights(X, DOSE, kernel, **options)) < 1e-3
+    weights = cfd_weights(X.to(device), DOSE.to(device), kernel, continuous=True, solver=solver, **options)
+    assert relative_error(weights, dose_weights(X, DOSE, kernel, **options)) < 1e-3
 
 
 @pytest.mark.parametrize("backend", ["auto", "torch"])
@@ -31,17 +31,17 @@ def test_any_kernel_serves(name, backend):
     kernel = MODULES[name]().double()
     expected = dose_weights(X, DOSE, torchcfd.gram(kernel, X).to_dense().detach().numpy())
     for solver in ("active_set", "matrix_free"):
-        found = cfd_weights(X, DOSE, kernel, continuous=True, solver=solver, backend=backend)
-        assert relative_error(found, expected) < 1e-3
+        weights = cfd_weights(X, DOSE, kernel, continuous=True, solver=solver, backend=backend)
+        assert relative_error(weights, expected) < 1e-3
 
 
 def test_passes_in_single_precision_reach_the_dense_answer():
     x, dose = dosed(1100, 5)
     dose = dose.clamp(min=0)  # a heap at zero
-    found, exact = (
+    actual, exact = (
         cfd_weights(x, dose, continuous=True, solver=name) for name in ("matrix_free", "active_set")
     )
-    assert relative_error(found, exact) < 1e-3
+    assert relative_error(actual, exact) < 1e-3
 
 
 @pytest.mark.parametrize("dtype", [torch.float32, torch.float64])
@@ -132,11 +132,11 @@ def test_it_compiles_whole():
         return loss(x, dose, layer(x, dose))
 
     dose = DOSE.clone().requires_grad_()
-    found = [
+    results = [
         torch.autograd.grad(f(X, dose), dose)[0]
         for f in (torch.compile(step, fullgraph=True, backend="aot_eager"), step)
     ]
-    assert relative_error(*found) < 1e-7
+    assert relative_error(*results) < 1e-7
 
 
 @pytest.mark.parametrize(

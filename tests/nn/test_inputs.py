@@ -84,10 +84,10 @@ def test_a_batch_that_lacks_a_group_warns_once(estimand, solver):
 
 def test_zero_sampling_weights_drop_rows(solver):
     s = (torch.arange(40) % 5).double()
-    found = cfd_weights(X, Z, "gaussian", sample_weight=s, solver=solver, tol=1e-9)
-    assert not found[s == 0].any()
+    weights = cfd_weights(X, Z, "gaussian", sample_weight=s, solver=solver, tol=1e-9)
+    assert not weights[s == 0].any()
     assert (
-        relative_error(found[s > 0], cfd_weights(X[s > 0], Z[s > 0], "gaussian", sample_weight=s[s > 0]))
+        relative_error(weights[s > 0], cfd_weights(X[s > 0], Z[s > 0], "gaussian", sample_weight=s[s > 0]))
         < 1e-8
     )
 
@@ -173,8 +173,8 @@ def test_the_loss_is_batched_masked_and_differentiable():
     x, z = sample(10, groups=3, batch=(2,))
     mask = torch.arange(10) < torch.tensor([[10], [7]])
     loss = CFDLoss("matern")
-    found = loss(x, z, mask=mask)
-    assert found[1] == pytest.approx(loss(x[1, :7], z[1, :7]).item())
-    assert CFDLoss("matern", reduction="mean")(x, z, mask=mask) == found.mean()
+    actual = loss(x, z, mask=mask)
+    assert actual[1] == pytest.approx(loss(x[1, :7], z[1, :7]).item())
+    assert CFDLoss("matern", reduction="mean")(x, z, mask=mask) == actual.mean()
     inputs = (x.requires_grad_(), (x[..., 0].detach().abs() + 0.1).requires_grad_())
     assert torch.autograd.gradcheck(lambda x, weights: loss(x, z, weights, mask), inputs)

@@ -1,4 +1,4 @@
-"""The short way for a plain training step gives what the general way does. A mask forces the latter."""
+"""The fast path for a plain training step agrees with the general path, which a mask forces."""
 
 import collections
 
@@ -16,13 +16,13 @@ from torchcfd.operators.backends import native
 
 def results(layer, x, z, mask):
     x = x.clone().requires_grad_()
-    found = layer.solve(x, z, mask=mask)
+    solution = layer.solve(x, z, mask=mask)
     inputs = [x, *layer.parameters()]
-    losses = (found.weights * x[..., 0].detach().exp()).sum(), found.objective.sum()
+    losses = (solution.weights * x[..., 0].detach().exp()).sum(), solution.objective.sum()
     gradients = [torch.autograd.grad(loss, inputs, retain_graph=True) for loss in losses]
-    return found, [
-        found.weights,
-        found.objective,
+    return solution, [
+        solution.weights,
+        solution.objective,
         *(torch.cat([g.flatten() for g in each]) for each in gradients),
     ]
 
@@ -47,8 +47,8 @@ def test_values_and_gradients(kernel, groups, options, width, monkeypatch):
     layer = CFDWeights(kernel, **options).double()
     general, expected = results(layer, x, z, torch.ones(70, dtype=torch.bool))
     monkeypatch.setattr(weights, "balance_rows", None)
-    plain, found = results(layer, x, z, None)
-    assert max(map(relative_error, found, expected)) < 1e-9
+    plain, actual = results(layer, x, z, None)
+    assert max(map(relative_error, actual, expected)) < 1e-9
     assert plain.residual.max() < 1e-9 and plain.converged.all()
     assert (plain.solver, plain.backend) == (general.solver, general.backend)
     assert torch.equal(plain.iterations, general.iterations)
@@ -77,7 +77,7 @@ def with_new_field(record, default, value):
 @pytest.mark.parametrize(
     ("default", "other"), [(None, 0), (False, True), (0.0, 0.5), (None, torch.ones(1, 40))]
 )
-def test_a_new_setting_or_field_of_the_rows_goes_the_general_way(default, other):
+def test_a_new_setting_or_field_of_the_rows_takes_the_general_path(default, other):
     rows = Rows(*sample(40, batch=(1,)), None, None)
     for value, is_plain in ((default, True), (other, False)):
         for arguments in (
@@ -95,7 +95,7 @@ def test_a_new_estimand_is_not_taken_for_the_atc(mask, focal, monkeypatch):
         CFDWeights(estimand="new", focal=focal)(*sample(40), mask=mask)
 
 
-def test_an_unfinished_solve_goes_the_general_way():
+def test_an_unfinished_solve_takes_the_general_path():
     x, z = sample(200)
     with pytest.warns(ConvergenceWarning):
         assert not CFDWeights("gaussian", max_iter=1).solve(x, z).converged

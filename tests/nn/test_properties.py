@@ -80,11 +80,11 @@ def test_weights(problem, solver, backend):
     )
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always")
-        found = layer.solve(leaf, z, **arguments)
-        assert found.converged != any(each.category is torchcfd.ConvergenceWarning for each in caught)
-        found.weights.square().sum().backward()
+        solution = layer.solve(leaf, z, **arguments)
+        assert solution.converged != any(each.category is torchcfd.ConvergenceWarning for each in caught)
+        solution.weights.square().sum().backward()
     assert leaf.grad.isfinite().all()
-    weights = found.weights.detach().double()
+    weights = solution.weights.detach().double()
     rounding = 10 * torch.finfo(x.dtype).eps + 1e-12
     masses = (weights.numpy() / program.size)[program.rows]
     assert (masses >= 0).all()
@@ -93,8 +93,8 @@ def test_weights(problem, solver, backend):
     if program.variance <= 1e-12 * abs(program.peak):
         return
     ridge = options["ridge"]
-    assert found.converged or ridge == "paper" or ridge < 0.01
-    if found.converged:
+    assert solution.converged or ridge == "paper" or ridge < 0.01
+    if solution.converged:
         expected = program.solve()
         slack = 1e-5 * program.objective(program.base * program.size) + 1e-7 * program.variance
         assert program.objective(weights) <= program.objective(expected) + slack
@@ -118,11 +118,11 @@ def test_tables_that_are_large_enough_for_float32_and_sorting(data, d, kernel, g
     shuffled = torch.rand(len(x), generator=torch.Generator().manual_seed(data.draw(st.integers(0, 99))))
     z = ((shuffled + 0.5 * x[:, 0].argsort().argsort() / len(x)) * groups / 1.5).long()
     cap = data.draw(st.sampled_from([None, None, 3]))
-    found, expected = (
+    actual, expected = (
         torchcfd.CFDWeights(kernel, solver=solver, max_weight=cap).solve(x, z)
         for solver in ("matrix_free", "active_set")
     )
-    assert found.converged and relative_error(found.weights, expected.weights) < 1e-3
+    assert actual.converged and relative_error(actual.weights, expected.weights) < 1e-3
 
 
 @seed(SEED)

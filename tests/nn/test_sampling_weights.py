@@ -51,9 +51,9 @@ def test_the_weights_solve_the_documented_problem(kernel, solver):
     x, z = sample(150, groups=3)
     s = noise(150, 1.0)
     expected, objective = reference_weights(x, z, kernel, sample_weight=s)
-    found = torchcfd.CFDWeights(kernel, solver=solver, tol=1e-7).solve(x, z, s)
-    assert relative_error(found.weights, expected) < 1e-5
-    assert found.objective.item() == pytest.approx(objective, rel=1e-5)
+    solution = torchcfd.CFDWeights(kernel, solver=solver, tol=1e-7).solve(x, z, s)
+    assert relative_error(solution.weights, expected) < 1e-5
+    assert solution.objective.item() == pytest.approx(objective, rel=1e-5)
 
 
 def test_the_limit_fades_as_the_weights_become_constant():
@@ -87,8 +87,8 @@ def test_order_padding_and_units_change_nothing():
     s = noise(300, 1.0)
     expected = cfd_weights(x, z, sample_weight=s)
     order = noise(300, 1.0, 2).argsort()
-    found = cfd_weights(-5 * x[order].flip(1) + 3, 1 - z[order], sample_weight=9 * s[order])
-    assert relative_error(found, expected[order]) < 1e-6
+    weights = cfd_weights(-5 * x[order].flip(1) + 3, 1 - z[order], sample_weight=9 * s[order])
+    assert relative_error(weights, expected[order]) < 1e-6
     padded = cfd_weights(torch.cat([x, 9 + x]), z.repeat(2), sample_weight=torch.cat([s, 0 * s]))
     assert relative_error(padded, torch.cat([expected, 0 * s])) < 1e-6
 
@@ -100,8 +100,8 @@ def test_gradients(name):
 
     def solved(x, s, target, bandwidth):
         kernel = kernels.Matern(bandwidth=bandwidth)
-        found = torchcfd.CFDWeights(kernel, solver=name, tol=1e-9).solve(x, z, s, target)
-        return found.weights, found.objective
+        solution = torchcfd.CFDWeights(kernel, solver=name, tol=1e-9).solve(x, z, s, target)
+        return solution.weights, solution.objective
 
     inputs = [each.clone().requires_grad_() for each in (x, s, x[:7] + 0.1, x.new_tensor(2.0))]
     assert torch.autograd.gradcheck(solved, inputs, fast_mode=True, atol=1e-4)

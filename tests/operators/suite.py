@@ -29,9 +29,9 @@ def check_product(kernel, backend, dtype, device="cpu", n=131, d=3):
     x = awkward_points(n, d)
     v = sample(n, 2, seed=1)[0]
     expected = torch.tensor(kernel_matrix(x, x, kernel, median_bandwidth(x, kernel))) @ v
-    found = torchcfd.gram(kernel, x.to(device, dtype), backend=backend) @ v.to(device, dtype)
-    assert (found.dtype, found.device.type) == (dtype, device)
-    assert relative_error(found, expected) < TOLERANCE[dtype]
+    actual = torchcfd.gram(kernel, x.to(device, dtype), backend=backend) @ v.to(device, dtype)
+    assert (actual.dtype, actual.device.type) == (dtype, device)
+    assert relative_error(actual, expected) < TOLERANCE[dtype]
 
 
 def check_gradient(kernel, backend, device="cpu"):
@@ -51,7 +51,7 @@ def check_characteristic_function(backend, dtype, device="cpu"):
     t = 3 * sample(33, 2, seed=1)[0]
     weights = sample(70, 1, seed=2)[0][:, 0].abs()
     expected = (weights[:, None] * torch.exp(1j * (x @ t.T))).sum(0) / weights.sum()
-    found = torchcfd.characteristic_function(
+    actual = torchcfd.characteristic_function(
         *(each.to(device, dtype) for each in (x, t, weights)), backend=backend
     )
-    assert relative_error(found, expected) < TOLERANCE[dtype]
+    assert relative_error(actual, expected) < TOLERANCE[dtype]

@@ -45,10 +45,10 @@ def test_distances_are_differentiable_in_everything(backend):
 def test_squared_cfd_in_a_batch(kernel):
     x = sample(20, batch=(2, 3))[0]
     y = sample(15, seed=1)[0] + 0.5
-    found = torchcfd.squared_cfd(x, y, kernel)
+    actual = torchcfd.squared_cfd(x, y, kernel)
     both = torch.cat([x[1, 2], y])
     gram = kernel_matrix(both, both, kernel, median_bandwidth(both, kernel))
-    assert found.shape == (2, 3)
-    assert found[1, 2] == pytest.approx(
+    assert actual.shape == (2, 3)
+    assert actual[1, 2] == pytest.approx(
         gram[:20, :20].mean() + gram[20:, 20:].mean() - 2 * gram[:20, 20:].mean()
     )

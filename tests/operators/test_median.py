@@ -26,10 +26,10 @@ def test_a_sample_of_pairs_is_close_and_ignores_the_order_of_rows(monkeypatch):
     monkeypatch.setattr(median, "_PAIRS", 2**22)
     x = sample(5000)[0].exp()
     state = torch.get_rng_state()
-    found = bandwidth(x)
+    actual = bandwidth(x)
     assert torch.equal(state, torch.get_rng_state())
-    assert found == pytest.approx(median_bandwidth(x, "gaussian"), rel=2e-3)
-    assert found == pytest.approx(bandwidth(x.flip(0)), rel=1e-12)
+    assert actual == pytest.approx(median_bandwidth(x, "gaussian"), rel=2e-3)
+    assert actual == pytest.approx(bandwidth(x.flip(0)), rel=1e-12)
 
 
 @pytest.mark.parametrize("n", [1, 10, 2100])

@@ -42,8 +42,8 @@ def test_auto_passes_over_a_qpth_that_does_not_import(monkeypatch):
 def test_what_auto_picks(monkeypatch):
     monkeypatch.setattr("torchcfd.support.devices.free_memory", lambda _: 2**33)
     cases = [(2000, "cpu"), (2001, "cpu"), (2000, "cuda"), (2001, "cuda")]
-    found = [choice.choose_solver("auto", rows, False, torch.device(name)) for rows, name in cases]
-    assert found == ["active_set", "matrix_free", "qpth", "matrix_free"]
+    results = [choice.choose_solver("auto", rows, False, torch.device(name)) for rows, name in cases]
+    assert results == ["active_set", "matrix_free", "qpth", "matrix_free"]
 
 
 def test_a_dense_solver_refuses_what_cannot_fit():

@@ -27,8 +27,8 @@ def test_gradcheck_with_weights_at_zero(kernel, solver, backend, device):
     z = z.to(device)
 
     def solve(x, ridge):
-        found = CFDWeights(kernel, ridge=ridge, solver=solver, backend=backend, tol=1e-11).solve(x, z)
-        return found.weights, found.objective
+        solution = CFDWeights(kernel, ridge=ridge, solver=solver, backend=backend, tol=1e-11).solve(x, z)
+        return solution.weights, solution.objective
 
     assert (solve(x, 0.01)[0] == 0).any()
     check(solve, leaf(x, device), leaf(0.01, device))
@@ -48,8 +48,8 @@ def test_sampling_weights_targets_bounds_and_masks(settings, solver):
     layer = CFDWeights("laplacian", max_weight=1.6, solver=solver, tol=1e-10, **settings)
 
     def solve(x, s, target=None, target_weight=None):
-        found = layer.solve(x, z, s, target, mask, target_weight=target_weight)
-        return found.weights, found.objective
+        solution = layer.solve(x, z, s, target, mask, target_weight=target_weight)
+        return solution.weights, solution.objective
 
     s = sample(30, 1, seed=1)[0][:, 0].abs() + 0.5
     assert solve(x, None)[0].max() == pytest.approx(1.6)
@@ -117,9 +117,9 @@ def test_single_precision_passes_give_the_same_gradient():
 @pytest.mark.parametrize("kernel", KERNELS)
 def test_rescaling_and_shifting_have_no_gradient(kernel):
     x, z = sample(50)
-    found = gradient(x, z, kernel)
-    assert (found * x).sum().abs() < 1e-9 * found.norm()
-    assert found.sum(0).norm() < 1e-9 * found.norm()
+    actual = gradient(x, z, kernel)
+    assert (actual * x).sum().abs() < 1e-9 * actual.norm()
+    assert actual.sum(0).norm() < 1e-9 * actual.norm()
 
 
 @pytest.mark.parametrize("kernel", KERNELS)

@@ -22,16 +22,16 @@ def test_equal_rows_agree_with_piqp(options, backend, device):
     x, z = with_repeats(300)
     layer = CFDWeights("laplacian", solver="matrix_free", backend=backend, tol=1e-7, **options)
     expected, objective = reference_weights(x, z, "laplacian", **options)
-    found = layer.solve(x.to(device), z.to(device))
-    assert found.converged and relative_error(found.weights, expected) < 1e-5
-    assert found.objective.item() == pytest.approx(objective, rel=1e-6)
+    solution = layer.solve(x.to(device), z.to(device))
+    assert solution.converged and relative_error(solution.weights, expected) < 1e-5
+    assert solution.objective.item() == pytest.approx(objective, rel=1e-6)
 
 
 def test_equal_rows_with_unequal_sampling_weights_stay_apart():
     x, z = with_repeats(300)
     sampling = 1.0 + torch.arange(300) % 2
-    found = CFDWeights(solver="matrix_free", tol=1e-7)(x, z, sampling)
-    assert relative_error(found, reference_weights(x, z, sample_weight=sampling)[0]) < 1e-6
+    weights = CFDWeights(solver="matrix_free", tol=1e-7)(x, z, sampling)
+    assert relative_error(weights, reference_weights(x, z, sample_weight=sampling)[0]) < 1e-6
 
 
 @pytest.mark.parametrize("max_weight", [None, 1.7])

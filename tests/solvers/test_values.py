@@ -20,12 +20,12 @@ def assert_feasible(weights, z):
 def test_default_settings_agree_with_piqp(kernel, solver, device):
     x, z = sample(250, 4)
     expected, objective = reference_weights(x, z, kernel)
-    found = CFDWeights(kernel, solver=solver).solve(x.to(device), z.to(device))
-    assert (found.solver, bool(found.converged), found.weights.device.type) == (solver, True, device)
-    assert relative_error(found.weights, expected) < ACCURACY[solver]
-    assert relative_error(found.weights, expected) < found.residual + 1e-8
-    assert found.objective.item() == pytest.approx(objective, rel=1e-5)
-    assert_feasible(found.weights.cpu(), z)
+    solution = CFDWeights(kernel, solver=solver).solve(x.to(device), z.to(device))
+    assert (solution.solver, bool(solution.converged), solution.weights.device.type) == (solver, True, device)
+    assert relative_error(solution.weights, expected) < ACCURACY[solver]
+    assert relative_error(solution.weights, expected) < solution.residual + 1e-8
+    assert solution.objective.item() == pytest.approx(objective, rel=1e-5)
+    assert_feasible(solution.weights.cpu(), z)
 
 
 def test_single_precision_passes_agree_with_piqp():
@@ -70,11 +70,11 @@ def test_every_form_of_problem(groups, settings, arguments, solver, backend, dev
     x, z = sample(90, groups=groups)
     expected, objective = reference_weights(x, z, "laplacian", **settings, **arguments)
     layer = CFDWeights("laplacian", solver=solver, backend=backend, tol=1e-7, **settings)
-    found = layer.solve(
+    solution = layer.solve(
         x.to(device), z.to(device), **{name: each.to(device) for name, each in arguments.items()}
     )
-    assert relative_error(found.weights, expected) < 1e-6
-    assert found.objective.item() == pytest.approx(objective, rel=1e-8)
+    assert relative_error(solution.weights, expected) < 1e-6
+    assert solution.objective.item() == pytest.approx(objective, rel=1e-8)
 
 
 @pytest.mark.parametrize("max_weight", [None, 2.0])
@@ -84,10 +84,10 @@ def test_the_safeguard_alone_finds_the_optimum(max_weight, monkeypatch):
     x, z = sample(120, groups=3)
     expected = reference_weights(x, z, "gaussian", ridge=1e-4, max_weight=max_weight)[0]
     for solver in ("active_set", "matrix_free"):
-        found = torchcfd.cfd_weights(
+        weights = torchcfd.cfd_weights(
             x, z, "gaussian", ridge=1e-4, max_weight=max_weight, solver=solver, backend="torch"
         )
-        assert relative_error(found, expected) < ACCURACY[solver]
+        assert relative_error(weights, expected) < ACCURACY[solver]
 
 
 @pytest.mark.parametrize("ridge", [0, 1e-9, 1e-6, 1e-4, 1, 1e6])
@@ -95,9 +95,9 @@ def test_the_safeguard_alone_finds_the_optimum(max_weight, monkeypatch):
 def test_no_ridge_makes_a_solver_fail(kernel, ridge, solver):
     x, z = sample(120, 2)
     program = Program(x, z, kernel, ridge=ridge)
-    found = torchcfd.cfd_weights(x, z, kernel, ridge=ridge, solver=solver)
-    assert_feasible(found, z)
-    assert program.objective(found) < program.objective(program.solve()) + 1e-6 * program.objective(
+    weights = torchcfd.cfd_weights(x, z, kernel, ridge=ridge, solver=solver)
+    assert_feasible(weights, z)
+    assert program.objective(weights) < program.objective(program.solve()) + 1e-6 * program.objective(
         torch.ones(120)
     )
 
@@ -108,19 +108,19 @@ def test_the_papers_ridge_with_a_smooth_kernel_on_real_rows(solver):
     x = torch.tensor(((x - x.min()) / (x.max() - x.min())).to_numpy())
     z = torch.tensor(table.e401.to_numpy())
     program = Program(x, z, "gaussian", ridge="paper")
-    found = torchcfd.cfd_weights(x, z, "gaussian", ridge="paper", solver=solver)
-    assert_feasible(found, z)
+    weights = torchcfd.cfd_weights(x, z, "gaussian", ridge="paper", solver=solver)
+    assert_feasible(weights, z)
     unweighted = program.objective(torch.ones(len(z)))
-    assert program.objective(found) < program.objective(program.solve()) + 1e-6 * unweighted
+    assert program.objective(weights) < program.objective(program.solve()) + 1e-6 * unweighted
 
 
 def test_too_few_iterations_warn_and_stay_feasible(solver):
     x, z = sample(200)
     with pytest.warns(ConvergenceWarning, match=r"residual is \d.*ridge.*max_iter"):
-        found = CFDWeights("gaussian", ridge=1e-6, solver=solver, max_iter=1).solve(x, z)
-    assert not found.converged
-    assert found.residual > 1e-3
-    assert_feasible(found.weights, z)
+        solution = CFDWeights("gaussian", ridge=1e-6, solver=solver, max_iter=1).solve(x, z)
+    assert not solution.converged
+    assert solution.residual > 1e-3
+    assert_feasible(solution.weights, z)
 
 
 def test_an_indefinite_kernel_is_not_passed_off_as_solved(solver):
@@ -136,10 +136,10 @@ def test_an_indefinite_kernel_is_not_passed_off_as_solved(solver):
 @pytest.mark.parametrize("max_weight", [1, 1 + 1e-6, 1.01, 2])
 def test_tight_bounds(max_weight, solver):
     x, z = sample(60)
-    found = torchcfd.cfd_weights(x + 3 * z[:, None], z, max_weight=max_weight, solver=solver)
-    assert found.max() <= max_weight
-    assert_feasible(found, z)
-    assert relative_error(found, reference_weights(x + 3 * z[:, None], z, max_weight=max_weight)[0]) < 1e-3
+    weights = torchcfd.cfd_weights(x + 3 * z[:, None], z, max_weight=max_weight, solver=solver)
+    assert weights.max() <= max_weight
+    assert_feasible(weights, z)
+    assert relative_error(weights, reference_weights(x + 3 * z[:, None], z, max_weight=max_weight)[0]) < 1e-3
 
 
 @pytest.mark.parametrize("backend", ["auto", "torch"])
@@ -151,20 +151,20 @@ def test_an_optimum_with_every_weight_on_a_bound(solver, backend):
     options = {"estimand": "att", "max_weight": 2}
     expected = reference_weights(x, z, "matern", **options)[0]
     assert set(expected[:8].round(decimals=6).tolist()) == {0, 2}
-    found = torchcfd.cfd_weights(x, z, "matern", solver=solver, backend=backend, **options)
-    assert relative_error(found, expected) < 1e-6
+    weights = torchcfd.cfd_weights(x, z, "matern", solver=solver, backend=backend, **options)
+    assert relative_error(weights, expected) < 1e-6
 
 
 def test_tiny_groups_do_not_loosen_the_tolerance_of_a_large_one():
     x = sample(60, 1)[0]
     z = torch.arange(60).clamp(max=3)
     options = {"ridge": 100, "three_way": False, "target": x[:1] + 0.5}
-    found = torchcfd.cfd_weights(x, z, solver="matrix_free", **options)
-    assert relative_error(found, reference_weights(x, z, **options)[0]) < 1e-3
+    weights = torchcfd.cfd_weights(x, z, solver="matrix_free", **options)
+    assert relative_error(weights, reference_weights(x, z, **options)[0]) < 1e-3
 
 
 def test_a_resample_gives_duplicates_equal_weights(solver):
     x, z = sample(50)
     rows = torch.randint(50, (120,), generator=torch.Generator().manual_seed(0))
-    found = torchcfd.cfd_weights(x[rows], z[rows], solver=solver)
-    assert ((found[:, None] - found).abs() * (rows[:, None] == rows)).max() < 10 * ACCURACY[solver]
+    weights = torchcfd.cfd_weights(x[rows], z[rows], solver=solver)
+    assert ((weights[:, None] - weights).abs() * (rows[:, None] == rows)).max() < 10 * ACCURACY[solver]

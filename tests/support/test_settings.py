@@ -52,10 +52,10 @@ def test_every_way_to_lower_the_precision_is_undone_and_restored(lower):
             each.fp32_precision = "none"
 
     def state():
-        found = [each.fp32_precision for each in settings._SWITCHES]
+        results = [each.fp32_precision for each in settings._SWITCHES]
         with contextlib.suppress(RuntimeError):
-            found.append(torch.get_float32_matmul_precision())
-        return found
+            results.append(torch.get_float32_matmul_precision())
+        return results
 
     reset()
     try:

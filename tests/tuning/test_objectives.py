@@ -74,8 +74,8 @@ def test_unexplained_share_is_the_error_of_refitting_without_each_row():
 
     least = min(sum(left_out(row, ratio) ** 2 for row in range(8)) for ratio in np.logspace(-3, 3, 13))
     of_mean = sum((values[row] - np.delete(values, row).mean()) ** 2 for row in range(8))
-    found = unexplained_share(kernels.Energy(), [Scored(x, y[:, None], 8)], "auto")
-    assert found == pytest.approx(least / of_mean, rel=1e-6)
+    actual = unexplained_share(kernels.Energy(), [Scored(x, y[:, None], 8)], "auto")
+    assert actual == pytest.approx(least / of_mean, rel=1e-6)
 
 
 def test_held_out_gradient_goes_through_the_solver():

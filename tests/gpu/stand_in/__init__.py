@@ -20,10 +20,10 @@ def install(home):
     compiler.write_text('#!/bin/sh\nexec g++ "$@" -O0 -fno-lto\n')
     compiler.chmod(0o755)
     libraries = os.pathsep.join(filter(None, [str(home / "lib"), os.environ.get("LD_LIBRARY_PATH")]))
-    own = {
+    variables = {
         "CUDA_PATH": home,
         "KEOPS_CACHE_FOLDER": home / "cache",
         "CXX": compiler,
         "LD_LIBRARY_PATH": libraries,
     }
-    return os.environ | {name: str(value) for name, value in own.items()}
+    return os.environ | {name: str(value) for name, value in variables.items()}

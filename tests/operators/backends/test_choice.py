@@ -32,8 +32,8 @@ def keops_with(monkeypatch):
 def test_a_working_keops_is_probed_once(keops_with):
     calls = []
     keops_with(lambda *arguments: calls.append(1) or keops.tiled.product(*arguments))
-    found = [backends.choose_backend("auto", CUDA, width, False) for width in (10, 100, 384)]
-    assert found == ["keops", "keops", "torch"] and len(calls) == 1
+    results = [backends.choose_backend("auto", CUDA, width, False) for width in (10, 100, 384)]
+    assert results == ["keops", "keops", "torch"] and len(calls) == 1
 
 
 def _no_headers(*_):

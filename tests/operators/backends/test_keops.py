@@ -25,9 +25,9 @@ def test_products(kernel, device):
 
 def test_a_single_row():
     x = sample(5)[0].requires_grad_()
-    found = torchcfd.gram("energy", x, x[:1].detach() + 1, backend="keops") @ torch.ones(1)
-    assert relative_error(found, -(x - x[0] - 1).norm(dim=1)) < 1e-12
-    assert torch.autograd.grad(found.sum(), x)[0].norm(dim=1).tolist() == pytest.approx([1] * 5)
+    actual = torchcfd.gram("energy", x, x[:1].detach() + 1, backend="keops") @ torch.ones(1)
+    assert relative_error(actual, -(x - x[0] - 1).norm(dim=1)) < 1e-12
+    assert torch.autograd.grad(actual.sum(), x)[0].norm(dim=1).tolist() == pytest.approx([1] * 5)
 
 
 @slow
@@ -79,13 +79,13 @@ def test_weights_and_their_gradient(solver, device):
 
 @slow
 def test_a_dose_takes_one_pass(device):
-    found = {}
+    actual = {}
     for backend in ("keops", "torch"):
         x, dose = (each.to(device).requires_grad_() for each in dosed(30))
         loss = torchcfd.CFDLoss(continuous=True, backend=backend)(x, dose)
         assert loss.item() == pytest.approx(dose_matrix(*dosed(30)).mean())
-        found[backend] = torch.column_stack(torch.autograd.grad(loss, (x, dose)))
-    assert relative_error(*found.values()) < 1e-10
+        actual[backend] = torch.column_stack(torch.autograd.grad(loss, (x, dose)))
+    assert relative_error(*actual.values()) < 1e-10
 
 
 @slow

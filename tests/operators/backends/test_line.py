@@ -15,8 +15,8 @@ def test_one_column_with_ties_agrees_with_all_pairs(is_symmetric, dtype, device,
 
     def with_gradients(product, *inputs):
         inputs = [each.clone().requires_grad_() for each in inputs]
-        found = product(*inputs)
-        return found, *torch.autograd.grad(found.square().sum(), inputs, materialize_grads=True)
+        actual = product(*inputs)
+        return actual, *torch.autograd.grad(actual.square().sum(), inputs, materialize_grads=True)
 
     def ours(x, y, v):
         return torchcfd.gram("energy", x, None if is_symmetric else y) @ v
@@ -24,9 +24,11 @@ def test_one_column_with_ties_agrees_with_all_pairs(is_symmetric, dtype, device,
     def plainly(x, y, v):
         return -(x - (x if is_symmetric else y).mT).abs() @ v
 
-    found = with_gradients(ours, *(each.to(device) for each in (x, y, v)))
-    for own, expected in zip(found, with_gradients(plainly, x.double(), y.double(), v.double()), strict=True):
-        assert not expected.any() or relative_error(own, expected) < 100 * torch.finfo(dtype).eps
+    actual = with_gradients(ours, *(each.to(device) for each in (x, y, v)))
+    for value, expected in zip(
+        actual, with_gradients(plainly, x.double(), y.double(), v.double()), strict=True
+    ):
+        assert not expected.any() or relative_error(value, expected) < 100 * torch.finfo(dtype).eps
 
 
 def test_a_hundred_thousand_rows_match_a_closed_form():

@@ -12,9 +12,9 @@ BOTH = pytest.mark.parametrize("natively", [True, False])
 @pytest.mark.parametrize("n", [0, 1, 5, 300])
 def test_the_nearest_earlier_rows(n, natively):
     x = (3 * sample(n + 1)[0][:n]).round()  # with ties
-    found = nearest_earlier(x.float(), 7, natively)
+    actual = nearest_earlier(x.float(), 7, natively)
     distances = cdist(x, x)
-    assert found.shape == (n, 7)
-    for row, others in enumerate(found.numpy()):
+    assert actual.shape == (n, 7)
+    for row, others in enumerate(actual.numpy()):
         assert (others[row:] == -1).all() and len(set(others[:row])) == min(row, 7) and others.max() < row
         assert (distances[row, others[:row]] == np.sort(distances[row, :row])[:7]).all()

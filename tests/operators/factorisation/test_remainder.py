@@ -29,13 +29,13 @@ def test_it_is_exact_when_all_rows_are_neighbours(natively):
     v = sample(n, 1, seed=1)[0][:, 0]
     added[::7] = math.inf
     moments = local.update(group, 2, added)
-    found = local.divide(v)
-    assert not found[::7].any()
+    actual = local.divide(v)
+    assert not actual[::7].any()
     for g in (0, 1):
         rows = (group == g) & added.isfinite()
         inverse = (left + added.diag())[rows][:, rows].inverse()
         columns = local.columns[rows]
-        assert relative_error(found[rows], inverse @ v[rows]) < 1e-10
+        assert relative_error(actual[rows], inverse @ v[rows]) < 1e-10
         assert relative_error(moments[g], columns.T @ inverse @ columns) < 1e-10
 
 

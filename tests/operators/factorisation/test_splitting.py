@@ -11,15 +11,15 @@ def test_neighbours_halve_the_passes_on_close_rows(width, backend, device, monke
     x, z = sample(1800, width)
     layer = CFDWeights(solver="matrix_free", backend=backend)
     on_device = (x.to(device), z.to(device))
-    found = layer.solve(*on_device)
-    assert relative_error(found.weights, CFDWeights()(x, z)) < found.residual <= 1e-3
+    solution = layer.solve(*on_device)
+    assert relative_error(solution.weights, CFDWeights()(x, z)) < solution.residual <= 1e-3
     monkeypatch.setattr(splitting, "_closeness", lambda *_: 0)
-    assert 2 * found.iterations < layer.solve(*on_device).iterations
+    assert 2 * solution.iterations < layer.solve(*on_device).iterations
 
 
 def test_averaged_landmarks_save_passes_in_many_columns(monkeypatch):
     x, z = sample(7000, 12)
-    found = CFDWeights().solve(x, z)
+    solution = CFDWeights().solve(x, z)
     monkeypatch.setattr(splitting, "_clusters", lambda gram, pivots, *_: pivots[None])
     single = CFDWeights().solve(x, z)
-    assert found.iterations < single.iterations and relative_error(found.weights, single.weights) < 2e-3
+    assert solution.iterations < single.iterations and relative_error(solution.weights, single.weights) < 2e-3

@@ -26,8 +26,8 @@ def test_groups_get_the_weights_of_piqp(seed, solver, device):
     least = least_tolerance(x, z, *options.values())
     options["moment_tolerance"] = (0.05 * (seed % 3 == 1)) if least < 1e-9 else 1.1 * least
     kernel = KERNELS[seed % 5]
-    found = cfd_weights(x.to(device), z.to(device), kernel, solver=solver, **options)
-    assert relative_error(found, moment_weights(x, z, kernel, **options)) < 1e-3
+    weights = cfd_weights(x.to(device), z.to(device), kernel, solver=solver, **options)
+    assert relative_error(weights, moment_weights(x, z, kernel, **options)) < 1e-3
 
 
 @pytest.mark.parametrize(
@@ -36,8 +36,8 @@ def test_groups_get_the_weights_of_piqp(seed, solver, device):
 def test_doses_get_the_weights_of_piqp(options, solver):
     x, dose = dosed(90)
     x[:, 1] = x[:, 1] > 0
-    found = cfd_weights(x, dose, continuous=True, solver=solver, **options)
-    assert relative_error(found, dose_weights(x, dose, **options)) < 1e-3
+    weights = cfd_weights(x, dose, continuous=True, solver=solver, **options)
+    assert relative_error(weights, dose_weights(x, dose, **options)) < 1e-3
 
 
 @pytest.mark.parametrize("tolerance", [0, 0.03])
@@ -47,16 +47,16 @@ def test_the_central_path_alone_finds_them(name, tolerance, monkeypatch):
     monkeypatch.setattr(matrix_free, "ROUNDS", 0)
     x, z = sample(80)
     options = {"moments": 1, "moment_tolerance": tolerance, "max_weight": 4}
-    found = cfd_weights(x, z, solver=name, backend="torch", **options)
-    assert relative_error(found, moment_weights(x, z, **options)) < 1e-3
+    weights = cfd_weights(x, z, solver=name, backend="torch", **options)
+    assert relative_error(weights, moment_weights(x, z, **options)) < 1e-3
 
 
 def test_a_level_that_the_target_lacks_gets_no_weight(solver):
     x, z = sample(90)
     x[:, 2] = (x[:, 2] > 0.5) & (z == 0)
-    found = cfd_weights(x, z, estimand="att", moments=1, solver=solver)
-    assert found[x[:, 2] == 1].sum() < 1e-6
-    assert relative_error(found, moment_weights(x, z, estimand="att")) < 1e-3
+    weights = cfd_weights(x, z, estimand="att", moments=1, solver=solver)
+    assert weights[x[:, 2] == 1].sum() < 1e-6
+    assert relative_error(weights, moment_weights(x, z, estimand="att")) < 1e-3
 
 
 @pytest.mark.parametrize("name", ["matrix_free", "low_rank"])
@@ -75,5 +75,5 @@ def test_each_problem_of_a_batch_stands_alone(solver):
     mask = torch.arange(50) < torch.tensor([[50], [41], [45]])
     layer = CFDWeights(moments=1, solver=solver)
     x[1, 41:] = torch.nan
-    for weights, rows, own, labels in zip(layer(x, z, mask=mask), mask, x, z, strict=True):
-        assert relative_error(weights[rows], moment_weights(own[rows], labels[rows])) < 1e-3
+    for weights, rows, points, labels in zip(layer(x, z, mask=mask), mask, x, z, strict=True):
+        assert relative_error(weights[rows], moment_weights(points[rows], labels[rows])) < 1e-3
