@@ -62,6 +62,10 @@ def _in_units(values: Tensor, variances: Tensor, otherwise: Tensor) -> Tensor:
 
 
 def _for_groups(powers: Tensor, has_two: Tensor, groups: Groups, target: Tensor, pooled: bool) -> _Features:
+    """Centre the powers on the target's means, and standardise them.
+
+    The unit is the target's standard deviation or, if `pooled`, half of the groups' pooled one.
+    """
     n = groups.label.shape[1]
     masses = groups.masses[..., None]
     values, variances = _around(powers, target, has_two)

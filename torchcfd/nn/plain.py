@@ -183,6 +183,7 @@ def _others_are_default(record: Settings | Rows, handled: set[str]) -> bool:
 
 
 def _applies(kernel: Kernel, settings: Settings, rows: Rows) -> bool:
+    """Whether the call is one that this path handles, judged without reading any tensor's values."""
     x = rows.x
     batch, n = rows.z.shape
     return (

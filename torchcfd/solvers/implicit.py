@@ -56,6 +56,7 @@ def _varying(data: Sequence[Any]) -> list[str]:
 
 
 def _problem(description: str, tensors: list[Tensor], data: list[Tensor], between: float) -> Problem:
+    """Rebuild the problem from the registered operator's arguments."""
     fields = _by_name(data[: len(TENSORS)])
     moments = Moments(*data[len(TENSORS) :]) if len(data) > len(TENSORS) else None
     return Problem(unpack(description, tensors), between, **fields, moments=moments)
@@ -118,6 +119,7 @@ def _shapes(description: str, tensors: list[Tensor], data: list[Tensor], *_: Any
 
 
 def _keep(ctx: Any, inputs: tuple[Any, ...], output: tuple[Tensor, ...]) -> None:
+    """Save what the backward pass needs."""
     description, tensors, data, ctx.between, *ctx.method = inputs
     result = Optimum(*output)
     ctx.mark_non_differentiable(result.gradient, result.residual, result.iterations, result.multipliers)

@@ -64,6 +64,7 @@ class IterativeSystem:
         return support if 0 < len(support) < 0.45 * rows.shape[1] else None
 
     def _pass(self, values: Tensor, support: Tensor | None, in_float32: bool = False) -> Tensor:
+        """Return H times values, by one pass over the kernel. The values are zero outside any `support`."""
         self.work += 1
         self.bar.update()
         gram = self.gram32 if in_float32 and self.gram32 is not None else self.problem.gram
@@ -101,6 +102,7 @@ class IterativeSystem:
     def _is_done(
         self, enough: Enough | None, step: Tensor, change: Tensor, error: Tensor, size: Tensor, peak: Tensor
     ) -> bool:
+        """Whether conjugate gradients should stop. `size` is the residual's norm, and `peak` its maximum."""
         done = ~(error > 0)
         if enough is not None:
             done |= enough(step, change, error, self.preconditioner.diagonal)

@@ -9,7 +9,7 @@ from torchcfd.solvers.search import Enough, Search
 # The forcing term: an iterative solve stops once its error is this share of the violations that remain.
 _FORCING = 0.6
 _WARY_FORCING = 0.15  # once a round has made no progress
-_PATIENCE = 2
+_PATIENCE = 2  # rounds without progress, after which rows are released only from feasible points
 
 
 def _violations(problem: Problem, masses: Tensor, gradient: Tensor, among: Subset) -> tuple[Tensor, Tensor]:
@@ -25,6 +25,8 @@ def _violations(problem: Problem, masses: Tensor, gradient: Tensor, among: Subse
 def _stopping_rule(
     search: Search, masses: Tensor, gradient: Tensor, free: Subset, forcing: Tensor, is_first: bool
 ) -> Enough:
+    """Return the rule for one round's inexact solve: stop at convergence, or by the `forcing` term."""
+
     def enough(step: Tensor, change: Tensor, error: Tensor, diagonal: Tensor) -> Tensor:
         outside, slopes = _violations(search.problem, moved := masses + step, gradient + change, free)
         unsolved = slopes * free.rows

@@ -11,6 +11,7 @@ from torchcfd.solvers.problem import Problem
 
 
 def _split(problem: Problem, single: bool) -> Split:
+    """Split the problem's kernel into a factor and a remainder. `single` allows float32."""
     n = problem.group.shape[1]
     ridge = 1 / problem.ridge.reciprocal().mean()
     # Building the factor costs n r² and a pass n², so the rank that pays grows with √n.
@@ -55,6 +56,7 @@ class Preconditioner:
         return (self._loads(weights) * self.totals.T.rsqrt())[..., None]
 
     def update(self, free: Tensor, barrier: Tensor | None) -> None:
+        """Factor the preconditioner for these `free` rows, with any `barrier` added to the ridge."""
         if barrier is None and self.free is not None and torch.equal(free, self.free):
             return
         problem = self.problem
@@ -80,6 +82,7 @@ class Preconditioner:
                 tie.addmm_(self.links[-1].T, self.links[-1], alpha=-1)
 
     def _solve(self, loads: Tensor) -> Tensor:
+        """Solve Woodbury's inner system for (G, r) loads, by forward and back substitution."""
         solved = torch.empty_like(loads)
         carried = torch.zeros_like(loads[0])
         for g, root in enumerate(self.roots):
@@ -103,6 +106,7 @@ class Preconditioner:
         return self.problem.coupling.combine(self.factor.expand(self._loads(values).T[None]))
 
     def _explained(self, divided: Tensor) -> Tensor:
+        """Return Woodbury's low-rank correction to a residual, given D⁻¹ times that residual."""
         return self.problem.coupling.pick(self.factor.expand(self._solve(self._loads(divided)).T[None]))
 
     def __call__(self, residual: Tensor) -> Tensor:

@@ -40,6 +40,14 @@ class Trained:
     importance: dict[str, float] | None = None  # if it cannot be read from the kernel's distances
 
 
+@dataclass(frozen=True, eq=False)
+class _Checkpoint:
+    unexplained: float
+    step: int
+    noise_ratio: float
+    state: dict[str, Tensor]
+
+
 def logarithms(kernel: Kernel) -> list[Tensor]:
     """The parameters that are logarithms of scales, bandwidths or mixture weights."""
     return [
@@ -85,7 +93,7 @@ def train(
     ]  # a frozen part stays in eval mode
     history: list[float] = []
     least = math.inf
-    best = math.inf, 0, math.nan, kernel.state_dict()
+    best = _Checkpoint(math.inf, 0, math.nan, kernel.state_dict())
     with progress("Tuning", steps, "step") as bar:
         for step in range(1, steps + 1):
             for rate, settings in zip(rates, optimizer.param_groups, strict=True):
@@ -104,12 +112,15 @@ def train(
                 score = unexplained_share(kernel.eval(), scored, objective.backend)
                 least = min(least, score)
                 if score <= least + _NEAR_BEST * max(1 - least, 0):
-                    best = score, step, objective.noise_ratio(), copy.deepcopy(kernel.state_dict())
+                    best = _Checkpoint(
+                        score, step, objective.noise_ratio(), copy.deepcopy(kernel.state_dict())
+                    )
             bar.update()
-    score, step, ratio, state = best
-    kernel.load_state_dict(state)
+    kernel.load_state_dict(best.state)
     kernel.zero_grad()
-    return Trained(kernel.requires_grad_(False), ratio, score, tuple(history), step)
+    return Trained(
+        kernel.requires_grad_(False), best.noise_ratio, best.unexplained, tuple(history), best.step
+    )
 
 
 def _check_gradients(kernel: Kernel, step: int) -> None:

@@ -53,6 +53,7 @@ class Diagonal:
         self.moments: Tensor | None = None
 
     def _regress(self, rows: Tensor, added: Tensor) -> Tensor:
+        """Return these `rows` of A, as coefficients on their `sets`."""
         return (self.variances[rows] + added[rows]).rsqrt()[:, None]
 
     def _renew_neighbours(self, group: Tensor, count: int, free: Tensor) -> bool:
@@ -60,6 +61,7 @@ class Diagonal:
         return False
 
     def _add(self, total: Tensor, rows: Tensor, group: Tensor, sign: int) -> None:
+        """Add the terms of these `rows` to each group's (A L)ᵀ (A L), or with `sign` −1 remove them."""
         rows = rows[self.coefficients[rows, -1] > 0]
         for g, each in enumerate(total):
             members = rows[group[rows] == g]

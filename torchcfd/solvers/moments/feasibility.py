@@ -53,6 +53,7 @@ class _Program:
         self.duals = self.t / (2 * m) / self.slacks * self.live
 
     def _factor(self) -> None:
+        """Factor the Schur complement of the Newton system, on each group's sum and moments."""
         self.stiffness = self.duals / self.slacks
         low, high, above, below = self.stiffness.split(self.sizes, 2)
         self.soft = self.member / (low + high).clamp(min=1e-300)
@@ -87,6 +88,7 @@ class _Program:
         return slacks, push - self.stiffness * slacks - self.duals, rise, multipliers
 
     def _lengths(self, slacks: Tensor, duals: Tensor) -> Tensor:
+        """Return the longest primal and dual steps, up to one, that keep slacks and duals non-negative."""
         rates = torch.stack([slacks / self.slacks, (duals / self.duals).where(self.live, 0.0)])
         return 1 / (-rates.amin(3, keepdim=True)).clamp(min=1)
 
