@@ -25,7 +25,7 @@ from benchmarks.common.intervals import (
     weighting,
 )
 from benchmarks.common.records import RESULTS, Records, mean_and_error, print_table, reference_data
-from torchcfd.inference.estimators import group_masses
+from torchcfd.samples.masses import group_masses
 
 BATCH_PAIRS = 2**21
 

@@ -14,7 +14,7 @@ from torchcfd import CFDLoss, CFDWeights, doctor
 from torchcfd.operators.backends import choice as backends
 from torchcfd.operators.backends import tiled
 from torchcfd.operators.factorisation import cholesky
-from torchcfd.outcomes import systems
+from torchcfd.outcomes.process import systems
 from torchcfd.solvers import memory
 from torchcfd.support import devices, ranks
 

@@ -8,12 +8,12 @@ from sklearn.gaussian_process.kernels import Matern
 
 from tests.inference.cases import confounded
 from torchcfd import ConvergenceWarning, kernels
-from torchcfd.outcomes import covariance, systems
-from torchcfd.outcomes.basis import Basis
-from torchcfd.outcomes.covariance import Covariance, Given
-from torchcfd.outcomes.layout import Layout
-from torchcfd.outcomes.learning import Observed, negative_log_likelihood
-from torchcfd.outcomes.process import Process
+from torchcfd.outcomes.process import covariance, systems
+from torchcfd.outcomes.process.basis import Basis
+from torchcfd.outcomes.process.covariance import Covariance, Given
+from torchcfd.outcomes.process.layout import Layout
+from torchcfd.outcomes.process.learning import Observed, negative_log_likelihood
+from torchcfd.outcomes.process.posterior import Process
 
 
 def prior(parameters, x, rows, groups):

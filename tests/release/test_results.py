@@ -1,58 +1,113 @@
 """Results that a release pickled open whole, and still work."""
 
-import io
 import pickle
+import re
 import subprocess
 import sys
 
 import numpy as np
-import pandas as pd
 import pytest
 import torch
+from matplotlib.figure import Figure
+from scipy import stats
 
 import torchcfd
-from tests.release.results import DRAWS, FOLDER, fits, results, table
-from tests.release.test_stored import modules
+from tests.release import applied
+from tests.release.grid import figures
+from tests.release.results import DRAWS, FOLDER, fits, table
 
 pytestmark = pytest.mark.filterwarnings("ignore::torchcfd.BalanceWarning")
+LATER_VERSIONS = ["0.2.0", "0.3.0"]
 FITS = ["plain", "att", "instrument", "target", "groups", "sampled", "tuned", "ipw", "cbps", "entropy"]
 
 
 @pytest.fixture(scope="module")
 def first_release():
     """Each object, with what it printed then."""
-    return pickle.loads((FOLDER / "0.1.0-results.pickle").read_bytes())
+    return stored("0.1.0", "results")
 
 
-@pytest.mark.parametrize("version", ["0.1.0", "0.2.0"])
-def test_results_print_as_they_did(version):
-    for name, (result, printed) in pickle.loads((FOLDER / f"{version}-results.pickle").read_bytes()).items():
-        assert set(printed.split()) <= set(repr(result).split()), name
+def stored(version, kind):
+    return pickle.loads((FOLDER / f"{version}-{kind}.pickle").read_bytes())
 
 
+def holds_in_order(printed_then, printed_now):
+    """Whether every word and number of a report is still there, in its order. A release may add more."""
+    words = iter(printed_now.split())
+    return all(word in words for word in printed_then.split())
+
+
+def test_a_report_with_swapped_numbers_does_not_pass(first_release):
+    effect, printed = first_release["subsampling: plain"]
+    lower, upper = re.findall(r"-?\d+\.\d+", printed)[2:4]
+    swapped = printed.replace(lower, "@").replace(upper, lower).replace("@", upper)
+    assert set(swapped.split()) == set(printed.split())
+    assert holds_in_order(printed, repr(effect)) and not holds_in_order(swapped, repr(effect))
+
+
+@pytest.mark.parametrize("version", ["0.1.0", *LATER_VERSIONS])
+def test_results_print_all_that_they_did(version):
+    for name, (result, printed) in stored(version, "results").items():
+        assert holds_in_order(printed, repr(result)), name
+
+
+@pytest.mark.parametrize("version", LATER_VERSIONS)
 @pytest.mark.parametrize("name", ["late", "target"])
-def test_a_stored_estimate_still_predicts(name):
-    stored = pickle.loads((FOLDER / "0.2.0-results.pickle").read_bytes())
-    found = stored[f"estimate: {name}"][0].individual(table(5, 2))
-    np.testing.assert_allclose(found.estimate, stored[f"individual: {name}"][0].estimate, rtol=1e-6)
+def test_a_stored_estimate_still_predicts(version, name):
+    results = stored(version, "results")
+    now = results[f"estimate: {name}"][0].individual(table(5, 2))
+    then = results[f"individual: {name}"][0]
+    np.testing.assert_allclose([now.estimate, *now.interval], [then.estimate, *then.interval], rtol=1e-6)
 
 
-@pytest.mark.filterwarnings("ignore:The weights did not converge")
-def test_a_pickle_names_only_stable_paths():
-    paths = set()
+def assert_same_figures(now, then, name):
+    for figure, values in then.items():
+        np.testing.assert_allclose(now[figure], values, rtol=1e-4, atol=1e-6, err_msg=f"{name}, {figure}")
 
-    class Listing(pickle.Unpickler):
-        def find_class(self, module, name):
-            paths.add(module)
-            return super().find_class(module, name)
 
-    arrays = torchcfd.balance({"z": pd.array([0, 1] * 10), "x": range(20)}, "z", "x")
-    Listing(io.BytesIO(pickle.dumps([results(), modules(1.0), arrays, torchcfd.BalanceWarning()]))).load()
-    assert {path for path in paths if "torchcfd" in path} == {
-        "torchcfd",
-        "torchcfd.kernels",
-        "torchcfd.stored",
-    }
+@pytest.mark.parametrize("version", LATER_VERSIONS)
+def test_curves_strata_bounds_and_pooled_effects_open_whole(version):
+    """Each also goes through today's format once more, as it would if its user stored it again."""
+    for name, entry in stored(version, "applied").items():
+        result = pickle.loads(pickle.dumps(entry["object"]))
+        assert repr(result) == entry["printed"], name
+        assert_same_figures(figures(result), entry["figures"], name)
+        later = applied.computed_from(result)
+        for call, then in entry["later"].items():
+            assert_same_figures(later[call], then, f"{name}, {call}")
+
+
+def test_an_earlier_effect_gets_a_p_value_and_a_band():
+    results = stored("0.2.0", "applied")
+    plain = results["estimate: plain"]["object"]
+    expected = 2 * stats.t.sf(abs(plain.estimate / plain.std_error), plain.degrees_of_freedom)
+    assert plain.p_value == pytest.approx(expected) and plain.band == plain.interval
+    assert plain.influence is None
+    several = results["estimate: three groups"]["object"]
+    reach = stats.t.ppf((1 + 0.95 ** (1 / 4)) / 2, several.degrees_of_freedom) * several.std_error
+    np.testing.assert_allclose(several.band[1], several.estimate + reach, rtol=1e-6)
+
+
+def test_an_earlier_curve_is_pooled_and_drawn_but_has_no_bounds():
+    curve = stored("0.2.0", "applied")["curve"]["object"]
+    pooled = torchcfd.pool([curve, curve])
+    # Rubin's rules take a few degrees of freedom away, even from imputations that agree.
+    assert (pooled.band[0] < curve.band[0]).all() and (curve.band[1] < pooled.band[1]).all()
+    today = applied._estimate(treatment="hours", continuous=True)
+    np.testing.assert_allclose(pooled.band, torchcfd.pool([today, today]).band, rtol=1e-4)
+    assert len(curve.plot(Figure().subplots()).lines[0].get_xdata()) == 50
+    with pytest.raises(ValueError, match="earlier release"):
+        curve.sensitivity()
+
+
+@pytest.mark.parametrize("version", LATER_VERSIONS)
+@pytest.mark.parametrize("name", applied.MODELS)
+def test_stored_models_predict_as_they_did(version, name):
+    state, then = torch.load(FOLDER / f"{version}-model-states.pt", weights_only=True)[name]
+    from_state = applied.unfitted_model(name)
+    from_state.load_state_dict(state)
+    for model in (from_state, torch.load(FOLDER / f"{version}-models.pt", weights_only=False)[name]):
+        assert_same_figures(applied.model_outputs(name, model), then, name)
 
 
 def test_an_old_pickle_opens_before_torchcfd_is_imported():

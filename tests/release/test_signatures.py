@@ -25,7 +25,10 @@ def public_interface():
                 continue
             # Users build modules. The other classes are results, which they only read.
             yield path + (signature(thing.__init__) if hasattr(thing, "state_dict") else "")
-            members = dict(vars(thing))
+            members = {}
+            for ancestor in reversed(thing.__mro__):  # a public ancestor has a record of its own
+                if ancestor is thing or ancestor.__module__.startswith("torchcfd.results."):
+                    members |= vars(ancestor)
             if dataclasses.is_dataclass(thing):
                 members |= dict.fromkeys(field.name for field in dataclasses.fields(thing))
             for member, value in sorted(members.items()):

@@ -8,10 +8,10 @@ from sklearn.neighbors import KNeighborsRegressor
 import torchcfd
 from tests.study.applied import COVARIATES, table
 from torchcfd import BalanceWarning, balance, estimate
-from torchcfd.outcomes import clusters, systems
-from torchcfd.outcomes.basis import Basis
-from torchcfd.outcomes.learning import Observed
-from torchcfd.outcomes.process import Process
+from torchcfd.outcomes.process import clusters, systems
+from torchcfd.outcomes.process.basis import Basis
+from torchcfd.outcomes.process.learning import Observed
+from torchcfd.outcomes.process.posterior import Process
 
 DATA = table()
 ONCE = table(60).assign(person=range(60))
@@ -53,7 +53,7 @@ def test_a_learner_never_sees_the_cluster_that_it_predicts():
     fit = balance(COPIES, "z", COVARIATES)
     options = {"outcome_model": KNeighborsRegressor(1), "seed": 0}
     leaking, apart = (
-        fit.effect(COPIES.s, "influence", cluster=each, **options)._evidence.residuals
+        fit.effect(COPIES.s, "influence", cluster=each, **options)._fitted_rows.residuals
         for each in (None, "person")
     )
     assert (leaking == 0).double().mean() > 0.9 and (apart != 0).all()

@@ -12,8 +12,8 @@ import torchcfd
 from tests.constrained import dose_matrix
 from tests.data import read
 from torchcfd import BalanceWarning, balance, estimate
-from torchcfd.inference.distributions import simultaneous_level
-from torchcfd.outcomes.spline import Spline
+from torchcfd.samples.spline import Spline
+from torchcfd.support.distributions import simultaneous_level
 
 LALONDE = ["age", "educ", "married", "nodegree", "re74"]
 pytestmark = pytest.mark.filterwarnings("error::torchcfd.BalanceWarning")
@@ -134,12 +134,14 @@ def test_a_heap_at_zero_may_jump():
     assert "No row has a dose near 1.0," in str(caught[0].message)
 
 
-@pytest.mark.filterwarnings("ignore::torchcfd.BalanceWarning")
 @pytest.mark.parametrize("values", [3, 6])
 def test_few_distinct_doses_events_and_a_constant(values):
     data = table(120).assign(dose=lambda d: pd.qcut(d.dose, values, labels=False), one=1.0)
     data["event"] = data.y > 0
-    found = estimate(data, "dose", ["event", "one"], "age", continuous=True, sample_weight=np.arange(120) % 3)
+    with pytest.warns(BalanceWarning, match="'one' is 1 in every row"):
+        found = estimate(
+            data, "dose", ["event", "one"], "age", continuous=True, sample_weight=np.arange(120) % 3
+        )
     assert found.doses.tolist() == list(range(values)) and found.estimate.shape == (values, 2)
     assert np.all((found.band[0] >= 0) & (found.band[1] <= 1)) and np.allclose(found.estimate[:, 1], 1)
 
@@ -179,14 +181,9 @@ def test_a_dose_that_the_covariates_nearly_fix_is_a_doubt():
             lambda fit: balance(table(), "dose", "age", continuous=True, estimand="att"),
             "estimand= is not available",
         ),
-        (lambda fit: balance(table(), "dose", "age", continuous=True, by="site"), "by= is not available"),
         (
             lambda fit: balance(table(), "dose", "age", continuous=True, tune_on="y"),
             "tune_on= is not available",
-        ),
-        (
-            lambda fit: estimate(table(), "dose", "y", "age", continuous=True, measure="ratio"),
-            "measure= is not",
         ),
         (lambda fit: estimate(table(), "site", "y", "age", at=1), "needs continuous=True"),
         (lambda fit: fit.effect("y"), "dose_response"),

@@ -18,8 +18,7 @@ import torchcfd
 from tests.nn.test_devices import guarded
 from tests.study.tables import assert_same, make_table, prose
 from torchcfd import BalanceWarning, estimate
-from torchcfd.inference.distributions import student_quantile
-from torchcfd.outcomes import learning, systems
+from torchcfd.outcomes.process import learning, systems
 
 X = ["a", "b", "c"]
 pytestmark = pytest.mark.filterwarnings("error::torchcfd.BalanceWarning")
@@ -206,12 +205,6 @@ def test_without_usable_covariates_it_is_welchs_interval():
     )
     assert_same(found.interval, welch, 0.02 * np.ptp(welch))
     assert "Covariates that mattered: none" in prose(found)
-
-
-def test_students_quantiles():
-    freedom = torch.tensor([3, 4.5, 10, 100, torch.inf], dtype=torch.float64)
-    for share in (0.55, 0.975, 0.9995):
-        np.testing.assert_allclose(student_quantile(share, freedom), stats.t.ppf(share, freedom), rtol=1e-5)
 
 
 def test_individual_effects_of_fitted_and_new_rows(effect):

@@ -76,10 +76,6 @@ def test_few_events_stretch_the_interval_and_none_is_an_error(fit):
     [
         ({"measure": "risk_ratio"}, "measure must be one of"),
         ({"measure": "odds_ratio", "outcome": "s"}, "zeros and ones"),
-        (
-            {"measure": "ratio", "treatment": "event", "outcome": "s", "instrument": "z"},
-            "not available with an instrument",
-        ),
         ({"measure": "ratio", "treatment": None, "target": DATA}, "only one"),
     ],
 )

@@ -9,8 +9,8 @@ from scipy import stats
 
 from tests.study.applied import COVARIATES, table, weighted_means
 from torchcfd import balance, estimate
-from torchcfd.inference import design
-from torchcfd.inference.distributions import wald_tail
+from torchcfd.samples import design
+from torchcfd.support.distributions import wald_tail
 
 DATA = table()
 SITES = ("east", "north", "west")

@@ -8,7 +8,12 @@ from scipy.spatial.distance import cdist
 
 from tests.tuning.designs import confounded
 from torchcfd import kernels
-from torchcfd.outcomes.regression import Scored, normalized_gram, restricted_likelihood, unexplained_share
+from torchcfd.outcomes.process.regression import (
+    Scored,
+    normalized_gram,
+    restricted_likelihood,
+    unexplained_share,
+)
 from torchcfd.tuning.groups import Group
 from torchcfd.tuning.held_out import HeldOut
 

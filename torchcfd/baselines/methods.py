@@ -10,6 +10,7 @@ from torchcfd.baselines import losses
 from torchcfd.baselines.newton import Model, direction, minimize
 from torchcfd.checks.arguments import ESTIMANDS, as_count, as_positive, find_focal
 from torchcfd.solvers import Solution
+from torchcfd.support.records import storable
 from torchcfd.support.scaling import whiten
 from torchcfd.support.warnings import ConvergenceWarning, warn
 from torchcfd.support.words import choose
@@ -166,6 +167,7 @@ class Comparison:
         return _Fitted(masses, entropy, residual, residual <= self.tol, iterations)
 
 
+@storable("ipw")
 class IPW(Comparison):
     """Inverse probability weights from a logistic model: Hájek, or Horvitz–Thompson if not `normalized`."""
 
@@ -176,6 +178,7 @@ class IPW(Comparison):
         return self._propensity_fit(losses.Likelihood(), x, mass, focal)
 
 
+@storable("cbps")
 class CBPS(Comparison):
     """The just-identified covariate balancing propensity score, whose weights equate the groups' means."""
 
@@ -189,6 +192,7 @@ class CBPS(Comparison):
         return self._propensity_fit(model, x, mass, None)
 
 
+@storable("entropy balancing")
 class EntropyBalancing(Comparison):
     """The weights of least relative entropy that give every group the target's means."""
 

@@ -6,7 +6,7 @@ from collections.abc import Sequence
 from numbers import Integral, Real
 from typing import Any
 
-ESTIMANDS = ("ate", "att", "atc")
+ESTIMANDS: tuple[str, ...] = ("ate", "att", "atc")
 
 
 def check_level(level: Any) -> None:

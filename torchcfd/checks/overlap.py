@@ -11,6 +11,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from torchcfd.checks.suspects import Show, plain
+from torchcfd.support.records import storable
 from torchcfd.support.warnings import warn
 from torchcfd.support.words import count
 
@@ -31,6 +32,7 @@ class Variable(NamedTuple):
     show: Show = plain
 
 
+@storable("gap")
 @dataclass(frozen=True)
 class Gap:
     group: int

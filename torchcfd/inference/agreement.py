@@ -2,26 +2,41 @@
 
 import dataclasses
 import hashlib
-from typing import Any
 
 import torch
+from torch.utils._pytree import tree_leaves
 
-from torchcfd.inference.sample import Sample
+from torchcfd.estimands.estimand import Question
+from torchcfd.inference.request import Request
+from torchcfd.samples.sample import Sample
 from torchcfd.support.ranks import Ranks
 
 
-def agree_on_seed(ranks: Ranks, sample: Sample, method: Any, settings: object, seed: int) -> int:
+def agree_on_seed(
+    ranks: Ranks, sample: Sample, question: Question, request: Request, sizes: list[int]
+) -> int:
     """Check that every rank was asked the same question, and return the first rank's seed."""
     if ranks.size == 1:
-        return seed
+        return request.used_seed
+    method = sample.balancer.method
     is_module = isinstance(method, torch.nn.Module)
     described = method if is_module or dataclasses.is_dataclass(method) else type(method)
-    digest = hashlib.blake2b(repr((settings, described)).encode())
+    settings: list[object] = [
+        question,
+        request.seed,
+        request.inference,
+        request.level,
+        request.draws,
+        request.folds,
+    ]
+    settings += [request.model_name, sizes, sample.target_is_fixed, sample.reference, described]
+    digest = hashlib.blake2b(repr(settings).encode())
     learned = list(method.state_dict().values()) if is_module else []
-    for value in (*vars(sample).values(), *learned):
+    given = [getattr(sample, field.name) for field in dataclasses.fields(sample)]
+    for value in tree_leaves([given, vars(sample.design), learned]):
         if isinstance(value, torch.Tensor):
             digest.update(value.detach().double().cpu().numpy().tobytes())
-    everyone = ranks.exchange((digest.digest(), seed))
+    everyone = ranks.exchange((digest.digest(), request.used_seed))
     differing = [rank for rank, (fingerprint, _) in enumerate(everyone) if fingerprint != everyone[0][0]]
     if differing:
         raise ValueError(

@@ -4,23 +4,30 @@ from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import replace
 from typing import Any
 
+import torch
 from torch import Tensor
 
-from torchcfd.checks.arguments import as_names, check_target, check_whole_sample
-from torchcfd.checks.arrays import headers, on_host, paired
-from torchcfd.checks.findings import Findings
-from torchcfd.checks.rows import Observations, read_rows
-from torchcfd.checks.tensors import as_row_values
-from torchcfd.inference.analysis import Names, Request, analyse
-from torchcfd.inference.effect import Effect
-from torchcfd.inference.inspection import check_sample, inspect_sample, resampled_method
-from torchcfd.inference.measures import MEASURES
-from torchcfd.inference.sample import Sample, make_sample, read_target
+from torchcfd.checks.arguments import as_names, check_target
+from torchcfd.checks.arrays import headers, on_host
+from torchcfd.checks.roles import warn_of_second_roles
+from torchcfd.checks.rows import read_rows
+from torchcfd.checks.suspects import inspect_covariates, inspect_labels, inspect_numbers
+from torchcfd.estimands.estimand import Question
+from torchcfd.inference.pipeline import analyse, prepare
+from torchcfd.inference.reporting import make_effect
+from torchcfd.inference.request import Request
+from torchcfd.inference.tensor_checks import covariate_variables, inspect_overlap, inspect_weights
 from torchcfd.nn import CFDWeights
-from torchcfd.outcomes.learners import Named
+from torchcfd.results.effect import Effect
+from torchcfd.samples.balancer import check_method
+from torchcfd.samples.masses import group_masses
+from torchcfd.samples.sample import Covariates, Sample
+from torchcfd.samples.tensors import make_sample, read_clusters, read_target
 from torchcfd.support.devices import near_float64
 from torchcfd.support.ranks import Ranks
-from torchcfd.support.words import choose
+from torchcfd.support.warnings import noting_doubts, warn
+
+_OTHER_WEIGHTS = 0.05  # in relative distance; rounding and a solver's tolerance stay far below
 
 
 def estimate_effect(
@@ -81,9 +88,10 @@ def estimate_effect(
         The first two allow for the bias that CFD weights leave, and the influence interval needs no further
         solve. The bootstrap is too short for rough kernels such as energy. "paper" is subsampling as the
         paper's authors ran it, which undercovers under strong confounding.
-    outcome_model : "kernel" or a scikit-learn learner, optional
-        Augment the weights with out-of-sample regressions of the outcome. Draws keep them fixed. "kernel" is
-        the Gaussian process of `estimate`. A classifier's probabilities are used.
+    outcome_model : "kernel", a scikit-learn learner, or a list of these, optional
+        Augment the weights with out-of-sample regressions of the outcome, which makes the estimate doubly
+        robust. Draws keep the regressions fixed. "kernel" is the Gaussian process of `estimate`. A
+        classifier's probabilities are used, and a list is averaged with the shares that predict best.
     folds : int
         For cross-fitting a scikit-learn learner.
     level : float
@@ -101,7 +109,8 @@ def estimate_effect(
         Share the draws among the ranks of ``torch.distributed``. Every rank passes the whole sample,
         and gets the result of a single process.
     measure : {"difference", "ratio", "odds_ratio"}
-        How the groups' means are compared. The last two have their intervals made on the log scale.
+        How the groups' means are compared; with an instrument, the compliers' means. The last two have
+        their intervals made on the log scale.
     cluster : Tensor, shape (n,), optional
         Labels of rows that are not independent, such as pupils in a school. Draws and folds take whole
         clusters, and `sizes` counts them.
@@ -115,7 +124,7 @@ def estimate_effect(
     BalanceWarning
         If the instrument is weak, more than 5% of the draws fail, an interval rests on fewer than ten
         effective rows in a group, or the imbalance left shifts the estimate by more than a standard error.
-        Also of suspicious values, of a part of the target that a group lacks, and of too few events.
+        Also of suspicious values, of poor overlap, and of too few events. `Effect.doubts` repeats them all.
 
     Examples
     --------
@@ -127,45 +136,81 @@ def estimate_effect(
     ('LATE', True)
     """
     ranks = Ranks.of(distributed)
-    with ranks.together():
-        method = CFDWeights() if method is None else near_float64(method)
-        _check_method(method)
-        request = Request(inference, outcome_model, level, seed, folds, draws, sizes)
-        check_target(method.estimand, target, target_weight)
-        rows = read_rows(x, z, y, treatment, sample_weight, weights)
-        toward = read_target(target, target_weight, fixed_target, rows.x, x)
-        sample, weights = make_sample(rows, toward, method, treatment is not None, reference, group_names)
-        choose("measure", measure, MEASURES)
-        sample = replace(sample, measure=measure, cluster=_clusters(cluster, x, rows))
-        outcomes = as_names("outcome_names", outcome_names, "y", sample.outcomes)
-        names = Names(outcomes, *_column_names(x, sample), headers(x))
-        check_sample(sample, needs_spread=request.needs_spread)
-        inspect_sample(sample, method, names.outcomes, names.columns)
-        resampled = method
-        if weights is not None and request.resamples:
-            resampled = resampled_method(sample, method, weights)
-    return analyse(sample, method, weights, names, request, ranks, resampled)
+    with noting_doubts() as doubts:
+        with ranks.together():
+            method = CFDWeights() if method is None else near_float64(method)
+            check_method(method)
+            request = Request.read(
+                inference, level, seed, outcome_model, folds=folds, draws=draws, sizes=sizes
+            )
+            check_target(method.estimand, target, target_weight)
+            rows = read_rows(x, z, y, treatment, sample_weight, weights)
+            sample, weights = make_sample(
+                rows,
+                method,
+                as_names("outcome_names", outcome_names, "y", rows.values.shape[1] - (treatment is not None)),
+                _covariates(x, rows.x.shape[1]),
+                target=read_target(target, target_weight, fixed_target, rows.x, x),
+                reference=reference,
+                group_names=group_names,
+            )
+            sample = _with_named_columns(replace(sample, cluster=read_clusters(cluster, x, rows)), x)
+            _inspect_values(sample)
+            inspect_overlap(sample, covariate_variables(sample))
+        plan = prepare(sample, Question(method.estimand, measure), request, ranks)
+        with ranks.together():
+            are_fixed = weights is not None and request.resamples and _are_other_weights(sample, weights)
+            if weights is None:
+                weights = sample.solve().weights.double()
+        analysis = analyse(plan, weights, are_fixed)
+        inspect_weights(sample, weights)
+    return make_effect(Effect, analysis, doubts)
 
 
-def _clusters(cluster: Any, x: Any, rows: Observations) -> Tensor | None:
-    if cluster is None:
-        return None
-    findings = Findings()
-    cluster = as_row_values(near_float64(paired(x=x, cluster=cluster)[1]), "cluster", rows.x, batched=False)
-    findings.finite(cluster, "cluster")
-    findings.report()
-    return cluster[slice(None) if rows.sample_weight is None else rows.sample_weight > 0].unique(
-        return_inverse=True
-    )[1]
+def _covariates(given_x: Any, width: int) -> Covariates:
+    if (names := headers(given_x)) is None:
+        return Covariates([f"x[:, {j}]" for j in range(width)], [f"x{j}" for j in range(width)])
+    return Covariates([*map(repr, names)], [*map(str, names)])
 
 
-def _column_names(x: Any, sample: Sample) -> tuple[list[str], Named | None]:
-    if (names := headers(x)) is None:
-        return [f"x[:, {j}]" for j in range(sample.x.shape[1])], None
-    return [*map(repr, names)], lambda: dict(zip(names, on_host(sample.points.T), strict=True))
+def _with_named_columns(sample: Sample, given_x: Any) -> Sample:
+    if (names := headers(given_x)) is None:
+        return sample
+    covariates = sample.covariates._replace(
+        named=lambda: dict(zip(names, on_host(sample.points.T), strict=True))
+    )
+    return replace(sample, covariates=covariates)
 
 
-def _check_method(method: Any) -> None:
-    if isinstance(method, type) or not all(hasattr(method, name) for name in ("solve", "estimand", "focal")):
-        raise TypeError(f"method must be a weighting layer such as CFDWeights('gaussian'); got {method!r}.")
-    check_whole_sample(method)
+def _inspect_values(sample: Sample) -> None:
+    """What the reader of a table checks column by column."""
+    points = on_host(sample.points.double())
+    outcomes = dict(zip(sample.outcome_names, on_host(sample.outcomes).T, strict=True))
+    inspect_covariates(sample.covariates.descriptions, points)
+    for name, column in outcomes.items():
+        inspect_numbers(f"The column {name!r}", column, scaled=False)
+    roles = {"treatment" if sample.uptake is None else "instrument": on_host(sample.z)}
+    if sample.uptake is not None:
+        roles["treatment"] = on_host(sample.uptake.values)
+        inspect_numbers("The column 'treatment'", roles["treatment"], scaled=False)
+    if sample.sample_weight is not None:
+        roles["sample_weight"] = on_host(sample.sample_weight)
+        inspect_numbers("sample_weight", roles["sample_weight"], scaled=False)
+    inspect_labels("z", sample.z.unique().tolist())
+    covariates = zip(sample.covariates.sources, points.T, strict=True) if sample.groups > 1 else ()
+    warn_of_second_roles(outcomes, list(covariates), roles)
+
+
+@torch.no_grad()
+def _are_other_weights(sample: Sample, weights: Tensor) -> bool:
+    """Whether the given weights are not the method's. The draws must then keep them as they are."""
+    solved = group_masses(sample.solve().weights.double(), sample.group, sample.groups)
+    given = group_masses(weights, sample.group, sample.groups)
+    distance = float(((given - solved).norm(dim=1) / solved.norm(dim=1)).max())
+    if distance <= _OTHER_WEIGHTS:
+        return False
+    warn(
+        f"The weights given are not those of method, from which they differ by {distance:.0%}. So the draws "
+        "keep them fixed, and the interval leaves out how they were estimated."
+    )
+    return True

@@ -6,8 +6,9 @@ from collections.abc import Iterable
 import numpy as np
 
 from torchcfd.checks.arguments import as_count
-from torchcfd.inference.sample import Sample
+from torchcfd.samples.sample import Sample
 
+LEAST_DRAWS = 20
 _GRID_POINTS = 20
 _MISSING_CHANCE = 0.01  # of a draw of the smallest size lacking a given group
 _LEAST_TARGET_ROWS = 4
@@ -61,27 +62,29 @@ def _size_that_holds(count: int, n: int, chance: float) -> int:
 
 def units(sample: Sample) -> tuple[int, str]:
     """How many things there are to draw, and what they are."""
-    return (len(sample.x), "rows") if sample.cluster is None else (int(sample.cluster.max()) + 1, "clusters")
+    return (len(sample.x), "rows") if sample.clusters is None else (sample.clusters, "clusters")
 
 
 def clusters_in_cells(sample: Sample) -> list[int]:
     assert sample.cluster is not None
-    cells, seen = len(sample.cell_names), sample.cells >= 0
-    return ((sample.cluster * cells + sample.cells)[seen].unique() % cells).bincount(minlength=cells).tolist()
+    cells = len(sample.cell_names)
+    pairs = (sample.cluster * cells + sample.cells)[sample.with_outcome].unique()
+    return (pairs % cells).bincount(minlength=cells).tolist()
 
 
 def subsample_sizes(sample: Sample) -> list[int]:
     """The paper's grid, raised until a draw nearly always holds every group, and kept to half the rows."""
     n, noun = units(sample)
-    counts = sample.counts if sample.cluster is None else clusters_in_cells(sample)
-    chance, least_width = (_MISSING_CHANCE, 2) if sample.cluster is None else (2 * _MISSING_CHANCE, 0)
+    counts = sample.cell_sizes if sample.cluster is None else clusters_in_cells(sample)
+    chance = _MISSING_CHANCE if sample.cluster is None else 2 * _MISSING_CHANCE
+    least_width = 2 if sample.cluster is None else 0
     needs = {
         f"group {name} has only {count} of the {n} {noun}": _size_that_holds(count, n, chance)
         for name, count in zip(sample.cell_names, counts, strict=True)
     }
-    if sample.instrumented:
-        values, tally = sample.values[:, -1].unique(return_counts=True)
-        differs = sample.values[:, -1] != values[tally.argmax()]
+    if sample.uptake is not None:
+        values, tally = sample.uptake.values.unique(return_counts=True)
+        differs = sample.uptake.values != values[tally.argmax()]
         unusual = int(differs.sum()) if sample.cluster is None else len(sample.cluster[differs].unique())
         needs[f"only {unusual} of the {n} {noun} differ from the rest in treatment"] = _size_that_holds(
             unusual, n, chance

@@ -1,8 +1,10 @@
-"""Outcomes with few events in a group. The spread that is seen then says little about the error."""
+"""Outcomes with few events. The spread that is seen then says little about the error.
 
-import itertools
-from dataclasses import replace
-from statistics import NormalDist
+An event is any value but the usual one. Each treatment's share of events gets Wilson's score interval, and an
+effect's interval is stretched to hold Newcombe's, which adds those up.
+"""
+
+from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
@@ -10,101 +12,140 @@ import torch
 from torch import Tensor
 
 from torchcfd.checks.arrays import on_host
-from torchcfd.inference.effect import Uncertainty
-from torchcfd.inference.estimators import Estimator
+from torchcfd.estimands.estimand import Estimand
+from torchcfd.inference.intervals import Interval
+from torchcfd.samples.sample import Sample
 from torchcfd.support.devices import lower_median
+from torchcfd.support.distributions import critical_value
 from torchcfd.support.warnings import warn
 from torchcfd.support.words import count
 
 _FEW_EVENTS = 5
+_LARGEST_LOG_MOVE = float(np.log(100))  # stands for that of a ratio whose mean would fall to zero
 
 
 class _Events(NamedTuple):
-    """An event is any value but the group's usual one. All are (G,)."""
+    """Of one outcome in one population. The tensors are (T,), for the treatments."""
 
-    usual: Tensor
-    rows: Tensor
+    population: int
+    outcome: int
     share: Tensor
-    rare: Tensor
+    concentration: Tensor  # one over the effective sample size
+    correlation: Tensor  # of each treatment's mean with the reference's
+    direction: Tensor  # 1 if events lie above the usual value, and −1 if below
+    is_scored: Tensor  # whether Wilson's interval applies
+    size: float  # of a typical event
 
 
-def _events(y: Tensor, member: Tensor, masses: Tensor) -> _Events:
-    usual = lower_median(torch.where(member, y, torch.nan))[0]
-    happened = ((y != usual[:, None]) & member).double()
-    rows = happened.sum(1)
-    sizes = member.sum(1)
-    return _Events(usual, rows, (masses * happened).sum(1), (rows < _FEW_EVENTS) & (2 * rows < sizes - 1))
+def _few(events: Tensor, rows: Tensor) -> Tensor:
+    return (events < _FEW_EVENTS) & (2 * events < rows - 1)
 
 
-def _warn(events: _Events, outcome: str, names: list[str]) -> None:
-    g = int(events.rows.masked_fill(~events.rare, torch.inf).argmin())
-    rows = int(events.rows[g])
-    but = f"in all but {count(rows, 'row')}" if rows else "in every row"
+def _find(
+    sample: Sample, estimand: Estimand, masses: Tensor, population: int, outcome: int
+) -> _Events | None:
+    y = sample.outcomes[:, outcome].detach()
+    member = (sample.cells >= 0) & sample.in_population[: len(y), population]
+    member = member & (sample.group == torch.arange(sample.groups, device=y.device)[:, None])
+    usual = lower_median(torch.where(member, y, torch.nan))[0]  # (groups,)
+    is_event = ((y != usual[:, None]) & member).double()
+    events = is_event.sum(1)
+
+    treatments = estimand.treatments
+    share = (treatments @ (masses * is_event).sum(1)).clamp(0, 1)
+    products = treatments @ (masses @ masses.T)
+    concentration = (products * treatments).sum(1)
+    if sample.dose is None:
+        is_rare = _few(events, member.sum(1))
+    else:  # a dose's mean rests on the rows near it
+        is_rare = _few(share / concentration, 1 / concentration) & (2 * events < member.sum() - 1)
+    if not is_rare.any():
+        return None
+    name = sample.outcome_names[outcome]
+    where = sample.population_names[population]
+    if sample.dose is None:
+        group = int(events.masked_fill(~is_rare, torch.inf).argmin())
+        _warn(name, usual[group], int(events[group]), f" of group {sample.group_names[group]}{where}")
+    elif is_rare.double().mean() > 0.5:  # at the ends of a curve alone, the wider band says enough
+        _warn(name, usual[0], int(events[0]), where)
+
+    jumps = (y - usual[:, None]).abs()[member]
+    y = y[member.any(0)]
+    size = float(jumps[jumps > 0].mean() if jumps.any() else y.max() - y.min()) or abs(float(y[0])) or 1.0
+    # Events lie below the usual value where that is the largest, as one is among zeros and ones.
+    direction = torch.where((usual == y.max()) & ((y.min() < y.max()) | (y[0] == 1)), -1, 1)
+    reference = estimand.reference or 0
+    correlation = products @ treatments[reference] / (concentration * concentration[reference]).sqrt()
+    is_scored = is_rare | ((jumps == 0) | (jumps == size)).all()
+    return _Events(population, outcome, share, concentration, correlation, direction, is_scored, size)
+
+
+def _warn(outcome: str, usual: Tensor, events: int, where: str) -> None:
+    but = f"in all but {count(events, 'row')}" if events else "in every row"
     warn(
-        f"The outcome {outcome!r} is {events.usual[g]:g} {but} of group {names[g]}, so it is "
-        f"{'nearly ' * (rows > 0)}constant there. With so few events the interval is rough, and rests on "
-        "a score interval for their share."
+        f"The outcome {outcome!r} is {usual:g} {but}{where}, so it is {'nearly ' * (events > 0)}constant "
+        "there. With so few events the interval is rough, and rests on a score interval for their share."
     )
 
 
-def _reaches(
-    events: _Events, y: Tensor, member: Tensor, masses: Tensor, quantile: float
-) -> tuple[Tensor, float]:
-    """Return how far Wilson's interval reaches below and above each mean, (2, G), and an event's size."""
-    jumps = (y - events.usual[:, None]).abs()[member]
-    y = y[member.any(0)]
-    step = float(jumps[jumps > 0].mean() if jumps.any() else y.max() - y.min()) or abs(float(y[0])) or 1.0
-    pad = quantile**2 * masses.square().sum(1)
+def _wilson_changes(events: _Events, critical: float) -> Tensor:
+    """How far below and above each treatment's mean Wilson's interval ends, (2, T)."""
     share = events.share
-    centre = (share + pad / 2) / (1 + pad) - share
+    pad = critical**2 * events.concentration
+    centre = events.direction * ((share + pad / 2) / (1 + pad) - share)
     half = (pad * share * (1 - share) + pad.square() / 4).sqrt() / (1 + pad)
-    # Events lie below the usual value where that is the largest, as one is among zeros and ones.
-    centre = centre * torch.where((events.usual == y.max()) & ((y.min() < y.max()) | (y[0] == 1)), -1, 1)
-    two_valued = ((jumps == 0) | (jumps == step)).all()
-    return step * torch.stack([half - centre, half + centre]) * (events.rare | two_valued), step
+    return events.size * torch.stack([centre - half, centre + half]) * events.is_scored
 
 
-def allow_for_rare_events(
-    found: Uncertainty,
-    estimator: Estimator,
-    outcomes: tuple[str, ...],
-    masses: Tensor,
-    means: Tensor,
-    level: float,
-    *,
-    only_empty: bool = False,
-) -> Uncertainty:
-    """Warn, and stretch the intervals to hold Newcombe's, from Wilson's for each group's share of events."""
-    sample = estimator.sample
-    figures = estimator.figures
-    quantile = NormalDist().inv_cdf((1 + level) / 2)
-    masses = masses / masses.sum(2, keepdim=True)
-    members = sample.cell_members().permute(1, 2, 0) > 0
-    lower = found.lower.copy()
-    upper = found.upper.copy()
-    error = found.std_error.copy()
-    for (s, where), (k, name) in itertools.product(enumerate(sample.population_names), enumerate(outcomes)):
-        y = sample.values[:, k].detach()
-        events = _events(y, members[s], masses[s])
-        if not events.rare.any():
-            continue
-        _warn(events, name, [each + where for each in sample.names])
-        reaches, step = _reaches(events, y, members[s], masses[s], quantile)
-        slopes = figures.slopes(means).own[s, :, :, k]
-        mean = means[s, :, k]
-        moves = reaches[:, None] * slopes.abs()  # (2, C + G, G)
-        if sample.measure != "difference":
-            ends = torch.stack([mean - reaches[0], mean + reaches[1]])
-            ends = torch.maximum(ends, mean / 100).clamp(
-                max=(figures.measure.ceiling * 99 + mean.max()) / 100
-            )
-            linked = (figures.measure.link(ends) - figures.measure.link(mean)).abs()
-            moves[:, : len(sample.contrast)] = linked[:, None] * sample.contrast.abs()
-        down, up = on_host(torch.where(slopes > 0, moves, moves.flip(0)).norm(dim=2))
-        at = (s, slice(None), k)
-        middle = on_host(figures(means)[s, :, k])
-        moved = upper[at] - lower[at] <= 1e-9 * step if only_empty else True
-        lower[at] = np.where(moved, np.minimum(lower[at], middle - down), lower[at])
-        upper[at] = np.where(moved, np.maximum(upper[at], middle + up), upper[at])
-        error[at] = np.where(moved, np.maximum(error[at], (down + up) / (2 * quantile)), error[at])
-    return replace(found, lower=lower, upper=upper, std_error=error)
+@dataclass(frozen=True, eq=False)
+class RareEvents:
+    estimand: Estimand
+    means: Tensor  # (S, O, T, J)
+    cases: list[_Events]
+
+    @classmethod
+    def find(cls, sample: Sample, estimand: Estimand, masses: Tensor, means: Tensor) -> "RareEvents":
+        """Look at every outcome in every population, and warn of those with few events."""
+        if sample.dose is None:
+            masses = masses / masses.sum(2, keepdim=True)
+        outcomes = len(sample.outcome_names)
+        cases = [_find(sample, estimand, masses[s], s, k) for s, k in np.ndindex(len(masses), outcomes)]
+        return cls(estimand, estimand.treatment_means(means, outcomes), [case for case in cases if case])
+
+    def widened(self, interval: Interval, level: np.ndarray, only_empty: bool) -> Interval:
+        """`level` is (S, 1, O). With `only_empty`, an interval that has some width is left as it is."""
+        if not self.cases:
+            return interval
+        interval = Interval(*(np.array(values) for values in interval))
+        for case in self.cases:
+            place = case.population, slice(None), case.outcome
+            before = Interval(*(values[place] for values in interval))
+            after = before.widened(self._newcombe(case, level[place].item()))
+            applies = before.upper - before.lower <= 1e-9 * case.size if only_empty else True
+            for values, old, new in zip(interval, before, after, strict=True):
+                values[place] = np.where(applies, new, old)
+        return interval
+
+    def _newcombe(self, case: _Events, level: float) -> Interval:
+        estimand = self.estimand
+        critical = float(critical_value(level))
+        means = self.means[case.population, case.outcome]
+        figures = estimand.figures_of(means)
+        changes = _wilson_changes(case, critical)
+        reference = -1 if estimand.reference is None else estimand.reference
+        is_reference = torch.arange(len(means), device=means.device) == reference
+
+        def reaches(moved: Tensor) -> Tensor:
+            """How far each figure can fall and rise, (2, F), when only these treatments' means move."""
+            moves = estimand.figures_of(estimand.with_outcome_moved(means, changes * moved)) - figures
+            falls_and_rises = torch.stack([-moves, moves]).nan_to_num(_LARGEST_LOG_MOVE, _LARGEST_LOG_MOVE)
+            return falls_and_rises.amax(1).clamp(min=0)
+
+        by_others = reaches(~is_reference)
+        by_reference = reaches(is_reference)
+        correlation = torch.zeros_like(figures)
+        correlation[estimand.effect_figures] = case.correlation[estimand.compared]
+        squares = by_others.square() + by_reference.square() - 2 * correlation * by_others * by_reference
+        fall, rise = on_host(squares.clamp(min=0).sqrt())
+        estimate = on_host(figures)
+        return Interval(estimate - fall, estimate + rise, (fall + rise) / (2 * critical))

@@ -7,11 +7,13 @@ import torch
 from torch import Tensor
 
 from torchcfd.checks.arguments import as_count, as_seed
+from torchcfd.support.records import Stored, storable
 from torchcfd.support.words import choose
 
 
+@storable("simulation")
 @dataclass(frozen=True, eq=False, repr=False)
-class Simulation:
+class Simulation(Stored):
     """One sample from :func:`simulate`.
 
     Attributes

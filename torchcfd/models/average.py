@@ -1,59 +1,43 @@
-"""What the predictions for held-out rows are used for: to blend the models, and for the average effect."""
+"""The model's average effect: its held-out predictions, as an outcome model of the pipeline."""
 
 from dataclasses import replace
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor
 
 from torchcfd.checks.arguments import find_label
+from torchcfd.checks.arrays import on_host
+from torchcfd.checks.overlap import Variable
 from torchcfd.checks.rows import Observations
-from torchcfd.inference import Effect
-from torchcfd.inference.analysis import Names, Request, analyse
-from torchcfd.inference.estimators import Predictions
-from torchcfd.inference.sample import Target, make_sample
-from torchcfd.models import companion
-from torchcfd.models.doses import Dosing, own
+from torchcfd.estimands.estimand import Question
+from torchcfd.inference.pipeline import analyse, prepare
+from torchcfd.inference.reporting import make_effect
+from torchcfd.inference.request import Request
+from torchcfd.inference.tensor_checks import inspect_overlap, inspect_weights
 from torchcfd.models.inputs import Reading
-from torchcfd.models.network import Network, encoded
-from torchcfd.models.objective import means
-from torchcfd.models.training import held_out, in_chunks
 from torchcfd.nn import CFDWeights
-from torchcfd.outcomes.covariance import spread
+from torchcfd.outcomes.model import OutcomeFit, OutcomeModel, Predictions, Training
+from torchcfd.outcomes.process.covariance import spread
+from torchcfd.results.effect import Effect
+from torchcfd.samples.sample import Covariates
+from torchcfd.samples.tensors import make_sample
 from torchcfd.support.devices import has_float64
-from torchcfd.support.ranks import ALONE
 from torchcfd.support.scaling import rescale
+from torchcfd.support.warnings import noting_doubts
+
+_RIDGE = 0.1  # larger than the layer's default, since the weights need only balance the residuals
 
 
-def blend(
-    network: Network,
-    rows: Tensor,
-    group: Tensor,
-    dosing: Dosing | None,
-    y: Tensor,
-    fold: Tensor,
-    with_process: bool,
-    seed: int,
-) -> dict[str, Any]:
-    """Return the rest of a fitted model's state. `y` is scaled, and it, `group` and `fold` are on the CPU."""
-    shape = network.shape
-    state = {}
-    predictions = means(held_out(network, rows, fold), shape.binary).cpu().double()
-    if with_process and not network.tunes_encoder:
-        process, other = companion.fit(rows, group, shape.groups, dosing, y, seed)
-        other = other.cpu().clamp(0, 1) if shape.binary else other.cpu()
-        gap, left = (
-            each[fold < shape.members] for each in (own(predictions - other, group), y - own(other, group))
-        )
-        share = float((gap @ left / (gap @ gap)).nan_to_num(1.0).clamp(0, 1))
-        if process is not None and share < 1:
-            state = {"process": process, "share": share}
-            predictions = torch.lerp(other, predictions, share)
-    if shape.members == 1 or dosing is not None:
-        return state
-    if network.tunes_encoder:
-        rows = in_chunks(lambda some: encoded(network.encoders[0], some), rows, network.centre.device)
-    return state | {"rows": {"features": rows.cpu(), "group": group, "y": y, "predictions": predictions}}
+class _HeldOut(OutcomeModel):
+    name = "CounterfactualRegression"
+
+    def __init__(self, predictions: Tensor) -> None:
+        self.predictions = predictions
+
+    def fit(self, training: Training) -> OutcomeFit:
+        return OutcomeFit(Predictions.at_points(self.predictions[..., None], training.sample))
 
 
 def _to_balance(features: Tensor, predictions: Tensor, group: Tensor) -> Tensor:
@@ -70,27 +54,55 @@ def _to_balance(features: Tensor, predictions: Tensor, group: Tensor) -> Tensor:
     return torch.cat([each / each.shape[1] ** 0.5 for each in (features, unit(predictions), unit(scores))], 1)
 
 
-def effect(
-    rows: dict[str, Tensor], reading: Reading, estimand: str, focal: Any, level: float, device: torch.device
-) -> Effect:
-    device = device if has_float64(device) else torch.device("cpu")
-    labels = list(reading.labels)
-    features, group, y, predictions = (
-        rows[name].to(device) for name in ("features", "group", "y", "predictions")
-    )
-    request = Request("influence", None, level, 0)
-    request.model_name = "CounterfactualRegression"
-    method = CFDWeights(
-        estimand=estimand, focal=None if focal is None else find_label("focal", focal, labels), ridge=0.1
-    )
-    points = _to_balance(features, predictions, group)
-    y, predictions = (reading.offset + reading.unit * each for each in (y, predictions))
-    observed = Observations(points, group, y[:, None], None, None)
-    sample, _ = make_sample(observed, Target(None, None, False), method, False, 0, dict(enumerate(labels)))
-    sample = replace(sample, labels=tuple(labels))
-    columns = [f"feature {j}" for j in range(features.shape[1])] + [
-        f"the outcome predicted for {each!r}" for each in labels
+def _features(features: Tensor, reading: Reading, is_encoded: bool) -> tuple[list[Variable], list[str]]:
+    """Return the features under the user's names and in the user's units, and the covariate behind each."""
+    columns = on_host(features.double()).T
+    if is_encoded or reading.coding is None:
+        shown = "feature {}" if is_encoded else "x[:, {}]"
+        variables = [Variable(shown.format(j), column) for j, column in enumerate(columns)]
+        return variables, [f"x{j}" for j in range(len(columns))]
+    scales = reading.coding["scales"]
+    variables = [
+        # The features were kept in single precision, and rounding makes an indicator zero or one again.
+        Variable(name, unit * np.round(column + mean / unit, 5))
+        for ((_, name), (mean, unit)), column in zip(scales.items(), columns, strict=True)
     ]
-    columns += [f"the propensity for {each!r}" for each in labels[1:]]
-    given = Predictions(predictions[..., None], predictions[..., None])
-    return analyse(sample, method, None, Names(("y",), columns, None), request, ALONE, predictions=given)
+    return variables, [str(source) for source, _ in scales]
+
+
+def average_effect(
+    state: dict[str, Any], is_encoded: bool, estimand: str, focal: Any, level: float, device: torch.device
+) -> Effect:
+    """`state` is a fitted model's, whose features are an encoder's output if `is_encoded`."""
+    reading = Reading(*state["reading"])
+    labels = list(reading.labels)
+    device = device if has_float64(device) else torch.device("cpu")
+    features, group, y, predictions = (
+        state["rows"][name].to(device) for name in ("features", "group", "y", "predictions")
+    )
+    request = Request("influence", level, 0, _HeldOut(reading.offset + reading.unit * predictions))
+    focal = None if focal is None else find_label("focal", focal, labels)
+    method = CFDWeights(estimand=estimand, focal=focal, ridge=_RIDGE)
+
+    variables, sources = _features(features, reading, is_encoded)
+    descriptions = [variable.name for variable in variables]
+    descriptions += [f"the outcome predicted for {label!r}" for label in labels]
+    descriptions += [f"the propensity for {label!r}" for label in labels[1:]]
+    outcomes = reading.offset + reading.unit * y[:, None]
+    rows = Observations(_to_balance(features, predictions, group), group, outcomes, None, None)
+    sample, _ = make_sample(
+        rows,
+        method,
+        ("y",),
+        Covariates(descriptions, sources),
+        reference=0,
+        group_names=dict(enumerate(labels)),
+    )
+    sample = replace(sample, group_labels=tuple(labels))
+    with noting_doubts(state.get("doubts", ())) as doubts:
+        inspect_overlap(sample, variables)
+        plan = prepare(sample, Question(estimand), request)
+        weights = sample.solve().weights
+        analysis = analyse(plan, weights)
+        inspect_weights(sample, weights)
+    return make_effect(Effect, analysis, doubts)

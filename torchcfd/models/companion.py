@@ -7,10 +7,10 @@ from torch import Tensor
 from torch.utils._pytree import tree_map_only
 
 from torchcfd.models.doses import Dosing, strata
-from torchcfd.outcomes.basis import Basis
-from torchcfd.outcomes.covariance import Covariance, Parameters, pick, spread
-from torchcfd.outcomes.learning import Observed
-from torchcfd.outcomes.process import Process
+from torchcfd.outcomes.process.basis import Basis
+from torchcfd.outcomes.process.covariance import Covariance, Parameters, pick, spread
+from torchcfd.outcomes.process.learning import Observed
+from torchcfd.outcomes.process.posterior import Process
 from torchcfd.support.devices import near_float64
 from torchcfd.support.randomness import shuffled
 

@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from torchcfd.checks.arguments import is_number
-from torchcfd.outcomes.spline import Spline
+from torchcfd.samples.spline import Spline
 from torchcfd.support.warnings import warn
 
 _LABELS = 25

@@ -9,12 +9,15 @@ from torch import Tensor
 
 from torchcfd.checks.arrays import headers, paired
 from torchcfd.checks.findings import Findings
+from torchcfd.checks.overlap import Variable
 from torchcfd.checks.suspects import inspect_numbers
 from torchcfd.checks.tensors import as_tensor
 from torchcfd.models.doses import Dosing
+from torchcfd.models.inspection import array_variables, inspect_outcome, inspect_overlap
+from torchcfd.support.warnings import noting_doubts
 from torchcfd.support.words import listing
 from torchcfd.tables import new_rows
-from torchcfd.tables.covariates import Sample
+from torchcfd.tables.covariates import Sample, as_variables, covariate_columns
 from torchcfd.tables.groups import Groups
 from torchcfd.tables.structure import read_dose
 from torchcfd.tables.table import Table, name_list
@@ -69,38 +72,60 @@ def _groups(z: Any, rows: int, reference: Any) -> tuple[Tensor, tuple[Any, ...]]
     return torch.from_numpy(np.argsort(order)[groups.codes]), tuple(groups.labels[code] for code in order)
 
 
+class FitInputs(NamedTuple):
+    reading: Reading
+    points: Tensor
+    treatment: Tensor  # each row's code, or its `Dosing`
+    y: Tensor  # float64
+    is_binary: bool
+    doubts: tuple[str, ...]  # about the values, which hold for any effect that is estimated from them
+
+
 def read(
     x: Any, z: Any, y: Any, flat: bool, reference: Any, categorical: Any, missing: str, continuous: bool
-) -> tuple[Reading, Tensor, Tensor, Tensor, bool]:
-    """Return the record, the rows, their codes or `Dosing`, y in float64, and whether y is zeros and ones."""
+) -> FitInputs:
+    """Unless `flat`, an encoder reads an array's rows, and its columns need not mean anything."""
     x, z, y = paired(x=x, z=z, y=y)
-    coding = None
+    with noting_doubts() as doubts:
+        coding, points, variables = _covariates(x, flat, categorical, missing)
+        dosing = None
+        if continuous:
+            received = read_dose(_column(z, "z", len(points)), "z").values
+            dosing = Dosing.of(received)
+            treatment = dosing(torch.tensor(received, device="cpu"))
+            labels = dosing.labels(received, reference)
+        else:
+            treatment, labels = _groups(z, len(points), reference)
+            received = treatment.numpy()
+        column = _column(y, "y", len(points)).table.column("y", "outcome")
+        values = column.complete_numbers()
+        inspect_numbers(str(column), values, scaled=False)
+        inspect_outcome(variables, values, received)
+    if not continuous:
+        inspect_overlap(variables, received, labels)
+    is_binary = bool(np.isin(values, (0, 1)).all())
+    offset = 0.0 if is_binary else float(values.mean())
+    unit = 1.0 if is_binary else float(values.std()) or 1.0
+    reading = Reading(coding, tuple(points.shape[1:]), labels, offset, unit, dosing and tuple(dosing))
+    return FitInputs(reading, points, treatment, torch.tensor(values, device="cpu"), is_binary, tuple(doubts))
+
+
+def _covariates(
+    x: Any, flat: bool, categorical: Any, missing: str
+) -> tuple[dict[str, Any] | None, Tensor, list[Variable]]:
     if is_table(x):
-        coding, points = new_rows.learn_coding(Table(x), name_list(categorical, "categorical"), missing)
-    elif categorical is not None or missing != "raise":
+        table = Table(x)
+        declared = name_list(categorical, "categorical")
+        coding, points = new_rows.learn_coding(table, declared, missing)
+        return (
+            coding,
+            points,
+            as_variables(covariate_columns(Sample.read(table, None, ""), None, table.names, declared)),
+        )
+    if categorical is not None or missing != "raise":
         raise ValueError("categorical= and missing= need x to be a table, such as a data frame.")
-    else:
-        points = _points(x, flat).detach()
-    dosing = None
-    if continuous:
-        dose = read_dose(_column(z, "z", len(points)), "z").values
-        dosing = Dosing.of(dose)
-        group = dosing(torch.tensor(dose, device="cpu"))
-        labels = dosing.labels(dose, reference)
-    else:
-        group, labels = _groups(z, len(points), reference)
-    column = _column(y, "y", len(points)).table.column("y", "outcome")
-    values = column.complete_numbers()
-    inspect_numbers(str(column), values, scaled=False)
-    binary = bool(np.isin(values, (0, 1)).all())
-    offset, unit = (0.0, 1.0) if binary else (float(values.mean()), float(values.std()) or 1.0)
-    return (
-        Reading(coding, tuple(points.shape[1:]), labels, offset, unit, dosing and tuple(dosing)),
-        points,
-        group,
-        torch.tensor(values, device="cpu"),
-        binary,
-    )
+    points = _points(x, flat).detach()
+    return None, points, array_variables(points) if flat else []
 
 
 def rows_like(reading: Reading, x: Any) -> Tensor:

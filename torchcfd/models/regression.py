@@ -14,7 +14,9 @@ from torchcfd.checks.findings import Findings
 from torchcfd.checks.tensors import as_tensor
 from torchcfd.inference import Effect
 from torchcfd.kernels import Kernel, as_kernel
-from torchcfd.models import average, companion, inputs
+from torchcfd.models import companion, inputs
+from torchcfd.models.average import average_effect
+from torchcfd.models.blending import blend
 from torchcfd.models.doses import own, strata
 from torchcfd.models.inputs import Reading
 from torchcfd.models.network import Network, Shape, encoded, is_trainable
@@ -198,7 +200,7 @@ class CounterfactualRegression(nn.Module):
         missing: str = "raise",
     ) -> "CounterfactualRegression":
         """Build one untrained network, scaled to these rows, for a loop of your own. See `fit` and `loss`."""
-        reading, points, treatment, _, binary = inputs.read(
+        reading, points, treatment, _, binary, _ = inputs.read(
             x, z, y, self.encoder is None, reference, categorical, missing, self.continuous
         )
         self._schedule(len(points))
@@ -234,7 +236,7 @@ class CounterfactualRegression(nn.Module):
             For a table, as in `balance`.
         """
         given = inputs.read(x, z, y, self.encoder is None, reference, categorical, missing, self.continuous)
-        reading, points, group, values, binary = given
+        reading, points, group, values, binary, doubts = given
         schedule = self._schedule(len(points))
         seed = as_seed(self.seed)
         folds = self.folds if self.folds > 1 else _SINGLE_FOLDS
@@ -250,9 +252,14 @@ class CounterfactualRegression(nn.Module):
             network, objective, rows = self._start(points, reading, group, self.folds, binary)
             fold = deal(strata(group), folds)
             history = train(network, objective, schedule, rows, group, scaled.float(), fold)
-        state = {"reading": tuple(reading), "shape": tuple(network.shape), "history": history}
+        state = {
+            "reading": tuple(reading),
+            "shape": tuple(network.shape),
+            "history": history,
+            "doubts": doubts,
+        }
         with torch.no_grad():
-            state |= average.blend(network, rows, group, reading.dosing, scaled, fold, self.process, seed)
+            state |= blend(network, rows, group, reading.dosing, scaled, fold, self.process, seed)
         self.network = network
         self.objective = objective
         self._state = state
@@ -380,8 +387,8 @@ class CounterfactualRegression(nn.Module):
             raise RuntimeError(
                 "average_effect needs cross-fitted predictions: call fit, with folds of 2 or more."
             )
-        return average.effect(
-            self._state["rows"], reading, estimand, focal, level, self.network.centre.device
+        return average_effect(
+            self._state, self.encoder is not None, estimand, focal, level, self.network.centre.device
         )
 
     def plot(self, ax: Any = None) -> Any:

@@ -1,1 +1,1 @@
-"""Models of the outcome: one Gaussian process for all groups."""
+"""Models of the outcome given the covariates and the treatment: one file for each."""

@@ -8,9 +8,11 @@ from typing import Any
 
 import numpy as np
 
-from torchcfd.reports.diagnostics import cumulative, effective_size, moments
+from torchcfd.checks.weights import effective_size
+from torchcfd.reports.diagnostics import cumulative, moments
 from torchcfd.support.display import Grid, Report, data_frame
 from torchcfd.support.progress import progress
+from torchcfd.support.records import Stored, storable
 from torchcfd.support.words import choose, count, listing, nearest
 from torchcfd.tables.covariates import Feature
 from torchcfd.tables.study import Study
@@ -25,8 +27,9 @@ _HEADINGS = {
 STAGES = ("before", "after")
 
 
+@storable("balance table")
 @dataclass(frozen=True, eq=False, repr=False)
-class BalanceTable(Report):
+class BalanceTable(Stored, Report):
     """Mean differences, variance ratios and Kolmogorov–Smirnov distances, before and after weighting.
 
     ``table["ks_after"]`` is a column, as an array with one entry for each covariate or level. The columns are

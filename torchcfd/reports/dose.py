@@ -1,14 +1,16 @@
 """Balance for a dose: the table of correlations, the printed summary, the warning and the plots."""
 
 from collections.abc import Iterable
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
+from torchcfd.checks.weights import LEAST_EFFECTIVE_ROWS, effective_size, small_sample_cause
 from torchcfd.reports import plots
 from torchcfd.reports.balance_table import STAGES, BalanceTable, check_threshold, inside_rows
-from torchcfd.reports.diagnostics import effective_size, moments
-from torchcfd.support.display import Grid, new_axes, optional
+from torchcfd.reports.diagnostics import moments
+from torchcfd.support.display import Grid
 from torchcfd.support.warnings import warn
 from torchcfd.support.words import count
 from torchcfd.tables.covariates import Feature
@@ -17,17 +19,21 @@ from torchcfd.tables.study import Study
 _LARGE_CORRELATION = 0.2
 
 
-def _stages(study: Study, weights: np.ndarray) -> np.ndarray:
+def stage_masses(study: Study, weights: np.ndarray) -> np.ndarray:
+    """Before and after weighting, over the rows and then any of a target."""
     return np.stack([study.masses()[0], study.masses(weights)[0]])
 
 
 @np.errstate(divide="ignore", invalid="ignore")
-def _row(feature: Feature, dose: np.ndarray, masses: np.ndarray, whole: np.ndarray) -> dict[str, Any]:
-    """As cobalt: the weighted covariance, over the standard deviations of the `whole` before weighting."""
+def _row(feature: Feature, dose: np.ndarray, masses: np.ndarray) -> dict[str, Any]:
+    """As cobalt: the weighted covariance, over the standard deviations from before weighting.
+
+    The four `masses` are those before and after weighting, those of all rows before, and the target's.
+    """
     seen = ~np.isnan(feature.values)
     values = feature.values[seen]
     dose = dose[seen]
-    masses = np.vstack([masses, whole])[:, seen]
+    masses = masses[:, seen]
     masses = masses / masses.sum(1, keepdims=True)
     levels = 1 if feature.constant else len(np.unique(values))
     row: dict[str, Any] = {
@@ -41,9 +47,10 @@ def _row(feature: Feature, dose: np.ndarray, masses: np.ndarray, whole: np.ndarr
         means, variances = moments(values, masses)
         doses, spreads = moments(dose, masses)
         spread = np.sqrt(means[2] * (1 - means[2]) if levels == 2 else variances[2])
+        spread = spread or np.sqrt(variances[3])  # a column may vary in the target alone
         products = (masses * (values - means[:, None]) * (dose - doses[:, None])).sum(1)
         correlations = (products / (1 - np.square(masses).sum(1)))[:2] / (spread * np.sqrt(spreads[2]))
-        shifts = (means[:2] - means[2]) / spread
+        shifts = (means[:2] - means[3]) / spread
     for name, figures in (("correlation", correlations), ("difference", shifts)):
         row |= {f"{name}_{stage}": each for stage, each in zip(STAGES, figures, strict=True)}
     return row
@@ -59,16 +66,19 @@ def dose_table(
 ) -> BalanceTable:
     assert study.dose is not None
     check_threshold(threshold)
-    masses = _stages(study, weights)
+    masses = stage_masses(study, weights)
     comparison = f"the covariates against the dose {study.dose.name}"
-    inside = np.ones(len(weights), bool) if subset is None else inside_rows(study, subset)
-    comparison += f", within {count(int(inside.sum()), 'row')}" * (subset is not None)
-    rows = [_row(feature, study.dose.values, masses * inside, masses[0]) for feature in features]
+    inside = np.ones(masses.shape[1], bool) if subset is None else inside_rows(study, subset)
+    comparison += f", within {count(int(inside[: len(weights)].sum()), 'row')}" * (subset is not None)
+    dose = np.pad(study.dose.values, (0, masses.shape[1] - len(weights)))
+    distributions = np.vstack([masses * inside, masses[0], study.masses()[-1]])
+    rows = [_row(feature, dose, distributions) for feature in features]
     columns = {name: np.array([row[name] for row in rows]) for name in rows[0]}
     columns["covariate"] = columns["covariate"].astype(object)
     note = (
         "Correlations are weighted covariances with the dose, and differences are those of the weighted "
-        "means from the sample's. Both are divided by standard deviations from before weighting."
+        f"means from the {'sample' if study.target is None else 'target'}'s. Both are divided by standard "
+        "deviations from before weighting."
     )
     sizes = [
         ["", *STAGES],
@@ -82,83 +92,58 @@ def dose_table(
     return BalanceTable(comparison, note, columns, Grid(sizes), False, threshold, covariance)
 
 
-def worst_correlation(table: BalanceTable) -> tuple[str, float, float]:
-    before, after = (np.nan_to_num(np.abs(table[f"correlation_{stage}"])) for stage in STAGES)
-    return table["covariate"][after.argmax()], before[after.argmax()], after.max()
+def worst_correlation(study: Study, weights: np.ndarray) -> tuple[str, float, float]:
+    """The covariate most correlated with the dose after weighting, and its correlation before and after.
+
+    Each stratum keeps its own doses, so only the correlation inside the strata counts.
+    """
+    before = _table_within_strata(study, weights, study.masses()[0, : len(weights)])
+    after = before if study.strata is None else _table_within_strata(study, weights, weights)
+    left = np.nan_to_num(np.abs(after["correlation_after"]))
+    worst = left.argmax()
+    return after["covariate"][worst], np.nan_to_num(abs(before["correlation_before"][worst])), left[worst]
+
+
+def _table_within_strata(study: Study, weights: np.ndarray, centring: np.ndarray) -> BalanceTable:
+    """With each stratum's mean dose, under the weights `centring`, taken from its doses."""
+    assert study.dose is not None
+    if study.strata is not None:
+        codes = study.strata.codes[: len(weights)]
+        means = np.bincount(codes, centring * study.dose.values) / np.bincount(codes, centring)
+        study = replace(study, dose=replace(study.dose, values=study.dose.values - means[codes]))
+    return dose_table(study, weights, study.features)
 
 
 def warn_of_dependence(study: Study, weights: np.ndarray) -> None:
-    name, _, left = worst_correlation(dose_table(study, weights, study.features))
+    if not study.features:
+        return
+    name, _, left = worst_correlation(study, weights)
     size = float(effective_size(weights))
-    if size < 10 or left > max(_LARGE_CORRELATION, 2 / size**0.5):
+    if size < LEAST_EFFECTIVE_ROWS or left > max(_LARGE_CORRELATION, 2 / size**0.5):
         warn(
             f"After weighting, the dose still has a correlation of {left:.2f} with {name!r}, at an effective "
             f"sample size (ESS) of {size:.1f}. Some rows never get some doses, so the curve is an "
             "extrapolation for them: see balance_table(), and consider a narrower population or range of "
-            "doses."
+            "doses.",
+            cause=small_sample_cause(0) if size < LEAST_EFFECTIVE_ROWS else None,
         )
 
 
 def scatter(study: Study, weights: np.ndarray, feature: Feature, ax: Any) -> Any:
     """The dose against a covariate, with each row's area its weight, and the line before and after."""
     assert study.dose is not None
-    seen = ~np.isnan(feature.values)
+    seen = np.flatnonzero(~np.isnan(feature.values[: len(weights)]))
     ax = plots.plain_axes(ax)
-    values, dose, marks = feature.values[seen], study.dose.values[seen], []
-    if not seen.any() or feature.constant:
+    values = feature.values[seen]
+    dose = study.dose.values[seen]
+    marks = []
+    if not len(seen) or feature.constant:
         raise ValueError(f"{feature.name!r} has no values that differ, so there is nothing to plot.")
     ax.scatter(values, dose, 12 * weights[seen], color=plots.GREY, alpha=0.3, linewidths=0)
     ends = np.array([values.min(), values.max()])
-    for masses, style in zip(_stages(study, weights)[:, seen], ("--", "-"), strict=True):
+    for masses, style in zip(stage_masses(study, weights)[:, seen], ("--", "-"), strict=True):
         line = np.polynomial.Polynomial.fit(values, dose, 1, w=np.sqrt(masses))
         marks += ax.plot(ends, line(ends), style, color=plots.COLOURS[0])
     ax.set_xlabel(feature.name, parse_math=False)
     ax.set_ylabel(str(study.dose.name), parse_math=False)
     return plots.add_legend(ax, marks, list(STAGES), "best")
-
-
-def curve_plot(curve: Any, column: int, dose: np.ndarray, heaps: tuple[float, ...], ax: Any) -> Any:
-    if ax is None:
-        layout = {"sharex": True, "height_ratios": [5, 1], "figsize": (6.4, 4.6), "layout": "constrained"}
-        ax, below = optional("matplotlib.pyplot").subplots(2, **layout)[1]
-    else:
-        below = (
-            optional("mpl_toolkits.axes_grid1")
-            .make_axes_locatable(new_axes(ax))
-            .append_axes("bottom", "20%", pad=0.1, sharex=ax)
-        )
-    ax = plots.plain_axes(ax)
-    order = np.argsort(curve.doses)
-    colour = plots.COLOURS[0]
-    doses = curve.doses[order]
-    middle, *ends = (
-        np.reshape(each, (len(doses), -1))[order, column]
-        for each in (curve.estimate, *curve.band, *curve.interval)
-    )
-    apart = np.isin(doses, heaps) | (len(doses) == 1)
-    marks = [
-        ax.fill_between(
-            doses[~apart], *(each[~apart] for each in pair), color=colour, alpha=alpha, linewidth=0
-        )
-        for pair, alpha in ((ends[:2], 0.13), (ends[2:], 0.25))
-    ]
-    marks += ax.plot(doses[~apart], middle[~apart], color=colour)
-    for pair, width in ((ends[:2], 1), (ends[2:], 3)):
-        ax.vlines(doses[apart], *(each[apart] for each in pair), color=colour, alpha=0.4, linewidth=width)
-    ax.plot(doses[apart], middle[apart], "o", color=colour)
-    ax.tick_params(labelbottom=False)
-    against = "" if curve.reference is None else f", against a dose of {curve.reference:g}"
-    ax.set_ylabel(f"Mean {curve.outcomes[column]}{against}", parse_math=False)
-    shown = dose[(dose >= doses[0]) & (dose <= doses[-1])] if len(doses) > 1 else dose
-    plots.plain_axes(below).hist(
-        shown,
-        plots.bin_edges(np.unique(shown if len(shown) else dose), None, len(dose)),
-        color=plots.GREY,
-        alpha=0.6,
-    )
-    below.set_xlabel(curve.treatment, parse_math=False)
-    below.set(ylabel="Rows", yscale="log" if heaps else "linear")  # a heap would dwarf the rest
-    percent = f"{100 * curve.level:g}%"
-    return plots.add_legend(
-        ax, marks[::-1], ["estimate", f"{percent} interval", f"{percent} simultaneous band"], "best"
-    )

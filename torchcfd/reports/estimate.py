@@ -4,11 +4,12 @@ from typing import Any
 
 import numpy as np
 
-from torchcfd.inference import Effect
+from torchcfd.checks.weights import effective_size
 from torchcfd.reports.balance_table import BalanceTable
-from torchcfd.reports.diagnostics import effective_size
-from torchcfd.reports.overlap import overlap_lines
+from torchcfd.reports.overlap import has_no_gaps_to_find, overlap_lines
 from torchcfd.reports.summary import Weighted, bound_note
+from torchcfd.results.effect import Effect
+from torchcfd.results.result import doubt_lines
 from torchcfd.support.display import Grid
 from torchcfd.support.words import count, figure_format
 from torchcfd.tables.study import Study
@@ -18,22 +19,28 @@ _LITTLE = 0.02  # of the variance explained, or of a covariate's share in it
 
 
 def report(
-    effect: Any, fit: Weighted, table: BalanceTable, raw_means: np.ndarray, allowance: np.ndarray
+    effect: Any, fit: Weighted, table: BalanceTable | None, raw_means: np.ndarray, allowance: np.ndarray
 ) -> list[str | Grid]:
     """Of an `Estimate`. `table` is its fit's, standardised, and `raw_means` are (groups, outcomes)."""
-    doubts = effect.doubts
-    whole = effect.overall or effect
-    mattered = _covariates(effect.importance, effect.outcomes, np.ravel(effect.explained))
-    findings = [*effect._remarks(), _imbalance(table, allowance), mattered, *bound_note(fit)]
-    if not any(gap.serious for gap in fit.gaps):  # otherwise it is among the doubts
+    findings = [*effect._remarks(), *model_lines(effect.outcome_model)]
+    if table is not None:
+        findings.append(_imbalance(table, allowance))
+        findings.append(_covariates(effect.importance, effect.outcomes, np.ravel(effect.explained)))
+    findings += bound_note(fit)
+    # A serious gap in the overlap is among the doubts.
+    if not has_no_gaps_to_find(fit.study) and not any(gap.serious for gap in fit.gaps):
         findings += overlap_lines(fit.study, fit.gaps)
-    ending = ["Doubts:" if doubts else "Doubts: none found in the data.", *(f"- {each}" for each in doubts)]
+    whole = effect.overall or effect
+    shows_groups = tuple(whole.means) == fit.study.groups.labels and (
+        effect.first_stage is None or effect.measure == "difference"
+    )
     return [
         _title(fit.study, effect),
         effect._grid(f"{100 * effect.level:g}% "),
-        _groups(fit, whole, raw_means),
-        "\n".join(findings),
-        "\n".join([*ending, _assumption(fit.study)]),
+        _groups(fit, whole, raw_means, is_adjusted=shows_groups),
+        *(() if shows_groups else effect._means_grid()),
+        *["\n".join(findings)] * bool(findings),
+        "\n".join([*doubt_lines(effect.doubts), _assumption(fit.study)]),
     ]
 
 
@@ -53,28 +60,30 @@ def _title(study: Study, effect: Effect) -> str:
         inside = "" if among == "everyone" else f" in {among}"
         among = f"those{inside} whose treatment {cause} changes"
         cause = taken.describe(roles.treated or 0)
+    if study.tilt is not None:
+        among = "the estimand's own population"
     among += f", by {effect.by}" if effect.by else ""
     return f"{effect._subject}: the average effect of {cause} on {outcomes}, among {among}\nFrom {rows}."
 
 
-def _groups(fit: Weighted, effect: Effect, raw_means: np.ndarray) -> Grid:
+def _groups(fit: Weighted, effect: Effect, raw_means: np.ndarray, is_adjusted: bool) -> Grid:
+    """If `is_adjusted`, the effect's means are the groups', and stand beside their raw means."""
     groups = fit.study.groups
-    means = (raw_means, np.reshape(list(effect.means.values()), raw_means.shape))
     sizes = fit.study.sizes
     effective = effective_size(fit.study.masses(fit.weights)[:-1])
     rows = [["group", "rows", "effective rows"]]
     rows += [[groups.describe(g), f"{sizes[g]:,}", f"{effective[g]:,.0f}"] for g in range(len(groups))]
-    logged = effect.measure != "difference"
-    errors = np.reshape(effect._mean_errors if logged else effect.std_error, (-1, len(effect.outcomes))).min(
-        0
-    )
-    for k, (name, error) in enumerate(zip(effect.outcomes, errors, strict=True)):
-        rows[0] += [f"mean {name}", "adjusted", *("lower", "upper") * logged]
-        for g, (row, label) in enumerate(zip(rows[1:], groups.labels, strict=True)):
-            ends = [np.ravel(end)[k] for end in effect.mean_intervals[label]] if logged else []
-            row += [
-                format(each, figure_format(error, 3)) for each in (*(stage[g, k] for stage in means), *ends)
-            ]
+    is_logged = effect.measure != "difference"
+    errors = np.reshape(
+        effect._mean_errors if is_logged else effect.std_error, (-1, len(effect.outcomes))
+    ).min(0)
+    for outcome, (name, error) in enumerate(zip(effect.outcomes, errors, strict=True)):
+        rows[0] += [f"mean {name}", *["adjusted", *["lower", "upper"] * is_logged] * is_adjusted]
+        for row, label, raw in zip(rows[1:], groups.labels, raw_means[:, outcome], strict=True):
+            adjusted = [effect.means[label]] if is_adjusted else []
+            adjusted += effect.mean_intervals[label] if is_adjusted and is_logged else ()
+            figures = raw, *(np.ravel(values)[outcome] for values in adjusted)
+            row += [format(figure, figure_format(error, 3)) for figure in figures]
     return Grid(rows)
 
 
@@ -98,12 +107,22 @@ def _covariates(importance: dict[str, float], outcomes: tuple[str, ...], explain
     return f"Covariates that mattered: {shares}. Of the variance inside the groups, they predict {predicted}."
 
 
+def model_lines(name: str | None) -> list[str]:
+    if name in (None, "Gaussian process"):
+        return []
+    return [f"Outcome model: {name}, cross-fitted. A Gaussian process corrects for what it misses."]
+
+
 def _assumption(study: Study) -> str:
     if len(study.groups) == 1:
         both = "the rows with and without an outcome" if study.target is None else "the sample and the target"
-        return f"Assumed: {both} differ only through these covariates."
+        return (
+            f"Assumed: {both} differ only {'through these covariates' if study.covariates else 'by chance'}."
+        )
     name = study.groups.column.name
     text = f"Assumed: nothing but these covariates influences both {name} and the outcome"
+    if not study.covariates:
+        text = f"Assumed: {name} was assigned at random, since there are no covariates"
     if study.uptake is None:
         return text + "."
     return f"{text}, and {name} acts only through {study.uptake[0].column.name}, in one direction."

@@ -2,26 +2,24 @@
 
 import numpy as np
 
-from torchcfd.checks.overlap import Gap, Variable, describe, find_gaps, warn_of_gaps
+from torchcfd.checks.overlap import Gap, describe, find_gaps, warn_of_gaps
 from torchcfd.support.warnings import warn
-from torchcfd.tables.covariates import covariate_columns
+from torchcfd.tables.covariates import as_variables, covariate_columns
 from torchcfd.tables.study import Study
 
 _MISSING_ROWS = 5
 
 
-def variables(study: Study) -> list[Variable]:
-    columns = covariate_columns(study.sample, study.target, study.covariates, study.categorical)
-    return [
-        Variable(str(each.name), each.values, [*map(str, each.levels + each.others)], each.show)
-        for each in columns
-    ]
+def has_no_gaps_to_find(study: Study) -> bool:
+    """A dose's rows are a single group, which lacks nothing if it is its own target."""
+    is_its_own_target = study.dose is not None and study.target is None and study.observed is None
+    return is_its_own_target or not study.covariates
 
 
 def gaps_of(study: Study) -> list[Gap]:
-    if study.dose is not None:
+    if has_no_gaps_to_find(study):
         return []
-    columns = variables(study)
+    columns = as_variables(covariate_columns(study.sample, study.target, study.covariates, study.categorical))
     codes = study.groups.codes
     target = study.masses()[-1]
     if study.observed is None:

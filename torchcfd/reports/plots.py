@@ -6,8 +6,9 @@ from typing import Any
 import numpy as np
 
 from torchcfd.checks.arguments import as_count
+from torchcfd.checks.weights import effective_size
 from torchcfd.reports.balance_table import BalanceTable, check_threshold
-from torchcfd.reports.diagnostics import cumulative, effective_size
+from torchcfd.reports.diagnostics import cumulative
 from torchcfd.support.display import new_axes
 from torchcfd.support.words import choose
 from torchcfd.tables.covariates import Feature
@@ -83,7 +84,7 @@ def weights(study: Study, values: np.ndarray, ax: Any, bins: Any = 40) -> Any:
     labels = []
     for code in range(len(study.groups)):
         own = values[study.groups.codes == code]
-        colour = _colour(code)
+        colour = colour_of(code)
         counts = np.histogram(own, edges)[0]
         marks.append(
             ax.stairs(counts, edges, fill=True, facecolor=colour + "33", edgecolor=colour, linewidth=1.3)
@@ -108,10 +109,10 @@ def distribution(
     for code in range(len(study.groups)):
         name = study.groups.describe(code)
         if code == study.target_group:
-            curves.append((after[code], f"{name} (target)", _colour(code), True))
+            curves.append((after[code], f"{name} (target)", colour_of(code), True))
         else:
-            curves.append((before[code], f"{name}, before", _colour(code), False))
-            curves.append((after[code], f"{name}, after", _colour(code), True))
+            curves.append((before[code], f"{name}, before", colour_of(code), False))
+            curves.append((after[code], f"{name}, after", colour_of(code), True))
     if study.target is not None:
         curves.append((after[-1], "target", "#000000", True))
     masses = np.stack([curve[0] for curve in curves])
@@ -173,7 +174,7 @@ def _bars(ax: Any, shares: np.ndarray, levels: list[str], looks: Sequence[tuple[
     return marks
 
 
-def _colour(code: int) -> str:
+def colour_of(code: int) -> str:
     return COLOURS[code % len(COLOURS)]
 
 

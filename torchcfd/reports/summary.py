@@ -6,10 +6,10 @@ import numpy as np
 
 from torchcfd.baselines.methods import IPW, Comparison
 from torchcfd.checks.overlap import Gap
-from torchcfd.inference.effect import lost_outcomes
+from torchcfd.checks.weights import effective_size
 from torchcfd.nn.weights import CFDWeights
-from torchcfd.reports.diagnostics import effective_size
-from torchcfd.reports.overlap import overlap_lines
+from torchcfd.reports.overlap import has_no_gaps_to_find, overlap_lines
+from torchcfd.results.result import missing_outcomes
 from torchcfd.solvers import Solution
 from torchcfd.support.display import Grid
 from torchcfd.support.words import count, listing
@@ -46,7 +46,7 @@ def summary(
         "\n".join(_design(study, weights) + _covariates(study, fit.scale)),
         _groups(study, weights),
     ]
-    blocks += [] if study.dose else ["\n".join(overlap_lines(study, fit.gaps))]
+    blocks += [] if has_no_gaps_to_find(study) else ["\n".join(overlap_lines(study, fit.gaps))]
     kernel = _kernel(fit, solution, tuned=tuning is not None)
     if imbalance is None:
         blocks.append(
@@ -69,7 +69,7 @@ def _title(study: Study, method: Any) -> str:
     name = method.title if isinstance(method, Comparison) else "CFD"
     if isinstance(method, IPW):
         name += " (Hájek)" if method.normalized else " (Horvitz-Thompson)"
-    aim = "LATE" if study.uptake is not None else study.estimand.upper()
+    aim = "LATE" if study.uptake is not None else (study.option or study.estimand).upper()
     purpose = f"for the {aim}" if study.target is None else "toward a target sample"
     if study.target is None and len(study.groups) == 1:
         purpose = f"for the dose {study.dose.name}" if study.dose else "toward all rows"
@@ -85,11 +85,18 @@ def _design(study: Study, weights: np.ndarray) -> list[str]:
             "The rows are weighted until the dose is independent of the covariates, and both keep their "
             "distributions."
         ]
+        if study.target is not None:
+            lines = [
+                "The rows are weighted until the dose is independent of the covariates, and those have the "
+                f"distribution of the target's {count(len(study.target), 'row')}."
+            ]
     elif len(groups) == 1 and study.target is None:
         lines = []
     elif study.target is not None:
         who = "The sample" if len(groups) == 1 else f"Each group of {column}"
         lines = [f"{who} is weighted toward the target's {count(len(study.target), 'row')}."]
+    elif study.tilt is not None:
+        lines = [f"Each group of {column} is weighted toward the estimand's own population."]
     elif focal is None:
         lines = [f"Each group of {column} is weighted toward the whole sample."]
     else:
@@ -107,7 +114,7 @@ def _design(study: Study, weights: np.ndarray) -> list[str]:
         strata = f"{len(study.strata.labels):,} strata of {study.strata.name}"
         lines.append(f"Balanced inside each of the {strata}, which keep their shares of the target.")
     if study.observed is not None:
-        lines.append(lost_outcomes(int((~study.observed).sum()), len(study.observed)))
+        lines.append(missing_outcomes(int((~study.observed).sum()), len(study.observed)))
     if study.sample.weights is not None:
         zeros = study.sample.table.rows - len(study.sample)
         aside = f" They are zero in {count(zeros, 'row')}, not counted below." if zeros else ""
@@ -124,6 +131,8 @@ def _treated(groups: Groups, roles: Roles) -> list[str]:
 
 
 def _covariates(study: Study, scale: str | None) -> list[str]:
+    if not study.features:
+        return ["Covariates: none."]
     used = sum(not feature.constant for feature in study.features)
     lines = [f"Covariates: {listing(study.covariates, 20, str)}; {count(used, 'column')}, {_SCALED[scale]}."]
     constant = [f.source for f in study.features if f.constant and not f.is_flag]

@@ -4,9 +4,12 @@ from dataclasses import dataclass
 
 from torch import Tensor
 
+from torchcfd.support.records import Stored, storable
 
+
+@storable("solution")
 @dataclass(frozen=True, repr=False, eq=False)
-class Solution:
+class Solution(Stored):
     """The weights of a batch of problems, and how the solver ended on each.
 
     Attributes

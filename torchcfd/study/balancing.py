@@ -11,15 +11,17 @@ from torch import Tensor
 
 from torchcfd.baselines.methods import COMPARISONS
 from torchcfd.checks.arguments import as_seed
+from torchcfd.estimands.choice import read_option, target_rows
 from torchcfd.kernels import Kernel
 from torchcfd.nn import CFDWeights
-from torchcfd.study.dose_fit import DoseFit
 from torchcfd.study.fit import BalanceFit
+from torchcfd.study.samples import with_population
 from torchcfd.study.weighting import Weighting
 from torchcfd.support.devices import study_device
 from torchcfd.support.scaling import SCALES
+from torchcfd.support.warnings import noting_doubts
 from torchcfd.support.words import choose
-from torchcfd.tables.study import Study, read_study, refuse_for_dose
+from torchcfd.tables.study import Study, read_study
 from torchcfd.tuning import Tuning, tune
 from torchcfd.tuning.inputs import PROCESS, default_kernels
 
@@ -124,8 +126,8 @@ def balance(
     device : torch.device or str
         Where to solve. A Mac's GPU has no float64, so the CPU stands in for it.
     continuous : bool
-        The treatment is a dose, and the weights make it independent of the covariates. See
-        `BalanceFit.dose_response`.
+        The treatment is a dose, and the weights make it independent of the covariates, inside each stratum if
+        there are any. See `BalanceFit.dose_response`.
     moments : int, optional
         Match each covariate's mean exactly; with 2, the mean of its square too, and so on. For a dose, remove
         their correlations with it. If no weights can, a ValueError names the columns.
@@ -171,42 +173,56 @@ def balance(
     options |= {"solver": solver, "rank": rank, "tune_on": tune_on}
     options |= {"continuous": continuous, "moments": moments, "moment_tolerance": moment_tolerance}
     _refuse_unused(method, options, normalized, tune_objective != "likelihood" or tune_kernels is not None)
-    refuse_for_dose({"tune_on": tune_on} if continuous else {})
+    estimand = read_option(estimand)
     device = study_device(device)
-    study = read_study(
-        data,
-        treatment,
-        covariates,
-        instrument,
-        estimand=estimand,
-        focal=focal,
-        missing=missing,
-        categorical=categorical,
-        sample_weight=sample_weight,
-        target=target,
-        target_weight=target_weight,
-        continuous=continuous,
-        by=by,
-        observed=observed,
-        is_survey=observed is not None,
-    )
+    with noting_doubts() as doubts:
+        study = read_study(
+            data,
+            treatment,
+            covariates,
+            instrument,
+            estimand=target_rows(estimand),
+            option=estimand,
+            focal=focal,
+            missing=missing,
+            categorical=categorical,
+            sample_weight=sample_weight,
+            target=target,
+            target_weight=target_weight,
+            continuous=continuous,
+            by=by,
+            observed=observed,
+            is_survey=observed is not None,
+        )
 
-    shared: dict[str, Any] = {"estimand": study.estimand, "focal": study.target_group}
-    shared |= {name: value for name, value in (("tol", tol), ("max_iter", max_iter)) if value is not None}
-    own = {name: options[name] for name in _CFD_ONLY if options[name] is not None}
-    layer = CFDWeights(copy.deepcopy(kernel), backend=backend, **own, **shared).to(device)
-    chosen = layer if method == "cfd" else COMPARISONS[method](normalized=bool(normalized), **shared)
-    # A kernel module may hold one bandwidth for each column, so there constant columns keep their places.
-    weighting = Weighting.of(study, chosen, layer, scale, not isinstance(kernel, str), device)
-    tuning = None
-    if tune_on is not None:
-        settings = {"objective": tune_objective, "kernels": tune_kernels, "learn_ridge": ridge is None}
-        tuning = _tuned(study, weighting, tune_on, seed=seed, **settings)
-        weighting = replace(weighting, method=tuning.method, layer=tuning.method)
-    return (DoseFit if continuous else BalanceFit)._solved(study, weighting.arranged(study), tuning, seed)
+        shared: dict[str, Any] = {"estimand": study.estimand, "focal": study.target_group}
+        shared |= {name: value for name, value in (("tol", tol), ("max_iter", max_iter)) if value is not None}
+        own = {name: options[name] for name in _CFD_ONLY if options[name] is not None}
+        layer = CFDWeights(copy.deepcopy(kernel), backend=backend, **own, **shared).to(device)
+        chosen = layer if method == "cfd" else COMPARISONS[method](normalized=bool(normalized), **shared)
+        # A kernel module may hold one bandwidth for each column, so there constant columns keep their places.
+        weighting = Weighting.of(study, chosen, layer, scale, not isinstance(kernel, str), device)
+        tuning = None
+        if tune_on is not None:
+            settings = {"objective": tune_objective, "kernels": tune_kernels, "learn_ridge": ridge is None}
+            tuning = _tuned(study, weighting, tune_on, seed=seed, **settings)
+            weighting = replace(weighting, method=tuning.method, layer=tuning.method)
+    study = with_population(study, weighting)
+    return BalanceFit._solved(study, weighting.arranged(study), tuning, seed, doubts)
 
 
 def _refuse_unused(method: str, options: dict[str, Any], normalized: bool, tuning_options: bool) -> None:
+    if options["continuous"] and method != "cfd":
+        raise ValueError(
+            f"method={method!r} models each row's chance of falling in a group, and a dose has no groups. "
+            "continuous=True applies only to method='cfd'."
+        )
+    if options["continuous"] and options["tune_on"] is not None:
+        raise ValueError(
+            "tune_on= is not available with continuous=True. Tuning scores a kernel by how well it predicts "
+            "the outcome inside each group, and with a dose it would learn what predicts the dose instead. "
+            "estimate(..., continuous=True) learns the scales beside the dose, and its fit holds the weights."
+        )
     if not normalized and method != "ipw":
         raise ValueError(f"normalized=False applies only to method='ipw', got method={method!r}.")
     if tuning_options and options["tune_on"] is None:

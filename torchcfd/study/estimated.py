@@ -1,95 +1,32 @@
 """The result of `estimate`."""
 
-from dataclasses import dataclass
+import functools
+from collections.abc import Iterable
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
-from torch import Tensor
 
 from torchcfd.checks.arguments import check_level
 from torchcfd.checks.arrays import on_host
-from torchcfd.inference import Effect, drawing
-from torchcfd.inference.corrected import OutcomeProcesses, row_effects
+from torchcfd.estimands.estimand import Estimand
+from torchcfd.inference.pipeline import Analysis
+from torchcfd.inference.reporting import make_effect
+from torchcfd.outcomes.model import NewRows, Predictor
 from torchcfd.reports.estimate import report
+from torchcfd.results import drawing
+from torchcfd.results.effect import Effect
+from torchcfd.results.individual import IndividualEffects, conditional_effects
+from torchcfd.results.result import squeezed
+from torchcfd.samples.masses import group_masses, sampling_weights
 from torchcfd.study.fit import BalanceFit
-from torchcfd.support.display import Grid, Report, data_frame
-from torchcfd.support.words import count
-from torchcfd.tables.new_rows import encode_like
+from torchcfd.support.display import Grid, Report
+from torchcfd.support.distributions import critical_value
+from torchcfd.support.records import storable
+from torchcfd.tables.new_rows import encode_like, named_like
 
 
-@dataclass(frozen=True, eq=False)
-class OutcomeFit:
-    """What predictions and the report need. No factorisation is kept, so its size is linear in the rows."""
-
-    models: OutcomeProcesses
-    duals: Tensor  # (n, K)
-    exact: bool
-    contrast: Tensor  # (C, G)
-    bounds: tuple[np.ndarray, np.ndarray]  # of each outcome's effects
-    raw_means: np.ndarray  # (G, outcomes)
-    allowance: np.ndarray  # (C, outcomes): the share of the variance that stands for bias
-
-
-@dataclass(frozen=True, eq=False, repr=False)
-class IndividualEffects(Report):
-    """The effect at each row's covariates, from `Estimate.individual`.
-
-    The arrays are (rows,), with a further dimension each for several contrasts and for several outcomes.
-
-    Attributes
-    ----------
-    estimate, std_error : ndarray
-    interval : tuple of ndarray
-        The lower and the upper ends. They are for the mean effect among rows with these covariates, and hold
-        one at a time, not jointly.
-    outcomes, contrasts : tuple of str
-    level : float
-
-    Examples
-    --------
-    >>> from torchcfd.study import estimate
-    >>> dose, treated = np.linspace(0, 1, 60), np.arange(60) % 2
-    >>> effect = estimate({"dose": dose, "t": treated, "y": 4 * dose * treated}, "t", "y", "dose")
-    >>> effect.individual({"dose": [0.25, 0.75]}).estimate.round(1)
-    array([1., 3.])
-    """
-
-    estimate: np.ndarray
-    interval: tuple[np.ndarray, np.ndarray]
-    std_error: np.ndarray
-    outcomes: tuple[str, ...]
-    contrasts: tuple[str, ...]
-    level: float
-
-    def to_dict(self) -> dict[str, list]:
-        """Return a dict of columns, with a line for each row (by its position), contrast and outcome."""
-        row, contrast, outcome = np.indices((len(self.estimate), len(self.contrasts), len(self.outcomes)))
-        columns = {
-            "row": row,
-            "outcome": np.array(self.outcomes)[outcome],
-            "contrast": np.array(self.contrasts)[contrast],
-            "estimate": self.estimate,
-            "std_error": self.std_error,
-            "lower": self.interval[0],
-            "upper": self.interval[1],
-        }
-        return {name: np.ravel(column).tolist() for name, column in columns.items()}
-
-    def to_frame(self, library: str = "pandas", *, escape: str | None = None) -> Any:
-        """Return the table of :meth:`to_dict` as a data frame, with the options of `Effect.to_frame`."""
-        return data_frame(self.to_dict(), library, escape)
-
-    def _blocks(self) -> list[str | Grid]:
-        shape = len(self.estimate), len(self.contrasts), len(self.outcomes)
-        quantiles = np.nanquantile(self.estimate.reshape(shape), [0.05, 0.5, 0.95], axis=0)
-        errors = np.nanmedian(self.std_error.reshape(shape), axis=0)
-        rows = [["outcome", "contrast", "5%", "median", "95%", "median std error"]]
-        for c, k in np.ndindex(shape[1:]):
-            figures = (*quantiles[:, c, k], errors[c, k])
-            rows.append([self.outcomes[k], self.contrasts[c], *(f"{each:,.4g}" for each in figures)])
-        return [f"Individual effects of {count(shape[0], 'row')}", Grid(rows, left=2)]
-
-
+@storable("estimate")
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
 class Estimate(Effect):
     """An `Effect` from `estimate`, with what lies behind it. Print it for a short report.
@@ -101,13 +38,12 @@ class Estimate(Effect):
         plus a correction, so `fit.effect` does not repeat it.
     means : dict
         For each group's label, the outcome's mean if the whole target were in that group. The effects
-        compare them; with an instrument, divided by the first stage.
+        compare them; with an instrument, divided by the first stage. For a ratio with an instrument, they are
+        the compliers' means under each label of the treatment.
     importance : dict of str to float
         Each covariate's share in predicting the outcome, the largest first. It is no measure of confounding.
     explained : float or ndarray
         The share of each outcome's variance inside the groups that is predicted, leaving each row out.
-    doubts : tuple of str
-        The warnings that the call gave.
 
     Examples
     --------
@@ -120,19 +56,22 @@ class Estimate(Effect):
     """
 
     fit: BalanceFit
-    means: dict[Any, Any]
     importance: dict[str, float]
     explained: Any
-    doubts: tuple[str, ...]
-    _outcomes: OutcomeFit
+    _estimand: Estimand
+    _predictor: Predictor | None
+    _individual_range: tuple[np.ndarray, np.ndarray]  # of each outcome's differences
+    _raw_means: np.ndarray  # (groups, outcomes), under the sampling weights alone
+    _allowance: np.ndarray  # (contrasts, outcomes): the share of the variance that stands for bias
+
     _gap = Report._gap
 
     def individual(self, rows: Any = None, *, level: float | None = None) -> IndividualEffects:
-        """Return the effect at each row's covariates, from the Gaussian process, with an interval.
+        """Return the conditional average treatment effect (CATE) at each row's covariates, with an interval.
 
-        With an instrument it is the effect on the compliers there, and the interval is infinite where the
-        instrument may move nobody. With a single group it is the outcome's mean. It is a difference, whatever
-        the `measure`.
+        It comes from the outcome model alone. With an instrument it is the effect on the compliers there, and
+        the interval is infinite where the instrument may move nobody. With a single group it is the outcome's
+        mean. It is a difference, whatever the `measure`.
 
         Parameters
         ----------
@@ -148,14 +87,14 @@ class Estimate(Effect):
         """
         level = self.level if level is None else level
         check_level(level)
+        if self._predictor is None:
+            raise ValueError(f"The outcome model {self.outcome_model} makes no predictions for single rows.")
         study = self.fit._study
-        weighting = self.fit._weighting
-        fitted = self._outcomes
-        x = weighting.x if rows is None else encode_like(study, rows, weighting.scale).to(weighting.x.device)
-        found = row_effects(fitted.models, fitted.duals, fitted.exact, fitted.contrast, x, level)
-        centre, error, margin = (on_host(each) for each in found)
-        centre = centre.clip(*fitted.bounds)
-        ends = [np.where(np.isinf(margin), side * margin, centre + side * margin) for side in (-1, 1)]
+        posterior = self._predictor.predict(self._new_rows(rows))
+        estimate, std_error = conditional_effects(self._estimand, posterior, len(self.outcomes), level)
+        estimate = estimate.clip(*self._individual_range)
+        margin = critical_value(level) * std_error
+        ends = [np.where(np.isinf(margin), side * margin, estimate + side * margin) for side in (-1, 1)]
 
         def shaped(values: np.ndarray) -> np.ndarray:
             if rows is None:
@@ -164,9 +103,20 @@ class Estimate(Effect):
                 values = everyone
             return values.reshape(len(values), *np.shape((self.overall or self).estimate))
 
-        lower, upper = (shaped(end.clip(*fitted.bounds)) for end in ends)
-        figures = shaped(centre), (lower, upper), shaped(error)
-        return IndividualEffects(*figures, self.outcomes, self.contrasts, float(level))
+        lower, upper = (shaped(end.clip(*self._individual_range)) for end in ends)
+        return IndividualEffects(
+            shaped(estimate), (lower, upper), shaped(std_error), self.outcomes, self.contrasts, float(level)
+        )
+
+    def _new_rows(self, rows: Any) -> NewRows:
+        study = self.fit._study
+        x = self.fit._weighting.x
+        if rows is None:
+            return NewRows(
+                x, lambda: {name: values[: len(x)] for name, values in study.named_covariates().items()}
+            )
+        encoded = encode_like(study, rows, self.fit._weighting.scale).to(x.device)
+        return NewRows(encoded, functools.partial(named_like, study, rows))
 
     def plot(self, ax: Any = None, *, outcome: str | None = None, contrast: str | None = None) -> Any:
         """Plot the effects on one `outcome`, by default the first, with their intervals. Return the axes.
@@ -176,5 +126,35 @@ class Estimate(Effect):
         return drawing.forest(self, self.outcomes[self._place(outcome, contrast)[1]], contrast, ax)
 
     def _blocks(self) -> list[str | Grid]:
-        table = self.fit.balance_table(binary="standardize")
-        return report(self, self.fit._weighted, table, self._outcomes.raw_means, self._outcomes.allowance)
+        table = self.fit.balance_table(binary="standardize") if self.fit._study.features else None
+        return report(self, self.fit._weighted, table, self._raw_means, self._allowance)
+
+
+def make_estimate(
+    analysis: Analysis, fit: BalanceFit, importance: dict[str, float], doubts: Iterable[str]
+) -> Estimate:
+    plan = analysis.plan
+    sample = plan.sample
+    assert analysis.fit is not None and analysis.uncertainty is not None
+    raw_means = group_masses(sampling_weights(sample), sample.group, sample.groups) @ sample.outcomes
+    centred = (sample.outcomes - raw_means[sample.group])[sample.with_outcome]
+    residuals = analysis.fit.predictions.residuals(sample, plan.responses)[sample.with_outcome]
+    residuals = plan.estimand.of_outcomes(residuals, len(sample.outcome_names))
+    explained = (1 - (residuals.norm(dim=0) / centred.norm(dim=0)).square()).nan_to_num(0.0).clamp(min=0)
+    variance = analysis.uncertainty.accuracy.variance
+    allowance = (variance.allowance / variance.std_error.clip(min=1e-300)) ** 2
+    low, high = replace(plan.estimand, measure="difference").effect_range()
+    is_risk = on_host(sample.is_risk)
+    return make_effect(
+        Estimate,
+        analysis,
+        doubts,
+        fit=fit,
+        importance=importance,
+        explained=squeezed(on_host(explained)),
+        _estimand=plan.estimand,
+        _predictor=analysis.fit.predictor,
+        _individual_range=(np.where(is_risk, low, -np.inf), np.where(is_risk, high, np.inf)),
+        _raw_means=on_host(raw_means),
+        _allowance=allowance[-1, plan.estimand.effect_figures],
+    )

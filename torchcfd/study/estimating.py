@@ -6,40 +6,32 @@ from typing import Any, Literal, overload
 
 import numpy as np
 import torch
-from torch import Tensor
 
-from torchcfd.checks.arguments import as_seed, check_level
-from torchcfd.checks.arrays import on_host
-from torchcfd.inference.bias import student_interval
-from torchcfd.inference.corrected import Corrected, OutcomeProcesses
-from torchcfd.inference.curve import DoseProcesses
-from torchcfd.inference.estimators import Estimator
-from torchcfd.inference.events import allow_for_rare_events
-from torchcfd.inference.fields import Reckoning, gather_evidence, is_risk, make_effect, plain
-from torchcfd.inference.inspection import check_means, check_reliability, check_sample, warn_of_cells
-from torchcfd.inference.measures import MEASURES
-from torchcfd.inference.sample import Sample
+from torchcfd.checks.arguments import as_seed
+from torchcfd.estimands.choice import read_option, target_rows
+from torchcfd.estimands.measures import MEASURES
+from torchcfd.inference.pipeline import analyse, prepare
+from torchcfd.inference.request import Request
 from torchcfd.kernels import Rescaled
 from torchcfd.nn import CFDWeights
-from torchcfd.outcomes.balancing import balancing_ridge, balancing_scales, covariate_importance
-from torchcfd.study import dose_response
-from torchcfd.study.dose_fit import DoseFit
-from torchcfd.study.estimated import Estimate, OutcomeFit
+from torchcfd.outcomes.choice import choose_corrector
+from torchcfd.outcomes.gaussian_process import LearnedProcesses
+from torchcfd.study.dose_response import DoseResponse, make_curve
+from torchcfd.study.estimated import Estimate, make_estimate
 from torchcfd.study.fit import BalanceFit
-from torchcfd.study.weighting import Question, Weighting
+from torchcfd.study.samples import OutcomeOptions, question_for, sample_with_outcomes, with_population
+from torchcfd.study.weighting import Weighting
 from torchcfd.support.devices import study_device
 from torchcfd.support.scaling import SCALES
-from torchcfd.support.warnings import noting_doubts, warn
+from torchcfd.support.warnings import noting_doubts
 from torchcfd.support.words import choose
-from torchcfd.tables.study import Study, read_study, refuse_for_dose
-
-_FEW_DEGREES = 6
+from torchcfd.tables.study import read_study
 
 
 @overload
 def estimate(*arguments: Any, continuous: Literal[False] = False, **options: Any) -> Estimate: ...
 @overload
-def estimate(*arguments: Any, continuous: Literal[True], **options: Any) -> dose_response.DoseResponse: ...
+def estimate(*arguments: Any, continuous: Literal[True], **options: Any) -> DoseResponse: ...
 def estimate(  # type: ignore[misc]
     data: Any,
     treatment: Hashable | None = None,
@@ -69,12 +61,15 @@ def estimate(  # type: ignore[misc]
     solver: str = "auto",
     backend: str = "auto",
     device: torch.device | str = "cpu",
-) -> Estimate | dose_response.DoseResponse:
+    outcome_model: Any = "auto",
+    moments: int | None = None,
+    moment_tolerance: float = 0.0,
+) -> Estimate | DoseResponse:
     """Estimate the effect of a treatment on an outcome, with an interval. No option is needed.
 
     A Gaussian process learns which covariates predict the outcome, CFD weights balance the groups on them,
-    and the process corrects for the imbalance that is left. The interval allows for what it cannot correct.
-    No row is dropped, and the table is not changed.
+    and the process corrects for the imbalance that is left, so the estimate is doubly robust. The interval
+    allows for what it cannot correct. No row is dropped, and the table is not changed.
 
     Parameters
     ----------
@@ -85,7 +80,8 @@ def estimate(  # type: ignore[misc]
     outcome : column name, list of names, or values of shape (n,) or (n, k)
         Numbers or booleans. Several outcomes share one set of weights.
     covariates : column name or list of them
-        All that may influence both the treatment and the outcome, measured before the treatment.
+        All that may influence both the treatment and the outcome, measured before the treatment. For a
+        randomised trial it may be ``[]``, which gives the unadjusted effect.
     instrument : column name, optional
         The effect is then the LATE: that on the rows whose treatment the instrument changes.
     estimand : {"ate", "att", "atc"}
@@ -93,9 +89,10 @@ def estimate(  # type: ignore[misc]
     level : float
         The interval's nominal coverage.
     seed : int or None
-        For the mini-batches, above 400 rows. The same call gives the same answer.
+        For the mini-batches above 400 rows, and for a learner's folds. The same call gives the same answer.
     measure : {"difference", "ratio", "odds_ratio"}
-        How the groups' means are compared. The last two have their intervals made on the log scale.
+        How the groups' means are compared; with an instrument, the compliers' means; and for a dose, each
+        dose's mean with the reference's. The last two have their intervals made on the log scale.
     by : column name, list of names, or values, optional
         Balance inside each level, and give an effect for each, the overall effect and a test of their
         difference.
@@ -120,6 +117,12 @@ def estimate(  # type: ignore[misc]
         Bounds the weights, but not the correction.
     solver : str
         As for `CFDWeights`. "low_rank" approximates the process too, and takes time linear in the rows.
+    outcome_model : "auto", "process", a scikit-learn learner, or a list of these
+        "auto" is the Gaussian process. A learner is cross-fitted, and the process then models its residuals,
+        so the interval allows for what the learner misses. A list is averaged with the shares that predict
+        best out of fold.
+    moments, moment_tolerance
+        As for `balance`. They bind the weights, but not the correction.
 
     Returns
     -------
@@ -142,30 +145,27 @@ def estimate(  # type: ignore[misc]
     >>> round(effect.estimate), effect.interval[0] < 5 < effect.interval[1]
     (5, True)
     """
-    check_level(level)
     choose("scale", scale, SCALES)
-    choose("fixed_target", fixed_target, (True, False))
     choose("missing_outcome", missing_outcome, ("raise", "weight"))
     choose("measure", measure, MEASURES)
-    weighs_lost = missing_outcome == "weight"
+    if at is not None and not continuous:
+        raise ValueError("at= names doses, so it needs continuous=True.")
+    estimand = read_option(estimand)
     seed = as_seed(seed)
     device = study_device(device)
-    if continuous:
-        given = {
-            "measure": measure != "difference",
-            "missing_outcome": weighs_lost,
-            "fixed_target": fixed_target,
-        }
-        refuse_for_dose({name: is_given or None for name, is_given in given.items()})
-    elif at is not None:
-        raise ValueError("at= names doses, so it needs continuous=True.")
+    request = Request(
+        "influence", level, seed, choose_corrector(outcome_model, solver != "low_rank"), corrects=True
+    )
+    asked = OutcomeOptions(measure, reference, cluster, fixed_target, at)
+
     with noting_doubts() as doubts:
         study = read_study(
             data,
             treatment,
             covariates,
             instrument,
-            estimand=estimand,
+            estimand=target_rows(estimand),
+            option=estimand,
             focal=focal,
             missing=missing,
             categorical=categorical,
@@ -174,153 +174,37 @@ def estimate(  # type: ignore[misc]
             target_weight=target_weight,
             continuous=continuous,
             by=by,
-            is_survey=weighs_lost,
+            is_survey=missing_outcome == "weight",
+            may_be_trial=True,
         )
-        if weighs_lost:
-            lost = np.any([np.isnan(each.values) for each in study.outcome_columns(outcome, "outcome")], 0)
-            study = study.with_structure(study.strata, ~lost)
+        if missing_outcome == "weight":
+            is_missing = [np.isnan(column.values) for column in study.outcome_columns(outcome, "outcome")]
+            study = study.with_structure(study.strata, ~np.any(is_missing, 0))
         study = study.knowing_strata()
-        options: dict[str, Any] = {"max_weight": max_weight, "solver": solver, "backend": backend}
-        options |= {"estimand": study.estimand, "focal": study.target_group, "continuous": continuous}
-        untuned = CFDWeights(**options)
+        doubts_of_table = list(doubts)
+
+        settings: dict[str, Any] = {
+            "estimand": study.estimand,
+            "focal": study.target_group,
+            "continuous": continuous,
+            "max_weight": max_weight,
+            "moments": moments,
+            "moment_tolerance": moment_tolerance,
+            "solver": solver,
+            "backend": backend,
+        }
+        untuned = CFDWeights(**settings)
         weighting = Weighting.of(study, untuned, untuned, scale, False, device)
-        result = None
+        study = with_population(study, weighting)
+        sample = sample_with_outcomes(study, weighting.arranged(study), outcome, study.strata, asked)
+        plan = prepare(sample, question_for(study, asked), request)
+
+        assert isinstance(plan.model, LearnedProcesses)
+        refinement = plan.model.refinement()
+        layer = CFDWeights(Rescaled("energy", refinement.scales), ridge=refinement.ridge, **settings)
+        weighting = replace(weighting, method=layer, layer=layer).arranged(study)
+        fit = BalanceFit._solved(study, weighting, None, seed, doubts_of_table)
+        analysis = analyse(plan, weighting.tensor(fit._weights))
         if continuous:
-            doses = dose_response.choose_doses(study, at, reference)
-            names, models = dose_response.learn(study, weighting, outcome, cluster, seed)
-            fit = DoseFit._solved(study, _learned(study, weighting, models, options), None, seed)
-            result = dose_response.respond(fit, names, models, *doses, level, augmented=True)
-        question = Question(reference, fixed_target, measure, cluster, study.strata)
-        found = result or _for_groups(
-            study, weighting.arranged(study), outcome, question, options, float(level), seed
-        )
-    return replace(found, doubts=tuple(doubts))
-
-
-def _for_groups(
-    study: Study,
-    weighting: Weighting,
-    outcome: Any,
-    question: Question,
-    options: dict[str, Any],
-    level: float,
-    seed: int,
-) -> Estimate:
-    names, sample = weighting.analysis(study, outcome, question)
-    check_sample(sample, needs_spread=True)
-    warn_of_cells(sample)
-    models = OutcomeProcesses.learn(sample, weighting.layer, seed)
-    fit = BalanceFit._solved(study, _learned(study, weighting, models, options).arranged(study), None, seed)
-    return _corrected(fit, sample, names, models, level, exact=options["solver"] != "low_rank")
-
-
-def _learned(
-    study: Study, weighting: Weighting, models: OutcomeProcesses | DoseProcesses, options: dict[str, Any]
-) -> Weighting:
-    """Energy weights, with the scales and the ridge that the processes call for."""
-    before = weighting.tensor(study.masses())
-    observed = models.observed
-    points = weighting.x if weighting.target is None else torch.cat([weighting.x, weighting.target])
-    gaps = before[:-1] - before[-1]
-    if study.dose is not None:  # how the rows differ as the dose rises, and as it moves away from its middle
-        gaps = torch.stack([weighting.z, weighting.z.abs()])
-        gaps = before[0] * (gaps - gaps @ before[:1].T)
-    scales = balancing_scales(models.processes, points, gaps.T)
-    scales = (
-        scales if study.dose is None else scales * len(scales) ** 0.5
-    )  # as far apart as standardised columns
-    ridge = balancing_ridge(
-        models.processes, observed.sites, observed.groups if study.estimand == "ate" else 1
-    )
-    layer = CFDWeights(Rescaled("energy", scales), ridge=ridge, **options)
-    return replace(weighting, method=layer, layer=layer)
-
-
-def _corrected(
-    fit: BalanceFit,
-    sample: Sample,
-    names: tuple[str, ...],
-    models: OutcomeProcesses,
-    level: float,
-    exact: bool,
-) -> Estimate:
-    weights = fit._weighting.tensor(fit._weights)
-    estimator = Estimator(sample, None)
-    risks = is_risk(sample)
-    masses = estimator.all_masses(weights)
-    outcomes = slice(sample.outcomes)
-    contrasts = slice(len(sample.contrast))
-    corrected = models.correct(sample, masses, exact)
-    means = torch.where(risks, corrected.means.clamp(0, 1), corrected.means)
-    check_means(sample, names, means)
-    check_reliability(estimator, weights, means, has_interval=True)
-    verdict = corrected.judge(means, estimator.figures.slopes(means))
-    _warn_of_thin_evidence(sample, names, verdict.freedom[:, contrasts])
-    found = student_interval(estimator.figures(means), verdict, level)
-    bounds = _bounds(sample, risks)
-    found = allow_for_rare_events(found, estimator, names, masses, means, level)
-    if sample.measure == "difference":
-        found = replace(found, lower=found.lower.clip(*bounds), upper=found.upper.clip(*bounds))
-    allowance = on_host((verdict.allowance / verdict.error).nan_to_num(0.0).square()[-1, contrasts])
-    sources = fit._weighting.sources
-    columns = corrected.columns
-    own = {
-        "fit": fit,
-        "importance": covariate_importance(
-            models.processes[outcomes], models.observed, models.columns(sample), sources
-        ),
-        "explained": plain(on_host(_explained(corrected))),
-        "doubts": (),
-        "_outcomes": OutcomeFit(
-            models, columns.dual, exact, sample.contrast, bounds, on_host(_raw_means(sample)), allowance
-        ),
-    }
-    return make_effect(
-        Estimate,
-        Reckoning(estimator, means, found, verdict, has_bias=False, is_student=True),
-        gather_evidence(sample, columns.coefficients, corrected.residuals, means, sources),
-        fit._study.estimand,
-        names,
-        own,
-        inference="influence",
-        level=level,
-        outcome_model="Gaussian process",
-        seed=fit._seed,
-    )
-
-
-def _bounds(sample: Sample, risks: Tensor) -> tuple[np.ndarray, np.ndarray]:
-    own = risks[: sample.outcomes].cpu().numpy()
-    return np.where(own, 0.0 if sample.groups == 1 else -1.0, -np.inf), np.where(own, 1.0, np.inf)
-
-
-def _raw_means(sample: Sample) -> Tensor:
-    """The groups' means (G, outcomes) under the sampling weights alone."""
-    weights = (sample.cells >= 0) * (
-        torch.ones_like(sample.values[:, 0]) if sample.sample_weight is None else sample.sample_weight
-    )
-    return Estimator(sample, None).masses(weights) @ sample.values[:, : sample.outcomes]
-
-
-def _explained(corrected: Corrected) -> Tensor:
-    sample, outcomes = corrected.sample, slice(corrected.sample.outcomes)
-    centred = (sample.values[:, outcomes] - _raw_means(sample)[sample.group]) * (sample.cells >= 0)[:, None]
-    missed = (corrected.residuals[:, outcomes].norm(dim=0) / centred.norm(dim=0)).square()
-    return (1 - missed).nan_to_num(0.0).clamp(min=0)
-
-
-def _warn_of_thin_evidence(sample: Sample, outcomes: tuple[str, ...], freedom: Tensor) -> None:
-    rows, columns = sample.x.shape
-    if columns >= rows:
-        warn(
-            f"The covariates make {columns:,} columns, for only {rows:,} rows, so no weights can balance "
-            "them all. The interval holds if a few of them carry the confounding, and may be too short if "
-            "many each carry a little. Leave out those that cannot be confounders."
-        )
-    freedom, column = freedom.amin((0, 1)).min(0)
-    if freedom < _FEW_DEGREES and sample.cluster is None:
-        warn(
-            f"One or two rows carry most of the sampling error for {outcomes[int(column)]}, through a large "
-            "weight or an extreme outcome. The interval is widened for it, but is rough. Check the outcome's "
-            "largest values, and the largest weights in print(effect.fit)."
-        )
+            return make_curve(analysis, fit, doubts)
+        return make_estimate(analysis, fit, plan.model.importance(), doubts)

@@ -9,23 +9,27 @@ from typing import Any
 import numpy as np
 import torch
 
-from torchcfd.checks.arguments import as_seed, check_level
 from torchcfd.checks.arrays import on_host
 from torchcfd.checks.overlap import Gap
-from torchcfd.inference import Effect
-from torchcfd.inference.analysis import Names, Request, analyse
-from torchcfd.inference.inspection import check_sample, warn_of_single_target
+from torchcfd.checks.weights import effective_size, warn_of_single_target
+from torchcfd.inference.pipeline import Analysis, analyse, prepare
+from torchcfd.inference.reporting import make_effect
+from torchcfd.inference.request import Request
+from torchcfd.reports import dose as dose_reports
 from torchcfd.reports import plots
 from torchcfd.reports.balance_table import BalanceTable, balance_table
-from torchcfd.reports.diagnostics import effective_size, warn_of_thin_groups
+from torchcfd.reports.diagnostics import inspect_weights
 from torchcfd.reports.overlap import gaps_of, warn_of_overlap
 from torchcfd.reports.summary import Weighted, summary
+from torchcfd.results.effect import Effect
 from torchcfd.solvers import Solution
-from torchcfd.study import dose_response
-from torchcfd.study.dose_response import DoseResponse
-from torchcfd.study.weighting import Question, Weighting
+from torchcfd.study.dose_balance import dose_imbalance, refuse_group_options
+from torchcfd.study.dose_response import DoseResponse, make_curve
+from torchcfd.study.samples import OutcomeOptions, question_for, sample_to_weight, sample_with_outcomes
+from torchcfd.study.weighting import Weighting
 from torchcfd.support.display import Grid, Report
-from torchcfd.support.ranks import Ranks
+from torchcfd.support.ranks import ALONE, Ranks
+from torchcfd.support.records import Stored, storable
 from torchcfd.support.warnings import noting_doubts
 from torchcfd.support.words import choose
 from torchcfd.tables.covariates import Feature, encode, with_products
@@ -38,8 +42,9 @@ _QUICK_ROWS = 50_000
 _FURTHER_OPTIONS = ("draws", "sizes", "folds", "fixed_target", "distributed")
 
 
+@storable("balance fit")
 @dataclass(frozen=True, eq=False, repr=False)
-class BalanceFit(Report):
+class BalanceFit(Stored, Report):
     """Balancing weights for a table, with their diagnostics and effects. Print it for a summary.
 
     Attributes
@@ -48,6 +53,8 @@ class BalanceFit(Report):
         The solver's result, with the weights as a tensor of shape (n,).
     tuning : Tuning or None
         What `tune_on` learned.
+    doubts : tuple of str
+        The warnings about the table and the weights. Every effect from this fit carries them too.
 
     Examples
     --------
@@ -63,33 +70,50 @@ class BalanceFit(Report):
     _weighting: Weighting
     _weights: np.ndarray  # of the rows that count
     _seed: int | None
+    doubts: tuple[str, ...] = ()
 
     @classmethod
-    def _solved(cls, study: Study, weighting: Weighting, tuning: Any, seed: int | None) -> "BalanceFit":
-        solution = weighting.solve()
-        weights = on_host(solution.weights).copy()
+    def _solved(
+        cls, study: Study, weighting: Weighting, tuning: Any, seed: int | None, doubts: Iterable[str]
+    ) -> "BalanceFit":
+        """`doubts` are those that reading the table has raised."""
+        with noting_doubts(doubts) as all_doubts, torch.no_grad():
+            sample = sample_to_weight(study, weighting)
+            solution = sample.solve()
+            weights = on_host(solution.weights).copy()
+            gaps = gaps_of(study)
+            target_rows = len(study.target or ())
+            if sample.balancer.kernel is not None and not sample.balancer.holds_moments:
+                warn_of_single_target(target_rows)  # moments match a population's means as they are
+            if target_rows != 1:
+                warn_of_overlap(study, gaps)
+            if study.dose is not None:
+                dose_reports.warn_of_dependence(study, weights)
+            inspect_weights(study, weights)
         every_row = torch.from_numpy(study.sample.spread(weights)).to(weighting.x.device)
-        fit = cls(replace(solution, weights=every_row), tuning, study, weighting, weights, seed)
-        fit._inspect()
+        solution = replace(solution, weights=every_row)
+        fit = cls(solution, tuning, study, weighting, weights, seed, tuple(all_doubts))
+        vars(fit)["_gaps"] = gaps
         return fit
-
-    def _inspect(self) -> None:
-        target = self._weighting.target
-        if not getattr(
-            self._weighting.method, "moments", None
-        ):  # they match a population's means as they are
-            warn_of_single_target(self._weighting.method, target)
-        if target is None or len(target) > 1:
-            warn_of_overlap(self._study, self._gaps)
-        warn_of_thin_groups(self._study, self._weights)
 
     def _inside(self, by: Strata) -> "BalanceFit":
         """This fit if it is balanced inside these strata, and otherwise a new one that is."""
-        own = self._study.strata
-        if own is not None and own.holds(by):
+        strata = self._study.strata
+        if strata is not None and strata.holds(by):
             return self
-        study = self._study.with_structure(by if own is None else by.crossed(own), self._study.observed)
-        return self._solved(study, self._weighting.arranged(study), self.tuning, self._seed)
+        study = self._study.with_structure(by if strata is None else by.crossed(strata), self._study.observed)
+        return self._solved(study, self._weighting.arranged(study), self.tuning, self._seed, self.doubts)
+
+    def _analyse(
+        self, outcome: Any, by: Any, options: OutcomeOptions, request: Request, ranks: Ranks = ALONE
+    ) -> tuple["BalanceFit", Analysis]:
+        """Return the fit that is balanced inside the levels of `by`, and the analysis under its weights."""
+        with ranks.together():
+            levels = None if by is None else Strata.read(self._study.sample, self._study.target, by)
+            fit = self if levels is None else self._inside(levels)
+            sample = sample_with_outcomes(fit._study, fit._weighting, outcome, levels, options)
+        plan = prepare(sample, question_for(fit._study, options), request, ranks)
+        return fit, analyse(plan, fit._weighting.tensor(fit._weights))
 
     @cached_property
     def _gaps(self) -> list[Gap]:
@@ -128,6 +152,8 @@ class BalanceFit(Report):
 
     @cached_property
     def _imbalance(self) -> dict[str, tuple[float, float]]:
+        if self._study.dose is not None:
+            return dose_imbalance(self._study, self._weighting, self._weights)
         groups = len(self._study.groups)
         first, second = np.array(list(itertools.combinations(range(groups + 1), 2))).T
         masses = np.stack([self._study.masses(), self._study.masses(self._weights)])
@@ -160,9 +186,10 @@ class BalanceFit(Report):
             Names refer to the table as it was when it was balanced. A pandas Series is aligned by its index.
         inference : {"subsampling", "influence", "bootstrap", "paper", None}
             As for `estimate_effect`. The first two allow for the bias that CFD weights leave.
-        outcome_model : "kernel" or a scikit-learn learner, optional
-            Augment the weights with regressions of the outcome. A learner gets the encoded covariates; if it
-            picks columns by name, a data frame of the original ones.
+        outcome_model : "kernel", a scikit-learn learner, or a list of these, optional
+            Augment the weights with regressions of the outcome, which makes the estimate doubly robust. A
+            learner gets the encoded covariates; if it picks columns by name, a data frame of the original
+            ones.
         level : float
             The interval's nominal coverage.
         seed : int, optional
@@ -171,7 +198,8 @@ class BalanceFit(Report):
             The group that the others are compared with. By default the controls; among more than two groups
             the focal one, or else the first.
         measure : {"difference", "ratio", "odds_ratio"}
-            How the groups' means are compared. The last two have their intervals made on the log scale.
+            How the groups' means are compared; with an instrument, the compliers' means. The last two have
+            their intervals made on the log scale.
         cluster : column name or values, optional
             Rows that are not independent, such as pupils in a school. Draws and folds take whole clusters,
             and the influence interval is cluster-robust.
@@ -192,21 +220,14 @@ class BalanceFit(Report):
         for name in options:
             choose("A further option of effect()", name, _FURTHER_OPTIONS)
         ranks = Ranks.of(options.pop("distributed", False))
-        fixed_target = options.pop("fixed_target", False)
+        asked = OutcomeOptions(measure, reference, cluster, options.pop("fixed_target", False))
         with ranks.together():
-            seed = self._seed if seed is None else seed
-            request = Request(inference, outcome_model, level, seed, **options)
-            levels = None if by is None else Strata.read(self._study.sample, self._study.target, by)
-            fit = self if levels is None else self._inside(levels)
-            study = fit._study
-            weighting = fit._weighting
-            outcomes, sample = weighting.analysis(
-                study, outcome, Question(reference, fixed_target, measure, cluster, levels)
+            request = Request.read(
+                inference, level, self._seed if seed is None else seed, outcome_model, **options
             )
-            check_sample(sample, needs_spread=request.needs_spread)
-        weights = weighting.tensor(fit._weights)
-        names = Names(outcomes, [*map(repr, weighting.sources)], study.named_covariates, weighting.sources)
-        return analyse(sample, weighting.method, weights, names, request, ranks)
+        with noting_doubts(self.doubts) as doubts:
+            _, analysis = self._analyse(outcome, by, asked, request, ranks)
+        return make_effect(Effect, analysis, doubts)
 
     def dose_response(
         self,
@@ -216,6 +237,9 @@ class BalanceFit(Report):
         reference: float | None = None,
         level: float = 0.95,
         cluster: Any = None,
+        measure: str = "difference",
+        by: Any = None,
+        fixed_target: bool = False,
     ) -> DoseResponse:
         """Return the mean outcome at each dose, for a fit with ``continuous=True``.
 
@@ -230,8 +254,11 @@ class BalanceFit(Report):
         reference : float, optional
             A dose to compare with: the curve is then the difference from its mean.
         level : float
-        cluster : column name or values, optional
+        cluster, by, fixed_target
             As for `effect`.
+        measure : {"difference", "ratio", "odds_ratio"}
+            How each dose's mean is compared with the reference's. With no `reference`, a ratio is taken to
+            the lowest of the doses.
 
         Returns
         -------
@@ -241,13 +268,11 @@ class BalanceFit(Report):
             raise ValueError(
                 "dose_response() needs balance(..., continuous=True). For groups, call effect()."
             )
-        check_level(level)
-        with noting_doubts() as doubts:
-            doses = dose_response.choose_doses(self._study, at, reference)
-            seed = as_seed(self._seed or 0)
-            models = dose_response.learn(self._study, self._weighting, outcome, cluster, seed)
-            curve = dose_response.respond(self, *models, *doses, level, augmented=False)
-        return replace(curve, doubts=tuple(doubts))
+        request = Request("influence", level, self._seed or 0)
+        with noting_doubts(self.doubts) as doubts:
+            asked = OutcomeOptions(measure, reference, cluster, fixed_target, at)
+            fit, analysis = self._analyse(outcome, by, asked, request)
+        return make_curve(analysis, fit, doubts)
 
     def balance_table(
         self,
@@ -291,12 +316,18 @@ class BalanceFit(Report):
         given = dict.fromkeys(name_list(extra, "extra"))
         names = [name for name in given if name not in self._study.covariates]
         features = with_products(self._study.features + self._encode(names), powers, interactions)
-        return self._table(features, subset, threshold, denominator=denominator, binary=binary, pair=pair)
-
-    def _table(self, features: Any, subset: Any, threshold: Any, **options: Any) -> BalanceTable:
-        return balance_table(
-            self._study, self._weights, features, subset=subset, threshold=threshold, **options
+        if not self._study.features and not names:
+            raise ValueError("This fit has no covariates to compare. Name columns to check with extra=.")
+        options: dict[str, Any] = {"denominator": denominator, "binary": binary, "pair": pair}
+        if self._study.dose is None:
+            return balance_table(
+                self._study, self._weights, features, subset=subset, threshold=threshold, **options
+            )
+        refuse_group_options(options)
+        covariance = (
+            self._imbalance["distance covariance"] if subset is None and self._has_imbalance else None
         )
+        return dose_reports.dose_table(self._study, self._weights, features, subset, threshold, covariance)
 
     def _encode(self, names: list[Hashable]) -> list[Feature]:
         study = self._study
@@ -344,10 +375,10 @@ class BalanceFit(Report):
         if kind == "weights":
             return plots.weights(self._study, self._weights, ax, **options)
         features = [f for f in self._study.features if f.source == covariate] or self._encode([covariate])
-        return self._distribution(features, ax, kind == "ecdf", **options)
-
-    def _distribution(self, features: list[Feature], ax: Any, ecdf: bool, **options: Any) -> Any:
-        return plots.distribution(self._study, self._weights, features, ax, ecdf, **options)
+        is_factor = features[0].level is not None
+        if self._study.dose is None or kind == "ecdf" or options or (is_factor and len(features) > 2):
+            return plots.distribution(self._study, self._weights, features, ax, kind == "ecdf", **options)
+        return dose_reports.scatter(self._study, self._weights, features[-1 if is_factor else 0], ax)
 
     @property
     def _has_imbalance(self) -> bool:

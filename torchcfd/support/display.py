@@ -7,6 +7,7 @@ import unicodedata
 from dataclasses import dataclass
 from typing import Any
 
+from torchcfd.support.records import storable
 from torchcfd.support.words import choose
 
 _COMMANDS = {
@@ -25,6 +26,7 @@ _ESCAPES = {
 }
 
 
+@storable("grid")
 @dataclass(frozen=True)
 class Grid:
     """Rows of cells. The first `header` rows are headings, and the first `left` columns are words."""

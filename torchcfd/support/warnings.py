@@ -4,14 +4,25 @@ import contextlib
 import os
 import sys
 import warnings
-from collections.abc import Iterator
+from collections.abc import Hashable, Iterable, Iterator
 from contextvars import ContextVar
 from types import FrameType
+from typing import NamedTuple
 
 import torch
 
 _LIBRARIES = tuple(os.path.dirname(path) + os.sep for path in (os.path.dirname(__file__), torch.__file__))
-_NOTEBOOKS: ContextVar[tuple[list[str], ...]] = ContextVar("notebooks", default=())
+
+
+class _Call(NamedTuple):
+    """What a public call has warned of so far."""
+
+    doubts: list[str]
+    causes: set[Hashable]
+
+
+_CALLS: ContextVar[tuple[_Call, ...]] = ContextVar("calls", default=())
+_IS_IGNORING = ContextVar("is_ignoring", default=False)
 
 
 class ConvergenceWarning(UserWarning):
@@ -27,24 +38,45 @@ class FallbackWarning(UserWarning):
 
 
 @contextlib.contextmanager
-def noting_doubts() -> Iterator[list[str]]:
-    """Keep the warnings about results, which are still raised, so that a printout can repeat them."""
-    doubts: list[str] = []
-    token = _NOTEBOOKS.set((*_NOTEBOOKS.get(), doubts))
+def noting_doubts(inherited: Iterable[str] = ()) -> Iterator[list[str]]:
+    """Collect the warnings about a result, which are still raised, so that the result can repeat them.
+
+    `inherited` are the doubts of whatever the result is made from. They were raised when that was made.
+    """
+    call = _Call(list(inherited), set())
+    token = _CALLS.set((*_CALLS.get(), call))
     try:
-        yield doubts
+        yield call.doubts
     finally:
-        _NOTEBOOKS.reset(token)
+        _CALLS.reset(token)
 
 
-def warn(message: str, category: type[Warning] = BalanceWarning) -> None:
-    """Warn, pointing at the first caller outside torchcfd and torch."""
-    for doubts in _NOTEBOOKS.get():
-        if category is not FallbackWarning and message not in doubts:
-            doubts.append(message)
+@contextlib.contextmanager
+def ignoring_doubts() -> Iterator[None]:
+    """Neither raise nor collect this thread's warnings about results. The caller sums them up itself."""
+    token = _IS_IGNORING.set(True)
+    try:
+        yield
+    finally:
+        _IS_IGNORING.reset(token)
+
+
+def warn(message: str, category: type[Warning] = BalanceWarning, cause: Hashable = None) -> None:
+    """Warn, pointing at the first caller outside torchcfd and torch.
+
+    Where two guards can detect one `cause`, only the first of them to do so warns in any one call.
+    """
+    if category is not FallbackWarning:
+        calls = _CALLS.get()
+        if _IS_IGNORING.get() or (cause is not None and any(cause in call.causes for call in calls)):
+            return
+        for call in calls:
+            call.causes.add(cause)
+            if message not in call.doubts:
+                call.doubts.append(message)
     frame: FrameType | None = sys._getframe()
     level = 1
     while frame is not None and frame.f_code.co_filename.startswith(_LIBRARIES):
         frame = frame.f_back
-        level = level + 1
+        level += 1
     warnings.warn(message, category, stacklevel=level)

@@ -41,3 +41,11 @@ def choose(argument: str, value: Any, choices: Collection[Any]) -> None:
     if not isinstance(value, Hashable) or value not in choices:
         hint = nearest(value, choices)
         raise ValueError(f"{argument} must be one of {listing([*choices])}; got {value!r}. {hint}".rstrip())
+
+
+def place_of(argument: str, name: Any, names: Sequence[Any]) -> int:
+    """Where `name` stands among the `names`. None means the first."""
+    if name is None:
+        return 0
+    choose(argument, name, names)
+    return names.index(name)

@@ -14,6 +14,7 @@ import torch
 
 from torchcfd.checks.arrays import is_pandas, refuse_sparse
 from torchcfd.checks.suspects import Show, plain
+from torchcfd.support.records import storable
 from torchcfd.support.words import count, listing
 
 # What a missing value turns into when a column is converted to text.
@@ -24,6 +25,7 @@ _EPOCH = datetime.datetime(1970, 1, 1)
 _DAY = datetime.timedelta(days=1)
 
 
+@storable("column")
 @dataclass(frozen=True)
 class Column:
     """Values as float64, with NaN where they are missing.
@@ -177,6 +179,7 @@ def as_matrix(values: Any) -> np.ndarray | None:
         return None
 
 
+@storable("pandas array")
 class _Positional:
     """A pandas array or Index: typed like a Series, but with no index to align on."""
 

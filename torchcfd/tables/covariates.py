@@ -1,7 +1,7 @@
 """Covariates as a matrix: indicators for levels, and flags for missing values."""
 
 import itertools
-from collections.abc import Hashable, Iterator, Sequence
+from collections.abc import Hashable, Iterable, Iterator, Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -9,7 +9,9 @@ import torch
 from torch import Tensor
 
 from torchcfd.checks.arguments import as_count
+from torchcfd.checks.overlap import Variable
 from torchcfd.checks.suspects import inspect_numbers
+from torchcfd.support.records import storable
 from torchcfd.support.scaling import rescale
 from torchcfd.support.warnings import warn
 from torchcfd.support.words import choose, listing
@@ -18,6 +20,7 @@ from torchcfd.tables.disguises import check_categories
 from torchcfd.tables.table import Table
 
 
+@storable("feature")
 @dataclass(frozen=True)
 class Feature:
     """One numeric column over the data's rows and then the target's, with NaN where it is missing."""
@@ -39,6 +42,7 @@ class Feature:
         return np.where(absent, np.nanmedian(self.values[:rows]) if self.level is None else 0.0, self.values)
 
 
+@storable("table rows")
 @dataclass(frozen=True)
 class Sample:
     """The rows of a table that count, and their sampling weights."""
@@ -108,6 +112,14 @@ def covariate_columns(
             if other and inspect:
                 _warn_of_unmatched(column, len(sample))
             yield column
+
+
+def as_variables(columns: Iterable[Column]) -> list[Variable]:
+    """As the search for gaps in the overlap takes them."""
+    return [
+        Variable(str(column.name), column.values, [*map(str, column.levels + column.others)], column.show)
+        for column in columns
+    ]
 
 
 def encode(

@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from torchcfd.checks.suspects import Show, inspect_labels
+from torchcfd.support.records import storable
 from torchcfd.support.warnings import warn
 from torchcfd.support.words import listing, nearest
 from torchcfd.tables.columns import Column, in_days
@@ -17,6 +18,7 @@ _MOST_NUMERIC_LEVELS = 10
 _UNTREATED = ("no", "n", "false", "none", "never", "control", "placebo", "untreated", "unexposed")
 
 
+@storable("groups")
 @dataclass(frozen=True)
 class Groups:
     """The levels of a treatment or an instrument. `codes` index `labels`, over the rows that count."""
@@ -130,6 +132,7 @@ class Groups:
         return Roles(None, None, "")
 
 
+@storable("roles")
 @dataclass(frozen=True)
 class Roles:
     """Codes of the focal group and of the treated one, and why that one is treated."""

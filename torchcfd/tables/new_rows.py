@@ -29,6 +29,8 @@ def encode_like(study: Study, table: Any, scale: str | None) -> Tensor:
     """Return the table's rows as (m, d) points. What the study never saw, it cannot speak of."""
     new = Sample.read(Table(table, "rows"), None, "")
     rows = len(study.sample)
+    if not study.features:
+        return torch.zeros(len(new), 1, dtype=torch.float64, device="cpu")
     found: dict[tuple[Hashable, str], Feature] = {}
     for name in dict.fromkeys(each.source for each in study.features):
         declared = name in study.categorical or name not in study.covariates  # the others are strata
@@ -36,6 +38,12 @@ def encode_like(study: Study, table: Any, scale: str | None) -> Tensor:
             found |= {(name, each.name): each for each in _stacked(old, column, declared)}
     features = [replace(found[each.source, each.name], constant=each.constant) for each in study.varying]
     return scaled_points(features, rows, scale)[rows:]
+
+
+def named_like(study: Study, table: Any) -> dict[Hashable, np.ndarray]:
+    """The table's covariates before they are encoded, as `Study.named_covariates` gives the study's own."""
+    both = replace(study, target=Sample.read(Table(table, "rows"), None, "")).named_covariates()
+    return {name: values[len(study.sample) :] for name, values in both.items()}
 
 
 def _stacked(old: Column, new: Column, declared: bool) -> list[Feature]:

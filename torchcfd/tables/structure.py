@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 
 from torchcfd.checks.suspects import inspect_numbers
+from torchcfd.support.records import storable
 from torchcfd.support.words import listing
 from torchcfd.tables.columns import Column
 from torchcfd.tables.covariates import Sample, stack
@@ -43,6 +44,7 @@ def read_observed(sample: Sample, observed: Any) -> np.ndarray:
     return np.array(values.levels, bool)[values.values.astype(int)]
 
 
+@storable("strata")
 @dataclass(frozen=True)
 class Strata:
     """The combinations of some columns' levels that occur, in sorted order."""

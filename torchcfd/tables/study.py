@@ -6,9 +6,10 @@ from typing import Any
 
 import numpy as np
 
-from torchcfd.checks.arguments import ESTIMANDS, check_target
+from torchcfd.checks.arguments import check_target
 from torchcfd.checks.arrays import is_pandas, paired
 from torchcfd.checks.suspects import inspect_numbers
+from torchcfd.support.records import storable
 from torchcfd.support.warnings import warn
 from torchcfd.support.words import choose, listing
 from torchcfd.tables.columns import Column
@@ -17,9 +18,12 @@ from torchcfd.tables.groups import Groups, Roles
 from torchcfd.tables.structure import Strata, check_cells, read_dose, read_observed
 from torchcfd.tables.table import Table, is_name, name_list
 
-_LOST = " Or weight the others to stand for them: missing_outcome='weight' in estimate, observed= in balance."
+_WEIGHT_INSTEAD = (
+    " Or weight the others to stand for them: missing_outcome='weight' in estimate, observed= in balance."
+)
 
 
+@storable("study")
 @dataclass(frozen=True)
 class Study:
     """`groups` are the ones to balance. With an instrument they are its, and `uptake` is the treatment.
@@ -39,6 +43,8 @@ class Study:
     dose: Column | None = None
     strata: Strata | None = None
     observed: np.ndarray | None = None
+    option: str | None = None  # the value of `estimand=`, which a fit from an earlier release lacks
+    tilt: np.ndarray | None = None  # a factor on each target row's mass, if the estimand has one
 
     @property
     def target_group(self) -> int | None:
@@ -59,8 +65,10 @@ class Study:
 
     @property
     def varying(self) -> list[Feature]:
-        """The features that are not constant; the first one, if all are."""
-        return [feature for feature in self.features if not feature.constant] or self.features[:1]
+        """The features that are not constant. If there is none, a constant stands in, for kernels to use."""
+        varying = [feature for feature in self.features if not feature.constant] or self.features[:1]
+        points = len(self.sample) + len(self.target or ())
+        return varying or [Feature("a constant", None, np.zeros(points), constant=True)]
 
     def masses(self, weights: np.ndarray | None = None) -> np.ndarray:
         """Return each group's distribution and then the target's, (groups + 1, rows + target rows).
@@ -78,6 +86,8 @@ class Study:
             masses[-1] = sampling
         else:
             masses[-1] = sampling * (self.groups.codes == self.target_group)
+        if self.tilt is not None:
+            masses[-1, -len(self.tilt) :] *= self.tilt
         return masses / masses.sum(1, keepdims=True)
 
     def named_covariates(self) -> dict[Hashable, np.ndarray]:
@@ -90,10 +100,9 @@ class Study:
                 found[column.name] = lookup[np.nan_to_num(column.values, nan=-1).astype(int)]
         return found
 
-    def took_treatment(self) -> np.ndarray | None:
+    def took_treatment(self) -> np.ndarray:
         """Return one for the rows that were treated, where there is an instrument."""
-        if self.uptake is None:
-            return None
+        assert self.uptake is not None
         groups, roles = self.uptake
         if roles.treated is None:
             raise groups.needs_focal("The sign of the effect", "the treated level")
@@ -168,7 +177,7 @@ class Study:
         columns = self.outcome_columns(outcome, role)
         seen = slice(None) if self.observed is None else self.observed
         values = np.zeros((len(self.sample), len(columns)))
-        remedy = _LOST * (role == "outcome" and self.dose is None)
+        remedy = _WEIGHT_INSTEAD * (role == "outcome")
         values[seen] = np.stack([column.take(seen).complete_numbers(remedy) for column in columns], 1)
         for column, numbers in zip(columns, values[seen].T, strict=True):
             inspect_numbers(str(column), numbers, scaled=False)
@@ -194,6 +203,7 @@ def read_study(
     instrument: Any,
     *,
     estimand: str,
+    option: str,
     focal: Any,
     missing: str,
     categorical: Any,
@@ -204,15 +214,16 @@ def read_study(
     by: Any = None,
     observed: Any = None,
     is_survey: bool = False,
+    may_be_trial: bool = False,
 ) -> Study:
-    """In a survey, lost outcomes can stand in for a treatment or a target."""
-    estimand = estimand.lower() if isinstance(estimand, str) else estimand
-    choose("estimand", estimand, ESTIMANDS)
+    """`option` is the user's word for the estimand, and `estimand` says whose rows are its target.
+
+    In a survey, missing outcomes can stand in for a treatment or a target. A trial may have no covariates.
+    """
     choose("missing", missing, ("raise", "indicator"))
     choose("continuous", continuous, (True, False))
     if continuous:
-        given = {"instrument": instrument, "focal": focal, "target": target, "by": by, "observed": observed}
-        refuse_for_dose(given | {"estimand": None if estimand == "ate" else estimand})
+        _refuse_for_dose(instrument, focal, estimand)
     table = Table(data)
     roles_by_name = {"treatment": treatment, "instrument": instrument}
     named = {role: name for role, name in roles_by_name.items() if name is not None}
@@ -222,7 +233,7 @@ def read_study(
         raise ValueError("Name the treatment column with treatment=, or weight all rows toward a target=.")
     if instrument is not None and instrument == treatment:
         raise ValueError(f"{treatment!r} is both the treatment and the instrument. Leave instrument= out.")
-    names = _covariate_names(table, covariates, named)
+    names = _covariate_names(table, covariates, named, may_be_trial)
     declared = name_list(categorical, "categorical")
     for name in declared:
         table.check_name(name, "categorical column")
@@ -246,25 +257,38 @@ def read_study(
     roles = groups.roles(estimand, focal)
     features = encode(sample, toward, names, declared, missing)
     dose = read_dose(sample, treatment) if continuous else None
-    study = Study(sample, toward, estimand, groups, roles, uptake, names, declared, features, dose)
+    study = Study(
+        sample, toward, estimand, groups, roles, uptake, names, declared, features, dose, option=option
+    )
     strata = None if by is None else Strata.read(sample, toward, by)
     return study.with_structure(strata, None if observed is None else read_observed(sample, observed))
 
 
-def refuse_for_dose(options: dict[str, Any]) -> None:
-    for name in (name for name, value in options.items() if value is not None):
+def _refuse_for_dose(instrument: Any, focal: Any, estimand: str) -> None:
+    if instrument is not None:
         raise ValueError(
-            f"{name}= is not available with continuous=True. Leave it out, or cut the dose into groups."
+            "instrument= is not available with continuous=True. An instrument's groups identify one average "
+            "response for each pair of them, and not the mean outcome at every dose. Leave it out, or cut "
+            "the dose into treated and untreated."
+        )
+    if focal is not None or estimand != "ate":
+        raise ValueError(
+            f"{'focal' if estimand == 'ate' else 'estimand'}= is not available with continuous=True. A dose "
+            "has no treated group and no controls whose rows could be the target. To get the curve among "
+            "some of the rows, pass those as target=."
         )
 
 
-def _covariate_names(table: Table, covariates: Any, named: dict[str, Hashable]) -> list[Hashable]:
+def _covariate_names(
+    table: Table, covariates: Any, named: dict[str, Hashable], may_be_trial: bool
+) -> list[Hashable]:
     one_tuple = isinstance(covariates, tuple) and covariates in table.names
     names = [covariates] if one_tuple else name_list(covariates, "covariates")
-    if not names:
+    if not names and (covariates is None or not may_be_trial):
         raise ValueError(
             f"covariates must name at least one column, got {covariates!r}. List the columns to balance, "
-            f"and no outcome, from {listing(table.names)}."
+            f"and no outcome, from {listing(table.names)}. A randomised trial needs no balancing: for its "
+            "unadjusted effect, call estimate with covariates=[]."
         )
     for role, name in named.items():
         if name in names:

@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from torchcfd.checks.arrays import by_index, column_order, is_pandas, refuse_sparse
+from torchcfd.support.records import storable
 from torchcfd.support.words import listing, nearest
 from torchcfd.tables.columns import Column, as_array, as_matrix, read_column
 
@@ -37,6 +38,7 @@ def name_list(names: Any, argument: str) -> list[Hashable]:
     return [name.item() if isinstance(name, np.generic) else name for name in listed]
 
 
+@storable("table")
 class Table:
     """A snapshot of a pandas, polars or Arrow table, a dict of arrays, or a structured array.
 

@@ -12,7 +12,7 @@ from torchcfd.checks.suspects import inspect_covariates
 from torchcfd.checks.tensors import as_tensor, working_dtype
 from torchcfd.kernels import Kernel, Rescaled
 from torchcfd.nn import CFDWeights
-from torchcfd.outcomes.regression import Scored, unexplained_share
+from torchcfd.outcomes.process.regression import Scored, unexplained_share
 from torchcfd.support.devices import near_float64
 from torchcfd.support.randomness import seeded
 from torchcfd.tuning.groups import read_groups

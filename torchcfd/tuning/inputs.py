@@ -11,7 +11,7 @@ from torchcfd.checks.arguments import as_count, check_range, check_whole_sample,
 from torchcfd.checks.rows import Observations
 from torchcfd.kernels import Energy, Kernel, as_kernel
 from torchcfd.nn import CFDWeights
-from torchcfd.outcomes.learning import Observed, thinned
+from torchcfd.outcomes.process.learning import Observed, thinned
 from torchcfd.support.randomness import shuffled
 from torchcfd.support.words import choose
 from torchcfd.tuning.groups import LEAST_ROWS

@@ -11,7 +11,7 @@ import torch
 from torch import Tensor, nn
 
 from torchcfd.kernels import Kernel
-from torchcfd.outcomes.regression import normalized_gram, restricted_likelihood
+from torchcfd.outcomes.process.regression import normalized_gram, restricted_likelihood
 from torchcfd.tuning.groups import Group
 
 LEAST_RATIO = 1e-3

@@ -6,6 +6,7 @@ from torch import Tensor
 
 from torchcfd.kernels import Kernel
 from torchcfd.nn import CFDWeights
+from torchcfd.support.records import Stored, storable
 
 _SHOWN = 10
 _BAR = 30
@@ -13,8 +14,9 @@ _LITTLE = 0.05
 _OBJECTIVES = {"likelihood": "the Gaussian-process likelihood", "held_out": "the held-out error"}
 
 
+@storable("tuning")
 @dataclass(frozen=True, eq=False, repr=False)
-class Tuning:
+class Tuning(Stored):
     """The result of `tune`. Print it for a summary.
 
     Attributes

@@ -11,11 +11,11 @@ from torch import Tensor
 from torchcfd.checks.rows import Observations
 from torchcfd.kernels import Kernel
 from torchcfd.kernels.base import Holder
-from torchcfd.outcomes.balancing import balancing_kernel, covariate_importance, noise_ratio
-from torchcfd.outcomes.basis import Basis
-from torchcfd.outcomes.learning import Observed
-from torchcfd.outcomes.process import Process
-from torchcfd.outcomes.regression import Scored, unexplained_share
+from torchcfd.outcomes.process.balancing import balancing_kernel, covariate_importance, noise_ratio
+from torchcfd.outcomes.process.basis import Basis
+from torchcfd.outcomes.process.learning import Observed
+from torchcfd.outcomes.process.posterior import Process
+from torchcfd.outcomes.process.regression import Scored, unexplained_share
 from torchcfd.support.progress import progress
 from torchcfd.tuning.groups import Group
 from torchcfd.tuning.held_out import HeldOut

@@ -1,0 +1,40 @@
+"""An outcome that also has another role in the call."""
+
+from collections.abc import Hashable, Mapping, Sequence
+
+import numpy as np
+
+from torchcfd.support.warnings import warn
+
+
+def _is_copy(column: np.ndarray, outcome: np.ndarray) -> bool:
+    return bool(np.ptp(outcome) > 0) and np.array_equal(column[: len(outcome)], outcome)
+
+
+def warn_of_second_roles(
+    outcomes: Mapping[str, np.ndarray],
+    covariates: Sequence[tuple[Hashable, np.ndarray]],
+    roles: Mapping[str, np.ndarray],
+    named_roles: Mapping[str, str] | None = None,
+    named_covariates: Sequence[Hashable] = (),
+) -> None:
+    """Look for copies of each outcome's values among the `covariates` and the columns with other `roles`.
+
+    A table's columns are also known by name: `named_roles` gives the role of each that has one.
+    """
+    for name, values in outcomes.items():
+        copies = [covariate for covariate in named_covariates if str(covariate) == name]
+        copies = copies or [source for source, column in covariates if _is_copy(column, values)]
+        if copies:
+            also = "" if str(copies[0]) == name else f", as {copies[0]!r}"
+            warn(
+                f"The outcome {name!r} is among the covariates{also}, so the weights balance its effect "
+                "away. Remove it from covariates, unless this is a check of balance."
+            )
+        # Sampling weights may have been divided by the largest.
+        scaled = values / values.max() if values.min() > 0 else values
+        same = (
+            role for role, column in roles.items() if _is_copy(column, values) or _is_copy(column, scaled)
+        )
+        if role := (named_roles or {}).get(name) or next(same, None):
+            warn(f"The outcome {name!r} is also the {role}. Check that the right column is named.")

@@ -1,0 +1,1 @@
+"""The Gaussian process: its prior, how that is learned, and its posterior."""

@@ -1,0 +1,173 @@
+"""The process's parameters, by Adam on the likelihood of mini-batches. A step costs the same at any n."""
+
+from dataclasses import replace
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from torchcfd.outcomes.process.basis import Inputs
+from torchcfd.outcomes.process.covariance import ALL, Covariance, Given, Parameters, at, spread
+from torchcfd.outcomes.process.layout import DoseLayout, Layout
+from torchcfd.outcomes.process.regression import Regression
+from torchcfd.support.devices import running_sum
+from torchcfd.support.progress import progress
+from torchcfd.support.records import storable
+
+History = tuple[float, ...]
+BATCH = 400
+_STEPS = 70
+_RATE = 0.25
+_MOMENTUM = 0.8
+_MEMORY = 0.95
+
+
+@storable("observed rows")
+class Observed(NamedTuple):
+    """What the processes of a sample's outcomes share."""
+
+    points: Tensor  # (P, d): the n rows, and then any of a target
+    group: Tensor  # (n,)
+    groups: int
+    sample_weight: Tensor | None  # (n,)
+    backend: str
+    given: Given | None = None
+    cluster: Tensor | None = None  # (n,)
+    loadings: Tensor | None = None  # (n, G): of a dose's spline. The rows are then a single group.
+    views: Tensor | None = None  # of that spline
+
+    @property
+    def sites(self) -> Tensor:
+        """Where each row sees f: in a group (n,), or in a mixture of them (n, G)."""
+        return self.group if self.loadings is None else self.loadings
+
+    @property
+    def width(self) -> int:
+        return self.groups if self.loadings is None else self.loadings.shape[1]
+
+    def take(self, rows: Tensor | slice) -> "Observed":
+        """Some rows alone, with no target and no kernel of the user's."""
+        names = "points", "group", "sample_weight", "cluster", "loadings"
+        taken = {name: getattr(self, name)[rows] for name in names if getattr(self, name) is not None}
+        return self._replace(given=None, **taken)
+
+    def relative_weights(self) -> Tensor | None:
+        """The sampling weights, with mean one in each group."""
+        if self.sample_weight is None:
+            return None
+        shares = spread(self.sample_weight[:, None], self.group, self.groups)[..., 0]
+        return (self.sample_weight * ((shares > 0).sum(0) / shares.sum(0))[self.group]).clamp(min=1e-9)
+
+
+def negative_log_likelihood(
+    covariance: Covariance,
+    noise: Tensor,
+    member: Tensor,
+    y: Tensor,
+    shared: Tensor | None = None,
+    mixed: bool = False,
+) -> Tensor:
+    """Minus the log-likelihood, up to a constant, for one row at each of the points.
+
+    `member` (n, G) marks the rows' groups, or holds their loadings if they are `mixed`. `shared` (n, n) is
+    noise that rows have in common. The gradient in the matrix A is (A⁻¹ − A⁻¹yyᵀA⁻¹) / 2, and
+    each part takes it from there, at a fraction of the cost of a backward pass through all of this.
+    """
+    parts = covariance.parts[1:]  # the constant has no more to learn than its mix
+    with torch.no_grad():
+        group = member if mixed else member.argmax(1)
+        matrices = [part.matrix(ALL, ALL) for part in parts]
+        sides = covariance.mixes @ member.T
+        total, *mixes = member @ sides if mixed else (side.index_select(0, group) for side in sides)
+        for matrix, mix in zip(matrices, mixes, strict=True):
+            total.addcmul_(matrix, mix)
+        total.diagonal().mul_(1 + 1e-12).add_(at(noise, group))
+        fit = Regression.of(total if shared is None else total.add_(shared), y)
+        value = (fit.misfit + fit.log_determinant) / 2
+        slope = fit.slope()
+        in_mixes = torch.stack([member.T @ torch.mul(slope, each, out=total) @ member for each in matrices])
+    pull = (in_mixes * covariance.mixes[1:]).sum() + slope.diagonal() @ member @ noise
+    if mixed:
+        pull = pull + (member.T @ slope @ member * covariance.mixes[0]).sum()
+    if shared is not None:
+        pull = pull + (slope * shared).sum()
+    for part, matrix, mix in zip(parts, matrices, mixes, strict=True):
+        pull = pull + part.pull(mix.mul_(slope), matrix)
+    return value + (pull - pull.detach())
+
+
+def _canonical_order(columns: Tensor, y: Tensor) -> Tensor:
+    """An order of the rows that does not depend on the one in which they, or the columns, came."""
+    order = y.abs().float().argsort(stable=True)
+    return order[(columns + 0.37).square().sum(1).float()[order].argsort(stable=True)]
+
+
+def thinned(relative: Tensor) -> Tensor:
+    """Mark the rows to learn from, given sampling weights of mean one. Those that stand for few are thinned.
+
+    To weight them fully would throw away the cases of a case-control sample, which show what matters.
+    """
+    chances = (2 * relative.sqrt()).clamp(max=1)
+    return (running_sum(chances) + 0.5).floor().diff(prepend=chances.new_zeros(1)).bool() | (chances == 1)
+
+
+def learn(
+    observed: Observed, inputs: Inputs, y: Tensor, live: Tensor, seed: int
+) -> tuple[Parameters, History, Tensor | None]:
+    """Maximise the posterior, for an outcome y (n,) with mean zero and variance one inside the groups.
+
+    Also return each step's loss, per row, and the part of the noise that a cluster's rows share. Without that
+    part, the covariates that are constant inside clusters would be made to fit it.
+    """
+    group = observed.group
+    given = observed.given
+    backend = observed.backend
+    cluster = observed.cluster
+    rows = _canonical_order(inputs.columns, y)
+    rows = rows[live[group[rows]]]
+    rows = rows if (relative := observed.relative_weights()) is None else rows[thinned(relative[rows])]
+    # Half of a batch is shared equally among the groups, so that a rare one is learned too.
+    counts = torch.bincount(group[rows], minlength=len(live))
+    chances = (1 / len(rows) + 1 / (live.sum() * counts[group[rows]].double())).cpu()
+    generator = torch.Generator().manual_seed(seed)
+    steps = round(_STEPS * max(1, len(rows) / 10_000) ** 0.5)
+
+    bar = progress("Learning the outcome", steps, "step")
+    with torch.inference_mode(False), torch.enable_grad(), bar:
+        layout = Layout(inputs, live.clone(), given is not None, cluster is not None)
+        if observed.views is not None:
+            layout = DoseLayout(inputs, observed.views.clone(), given is not None, cluster is not None)
+        vector = y.new_zeros(sum(layout.lengths))
+        mean = torch.zeros_like(vector)
+        square = torch.zeros_like(vector)
+        history = []
+        for step in range(1, steps + 1):
+            batch = rows
+            if len(rows) > BATCH:
+                keys = torch.rand(len(rows), generator=generator, dtype=chances.dtype, device="cpu").log()
+                batch = rows[(keys / chances).topk(BATCH).indices.to(rows.device)]
+            parameters = layout.parameters(vector.requires_grad_())
+            some = inputs.take(batch)
+            covariance = Covariance(parameters, some, None if given is None else given.take(batch), backend)
+            member = spread(torch.ones_like(y[batch, None]), observed.sites[batch], observed.width)[..., 0]
+            shared = None
+            if cluster is not None:
+                sizes = (member @ layout.cluster_variance(vector)).sqrt()
+                shared = sizes * sizes[:, None] * (cluster[batch, None] == cluster[batch])
+            mixed = observed.loadings is not None
+            loss = negative_log_likelihood(covariance, parameters.noise, member, y[batch], shared, mixed)
+            loss = loss * (len(rows) / len(batch))
+            (gradient,) = torch.autograd.grad(loss + layout.penalty(vector), vector)
+            # torch.optim would import the compiler, which takes longer than all the steps.
+            mean = mean.lerp(gradient, 1 - _MOMENTUM)
+            square = square.lerp(gradient.square(), 1 - _MEMORY)
+            direction = mean / (1 - _MOMENTUM**step) / ((square / (1 - _MEMORY**step)).sqrt() + 1e-3)
+            vector = vector.detach() - _RATE * min(1, 2 * (1 - (step - 1) / steps)) * direction
+            history.append(loss.detach() / len(rows))
+            bar.update()
+        parameters = layout.parameters(vector)
+        losses = tuple(torch.stack(history).tolist())
+        if cluster is None:
+            return parameters, losses, None
+        common = layout.cluster_variance(vector)
+        return replace(parameters, noise=parameters.noise + common), losses, common

@@ -1,0 +1,225 @@
+"""One Gaussian process for an outcome in all groups, and what it says about a set of weights.
+
+With masses a on the rows of group g and t on the target, the error of the weighted mean is ∫ f d(a − t)
+plus noise. The process estimates that integral, and the corrected mean is again linear in the outcomes, cᵀy.
+The variance of what is left of it is the squared CFD between c and t, in the process's covariance.
+"""
+
+from dataclasses import dataclass
+from typing import NamedTuple, cast
+
+import torch
+from torch import Tensor
+
+from torchcfd.outcomes.process.basis import Basis
+from torchcfd.outcomes.process.clusters import held_out_residuals
+from torchcfd.outcomes.process.covariance import (
+    ALL,
+    Covariance,
+    Parameters,
+    at,
+    column_variances,
+    pick,
+    spread,
+)
+from torchcfd.outcomes.process.learning import Observed, learn
+from torchcfd.outcomes.process.systems import Dense, LowRank, System, system_for
+from torchcfd.support.randomness import shuffled
+from torchcfd.support.records import storable
+
+_CHUNK = 1024
+_ROUNDING = 1e-13
+_TOLERANCE = 0.01  # of the residuals, and of a standard error
+_DESCRIBED_ROWS = 1000
+_PROBED_ROWS = 200
+
+
+class CorrectedMeans(NamedTuple):
+    """In the outcome's units."""
+
+    means: Tensor  # (Q,): corrected. There is one for each group in each target.
+    coefficients: Tensor  # (n, Q): c for each mean
+    bias: Tensor  # (Q, Q): the covariance of the means' biases
+    fitted: Tensor  # (P, G)
+    residuals: Tensor  # (n,), with the row or its cluster left out
+    posterior_variances: Tensor  # (n,): the part of their variance that is not noise
+    dual: Tensor  # (n,), from which `Process.predict` gives f elsewhere
+
+
+@storable("process")
+@dataclass(frozen=True, eq=False)
+class Process:
+    """A prior for (y − offsets[group]) / unit."""
+
+    basis: Basis
+    parameters: Parameters | None  # None if the outcome is constant inside every group
+    offsets: Tensor  # (G,)
+    unit: float
+    history: tuple[float, ...] = ()  # of the loss, as it was learned
+    variances: Tensor | None = None  # of the columns, where the parameters alone do not give them
+    shared: Tensor | None = None  # (G,): the part of the noise that a cluster's rows have in common
+
+    @classmethod
+    def learn(cls, observed: Observed, basis: Basis, y: Tensor, seed: int, size: float = 0.0) -> "Process":
+        """Differences in y that are rounding errors beside `size`, or beside y itself, count as none."""
+        group = observed.group
+        member = spread(torch.ones_like(y)[:, None], group, observed.groups)[..., 0]
+        shares = member if observed.sample_weight is None else member * observed.sample_weight[:, None]
+        offsets = y @ (shares / shares.sum(0))
+        if observed.views is not None:  # a line in the dose
+            line = observed.sites @ observed.views[:, 0]
+            offsets = offsets + observed.views[:, 0] * (line @ (y - offsets)) / (line @ line)
+        centred = y - at(offsets, observed.sites)
+        reach = (centred.abs()[:, None] * member).amax(0)
+        live = reach > _ROUNDING * max(size, float(y.abs().max()))
+        if not live.any():
+            return cls(basis, None, offsets, 1.0)
+        unit = float(reach.max() * (centred[live[group]] / reach.max()).square().mean().sqrt())
+        parameters, history, shared = learn(
+            observed, basis(observed.points[: len(y)]), centred / unit, live, seed
+        )
+        own = (
+            None
+            if observed.loadings is None
+            else column_variances(parameters, basis.curved, observed.loadings)
+        )
+        return cls(basis, parameters, offsets, unit, history, own, shared)
+
+    def column_variances(self) -> Tensor:
+        """Each column's part in f, (d,), as a share of the outcome's variance inside the groups."""
+        if self.parameters is None:
+            return torch.zeros_like(self.basis.centre)
+        own = (
+            column_variances(self.parameters, self.basis.curved) if self.variances is None else self.variances
+        )
+        return own * (self.basis.factor > 0)
+
+    def _system(self, observed: Observed, points: Tensor, exact: bool) -> tuple[Covariance, System]:
+        assert self.parameters is not None
+        covariance = Covariance(self.parameters, self.basis(points), observed.given, observed.backend)
+        noise = at(self.parameters.noise, observed.sites)
+        if (relative := observed.relative_weights()) is not None:
+            noise = noise / relative  # a row that stands for many pulls the fit as many would
+        shared = None
+        if observed.cluster is not None and self.shared is not None:
+            shared = (
+                observed.cluster,
+                (at(self.shared, observed.sites) * noise / at(self.parameters.noise, observed.sites)).sqrt(),
+            )
+        return covariance, system_for(covariance, observed.sites, noise, len(observed.points), exact, shared)
+
+    def correct(
+        self, observed: Observed, y: Tensor, masses: Tensor, target: Tensor, exact: bool
+    ) -> CorrectedMeans:
+        """Correct the groups' means under `masses` (n, G) toward the `target`'s masses (P,).
+
+        With S targets (P, S), the masses have a column for each group in each of them.
+        """
+        n = len(y)
+        groups = observed.width
+        group = observed.sites
+        target = target.reshape(len(target), -1)
+        offsets = self.offsets.repeat(target.shape[1])
+        if self.parameters is None:
+            zeros = torch.zeros_like(y)
+            no_bias = y.new_zeros(len(offsets), len(offsets))
+            fitted = self.offsets.expand(len(target), -1)
+            return CorrectedMeans(offsets, masses, no_bias, fitted, zeros, zeros, zeros)
+        _, system = self._system(observed, observed.points, exact)
+        centred = (y - at(self.offsets, group)) / self.unit
+
+        def on_sites(values: Tensor) -> Tensor:
+            return torch.nn.functional.pad(spread(values, group, groups), (0, 0, 0, 0, 0, len(target) - n))
+
+        aim = (
+            torch.diag_embed(target[..., None].expand(-1, -1, groups)).transpose(1, 2).flatten(2)
+        )  # (P, G, Q)
+        gaps = pick(system.product(ALL, ALL, aim - on_sites(masses))[:n], group)
+        relative = observed.relative_weights()
+        if relative is not None:
+            gaps = gaps + masses * self._self_influence(observed, relative, system)[:, None]
+        # The outcomes have a squared norm of n. The error of a correction is that of its group's mean.
+        noise = at(self.parameters.noise, group)
+        sizes = torch.cat([y.new_full((1,), n), noise @ masses.square()])
+        solved = system.solve(torch.cat([centred[:, None], gaps], 1), _TOLERANCE**2 * sizes)
+        dual = solved[:, 0]
+        coefficients = masses + solved[:, 1:]
+        left = on_sites(coefficients) - aim
+        images = system.product(ALL, ALL, torch.cat([on_sites(dual[:, None]), left], 2))
+        residuals = dual / system.precision
+        size = y.new_tensor(self.unit**2)
+        noise = noise / (1 if relative is None else relative)
+        if observed.cluster is not None:
+            residuals = self._held_out(observed, system, centred)
+        if relative is not None:
+            # The prior is learned on the sample. A population with fewer events has less variance to explain.
+            share = (relative * residuals).square().sum() / residuals.square().sum()
+            size = size * share.nan_to_num(1.0).clamp(max=1)
+        return CorrectedMeans(
+            means=offsets + self.unit * (centred @ coefficients),
+            coefficients=coefficients,
+            bias=size * torch.einsum("psg,psh->gh", left, images[..., 1:]),
+            fitted=self.offsets + self.unit * images[..., 0],
+            residuals=self.unit * residuals,
+            posterior_variances=size * (1 / system.precision - noise).clamp(min=0),
+            dual=dual,
+        )
+
+    def _held_out(self, observed: Observed, system: System, centred: Tensor) -> Tensor:
+        assert observed.cluster is not None
+        if not isinstance(system, Dense | LowRank):
+            system = self._system(observed, observed.points, False)[1]
+        return held_out_residuals(cast(Dense | LowRank, system), centred, observed.cluster)
+
+    def residuals(self, observed: Observed, y: Tensor) -> Tensor:
+        """Those of `correct` alone, in time linear in the rows."""
+        if self.parameters is None:
+            return torch.zeros_like(y)
+        system = self._system(observed, observed.points, False)[1]
+        centred = (y - at(self.offsets, observed.sites)) / self.unit
+        if observed.cluster is not None:
+            return self.unit * self._held_out(observed, system, centred)
+        return self.unit * system.solve(centred[:, None], y.new_zeros(1))[:, 0] / system.precision
+
+    def _self_influence(self, observed: Observed, relative: Tensor, system: System) -> Tensor:
+        """A heavy row draws the fit to itself, and so undoes its own weight. This, times the dual, is the
+        part of its residual that it hides beyond what a typical row does, and beyond its group's mean."""
+        assert self.parameters is not None
+        member = spread(relative[:, None], observed.group, observed.groups)[..., 0]
+        noise = at(self.parameters.noise, observed.sites)
+        sizes = member.sum(0)[observed.group]
+        typical = member.square().sum(0)[observed.group] / sizes
+        variance = 1 / system.precision - noise / relative - noise / (sizes - relative).clamp(min=1e-9)
+        return variance.clamp(min=0) * (1 - typical / relative)
+
+    def predict(self, observed: Observed, dual: Tensor, x: Tensor, exact: bool) -> tuple[Tensor, Tensor]:
+        """The posterior of f in every group at x (m, d): its means (m, G) and covariances (m, G, G)."""
+        groups = observed.groups
+        first = len(observed.points)
+        if self.parameters is None:
+            return self.offsets.expand(len(x), -1), dual.new_zeros(len(x), groups, groups)
+        covariance, system = self._system(observed, torch.cat([observed.points, x]), exact)
+        masses = spread(dual[:, None], observed.group, groups)
+        means = system.product(slice(first, None), slice(len(dual)), masses)[..., 0]
+        chunks = torch.arange(first, first + len(x), device=x.device).split(_CHUNK)
+        left = torch.cat([covariance.at_points(points) - system.explained(points) for points in chunks])
+        return self.offsets + self.unit * means, self.unit**2 * left
+
+    def sensitivities(self, observed: Observed, y: Tensor, sets: list[Tensor]) -> Tensor:
+        """The mean squared change in the fitted f when each set of columns is taken from another row.
+
+        It is in units of the outcome's variance, from a fit to at most a thousand rows.
+        """
+        if self.parameters is None:
+            return y.new_zeros(len(sets))
+        rows = shuffled(len(y), y.device)[:_DESCRIBED_ROWS]
+        some = observed.take(rows)
+        probed = some.points[:_PROBED_ROWS]
+        varied = [probed.index_copy(1, columns, probed[:, columns].roll(1, 0)) for columns in sets]
+        _, system = self._system(some, torch.cat([some.points, probed, *varied]), True)
+        centred = (y[rows] - self.offsets[some.group]) / self.unit
+        dual = system.solve(centred[:, None], y.new_full((1,), _TOLERANCE**2 * len(rows)))
+        masses = spread(dual, some.group, some.groups)
+        fitted = system.product(slice(len(rows), None), slice(len(rows)), masses)
+        fitted = fitted.unflatten(0, (-1, len(probed)))
+        return (fitted[1:] - fitted[0]).square().mean((1, 2, 3))

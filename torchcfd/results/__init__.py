@@ -1,0 +1,1 @@
+"""What an analysis returns, and what can be computed from that alone."""

@@ -1,0 +1,162 @@
+"""What a result keeps of its rows, and what they say about how far a confounder could move it."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torchcfd.checks.arrays import on_host
+from torchcfd.estimands.estimand import Estimand
+from torchcfd.outcomes.process.balancing import column_shares
+from torchcfd.outcomes.process.basis import Basis
+from torchcfd.outcomes.process.learning import Observed
+from torchcfd.outcomes.process.posterior import Process
+from torchcfd.support.progress import progress
+from torchcfd.support.records import storable
+
+_STRONGEST = 3
+_MOST_SHARE = 0.99
+
+
+@storable("fitted rows")
+@dataclass(frozen=True, eq=False)
+class FittedRows:
+    """The n rows that have an outcome."""
+
+    observed: Observed  # their covariates, treatments, sampling weights and clusters
+    responses: Tensor  # (n, O)
+    in_population: Tensor  # (n, S)
+    coefficients: Tensor  # (n, S × G, O or 1): each mean is these times the response
+    residuals: Tensor | None  # (n, O), out of sample, if an outcome model was fitted
+    estimand: Estimand
+    means: Tensor  # (S, G, O)
+    sources: tuple[str, ...]  # the covariate behind each column. A column beyond them stands for none.
+
+
+class _Regression(NamedTuple):
+    process: Process
+    residual_variance: float  # out of sample
+
+
+@storable("bias scale")
+@dataclass(frozen=True, eq=False)
+class BiasScale:
+    """Of one effect. Its Riesz representer α is its coefficients over the rows' shares of the population."""
+
+    rows: FittedRows
+    population: int
+    contrast: int
+    outcome: int
+
+    @property
+    def means(self) -> np.ndarray:
+        """(G,)."""
+        return on_host(self.rows.means[self.population, :, self.outcome])
+
+    @cached_property
+    def direction(self) -> Tensor:
+        """The derivatives (G,) of the effect in the means, were it a difference."""
+        means = self.rows.means[self.population, :, self.outcome]
+        slopes = replace(self.rows.estimand, measure="difference").slopes(means[None, :, None], 1)
+        return slopes.values[0, self.contrast, 0, :, 0]
+
+    @property
+    def compared_treatments(self) -> np.ndarray:
+        """The reference and the treatment that is compared with it, as mixtures of the means: (2, G)."""
+        estimand = self.rows.estimand
+        return on_host(estimand.treatments)[[estimand.reference or 0, int(estimand.compared[self.contrast])]]
+
+    def _inside(self, values: Tensor) -> Tensor:
+        return values[self.rows.in_population[:, self.population]]
+
+    @cached_property
+    def _shares(self) -> Tensor:
+        weight = self.rows.observed.sample_weight
+        if weight is None:
+            weight = torch.ones_like(self._response)
+        return weight / self._inside(weight).sum()
+
+    def _mean_square(self, values: Tensor) -> float:
+        return float(self._inside(self._shares * values.square()).sum())
+
+    @property
+    def _response(self) -> Tensor:
+        return self.rows.responses[:, self.outcome]
+
+    @property
+    def _coefficients(self) -> Tensor:
+        """(n, G)."""
+        rows = self.rows
+        of_outcome = rows.coefficients.expand(-1, -1, rows.responses.shape[1])[..., self.outcome]
+        return of_outcome.unflatten(1, rows.means.shape[:2])[:, self.population]
+
+    @cached_property
+    def _representer(self) -> Tensor:
+        return self._coefficients @ self.direction / self._shares
+
+    @torch.no_grad()
+    def _regress(self, y: Tensor, without: Sequence[str] = ()) -> _Regression:
+        """Regress y (n,) on the treatment and on all covariates but some."""
+        observed = self.rows.observed.take(self.rows.in_population[:, self.population])
+        is_used = torch.ones_like(observed.points[0])
+        is_used[: len(self.rows.sources)] = y.new_tensor([name not in without for name in self.rows.sources])
+        observed = observed._replace(points=observed.points * is_used)
+        y = self._inside(y)
+        process = Process.learn(observed, Basis.of(observed.points), y, 0)
+        return _Regression(
+            process, float(self._inside(self._shares) @ process.residuals(observed, y).square())
+        )
+
+    @cached_property
+    def _of_response(self) -> _Regression:
+        return self._regress(self._response)
+
+    @cached_property
+    def _of_representer(self) -> _Regression:
+        return self._regress(self._representer)
+
+    @cached_property
+    def matrix(self) -> np.ndarray:
+        """The matrix (G, G) whose quadratic form with a contrast is S², the squared scale of its bias."""
+        residuals = self.rows.residuals
+        if residuals is None:
+            variance = self._of_response.residual_variance
+        else:
+            variance = self._mean_square(residuals[:, self.outcome])
+        return variance * on_host(self._coefficients.T @ (self._coefficients / self._shares[:, None]))
+
+    def strongest(self) -> list[str]:
+        """The covariates that count most in the outcome and in the weights together."""
+        totals = {name: np.zeros(2) for name in self.rows.sources}
+        if not totals:
+            return []
+        regressions = self._of_response, self._of_representer
+        shares = on_host(torch.stack([column_shares([fit.process]) for fit in regressions], 1))
+        for name, both in zip(self.rows.sources, shares, strict=False):
+            totals[name] += both
+        return sorted(totals, key=lambda name: -totals[name].prod())[:_STRONGEST]
+
+    def gains(self, sets: Sequence[Sequence[str]]) -> list[tuple[float, float]]:
+        """What each set of covariates adds to the others, in the outcome's variance and in the weights'.
+
+        The weights that the other covariates would call for are the regression of α on them, so no solve is
+        needed.
+        """
+        gains = []
+        with progress("Benchmarks", len(sets), "covariate") as bar:
+            for names in sets:
+                with_all = self._of_response.residual_variance
+                without = self._regress(self._response, names).residual_variance
+                in_outcome = (without - with_all) / max(with_all, 1e-300)
+                with_all = self._of_representer.residual_variance
+                without = self._regress(self._representer, names).residual_variance
+                in_weights = (without - with_all) / max(
+                    self._mean_square(self._representer) - without, 1e-300
+                )
+                gains.append((min(max(in_outcome, 0.0), _MOST_SHARE), min(max(in_weights, 0.0), _MOST_SHARE)))
+                bar.update()
+        return gains

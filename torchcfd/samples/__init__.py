@@ -1,0 +1,1 @@
+"""The rows of one analysis as tensors, and how they reach a weighting method."""
