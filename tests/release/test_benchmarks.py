@@ -14,6 +14,7 @@ ROOT = Path(__file__).parents[2]
 # A key is "package.section", or a package that runs all its sections when none is named.
 TINY = {
     "coverage.applied": "--designs strata clusters --methods influence --runs 1",
+    "coverage.combinations": "--designs dose-target dose-sensitivity stack complier-odds-ratio --runs 2",
     "coverage.influence": "--sizes 100 --strengths 2 --designs linear --runs 2",
     "coverage.sampling-weights": "--runs 2 --rows 150",
     "doses": "--designs nie heap --runs 1 --rows 100",
