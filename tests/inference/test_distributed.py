@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 import torch.distributed as dist
 
-from tests.inference.cases import Unweighted, confounded, figures
+from tests.cases.tensors import Unweighted, confounded, figures
 from tests.ranks import run_on_two_ranks
 from torchcfd.inference import estimate_effect
 from torchcfd.nn import CFDWeights

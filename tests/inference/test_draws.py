@@ -7,7 +7,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from scipy import stats
 
-from tests.inference.cases import Unweighted, randomised
+from tests.cases.tensors import Unweighted, randomised
 from torchcfd.inference import estimate_effect
 from torchcfd.inference.draws import draw_rows, paper_sizes
 

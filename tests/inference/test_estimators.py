@@ -4,7 +4,7 @@ import torch
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from tests.inference.cases import confounded, mean_difference
+from tests.cases.tensors import confounded, mean_difference
 from torchcfd import kernels
 from torchcfd.inference import estimate_effect, simulate, weighted_effect
 from torchcfd.nn import CFDWeights

@@ -4,7 +4,7 @@ import torch
 from sklearn.linear_model import LinearRegression
 from sklearn.model_selection import LeaveOneOut, cross_val_predict
 
-from tests.inference.cases import Unweighted, confounded, randomised, welch_error
+from tests.cases.tensors import Unweighted, confounded, randomised, welch_error
 from torchcfd import BalanceWarning, kernels
 from torchcfd.inference import estimate_effect, simulate
 from torchcfd.nn import CFDWeights

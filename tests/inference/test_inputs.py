@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 import torch
 
-from tests.inference.cases import figures, randomised
+from tests.cases.tensors import figures, randomised
 from torchcfd import BalanceWarning
 from torchcfd.inference import estimate_effect
 from torchcfd.nn import CFDWeights

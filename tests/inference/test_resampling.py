@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 import torch
 
-from tests.inference.cases import Unweighted, confounded, figures, mean_difference, randomised, welch_error
+from tests.cases.tensors import Unweighted, confounded, figures, mean_difference, randomised, welch_error
 from torchcfd import BalanceWarning, ConvergenceWarning
 from torchcfd.inference import estimate_effect, resampling, simulate
 from torchcfd.inference.draws import draw_rows

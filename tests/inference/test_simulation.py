@@ -3,7 +3,7 @@ import pytest
 import torch
 from scipy.special import expit
 
-from tests.inference.cases import mean_difference
+from tests.cases.tensors import mean_difference
 from torchcfd.inference import simulate
 
 

@@ -16,8 +16,8 @@ from matplotlib.figure import Figure
 from scipy.spatial.distance import cdist
 
 import torchcfd
+from tests.cases.basic import METHODS, assert_feasible, assert_same
 from tests.reference import damped
-from tests.study.tables import METHODS, assert_feasible, assert_same
 from torchcfd.study import balance
 
 pytestmark = pytest.mark.filterwarnings("ignore::torchcfd.BalanceWarning", "error::RuntimeWarning")

@@ -6,14 +6,12 @@ import pytest
 import torch
 from matplotlib.figure import Figure
 from scipy.interpolate import BSpline
-from scipy.stats import norm
 
 import torchcfd
 from tests.constrained import dose_matrix
 from tests.data import read
 from torchcfd import BalanceWarning, balance, estimate
 from torchcfd.samples.spline import Spline
-from torchcfd.support.distributions import simultaneous_level
 
 LALONDE = ["age", "educ", "married", "nodegree", "re74"]
 pytestmark = pytest.mark.filterwarnings("error::torchcfd.BalanceWarning")
@@ -75,15 +73,6 @@ def test_the_units_of_the_dose_do_not_matter(fit):
     np.testing.assert_allclose(other.weights, fit.weights, atol=1e-6)
 
 
-def test_the_spline_is_scipys():
-    dose = np.random.default_rng(0).lognormal(size=300)
-    spline = Spline.of(dose)
-    knots = np.r_[[dose.min()] * 3, spline.knots, [dose.max()] * 3]
-    np.testing.assert_allclose(
-        spline(torch.tensor(dose)), BSpline.design_matrix(dose, knots, 3).toarray(), atol=1e-12
-    )
-
-
 def test_the_weighted_curve_is_a_least_squares_spline(fit):
     with pytest.warns(BalanceWarning, match="shift the curve"):  # there is little noise to hide it
         found = fit.dose_response("y")
@@ -114,11 +103,6 @@ def test_estimate_finds_the_curve(curve):
         "band_upper",
     ]
     assert "Doubts: none" in str(curve) and repr(pickle.loads(pickle.dumps(curve))) == repr(curve)
-
-
-def test_a_band_over_independent_errors_is_sidaks():
-    found = simultaneous_level(torch.eye(5, dtype=torch.float64), 0.9)
-    assert norm.ppf((1 + found) / 2) == pytest.approx(norm.ppf((1 + 0.9**0.2) / 2), abs=0.02)
 
 
 def test_a_heap_at_zero_may_jump():

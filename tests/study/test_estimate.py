@@ -15,8 +15,8 @@ from torch.utils._python_dispatch import TorchDispatchMode
 from torch.utils._pytree import tree_leaves
 
 import torchcfd
+from tests.cases.basic import assert_same, make_table, prose
 from tests.nn.test_devices import guarded
-from tests.study.tables import assert_same, make_table, prose
 from torchcfd import BalanceWarning, estimate
 from torchcfd.outcomes.process import learning, systems
 

@@ -5,7 +5,7 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from tests.study.tables import assert_same, make_table, weights_of
+from tests.cases.basic import assert_same, make_table, weights_of
 
 pytestmark = pytest.mark.filterwarnings("ignore::torchcfd.BalanceWarning")
 

@@ -5,8 +5,8 @@ import pandas as pd
 import pytest
 from pytest import approx
 
+from tests.cases.basic import assert_same, estimate
 from tests.data import read
-from tests.study.tables import assert_same, estimate
 from torchcfd.study import balance
 
 PENSION = ["age", "inc", "fsize", "educ", "db", "marr", "twoearn", "pira", "hown"]

@@ -1,6 +1,6 @@
 import pytest
 
-from tests.study.tables import make_table, weights_of
+from tests.cases.basic import make_table, weights_of
 
 
 @pytest.fixture

@@ -3,8 +3,8 @@ import re
 import numpy as np
 import pytest
 
+from tests.cases.applied import COVARIATES, table, weighted_means
 from tests.data import read
-from tests.study.applied import COVARIATES, table, weighted_means
 from torchcfd import BalanceWarning, balance
 
 LALONDE = ["age", "educ", "married", "nodegree", "re74"]

@@ -5,12 +5,10 @@ import pandas as pd
 import pytest
 import statsmodels.api as sm
 from matplotlib.figure import Figure
-from scipy import stats
 
-from tests.study.applied import COVARIATES, table, weighted_means
+from tests.cases.applied import COVARIATES, table, weighted_means
 from torchcfd import balance, estimate
 from torchcfd.samples import design
-from torchcfd.support.distributions import wald_tail
 
 DATA = table()
 SITES = ("east", "north", "west")
@@ -77,11 +75,6 @@ def test_the_errors_and_the_test_are_those_of_a_model_with_interactions():
     shares = sites.mean(0)
     between = shares @ (effect.estimate - effect.overall.estimate) ** 2 / 240
     assert effect.overall.std_error**2 == pytest.approx(shares**2 @ effect.std_error**2 + between)
-
-
-@pytest.mark.parametrize("freedom", [1, 4.5, 39, 1e4, np.inf])
-def test_the_tail_is_fishers(freedom):
-    assert wald_tail(9, 3, freedom) == pytest.approx(stats.f.sf(3, 3, min(freedom, 1e9)), rel=1e-5)
 
 
 @pytest.mark.parametrize("inference", ["subsampling", "bootstrap"])

@@ -6,7 +6,7 @@ import torch
 from scipy.stats import multivariate_normal, rankdata
 from sklearn.gaussian_process.kernels import Matern
 
-from tests.inference.cases import confounded
+from tests.cases.tensors import confounded
 from torchcfd import ConvergenceWarning, kernels
 from torchcfd.outcomes.process import covariance, systems
 from torchcfd.outcomes.process.basis import Basis

@@ -8,7 +8,7 @@ import torch
 from pytest import approx
 from scipy.spatial.distance import cdist
 
-from tests.study.tables import (
+from tests.cases.basic import (
     COVARIATES,
     METHODS,
     assert_same,

@@ -2,8 +2,8 @@ import numpy as np
 import pytest
 from sklearn.linear_model import LinearRegression
 
+from tests.cases.applied import COVARIATES, table, weighted_means
 from tests.reference import reference_weights, relative_error
-from tests.study.applied import COVARIATES, table, weighted_means
 from torchcfd import balance, estimate
 
 DATA = table()

@@ -6,7 +6,7 @@ import pytest
 from matplotlib.figure import Figure
 from sklearn.dummy import DummyRegressor
 
-from tests.study.applied import COVARIATES, table
+from tests.cases.applied import COVARIATES, table
 from torchcfd import balance, estimate
 
 DATA = table()

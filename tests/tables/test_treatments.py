@@ -7,7 +7,7 @@ import pyarrow as pa
 import pytest
 from pytest import approx
 
-from tests.study.tables import METHODS, assert_feasible, assert_same, estimate, fit_of, make_table, prose
+from tests.cases.basic import METHODS, assert_feasible, assert_same, estimate, fit_of, make_table, prose
 from torchcfd import BalanceWarning
 
 CODINGS = {

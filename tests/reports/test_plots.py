@@ -6,7 +6,7 @@ from matplotlib import pyplot
 from matplotlib.figure import Figure
 from matplotlib.text import Text
 
-from tests.study.tables import COVARIATES, assert_same, fit_of, make_table
+from tests.cases.basic import COVARIATES, assert_same, fit_of, make_table
 
 pyplot.switch_backend("agg")
 

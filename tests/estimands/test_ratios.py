@@ -5,7 +5,7 @@ import torch
 from matplotlib.figure import Figure
 
 import torchcfd
-from tests.study.applied import COVARIATES, table, weighted_means
+from tests.cases.applied import COVARIATES, table, weighted_means
 from torchcfd import BalanceWarning, balance, estimate
 
 DATA = table()

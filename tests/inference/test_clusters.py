@@ -6,7 +6,7 @@ import torch
 from sklearn.neighbors import KNeighborsRegressor
 
 import torchcfd
-from tests.study.applied import COVARIATES, table
+from tests.cases.applied import COVARIATES, table
 from torchcfd import BalanceWarning, balance, estimate
 from torchcfd.outcomes.process import clusters, systems
 from torchcfd.outcomes.process.basis import Basis

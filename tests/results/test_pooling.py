@@ -4,7 +4,7 @@ import statsmodels.api as sm
 from scipy import stats
 from statsmodels.imputation.bayes_mi import MI
 
-from tests.study.applied import COVARIATES, table
+from tests.cases.applied import COVARIATES, table
 from torchcfd import balance, estimate, pool
 
 DATA = table()

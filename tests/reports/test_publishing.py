@@ -1,6 +1,6 @@
 import pytest
 
-from tests.study.applied import table
+from tests.cases.applied import table
 from torchcfd import balance
 
 ODD = r"<b>a_b | 5% & $x$ \y"

@@ -7,7 +7,7 @@ import pytest
 import torch
 from matplotlib.figure import Figure
 
-from tests.inference.cases import Unweighted, confounded, randomised
+from tests.cases.tensors import Unweighted, confounded, randomised
 from torchcfd.inference import estimate_effect
 
 NAMES = ["$ in <bank> $", "âge_2"]

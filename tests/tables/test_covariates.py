@@ -9,7 +9,7 @@ import polars as pl
 import pytest
 import torch
 
-from tests.study.tables import (
+from tests.cases.basic import (
     COVARIATES,
     METHODS,
     assert_feasible,

@@ -7,7 +7,7 @@ import pytest
 from pytest import approx
 from scipy import stats
 
-from tests.study.tables import assert_same, fit_of, make_table, prose
+from tests.cases.basic import assert_same, fit_of, make_table, prose
 from torchcfd.study.weighting import Weighting
 
 

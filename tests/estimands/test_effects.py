@@ -4,8 +4,8 @@ import numpy as np
 import pytest
 import torch
 
+from tests.cases.tensors import confounded, figures, mean_difference
 from tests.data import read
-from tests.inference.cases import confounded, figures, mean_difference
 from torchcfd.inference import estimate_effect, simulate
 from torchcfd.nn import CFDWeights
 

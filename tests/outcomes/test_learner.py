@@ -6,7 +6,7 @@ from sklearn.neighbors import KNeighborsRegressor
 from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import StandardScaler
 
-from tests.inference.cases import Unweighted, confounded, randomised, welch_error
+from tests.cases.tensors import Unweighted, confounded, randomised, welch_error
 from torchcfd.inference import estimate_effect
 from torchcfd.operators.backends import native
 

@@ -7,7 +7,7 @@ from pytest import approx
 from scipy import optimize
 from sklearn.linear_model import LogisticRegression
 
-from tests.study.tables import (
+from tests.cases.basic import (
     COVARIATES,
     METHODS,
     assert_feasible,

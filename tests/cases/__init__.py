@@ -1,0 +1,1 @@
+"""Tables and samples that the tests of several rooms share."""
