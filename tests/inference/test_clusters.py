@@ -10,7 +10,7 @@ from tests.cases.applied import COVARIATES, table
 from torchcfd import BalanceWarning, balance, estimate
 from torchcfd.outcomes.process import clusters, systems
 from torchcfd.outcomes.process.basis import Basis
-from torchcfd.outcomes.process.learning import Observed
+from torchcfd.outcomes.process.learning import ObservedRows
 from torchcfd.outcomes.process.posterior import Process
 
 DATA = table()
@@ -63,7 +63,7 @@ def test_a_learner_never_sees_the_cluster_that_it_predicts():
 def test_residuals_leave_out_the_whole_cluster(low_rank, monkeypatch):
     x, z, y = (torch.tensor(DATA[each].to_numpy())[:90] for each in (COVARIATES, "z", "y"))
     cluster = (torch.arange(90) ** 2 // 900).clamp(max=5)
-    observed = Observed(x, z, 2, None, "auto", None, cluster)
+    observed = ObservedRows(x, z, 2, None, "auto", None, cluster)
     process = Process.learn(observed, Basis.of(x), y, 0)
     if low_rank:  # with fewer landmarks than the larger clusters have rows
         landmarks = systems.Landmarks

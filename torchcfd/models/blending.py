@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from torchcfd.models import companion
-from torchcfd.models.doses import Dosing, own
+from torchcfd.models.doses import DoseEncoding, factual
 from torchcfd.models.network import Network, encoded
 from torchcfd.models.objective import means
 from torchcfd.models.training import held_out, in_chunks
@@ -16,7 +16,7 @@ def blend(
     network: Network,
     rows: Tensor,
     group: Tensor,
-    dosing: Dosing | None,
+    dosing: DoseEncoding | None,
     y: Tensor,
     fold: Tensor,
     with_process: bool,
@@ -30,7 +30,8 @@ def blend(
         process, other = companion.fit(rows, group, shape.groups, dosing, y, seed)
         other = other.cpu().clamp(0, 1) if shape.binary else other.cpu()
         gap, left = (
-            each[fold < shape.members] for each in (own(predictions - other, group), y - own(other, group))
+            each[fold < shape.members]
+            for each in (factual(predictions - other, group), y - factual(other, group))
         )
         share = float((gap @ left / (gap @ gap)).nan_to_num(1.0).clamp(0, 1))
         if process is not None and share < 1:

@@ -6,10 +6,10 @@ import torch
 from torch import Tensor
 from torch.utils._pytree import tree_map_only
 
-from torchcfd.models.doses import Dosing, strata
+from torchcfd.models.doses import DoseEncoding, strata
 from torchcfd.outcomes.process.basis import Basis
 from torchcfd.outcomes.process.covariance import Covariance, Parameters, pick, spread
-from torchcfd.outcomes.process.learning import Observed
+from torchcfd.outcomes.process.learning import ObservedRows
 from torchcfd.outcomes.process.posterior import Process
 from torchcfd.support.devices import near_float64
 from torchcfd.support.randomness import shuffled
@@ -17,16 +17,16 @@ from torchcfd.support.randomness import shuffled
 _MOST_ROWS = 2**13
 
 
-def _observed(x: Tensor, treatment: Tensor, groups: int, dosing: Dosing | None) -> Observed:
+def _observed(x: Tensor, treatment: Tensor, groups: int, dosing: DoseEncoding | None) -> ObservedRows:
     if dosing is None:
-        return Observed(x, treatment, groups, None, "auto")
+        return ObservedRows(x, treatment, groups, None, "auto")
     one_group = torch.zeros_like(x[:, 0], dtype=torch.long)
-    views = dosing.spline.views(dosing.doses(treatment))
-    return Observed(x, one_group, 1, None, "auto", loadings=treatment[:, :-1], views=views)
+    views = dosing.spline.dose_features(dosing.doses(treatment))
+    return ObservedRows(x, one_group, 1, None, "auto", loadings=treatment[:, :-1], views=views)
 
 
 def fit(
-    x: Tensor, treatment: Tensor, groups: int, dosing: Dosing | None, y: Tensor, seed: int
+    x: Tensor, treatment: Tensor, groups: int, dosing: DoseEncoding | None, y: Tensor, seed: int
 ) -> tuple[dict[str, Any] | None, Tensor]:
     """Return the process, and its predictions (n, G) at each row from the others. None if y is constant."""
     x = near_float64(x).double()
@@ -41,20 +41,20 @@ def fit(
     process = Process.learn(observed, Basis.of(observed.points), y[rows], seed)
     if process.parameters is None:
         return None, process.offsets.expand(len(x), -1)
-    member = spread(torch.ones_like(y[rows, None]), observed.sites, groups)[..., 0]
+    member = spread(torch.ones_like(y[rows, None]), observed.treatment, groups)[..., 0]
     masses = member / member.sum(0).clamp(min=1e-9)
     found = process.correct(observed, y[rows], masses, member.sum(1) / len(rows), True)
     state = {
         "basis": {name: each.cpu() for name, each in vars(process.basis).items()},
         "parameters": {name: each.cpu() for name, each in vars(process.parameters).items()},
         "points": observed.points.cpu(),
-        "masses": process.unit * spread(found.dual[:, None], observed.sites, groups).cpu(),
+        "masses": process.unit * spread(found.dual[:, None], observed.treatment, groups).cpu(),
         "offsets": process.offsets.cpu(),
     }
     predictions = predict(state, x) if len(rows) < len(x) else torch.empty_like(found.fitted)
     # Leaving a row out moves its predictions in all groups as it moves that in its own.
     predictions[rows] = (
-        found.fitted + (y[rows] - found.residuals - pick(found.fitted, observed.sites))[:, None]
+        found.fitted + (y[rows] - found.residuals - pick(found.fitted, observed.treatment))[:, None]
     )
     return state, predictions
 

@@ -15,14 +15,14 @@ _PIECES = 4  # of the spline along which the heads vary
 _STRATA = 4
 
 
-class Dosing(NamedTuple):
+class DoseEncoding(NamedTuple):
     knots: tuple[float, ...]
     heaps: tuple[float, ...]
     mean: float
     spread: float
 
     @classmethod
-    def of(cls, dose: np.ndarray) -> "Dosing":
+    def of(cls, dose: np.ndarray) -> "DoseEncoding":
         return cls(*Spline.of(dose), float(dose.mean()), float(dose.std()))
 
     @property
@@ -65,7 +65,7 @@ class Dosing(NamedTuple):
 
     def mixing(self, treatment: Tensor) -> Tensor:
         """What each head adds to the coefficients, (H, G): a level, a slope, and then local departures."""
-        views = self.spline.views(self.doses(treatment))
+        views = self.spline.dose_features(self.doses(treatment))
         return torch.cat(
             [torch.ones_like(views[:, :1]), views[:, 1:2] / 2, self.spline.coarser(_PIECES, views)], 1
         ).T
@@ -78,7 +78,7 @@ def strata(treatment: Tensor) -> Tensor:
     )
 
 
-def own(values: Tensor, treatment: Tensor) -> Tensor:
+def factual(values: Tensor, treatment: Tensor) -> Tensor:
     """Take values (..., n, G) under each row's own treatment."""
     if treatment.is_floating_point():
         return (values * treatment[..., :-1].to(values.dtype)).sum(-1)

@@ -12,12 +12,12 @@ from torchcfd.checks.findings import Findings
 from torchcfd.checks.overlap import Variable
 from torchcfd.checks.suspects import inspect_numbers
 from torchcfd.checks.tensors import as_tensor
-from torchcfd.models.doses import Dosing
+from torchcfd.models.doses import DoseEncoding
 from torchcfd.models.inspection import array_variables, inspect_outcome, inspect_overlap
 from torchcfd.support.warnings import noting_doubts
 from torchcfd.support.words import listing
 from torchcfd.tables import new_rows
-from torchcfd.tables.covariates import Sample, as_variables, covariate_columns
+from torchcfd.tables.covariates import TableRows, as_variables, covariate_columns
 from torchcfd.tables.groups import Groups
 from torchcfd.tables.structure import read_dose
 from torchcfd.tables.table import Table, name_list
@@ -31,23 +31,23 @@ class Reading(NamedTuple):
     labels: tuple[Any, ...]  # of z, the reference first
     offset: float  # of y
     unit: float
-    dose: tuple[Any, ...] | None = None  # the fields of a `Dosing`
+    dose: tuple[Any, ...] | None = None  # the fields of a `DoseEncoding`
 
     @property
-    def dosing(self) -> Dosing | None:
-        return None if self.dose is None else Dosing(*self.dose)
+    def dosing(self) -> DoseEncoding | None:
+        return None if self.dose is None else DoseEncoding(*self.dose)
 
 
 def is_table(x: Any) -> bool:
     return isinstance(x, Mapping) or headers(x) is not None
 
 
-def _column(values: Any, name: str, rows: int) -> Sample:
+def _column(values: Any, name: str, rows: int) -> TableRows:
     if getattr(values, "shape", ()) == (rows, 1):
         values = values.reshape(rows) if isinstance(values, Tensor) else np.asarray(values)[:, 0]
     if (shape := tuple(getattr(values, "shape", None) or np.shape(values))) != (rows,):
         raise ValueError(f"{name} has shape {shape}, but needs one value for each of the {rows:,} rows of x.")
-    return Sample.read(Table({name: values}), None, "")
+    return TableRows.read(Table({name: values}), None, "")
 
 
 def _points(x: Any, flat: bool) -> Tensor:
@@ -75,7 +75,7 @@ def _groups(z: Any, rows: int, reference: Any) -> tuple[Tensor, tuple[Any, ...]]
 class FitInputs(NamedTuple):
     reading: Reading
     points: Tensor
-    treatment: Tensor  # each row's code, or its `Dosing`
+    treatment: Tensor  # each row's code, or its `DoseEncoding`
     y: Tensor  # float64
     is_binary: bool
     doubts: tuple[str, ...]  # about the values, which hold for any effect that is estimated from them
@@ -91,7 +91,7 @@ def read(
         dosing = None
         if continuous:
             received = read_dose(_column(z, "z", len(points)), "z").values
-            dosing = Dosing.of(received)
+            dosing = DoseEncoding.of(received)
             treatment = dosing(torch.tensor(received, device="cpu"))
             labels = dosing.labels(received, reference)
         else:
@@ -120,7 +120,7 @@ def _covariates(
         return (
             coding,
             points,
-            as_variables(covariate_columns(Sample.read(table, None, ""), None, table.names, declared)),
+            as_variables(covariate_columns(TableRows.read(table, None, ""), None, table.names, declared)),
         )
     if categorical is not None or missing != "raise":
         raise ValueError("categorical= and missing= need x to be a table, such as a data frame.")
@@ -142,7 +142,7 @@ def rows_like(reading: Reading, x: Any) -> Tensor:
 
 
 def treatment_like(reading: Reading, z: Any, rows: int, predicting: bool) -> Tensor:
-    """Each row's code, or its `Dosing` in float32. A single value serves all rows."""
+    """Each row's code, or its `DoseEncoding` in float32. A single value serves all rows."""
     if (dosing := reading.dosing) is None:
         return _codes_like(reading, z, rows)
     z = [float(z)] * rows if np.ndim(z) == 0 else z

@@ -6,7 +6,7 @@ import torch
 from torch import Tensor, nn
 
 from torchcfd.kernels import Kernel
-from torchcfd.models.doses import own
+from torchcfd.models.doses import factual
 from torchcfd.models.network import Network
 from torchcfd.nn import CFDLoss, CFDWeights
 
@@ -29,9 +29,9 @@ def means(outputs: Tensor, binary: bool) -> Tensor:
 def row_errors(outputs: Tensor, group: Tensor, y: Tensor, binary: bool) -> Tensor:
     """Each row's squared error under its own treatment, or its deviance."""
     if binary and group.is_floating_point():  # a dose mixes the probabilities
-        found = own(outputs.float().sigmoid(), group).logit(1e-6)
+        found = factual(outputs.float().sigmoid(), group).logit(1e-6)
     else:
-        found = own(outputs.float(), group)
+        found = factual(outputs.float(), group)
     if binary:
         return 2 * nn.functional.binary_cross_entropy_with_logits(found, y.float(), reduction="none")
     return (found - y).square()
@@ -68,7 +68,7 @@ class Objective(nn.Module):
         error = error if binary else (error + _LEAST_ERROR).log()
         if weights is None:
             return error
-        residuals = own(means(outputs.float(), binary), group) - y
+        residuals = factual(means(outputs.float(), binary), group) - y
         if group.is_floating_point():  # in the curve's level and in its slope
             biases = torch.stack([(weights * residuals * each).mean(1) for each in (1, group[..., -1])], 1)
         else:
@@ -77,7 +77,7 @@ class Objective(nn.Module):
         return error + biases.square().sum(1) / (residuals.detach().square().mean(1) + _LEAST_ERROR)
 
     def forward(self, network: Network, inputs: Tensor, group: Tensor, y: Tensor) -> Terms:
-        """Each member has its own rows: `y` is (K, n), and so is `group` unless it is a `Dosing`."""
+        """Each member has its own rows: `y` is (K, n), and so is `group` unless it is a `DoseEncoding`."""
         embedding, outputs = network(inputs)
         binary = network.shape.binary
         embedding = normalised(embedding)

@@ -17,7 +17,7 @@ from torchcfd.kernels import Kernel, as_kernel
 from torchcfd.models import companion, inputs
 from torchcfd.models.average import average_effect
 from torchcfd.models.blending import blend
-from torchcfd.models.doses import own, strata
+from torchcfd.models.doses import factual, strata
 from torchcfd.models.inputs import Reading
 from torchcfd.models.network import Network, Shape, encoded, is_trainable
 from torchcfd.models.objective import Objective, means
@@ -362,7 +362,7 @@ class CounterfactualRegression(nn.Module):
         x, z = paired(x=x, z=z)
         found = self._evaluated(self._under_labels if z is None else self._outcomes, x)
         if z is not None:
-            found = own(found, inputs.treatment_like(self._reading, z, len(found), True).to(found.device))
+            found = factual(found, inputs.treatment_like(self._reading, z, len(found), True).to(found.device))
         return found.to(x.device) if isinstance(x, Tensor) else on_host(found)
 
     def effect(self, x: Any) -> Any:

@@ -18,8 +18,8 @@ from torchcfd.outcomes.model import (
 )
 from torchcfd.outcomes.process.balancing import balancing_ridge, balancing_scales, covariate_importance
 from torchcfd.outcomes.process.basis import Basis
-from torchcfd.outcomes.process.covariance import Given, pick
-from torchcfd.outcomes.process.learning import Observed
+from torchcfd.outcomes.process.covariance import UserKernel, pick
+from torchcfd.outcomes.process.learning import ObservedRows
 from torchcfd.outcomes.process.posterior import CorrectedMeans, Process
 from torchcfd.outcomes.uptake import initial_effects, with_uptake, without_uptake
 from torchcfd.samples.masses import group_masses, sampling_weights, treatment_masses, with_the_whole
@@ -80,10 +80,10 @@ def _outcomes_first(sample: Sample) -> Tensor | slice:
     return later.byte().argsort(stable=True)
 
 
-def observed_rows(sample: Sample) -> Observed:
+def observed_rows(sample: Sample) -> ObservedRows:
     """The sample as a process takes it. The rows that have no outcome count among the target's."""
     rows = sample.with_outcome
-    return Observed(
+    return ObservedRows(
         points=sample.regressors[_outcomes_first(sample)],
         group=sample.group[rows],
         groups=sample.groups,
@@ -91,14 +91,16 @@ def observed_rows(sample: Sample) -> Observed:
         backend=sample.balancer.backend,
         cluster=None if sample.cluster is None else sample.cluster[rows],
         loadings=None if sample.dose is None else sample.treatment[rows],
-        views=None if sample.dose is None else sample.spline.views(sample.dose.values[rows]),
+        views=None if sample.dose is None else sample.spline.dose_features(sample.dose.values[rows]),
     )
 
 
-def _learned_kernel(sample: Sample) -> Given | None:
+def _learned_kernel(sample: Sample) -> UserKernel | None:
     """If the weights' kernel was learned or put together, it becomes a part of the covariance."""
     points = sample.points.detach().double()[_outcomes_first(sample)]
-    return Given.if_learned(sample.balancer.kernel, points, sum(sample.cell_sizes), sample.balancer.backend)
+    return UserKernel.if_learned(
+        sample.balancer.kernel, points, sum(sample.cell_sizes), sample.balancer.backend
+    )
 
 
 def _is_exact(exact: bool, response: int, effects: Tensor | None) -> bool:
@@ -115,7 +117,7 @@ class _Processes:
 @dataclass(frozen=True, eq=False)
 class LearnedProcesses:
     training: Training
-    observed: Observed
+    observed: ObservedRows
     initial_effects: Tensor | None
     exact: bool
     of_responses: _Processes  # these say which covariates matter
@@ -139,7 +141,7 @@ class LearnedProcesses:
         if sample.dose is not None:  # the rows must be as far apart as those of standardised columns
             scales = scales * len(scales) ** 0.5
         terms = sample.groups if sample.focal is None else 1
-        return Refinement(scales, balancing_ridge(processes, self.observed.sites, terms))
+        return Refinement(scales, balancing_ridge(processes, self.observed.treatment, terms))
 
     @torch.no_grad()
     def given(self, masses: Tensor) -> OutcomeFit:
@@ -231,7 +233,7 @@ def _imbalance_directions(sample: Sample) -> Tensor:
 class ProcessPredictor:
     """No factorisation is kept, so its size is linear in the rows."""
 
-    observed: Observed
+    observed: ObservedRows
     processes: tuple[Process, ...]
     duals: Tensor  # (rows with an outcome, K)
     exact: bool

@@ -13,7 +13,7 @@ from torchcfd.checks.arrays import on_host
 from torchcfd.estimands.estimand import Estimand
 from torchcfd.outcomes.process.balancing import column_shares
 from torchcfd.outcomes.process.basis import Basis
-from torchcfd.outcomes.process.learning import Observed
+from torchcfd.outcomes.process.learning import ObservedRows
 from torchcfd.outcomes.process.posterior import Process
 from torchcfd.support.progress import progress
 from torchcfd.support.records import storable
@@ -27,7 +27,7 @@ _MOST_SHARE = 0.99
 class FittedRows:
     """The n rows that have an outcome."""
 
-    observed: Observed  # their covariates, treatments, sampling weights and clusters
+    observed: ObservedRows  # their covariates, treatments, sampling weights and clusters
     responses: Tensor  # (n, O)
     in_population: Tensor  # (n, S)
     coefficients: Tensor  # (n, S × G, O or 1): each mean is these times the response

@@ -71,7 +71,7 @@ class Spline(NamedTuple):
         fewer = Spline(tuple(self.knots[each] for each in chosen), self.heaps)
         return self.coefficients(fewer(self.probes(like)))
 
-    def views(self, dose: Tensor) -> Tensor:
+    def dose_features(self, dose: Tensor) -> Tensor:
         """Coefficients (G, 5) of the dose, its place among the knots, a heap, its square and its cube.
 
         All but the third have mean zero and variance one over these doses.

@@ -44,7 +44,7 @@ class Feature:
 
 @storable("table rows")
 @dataclass(frozen=True)
-class Sample:
+class TableRows:
     """The rows of a table that count, and their sampling weights."""
 
     table: Table
@@ -52,7 +52,7 @@ class Sample:
     weights: np.ndarray | None
 
     @classmethod
-    def read(cls, table: Table, weight: object, argument: str) -> "Sample":
+    def read(cls, table: Table, weight: object, argument: str) -> "TableRows":
         """Rows of zero weight are set aside here, so that they have no say in levels, medians or scales."""
         if weight is None:
             return cls(table, slice(None), None)
@@ -85,7 +85,7 @@ class Sample:
         columns = self.table.columns(name, role[self.table.argument], like)
         return [column.take(self.kept) for column in columns]
 
-    def paired_columns(self, other: "Sample", name: Hashable) -> list[tuple[Column, Column]]:
+    def paired_columns(self, other: "TableRows", name: Hashable) -> list[tuple[Column, Column]]:
         own = self.columns(name)
         others = other.columns(name, self.table)
         if len(others) != len(own):
@@ -96,8 +96,8 @@ class Sample:
 
 
 def covariate_columns(
-    sample: Sample,
-    target: Sample | None,
+    sample: TableRows,
+    target: TableRows | None,
     names: Sequence[Hashable],
     categorical: Sequence[Hashable],
     missing: str = "indicator",
@@ -123,8 +123,8 @@ def as_variables(columns: Iterable[Column]) -> list[Variable]:
 
 
 def encode(
-    sample: Sample,
-    target: Sample | None,
+    sample: TableRows,
+    target: TableRows | None,
     names: Sequence[Hashable],
     categorical: Sequence[Hashable],
     missing: str,

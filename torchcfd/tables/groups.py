@@ -11,7 +11,7 @@ from torchcfd.support.records import storable
 from torchcfd.support.warnings import warn
 from torchcfd.support.words import listing, nearest
 from torchcfd.tables.columns import Column, in_days
-from torchcfd.tables.covariates import Sample
+from torchcfd.tables.covariates import TableRows
 from torchcfd.tables.disguises import check_categories
 
 _MOST_NUMERIC_LEVELS = 10
@@ -27,7 +27,7 @@ class Groups:
     codes: np.ndarray
 
     @classmethod
-    def read(cls, sample: Sample, name: Any, role: str, declared: bool, least: int = 2) -> "Groups":
+    def read(cls, sample: TableRows, name: Any, role: str, declared: bool, least: int = 2) -> "Groups":
         column = sample.table.column(name, role)
         first = np.isfinite(column.values).argmin()
         column.require_complete(f"The first is at position {first:,}. Drop those rows before balancing.")
@@ -55,7 +55,7 @@ class Groups:
         return cls(column, codes)
 
     @classmethod
-    def single(cls, sample: Sample) -> "Groups":
+    def single(cls, sample: TableRows) -> "Groups":
         codes = np.zeros(len(sample), dtype=np.int64)
         return cls(Column(None, "sample", "category", codes, ("sample",)), codes)
 

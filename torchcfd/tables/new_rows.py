@@ -14,7 +14,7 @@ from torchcfd.support.words import choose, listing
 from torchcfd.tables.columns import Column
 from torchcfd.tables.covariates import (
     Feature,
-    Sample,
+    TableRows,
     checked,
     covariate_columns,
     features_of,
@@ -27,7 +27,7 @@ from torchcfd.tables.table import Table
 
 def encode_like(study: Study, table: Any, scale: str | None) -> Tensor:
     """Return the table's rows as (m, d) points. What the study never saw, it cannot speak of."""
-    new = Sample.read(Table(table, "rows"), None, "")
+    new = TableRows.read(Table(table, "rows"), None, "")
     rows = len(study.sample)
     if not study.features:
         return torch.zeros(len(new), 1, dtype=torch.float64, device="cpu")
@@ -42,7 +42,7 @@ def encode_like(study: Study, table: Any, scale: str | None) -> Tensor:
 
 def named_like(study: Study, table: Any) -> dict[Hashable, np.ndarray]:
     """The table's covariates before they are encoded, as `Study.named_covariates` gives the study's own."""
-    both = replace(study, target=Sample.read(Table(table, "rows"), None, "")).named_covariates()
+    both = replace(study, target=TableRows.read(Table(table, "rows"), None, "")).named_covariates()
     return {name: values[len(study.sample) :] for name, values in both.items()}
 
 
@@ -63,7 +63,7 @@ def learn_coding(table: Table, categorical: list[Hashable], missing: str) -> tup
     choose("missing", missing, ("raise", "indicator"))
     for name in categorical:
         table.check_name(name, "categorical column")
-    sample = Sample.read(table, None, "")
+    sample = TableRows.read(table, None, "")
     scales = {}
     columns: dict[Hashable, list[tuple[Any, ...]]] = {name: [] for name in table.names}
     for name in table.names:
@@ -83,10 +83,10 @@ def learn_coding(table: Table, categorical: list[Hashable], missing: str) -> tup
 
 
 def apply_coding(coding: dict[str, Any], table: Any) -> Tensor:
-    return _coded(coding, Sample.read(Table(table, "rows"), None, ""))
+    return _coded(coding, TableRows.read(Table(table, "rows"), None, ""))
 
 
-def _coded(coding: dict[str, Any], sample: Sample) -> Tensor:
+def _coded(coding: dict[str, Any], sample: TableRows) -> Tensor:
     found = {}
     scales = coding["scales"]
     for name, records in coding["columns"].items():

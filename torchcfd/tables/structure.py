@@ -9,12 +9,12 @@ from torchcfd.checks.suspects import inspect_numbers
 from torchcfd.support.records import storable
 from torchcfd.support.words import listing
 from torchcfd.tables.columns import Column
-from torchcfd.tables.covariates import Sample, stack
+from torchcfd.tables.covariates import TableRows, stack
 from torchcfd.tables.groups import Groups
 from torchcfd.tables.table import is_name
 
 
-def read_dose(sample: Sample, name: Any) -> Column:
+def read_dose(sample: TableRows, name: Any) -> Column:
     column = sample.table.column(name, "treatment").take(sample.kept)
     column = replace(column, kind="number", values=column.complete_numbers(), levels=())
     if len(values := np.unique(column.values)) < 3:
@@ -26,17 +26,17 @@ def read_dose(sample: Sample, name: Any) -> Column:
     return column
 
 
-def _labels(sample: Sample, value: Any, role: str) -> Column:
+def _labels(sample: TableRows, value: Any, role: str) -> Column:
     column = sample.table.named_or_given(value, role).take(sample.kept)
     column.require_complete("Fill them in, or drop those rows.")
     return column.as_labels()
 
 
-def read_clusters(sample: Sample, cluster: Any) -> np.ndarray | None:
+def read_clusters(sample: TableRows, cluster: Any) -> np.ndarray | None:
     return None if cluster is None else _labels(sample, cluster, "cluster").values.astype(np.int64)
 
 
-def read_observed(sample: Sample, observed: Any) -> np.ndarray:
+def read_observed(sample: TableRows, observed: Any) -> np.ndarray:
     """A column with gaps marks its rows that have a value. One without is a flag, if it can be."""
     values = sample.table.named_or_given(observed, "observed").take(sample.kept).as_category()
     if np.isnan(values.values).any() or not set(values.levels) <= {0, 1}:
@@ -54,7 +54,7 @@ class Strata:
     codes: np.ndarray  # over the rows, and then any of a target
 
     @classmethod
-    def read(cls, sample: Sample, target: Sample | None, by: Any) -> "Strata":
+    def read(cls, sample: TableRows, target: TableRows | None, by: Any) -> "Strata":
         is_list = isinstance(by, list) and 0 < len(by) < sample.table.rows and all(map(is_name, by))
         found = []
         for each in by if is_list else [by]:

@@ -13,7 +13,7 @@ from torchcfd.support.records import storable
 from torchcfd.support.warnings import warn
 from torchcfd.support.words import choose, listing
 from torchcfd.tables.columns import Column
-from torchcfd.tables.covariates import Feature, Sample, covariate_columns, encode
+from torchcfd.tables.covariates import Feature, TableRows, covariate_columns, encode
 from torchcfd.tables.groups import Groups, Roles
 from torchcfd.tables.structure import Strata, check_cells, read_dose, read_observed
 from torchcfd.tables.table import Table, is_name, name_list
@@ -31,8 +31,8 @@ class Study:
     With a `dose` there is a single group. Only the `observed` rows are weighted, toward all.
     """
 
-    sample: Sample
-    target: Sample | None
+    sample: TableRows
+    target: TableRows | None
     estimand: str
     groups: Groups
     roles: Roles
@@ -241,9 +241,11 @@ def read_study(
     for role, name in named.items():
         if is_name(sample_weight) and sample_weight == name:
             raise ValueError(f"{name!r} is both the {role} and sample_weight. Name the column of weights.")
-    sample = Sample.read(table, sample_weight, "sample_weight")
+    sample = TableRows.read(table, sample_weight, "sample_weight")
     check_target(estimand, target, target_weight)
-    toward = None if target is None else Sample.read(Table(target, "target"), target_weight, "target_weight")
+    toward = (
+        None if target is None else TableRows.read(Table(target, "target"), target_weight, "target_weight")
+    )
     uptake = None
     if treatment is None or continuous:
         groups = Groups.single(sample)

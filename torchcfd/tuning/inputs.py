@@ -11,7 +11,7 @@ from torchcfd.checks.arguments import as_count, check_range, check_whole_sample,
 from torchcfd.checks.rows import Observations
 from torchcfd.kernels import Energy, Kernel, as_kernel
 from torchcfd.nn import CFDWeights
-from torchcfd.outcomes.process.learning import Observed, thinned
+from torchcfd.outcomes.process.learning import ObservedRows, thinned
 from torchcfd.support.randomness import shuffled
 from torchcfd.support.words import choose
 from torchcfd.tuning.groups import LEAST_ROWS
@@ -73,7 +73,7 @@ def rows_to_learn_from(rows: Observations, generator: torch.Generator) -> Observ
     rows = rows if rows.sample_weight is None else rows.take(rows.sample_weight > 0)
     labels, group = rows.z.unique(return_inverse=True)
     order = shuffled(len(rows.x), rows.x.device, generator)
-    relative = Observed(rows.x, group, len(labels), rows.sample_weight, "auto").relative_weights()
+    relative = ObservedRows(rows.x, group, len(labels), rows.sample_weight, "auto").relative_weights()
     order = order if relative is None else order[thinned(relative.detach()[order])]
     return Observations(rows.x.detach(), rows.z, rows.values.detach(), None, None).take(order)
 

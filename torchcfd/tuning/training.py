@@ -13,7 +13,7 @@ from torchcfd.kernels import Kernel
 from torchcfd.kernels.base import Holder
 from torchcfd.outcomes.process.balancing import balancing_kernel, covariate_importance, noise_ratio
 from torchcfd.outcomes.process.basis import Basis
-from torchcfd.outcomes.process.learning import Observed
+from torchcfd.outcomes.process.learning import ObservedRows
 from torchcfd.outcomes.process.posterior import Process
 from torchcfd.outcomes.process.regression import Scored, unexplained_share
 from torchcfd.support.progress import progress
@@ -138,7 +138,7 @@ def train_process(
 ) -> Trained:
     """The kernel of `estimate`'s process, learned from all the rows at once. `names` are the columns'."""
     present, group = rows.z.unique(return_inverse=True)
-    observed = Observed(rows.x.double(), group, len(present), None, backend)
+    observed = ObservedRows(rows.x.double(), group, len(present), None, backend)
     basis = Basis.of(rows.x)
     processes = [Process.learn(observed, basis, column, seed) for column in rows.values.T]
     kernel = balancing_kernel(processes)

@@ -10,9 +10,9 @@ from tests.cases.tensors import confounded
 from torchcfd import ConvergenceWarning, kernels
 from torchcfd.outcomes.process import covariance, systems
 from torchcfd.outcomes.process.basis import Basis
-from torchcfd.outcomes.process.covariance import Covariance, Given
+from torchcfd.outcomes.process.covariance import Covariance, UserKernel
 from torchcfd.outcomes.process.layout import Layout
-from torchcfd.outcomes.process.learning import Observed, negative_log_likelihood
+from torchcfd.outcomes.process.learning import ObservedRows, negative_log_likelihood
 from torchcfd.outcomes.process.posterior import Process
 
 
@@ -49,7 +49,7 @@ def setting(n, groups=2, targets=0, weighted=False):
     masses = torch.nn.functional.one_hot(z) * (0.5 + x[:, :1].abs())
     target = torch.zeros(n + targets, dtype=torch.float64)
     target[-(targets or n) :] = 1 / (targets or n)
-    return process, Observed(points, z, groups, weight, "auto"), (y, masses / masses.sum(0), target)
+    return process, ObservedRows(points, z, groups, weight, "auto"), (y, masses / masses.sum(0), target)
 
 
 @pytest.mark.parametrize(("groups", "targets", "weighted"), [(2, 0, False), (3, 15, True), (1, 15, False)])
@@ -122,7 +122,7 @@ def test_the_large_systems_agree_with_the_dense_one(monkeypatch, kernel):
     if kernel is not None:
         layout, vector = some_parameters(observed.points[:901], 3, given=True)
         process = Process(process.basis, layout.parameters(vector), process.offsets, 1.0)
-        observed = observed._replace(given=Given.of(kernel, observed.points, 901, "auto"))
+        observed = observed._replace(given=UserKernel.of(kernel, observed.points, 901, "auto"))
     dense = process.correct(observed, *data, True)
     errors = (dense.coefficients * dense.residuals[:, None]).norm(dim=0)
     monkeypatch.setattr(systems, "DENSE_ROWS", 100)
@@ -168,7 +168,7 @@ def test_a_wide_table_of_noise_is_not_taken_for_signal():
     x = torch.tensor(random.normal(size=(100, 200)))
     y = torch.tensor(random.normal(size=100))
     z = torch.arange(100) % 2
-    observed = Observed(x, z, 2, None, "auto")
+    observed = ObservedRows(x, z, 2, None, "auto")
     process = Process.learn(observed, Basis.of(x), y, 0)
     masses = torch.nn.functional.one_hot(z).double() / 50
     residuals = process.correct(observed, y, masses, masses.mean(1), True).residuals

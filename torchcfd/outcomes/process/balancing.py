@@ -9,7 +9,7 @@ from torch import Tensor
 from torchcfd.kernels import Gaussian, Kernel, Laplacian, Matern, Rescaled, Sum
 from torchcfd.outcomes.process.basis import Basis
 from torchcfd.outcomes.process.covariance import at
-from torchcfd.outcomes.process.learning import Observed
+from torchcfd.outcomes.process.learning import ObservedRows
 from torchcfd.outcomes.process.posterior import Process
 
 _UNTUNED = 0.1  # of the distance, so that a confounder which the processes missed is still balanced
@@ -30,7 +30,7 @@ def column_shares(processes: Sequence[Process]) -> Tensor:
 
 
 def covariate_importance(
-    processes: Sequence[Process], observed: Observed, outcomes: Tensor, names: Sequence[str]
+    processes: Sequence[Process], observed: ObservedRows, outcomes: Tensor, names: Sequence[str]
 ) -> dict[str, float]:
     """Each name's share in the fits to `outcomes` (K, n), the largest first. Columns may share a name.
 

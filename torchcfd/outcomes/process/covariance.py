@@ -133,7 +133,7 @@ class _Matern:
         return 4 * (self.points * (slope.sum(1, keepdim=True) * points - slope @ points)).sum()
 
 
-class Given:
+class UserKernel:
     """A user's kernel, centred so that it is positive definite, and scaled to a variance of one."""
 
     def __init__(self, gram: Operator, centre: Tensor, size: Tensor) -> None:
@@ -142,7 +142,7 @@ class Given:
         self.size = size
 
     @classmethod
-    def of(cls, kernel: Kernel, points: Tensor, rows: int, backend: str) -> "Given":
+    def of(cls, kernel: Kernel, points: Tensor, rows: int, backend: str) -> "UserKernel":
         """The first `rows` points are the sample's, and set a median bandwidth."""
         places = torch.arange(len(points), device=points.device)
         gram, _ = bind(kernel, points.double()[None], backend, (places < rows)[None])
@@ -154,13 +154,13 @@ class Given:
         return cls(gram, centre, torch.where(size > 1e-9 * centre.abs().max(), size, math.inf))
 
     @classmethod
-    def if_learned(cls, kernel: object, points: Tensor, rows: int, backend: str) -> "Given | None":
+    def if_learned(cls, kernel: object, points: Tensor, rows: int, backend: str) -> "UserKernel | None":
         """Only a kernel that was learned or put together can add to the other parts."""
         is_learned = isinstance(kernel, Kernel) and [*kernel.children(), *kernel.parameters()]
         return cls.of(cast(Kernel, kernel), points, rows, backend) if is_learned else None
 
-    def take(self, rows: Tensor) -> "Given":
-        return Given(self.gram.on_rows(rows), self.centre[rows], self.size)
+    def take(self, rows: Tensor) -> "UserKernel":
+        return UserKernel(self.gram.on_rows(rows), self.centre[rows], self.size)
 
     def matrix(self, rows: Index, columns: Index) -> Tensor:
         matrix = _block(self.gram, rows, columns).matrix()[0]
@@ -180,7 +180,9 @@ class Given:
 class Covariance:
     """The covariance among the sites of some points."""
 
-    def __init__(self, parameters: Parameters, inputs: Inputs, given: Given | None, backend: str) -> None:
+    def __init__(
+        self, parameters: Parameters, inputs: Inputs, given: UserKernel | None, backend: str
+    ) -> None:
         columns, ranks = inputs
         slopes = parameters.slopes
         bends = parameters.bends

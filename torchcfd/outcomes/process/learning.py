@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from torchcfd.outcomes.process.basis import Inputs
-from torchcfd.outcomes.process.covariance import ALL, Covariance, Given, Parameters, at, spread
+from torchcfd.outcomes.process.covariance import ALL, Covariance, Parameters, UserKernel, at, spread
 from torchcfd.outcomes.process.layout import DoseLayout, Layout
 from torchcfd.outcomes.process.regression import Regression
 from torchcfd.support.devices import running_sum
@@ -23,7 +23,7 @@ _MEMORY = 0.95
 
 
 @storable("observed rows")
-class Observed(NamedTuple):
+class ObservedRows(NamedTuple):
     """What the processes of a sample's outcomes share."""
 
     points: Tensor  # (P, d): the n rows, and then any of a target
@@ -31,13 +31,13 @@ class Observed(NamedTuple):
     groups: int
     sample_weight: Tensor | None  # (n,)
     backend: str
-    given: Given | None = None
+    given: UserKernel | None = None
     cluster: Tensor | None = None  # (n,)
     loadings: Tensor | None = None  # (n, G): of a dose's spline. The rows are then a single group.
     views: Tensor | None = None  # of that spline
 
     @property
-    def sites(self) -> Tensor:
+    def treatment(self) -> Tensor:
         """Where each row sees f: in a group (n,), or in a mixture of them (n, G)."""
         return self.group if self.loadings is None else self.loadings
 
@@ -45,7 +45,7 @@ class Observed(NamedTuple):
     def width(self) -> int:
         return self.groups if self.loadings is None else self.loadings.shape[1]
 
-    def take(self, rows: Tensor | slice) -> "Observed":
+    def take(self, rows: Tensor | slice) -> "ObservedRows":
         """Some rows alone, with no target and no kernel of the user's."""
         names = "points", "group", "sample_weight", "cluster", "loadings"
         taken = {name: getattr(self, name)[rows] for name in names if getattr(self, name) is not None}
@@ -112,7 +112,7 @@ def thinned(relative: Tensor) -> Tensor:
 
 
 def learn(
-    observed: Observed, inputs: Inputs, y: Tensor, live: Tensor, seed: int
+    observed: ObservedRows, inputs: Inputs, y: Tensor, live: Tensor, seed: int
 ) -> tuple[Parameters, History, Tensor | None]:
     """Maximise the posterior, for an outcome y (n,) with mean zero and variance one inside the groups.
 
@@ -149,7 +149,9 @@ def learn(
             parameters = layout.parameters(vector.requires_grad_())
             some = inputs.take(batch)
             covariance = Covariance(parameters, some, None if given is None else given.take(batch), backend)
-            member = spread(torch.ones_like(y[batch, None]), observed.sites[batch], observed.width)[..., 0]
+            member = spread(torch.ones_like(y[batch, None]), observed.treatment[batch], observed.width)[
+                ..., 0
+            ]
             shared = None
             if cluster is not None:
                 sizes = (member @ layout.cluster_variance(vector)).sqrt()

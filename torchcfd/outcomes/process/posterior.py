@@ -22,7 +22,7 @@ from torchcfd.outcomes.process.covariance import (
     pick,
     spread,
 )
-from torchcfd.outcomes.process.learning import Observed, learn
+from torchcfd.outcomes.process.learning import ObservedRows, learn
 from torchcfd.outcomes.process.systems import Dense, LowRank, System, system_for
 from torchcfd.support.randomness import shuffled
 from torchcfd.support.records import storable
@@ -60,16 +60,18 @@ class Process:
     shared: Tensor | None = None  # (G,): the part of the noise that a cluster's rows have in common
 
     @classmethod
-    def learn(cls, observed: Observed, basis: Basis, y: Tensor, seed: int, size: float = 0.0) -> "Process":
+    def learn(
+        cls, observed: ObservedRows, basis: Basis, y: Tensor, seed: int, size: float = 0.0
+    ) -> "Process":
         """Differences in y that are rounding errors beside `size`, or beside y itself, count as none."""
         group = observed.group
         member = spread(torch.ones_like(y)[:, None], group, observed.groups)[..., 0]
         shares = member if observed.sample_weight is None else member * observed.sample_weight[:, None]
         offsets = y @ (shares / shares.sum(0))
         if observed.views is not None:  # a line in the dose
-            line = observed.sites @ observed.views[:, 0]
+            line = observed.treatment @ observed.views[:, 0]
             offsets = offsets + observed.views[:, 0] * (line @ (y - offsets)) / (line @ line)
-        centred = y - at(offsets, observed.sites)
+        centred = y - at(offsets, observed.treatment)
         reach = (centred.abs()[:, None] * member).amax(0)
         live = reach > _ROUNDING * max(size, float(y.abs().max()))
         if not live.any():
@@ -94,22 +96,28 @@ class Process:
         )
         return own * (self.basis.factor > 0)
 
-    def _system(self, observed: Observed, points: Tensor, exact: bool) -> tuple[Covariance, System]:
+    def _system(self, observed: ObservedRows, points: Tensor, exact: bool) -> tuple[Covariance, System]:
         assert self.parameters is not None
         covariance = Covariance(self.parameters, self.basis(points), observed.given, observed.backend)
-        noise = at(self.parameters.noise, observed.sites)
+        noise = at(self.parameters.noise, observed.treatment)
         if (relative := observed.relative_weights()) is not None:
             noise = noise / relative  # a row that stands for many pulls the fit as many would
         shared = None
         if observed.cluster is not None and self.shared is not None:
             shared = (
                 observed.cluster,
-                (at(self.shared, observed.sites) * noise / at(self.parameters.noise, observed.sites)).sqrt(),
+                (
+                    at(self.shared, observed.treatment)
+                    * noise
+                    / at(self.parameters.noise, observed.treatment)
+                ).sqrt(),
             )
-        return covariance, system_for(covariance, observed.sites, noise, len(observed.points), exact, shared)
+        return covariance, system_for(
+            covariance, observed.treatment, noise, len(observed.points), exact, shared
+        )
 
     def correct(
-        self, observed: Observed, y: Tensor, masses: Tensor, target: Tensor, exact: bool
+        self, observed: ObservedRows, y: Tensor, masses: Tensor, target: Tensor, exact: bool
     ) -> CorrectedMeans:
         """Correct the groups' means under `masses` (n, G) toward the `target`'s masses (P,).
 
@@ -117,7 +125,7 @@ class Process:
         """
         n = len(y)
         groups = observed.width
-        group = observed.sites
+        group = observed.treatment
         target = target.reshape(len(target), -1)
         offsets = self.offsets.repeat(target.shape[1])
         if self.parameters is None:
@@ -165,34 +173,34 @@ class Process:
             dual=dual,
         )
 
-    def _held_out(self, observed: Observed, system: System, centred: Tensor) -> Tensor:
+    def _held_out(self, observed: ObservedRows, system: System, centred: Tensor) -> Tensor:
         assert observed.cluster is not None
         if not isinstance(system, Dense | LowRank):
             system = self._system(observed, observed.points, False)[1]
         return held_out_residuals(cast(Dense | LowRank, system), centred, observed.cluster)
 
-    def residuals(self, observed: Observed, y: Tensor) -> Tensor:
+    def residuals(self, observed: ObservedRows, y: Tensor) -> Tensor:
         """Those of `correct` alone, in time linear in the rows."""
         if self.parameters is None:
             return torch.zeros_like(y)
         system = self._system(observed, observed.points, False)[1]
-        centred = (y - at(self.offsets, observed.sites)) / self.unit
+        centred = (y - at(self.offsets, observed.treatment)) / self.unit
         if observed.cluster is not None:
             return self.unit * self._held_out(observed, system, centred)
         return self.unit * system.solve(centred[:, None], y.new_zeros(1))[:, 0] / system.precision
 
-    def _self_influence(self, observed: Observed, relative: Tensor, system: System) -> Tensor:
+    def _self_influence(self, observed: ObservedRows, relative: Tensor, system: System) -> Tensor:
         """A heavy row draws the fit to itself, and so undoes its own weight. This, times the dual, is the
         part of its residual that it hides beyond what a typical row does, and beyond its group's mean."""
         assert self.parameters is not None
         member = spread(relative[:, None], observed.group, observed.groups)[..., 0]
-        noise = at(self.parameters.noise, observed.sites)
+        noise = at(self.parameters.noise, observed.treatment)
         sizes = member.sum(0)[observed.group]
         typical = member.square().sum(0)[observed.group] / sizes
         variance = 1 / system.precision - noise / relative - noise / (sizes - relative).clamp(min=1e-9)
         return variance.clamp(min=0) * (1 - typical / relative)
 
-    def predict(self, observed: Observed, dual: Tensor, x: Tensor, exact: bool) -> tuple[Tensor, Tensor]:
+    def predict(self, observed: ObservedRows, dual: Tensor, x: Tensor, exact: bool) -> tuple[Tensor, Tensor]:
         """The posterior of f in every group at x (m, d): its means (m, G) and covariances (m, G, G)."""
         groups = observed.groups
         first = len(observed.points)
@@ -205,7 +213,7 @@ class Process:
         left = torch.cat([covariance.at_points(points) - system.explained(points) for points in chunks])
         return self.offsets + self.unit * means, self.unit**2 * left
 
-    def sensitivities(self, observed: Observed, y: Tensor, sets: list[Tensor]) -> Tensor:
+    def sensitivities(self, observed: ObservedRows, y: Tensor, sets: list[Tensor]) -> Tensor:
         """The mean squared change in the fitted f when each set of columns is taken from another row.
 
         It is in units of the outcome's variance, from a fit to at most a thousand rows.
