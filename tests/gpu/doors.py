@@ -1,10 +1,12 @@
 """One call through each door, on any device. Each returns its results as a list of tensors."""
 
 import copy
+import pickle
 import warnings
 
 import numpy as np
 import torch
+from sklearn.linear_model import Ridge
 
 import torchcfd
 from tests.operators.suite import RationalQuadratic
@@ -70,6 +72,47 @@ def _curve(device):
     return _numbers(curve.band)
 
 
+def _dose_options(device):
+    rows = np.arange(160)
+    data = TABLE | {
+        "positive": np.where(rows % 7 > 0, np.exp(TABLE["x"][:, 0] / 4 + TABLE["z"]), np.nan),
+        "half": rows % 2,
+    }
+    options = {
+        "by": "half",
+        "measure": "ratio",
+        "missing_outcome": "weight",
+        "at": [-0.5, 0.5],
+        "device": device,
+    }
+    curve = torchcfd.estimate(data, "y", "positive", "x", continuous=True, target=data, **options)
+    rare = curve.fit.dose_response("event", at=[-0.5, 0.5])
+    assert "95%" in str(curve) and "target" in str(curve.fit)
+    bounds = curve.sensitivity(benchmarks="x")
+    return _numbers(
+        curve.band, curve.influence, rare.band, bounds.benchmarks["x"].bounds, torchcfd.pool([curve] * 2).band
+    )
+
+
+def _stacked(device):
+    models = [Ridge(), "process"]
+    outcomes = np.exp(TABLE["x"][:, :2] / 4 + TABLE["treatment"][:, None])
+    options = {"measure": "ratio", "outcome_model": models, "moments": 1, "device": device}
+    effect = torchcfd.estimate(TABLE, "treatment", outcomes, "x", "z", **options)
+    assert "compliers" in str(effect)
+    trial = torchcfd.estimate(
+        TABLE, "y", "treatment", [], continuous=True, outcome_model=Ridge(), device=device
+    )
+    return _numbers(effect.band, effect.p_value, effect.influence, effect.individual().estimate, trial.band)
+
+
+def _stored(device):
+    """A result that was made on any device opens on the CPU, and still computes."""
+    effect = pickle.loads(pickle.dumps(torchcfd.estimate(TABLE, "z", "y", "x", device=device)))
+    assert effect.tensor.device.type == effect.fit.solution.weights.device.type == "cpu"
+    return _numbers(effect.individual().interval, effect.fit.effect("y", "influence").interval)
+
+
 def _applied(device):
     rows = np.arange(160)
     fit = torchcfd.balance(TABLE, "z", "x", by=rows % 2, observed=rows % 7 > 0, device=device, seed=0)
@@ -130,6 +173,9 @@ LAYERS["dose, target"] = differentiated(
 STUDIES = {
     "curve": _curve,
     "applied": _applied,
+    "dose options": _dose_options,
+    "stacked": _stacked,
+    "stored": _stored,
     "balance": _balance,
     "balance, sampled": lambda device: _balance(device, sample_weight="s", kernel="gaussian"),
     **{

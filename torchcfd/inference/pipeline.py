@@ -7,7 +7,7 @@ has already, or new ones that the fitted outcome model refines.
 """
 
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
@@ -30,6 +30,7 @@ from torchcfd.outcomes.model import FittedModel, OutcomeFit, Training
 from torchcfd.results.significance import at_level
 from torchcfd.samples.masses import treatment_masses
 from torchcfd.samples.sample import Sample
+from torchcfd.support.distributions import sidak_level
 from torchcfd.support.ranks import ALONE, Ranks
 
 
@@ -133,7 +134,7 @@ def _uncertainty(
 ) -> Uncertainty:
     request = plan.request
 
-    def interval_at(levels: np.ndarray) -> Interval:
+    def interval_at(levels: np.ndarray, level_of_events: Any) -> Interval:
         if resampled is None:
             interval = wald_interval(estimate, accuracy, levels)
         else:  # the draws are too few to give the far quantiles that a band needs
@@ -142,12 +143,23 @@ def _uncertainty(
             interval = Interval(*ends, std_error)
         if request.subsamples and accuracy.bias is not None:
             interval = allow_for_bias(interval, estimate, accuracy, levels)
-        return rare_events.widened(interval, levels, only_empty=request.inference == "paper")
+        return rare_events.widened(
+            interval, np.maximum(levels, level_of_events), request.inference == "paper"
+        )
 
     band_levels = _band_levels(plan, accuracy)
-    interval = interval_at(np.full_like(band_levels, request.level))
-    band = interval if (band_levels == request.level).all() else interval_at(band_levels).widened(interval)
+    interval = interval_at(np.full_like(band_levels, request.level), request.level)
+    band = interval_at(band_levels, _band_levels_of_events(plan, estimate)).widened(interval)
     return Uncertainty(accuracy, interval, band, band_levels, resampled, bool(rare_events.cases))
+
+
+def _band_levels_of_events(plan: Plan, estimate: np.ndarray) -> np.ndarray:
+    """A few events say nothing of the figures' correlations, so their score intervals take Šidák's level."""
+    populations, figures, outcomes = estimate[:, plan.estimand.main_figures].shape
+    # A curve has no more freedom than its spline, and each outcome's has a band of its own.
+    count = min(figures, plan.sample.width) if plan.estimand.is_curve else figures * outcomes
+    counts = np.append(np.full(populations - 1, count * (populations - 1)), count)
+    return sidak_level(counts, plan.request.level)[:, None, None]
 
 
 def _band_levels(plan: Plan, accuracy: Accuracy) -> np.ndarray:

@@ -152,7 +152,8 @@ class DoseResponse(Result):
                 "another dose=, or give the curve another reference=."
             )
         column = place_of("outcome", outcome, self.outcomes)
-        title = f"effect{self._measure_title()} on {self.outcomes[column]} of {self.treatment}"
+        measure = "" if self.measure == "difference" else f" ({self._measure_title().strip()})"
+        title = f"effect{measure} of {self.treatment} on {self.outcomes[column]}"
         title += f", {self.doses[place]:g} vs {start:g}"
         confounding = Confounding(outcome_share, treatment_share, benchmarks, null)
         return self._sensitivity(confounding, stratum, place, column, title)
