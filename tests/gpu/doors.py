@@ -88,9 +88,13 @@ def _dose_options(device):
     curve = torchcfd.estimate(data, "y", "positive", "x", continuous=True, target=data, **options)
     rare = curve.fit.dose_response("event", at=[-0.5, 0.5])
     assert "95%" in str(curve) and "target" in str(curve.fit)
-    bounds = curve.sensitivity(benchmarks="x")
+    bounds = curve.sensitivity(benchmarks="x[0]")
     return _numbers(
-        curve.band, curve.influence, rare.band, bounds.benchmarks["x"].bounds, torchcfd.pool([curve] * 2).band
+        curve.band,
+        curve.influence,
+        rare.band,
+        bounds.benchmarks["x[0]"].bounds,
+        torchcfd.pool([curve] * 2).band,
     )
 
 

@@ -232,8 +232,8 @@ def _refuse_unused(method: str, options: dict[str, Any], normalized: bool, tunin
         if method != "cfd" and value is not default and (default is None or value != default):
             raise ValueError(
                 f"{name}={value!r} applies only to method='cfd', got method={method!r}. The comparison "
-                "methods get their weights from a fitted model, which leaves no freedom to constrain them and "
-                f"has no kernel to tune. Leave {name} out."
+                "methods get their weights from a fitted model, which leaves no freedom to constrain them "
+                f"and has no kernel to tune. Leave {name} out."
             )
 
 

@@ -85,9 +85,15 @@ def _pickles_as_usual(module: nn.Module) -> bool:
     return cls.__reduce_ex__ is object.__reduce_ex__ and cls.__reduce__ is object.__reduce__
 
 
+def _becomes_an_array(tensor: Tensor) -> bool:
+    """A subclass of the user's is left to pickle itself, unless that would tie the result to a device."""
+    is_plain = type(tensor) in (Tensor, nn.Parameter)
+    return tensor.layout == torch.strided and (is_plain or tensor.device.type != "cpu")
+
+
 class _Encoder(Traversal):
     def convert(self, value: Any) -> Any:
-        if type(value) in (Tensor, nn.Parameter) and value.layout == torch.strided:
+        if isinstance(value, Tensor) and _becomes_an_array(value):
             return _tensor_record(value)
         if isinstance(value, nn.Module) and _pickles_as_usual(value):
             record = self.remember(value, {KIND: "module", "class": type(value)})
