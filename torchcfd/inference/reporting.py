@@ -173,6 +173,7 @@ def _fitted_rows(analysis: Analysis) -> FittedRows | None:
         estimand=plan.estimand,
         means=analysis.means,
         sources=sources,
+        aliases=sample.covariates.aliases,
     )
 
 

@@ -94,7 +94,7 @@ def average_effect(
         rows,
         method,
         ("y",),
-        Covariates(descriptions, sources),
+        Covariates(descriptions, sources, aliases=tuple(f"x{j}" for j in range(len(sources)))),
         reference=0,
         group_names=dict(enumerate(labels)),
     )

@@ -35,6 +35,7 @@ class FittedRows:
     estimand: Estimand
     means: Tensor  # (S, G, O)
     sources: tuple[str, ...]  # the covariate behind each column. A column beyond them stands for none.
+    aliases: tuple[str, ...] = ()  # other names for the first columns, which a benchmark may use
 
 
 class _Regression(NamedTuple):

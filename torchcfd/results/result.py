@@ -146,7 +146,7 @@ class Result(Stored, Report):
             _measure=self.measure,
             _title=title + ("" if stratum is None else f" where {self.by} = {stratum}"),
             _scale=BiasScale(rows, population, contrast, outcome),
-            _benchmarks=_benchmark_sets(confounding.benchmarks, rows.sources),
+            _benchmarks=_benchmark_sets(confounding.benchmarks, rows),
         )
 
     def _effects(self) -> tuple[Any, ...]:
@@ -154,14 +154,19 @@ class Result(Stored, Report):
         raise NotImplementedError
 
 
-def _benchmark_sets(benchmarks: Any, covariates: tuple[str, ...]) -> tuple[tuple[str, ...], ...] | None:
+def _benchmark_sets(benchmarks: Any, rows: FittedRows) -> tuple[tuple[str, ...], ...] | None:
     if benchmarks is None:
         return None
+    covariates = {name: name for name in rows.sources}
+    known = dict(zip(rows.aliases, rows.sources, strict=False)) | covariates
+
+    def covariate(name: Any) -> str:
+        if str(name) not in known:
+            choose("A benchmark", str(name), covariates)
+        return known[str(name)]
+
     listed: Any = [benchmarks] if isinstance(benchmarks, str | int) else benchmarks
-    sets = tuple((str(item),) if np.ndim(item) == 0 else tuple(map(str, item)) for item in listed)
-    for name in (name for names in sets for name in names):
-        choose("A benchmark", name, dict.fromkeys(covariates))
-    return sets
+    return tuple((covariate(item),) if np.ndim(item) == 0 else tuple(map(covariate, item)) for item in listed)
 
 
 def doubt_lines(doubts: tuple[str, ...]) -> list[str]:

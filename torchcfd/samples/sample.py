@@ -42,6 +42,7 @@ class Covariates(NamedTuple):
     descriptions: list[str]  # of every column, for messages
     sources: list[str]  # the user's covariate behind each column
     named: NamedCovariates | None = None
+    aliases: tuple[str, ...] = ()  # further names for the columns, which earlier releases used
 
 
 class Target(NamedTuple):
