@@ -3,11 +3,12 @@
 import copy
 import inspect
 import sys
+from collections.abc import Iterable
 from typing import Any
 
 
 def is_classifier(model: Any) -> bool:
-    """As scikit-learn judges it. A learner that declares nothing is known by what it offers."""
+    """Go by scikit-learn's tags. A learner with none is a classifier if it has classes or probabilities."""
     if (base := sys.modules.get("sklearn.base")) and isinstance(model, base.BaseEstimator):
         if base.is_classifier(model) or base.is_regressor(model):
             return base.is_classifier(model)
@@ -31,7 +32,7 @@ def check_learner(model: Any) -> None:
 
 
 def weight_argument(model: Any) -> str | None:
-    """The keyword by which `fit` takes the rows' weights. Wrappers hand on what their own learner takes."""
+    """The keyword by which `fit` takes the rows' weights. A wrapper takes its inner learner's."""
     if steps := getattr(model, "steps", None):
         inner = weight_argument(steps[-1][1])
         return inner and f"{steps[-1][0]}__{inner}"
@@ -44,7 +45,7 @@ def weight_argument(model: Any) -> str | None:
 
 
 def fresh_copy(model: Any, seed: int) -> Any:
-    """An unfitted copy that takes its randomness from `seed` wherever it had none of its own."""
+    """An unfitted copy, with `seed` as every ``random_state`` that was left unset."""
     if hasattr(model, "get_params"):
         from sklearn.base import clone
 
@@ -53,10 +54,14 @@ def fresh_copy(model: Any, seed: int) -> Any:
 
 
 def _seeded(part: Any, seed: int) -> Any:
-    """Reach inner learners, those in a grid of options, and splitters, which ``set_params`` does not."""
+    """Seed inner learners too, and the splitters and parameter grids that ``set_params`` cannot reach."""
     if isinstance(part, type):
         return part
-    inner = part.values() if isinstance(part, dict) else part if isinstance(part, list | tuple) else ()
+    inner: Iterable[Any] = ()
+    if isinstance(part, dict):
+        inner = part.values()
+    elif isinstance(part, list | tuple):
+        inner = part
     if hasattr(part, "get_params"):
         options = part.get_params(deep=False)
         if options.get("random_state", 0) is None:

@@ -35,8 +35,8 @@ def prior(parameters, x, rows, groups):
     return sum(np.kron(mix, part) for mix, part in zip(parameters.mixes.numpy(), parts, strict=True))
 
 
-def some_parameters(x, groups, given=False):
-    layout = Layout(Basis.of(x)(x), torch.ones(groups, dtype=torch.bool), given)
+def some_parameters(x, groups, has_user_kernel=False):
+    layout = Layout(Basis.of(x)(x), torch.ones(groups, dtype=torch.bool), has_user_kernel)
     return layout, 0.3 * torch.tensor(np.random.default_rng(0).normal(size=sum(layout.lengths)))
 
 
@@ -45,7 +45,7 @@ def setting(n, groups=2, targets=0, weighted=False):
     points = torch.cat([x, confounded(targets, 1)[0] + 0.5])
     weight = 0.3 + y.abs() if weighted else None
     layout, vector = some_parameters(x, groups)
-    process = Process(Basis.of(x), layout.parameters(vector), y.new_zeros(groups), 1.0)
+    process = Process(Basis.of(x), layout.parameters(layout.split(vector)), y.new_zeros(groups), 1.0)
     masses = torch.nn.functional.one_hot(z) * (0.5 + x[:, :1].abs())
     target = torch.zeros(n + targets, dtype=torch.float64)
     target[-(targets or n) :] = 1 / (targets or n)
@@ -56,7 +56,7 @@ def setting(n, groups=2, targets=0, weighted=False):
 def test_the_correction_is_the_textbook_posterior(groups, targets, weighted):
     n = 40
     process, observed, (y, masses, target) = setting(n, groups, targets, weighted)
-    found = process.correct(observed, y, masses, target, True)
+    corrected = process.correct(observed, y, masses, target, True)
     z = observed.group.numpy()
     joint = prior(process.parameters, observed.points, n, groups)
     seen = z * (n + targets) + np.arange(n)
@@ -68,7 +68,7 @@ def test_the_correction_is_the_textbook_posterior(groups, targets, weighted):
     y = y.numpy()
     fitted = joint[:, seen] @ np.linalg.solve(matrix, y)
     aim = np.kron(np.eye(groups), target.numpy()[:, None])
-    np.testing.assert_allclose(found.fitted.T.flatten(), fitted, atol=1e-7)
+    np.testing.assert_allclose(corrected.fitted.T.flatten(), fitted, atol=1e-7)
     residuals = y - fitted[seen]
     if weighted:  # a row heavier than is typical of its group gets back the residual that it hides
         relative = process.parameters.noise.numpy()[z] / noise
@@ -76,21 +76,21 @@ def test_the_correction_is_the_textbook_posterior(groups, targets, weighted):
         of_mean = process.parameters.noise.numpy()[z] / (total - relative)
         hidden = (1 / np.linalg.inv(matrix).diagonal() - noise - of_mean).clip(0)
         residuals += hidden * (1 - typical / total / relative) * np.linalg.solve(matrix, y)
-    np.testing.assert_allclose(found.means, fitted @ aim + residuals @ masses.numpy(), atol=1e-7)
+    np.testing.assert_allclose(corrected.means, fitted @ aim + residuals @ masses.numpy(), atol=1e-7)
 
     others = [np.delete(np.arange(n), i) for i in range(n)]
     left_out = [
         y[i] - matrix[i, o] @ np.linalg.solve(matrix[np.ix_(o, o)], y[o]) for i, o in enumerate(others)
     ]
-    np.testing.assert_allclose(found.residuals, left_out, atol=1e-7)
+    np.testing.assert_allclose(corrected.residuals, left_out, atol=1e-7)
 
-    aim[seen] -= found.coefficients.numpy()
+    aim[seen] -= corrected.coefficients.numpy()
     size = min(1, np.square(relative * left_out).sum() / np.square(left_out).sum()) if weighted else 1
-    np.testing.assert_allclose(found.bias, size * aim.T @ joint @ aim, atol=1e-9)
+    np.testing.assert_allclose(corrected.bias, size * aim.T @ joint @ aim, atol=1e-9)
 
-    means, covariances = process.predict(observed, found.dual, observed.points, True)
+    means, covariances = process.predict(observed, corrected.dual, observed.points, True)
     posterior = joint - joint[:, seen] @ np.linalg.solve(matrix, joint[seen])
-    np.testing.assert_allclose(means, found.fitted, atol=1e-9)
+    np.testing.assert_allclose(means, corrected.fitted, atol=1e-9)
     expected = np.einsum("gphp->pgh", posterior.reshape(groups, n + targets, groups, -1))
     np.testing.assert_allclose(covariances, expected, atol=1e-6)
 
@@ -103,14 +103,14 @@ def test_the_likelihoods_gradient_matches_finite_differences(backend):
     seen = z.numpy() * 30 + np.arange(30)
 
     def loss(at):
-        parameters = layout.parameters(at)
+        parameters = layout.parameters(layout.split(at))
         matrix = prior(parameters, x, 30, 3)[np.ix_(seen, seen)] + np.diag(parameters.noise[z])
         return -multivariate_normal(cov=matrix).logpdf(y)
 
     expected = [
         (loss(vector + step) - loss(vector - step)) / 2e-5 for step in 1e-5 * torch.eye(len(vector)).double()
     ]
-    parameters = layout.parameters(vector.requires_grad_())
+    parameters = layout.parameters(layout.split(vector.requires_grad_()))
     on_rows = Covariance(parameters, Basis.of(x)(x), None, backend)
     negative_log_likelihood(on_rows, parameters.noise, torch.nn.functional.one_hot(z).double(), y).backward()
     np.testing.assert_allclose(vector.grad, expected, atol=1e-5)
@@ -120,19 +120,21 @@ def test_the_likelihoods_gradient_matches_finite_differences(backend):
 def test_the_large_systems_agree_with_the_dense_one(monkeypatch, kernel):
     process, observed, data = setting(901, 3, 200, weighted=True)
     if kernel is not None:
-        layout, vector = some_parameters(observed.points[:901], 3, given=True)
-        process = Process(process.basis, layout.parameters(vector), process.offsets, 1.0)
+        layout, vector = some_parameters(observed.points[:901], 3, has_user_kernel=True)
+        process = Process(process.basis, layout.parameters(layout.split(vector)), process.offsets, 1.0)
         observed = observed._replace(given=UserKernel.of(kernel, observed.points, 901, "auto"))
     dense = process.correct(observed, *data, True)
     errors = (dense.coefficients * dense.residuals[:, None]).norm(dim=0)
     monkeypatch.setattr(systems, "DENSE_ROWS", 100)
     monkeypatch.setattr(covariance, "_CHUNK", 5000)
     for exact, gap in (True, 0.03), (False, 0.3):
-        found = process.correct(observed, *data, exact)
-        assert ((found.means - dense.means).abs() < gap * errors).all()
-        assert (found.residuals - dense.residuals).norm() < (0.04 if exact else 0.2) * dense.residuals.norm()
+        corrected = process.correct(observed, *data, exact)
+        assert ((corrected.means - dense.means).abs() < gap * errors).all()
+        assert (corrected.residuals - dense.residuals).norm() < (
+            0.04 if exact else 0.2
+        ) * dense.residuals.norm()
         if exact:
-            torch.testing.assert_close(found.bias.diagonal(), dense.bias.diagonal(), rtol=0.03, atol=0)
+            torch.testing.assert_close(corrected.bias.diagonal(), dense.bias.diagonal(), rtol=0.03, atol=0)
 
 
 def test_large_systems_predict_with_about_the_dense_variance(monkeypatch):

@@ -1,4 +1,4 @@
-"""The two views that the process has of a column: standardised, and as ranks."""
+"""The process takes each column in two forms: standardised, and as ranks."""
 
 from dataclasses import dataclass
 from typing import NamedTuple
@@ -25,7 +25,7 @@ class Inputs(NamedTuple):
 class Basis:
     centre: Tensor  # (d,)
     factor: Tensor  # (d,): one over the standard deviation, or zero for a constant column
-    curved: Tensor  # (c,): which columns have ranks
+    curved: Tensor  # (c,): the columns with more than two values, which get ranks
     quantiles: Tensor  # (c, q), standardised
 
     @classmethod

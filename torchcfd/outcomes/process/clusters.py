@@ -12,7 +12,7 @@ _ROWS = 2048  # in a batch of clusters
 
 
 def members(cluster: Tensor, chosen: Tensor) -> tuple[Tensor, Tensor]:
-    """Return the rows (B, L) of each set (B, m) of clusters, and which of them are no padding."""
+    """Return the rows (B, L) of each set (B, m) of clusters, and a mask that is false on the padding."""
     sizes = torch.bincount(cluster)
     order = cluster.argsort(stable=True)
     ends = sizes[chosen].cumsum(1)
@@ -24,7 +24,7 @@ def members(cluster: Tensor, chosen: Tensor) -> tuple[Tensor, Tensor]:
 
 
 def _batches(cluster: Tensor) -> Iterator[tuple[Tensor, Tensor]]:
-    """Clusters of about one size go together."""
+    """Yield the `members` of batches of clusters. Clusters of similar size go together, to save padding."""
     sizes = torch.bincount(cluster)
     classes = sizes.double().log2().ceil()
     for size in classes[sizes > 0].unique().tolist():
@@ -39,7 +39,7 @@ def _solved(blocks: Tensor, real: Tensor, rhs: Tensor) -> Tensor:
 
 
 def _left_out(system: Dense | LowRank, rows: Tensor, real: Tensor, dual: Tensor) -> Tensor:
-    """A cluster's residuals solve its block of A⁻¹ for its part of the dual."""
+    """A cluster's held-out residuals r solve B r = α, for its block B of A⁻¹ and its part α of A⁻¹y."""
     if isinstance(system, Dense):
         return _solved(system.inverse[rows[..., None], rows[:, None]], real, dual)
     precisions, halves = system.inverse_on(rows.flatten())
@@ -49,14 +49,13 @@ def _left_out(system: Dense | LowRank, rows: Tensor, real: Tensor, dual: Tensor)
         return _solved(torch.diag_embed(precisions) - halves @ halves.mT, real, dual)
     scaled = halves / precisions[..., None]
     everything = torch.ones_like(halves[:, 0], dtype=torch.bool)
-    inner = _solved(
-        torch.diag_embed(everything.double()) - halves.mT @ scaled, everything, (dual[:, None] @ scaled)[:, 0]
-    )
+    capacitance = torch.diag_embed(everything.double()) - halves.mT @ scaled  # of the Woodbury identity
+    inner = _solved(capacitance, everything, (dual[:, None] @ scaled)[:, 0])
     return dual / precisions + (scaled @ inner[..., None])[..., 0]
 
 
 def held_out_residuals(system: Dense | LowRank, y: Tensor, cluster: Tensor) -> Tensor:
-    """A low-rank system must have blocks of one row."""
+    """Each row's residual from a fit without its cluster. A low-rank system must have blocks of one row."""
     dual = system.solve(y[:, None], y.new_zeros(1))[:, 0]
     residuals = torch.empty_like(y)
     for rows, real in _batches(cluster):

@@ -26,24 +26,36 @@ _CHUNK = 2**22  # entries of the features that are held at once
 _ANCHORS = 256
 _SMOOTH = "matern:2"
 _ROUGH = "matern:0"
-_MATERN = slice(3, 5)  # their places among the parts
+CONSTANT = 0  # the place of the constant among the `Parts`
+NOT_CONSTANT = slice(1, None)
 ALL = slice(None)
 
 
 @storable("process parameters")
 @dataclass(frozen=True, eq=False)
 class Parameters:
-    """Of a process on standardised columns, for an outcome of variance one inside the groups."""
+    """The hyperparameters, for standardised columns and an outcome of variance one inside the groups."""
 
     slopes: Tensor  # (d,): the prior standard deviation of each column's slope
-    bends: Tensor  # (c, WAVES): that of each wave's height
+    bends: Tensor  # (c, WAVES): the prior standard deviation of each wave's height
     scales: Tensor  # (2, d): what the smooth and the rough part multiply each column by
-    mixes: Tensor  # (parts, G, G)
+    mixes: Tensor  # (parts, G, G): each part's covariance among the groups, in the order of `Parts`
     noise: Tensor  # (G,): variances
 
 
+class Parts(NamedTuple):
+    """A tensor for each part of the covariance."""
+
+    constant: Tensor
+    linear: Tensor
+    additive: Tensor  # the sum of one curve for each column
+    smooth: Tensor
+    rough: Tensor
+    user: Tensor | None = None
+
+
 class Sites(NamedTuple):
-    """Places at which f has a value: a point each, and a group (n,) or a mixture of groups (n, G)."""
+    """Arguments (x, g) of f. Each is a point's number, with a group (n,) or a mixture of groups (n, G)."""
 
     points: Tensor
     groups: Tensor
@@ -61,8 +73,8 @@ class Part(Protocol):
 
     def product(self, rows: Index, columns: Index, v: Tensor) -> Tensor: ...
 
-    def pull(self, slope: Tensor, matrix: Tensor) -> Tensor:
-        """A number with the gradient of sum(slope * matrix), where `matrix` is the part's on all points."""
+    def surrogate(self, slope: Tensor, matrix: Tensor) -> Tensor:
+        """A scalar that has the gradient of sum(slope * matrix). `matrix` is this part on all points."""
 
 
 class _Features:
@@ -93,7 +105,7 @@ class _Features:
         loads = sum(chunk.T @ piece for chunk, piece in zip(self._chunks(columns), pieces, strict=True))
         return torch.cat([chunk @ loads for chunk in self._chunks(rows)])
 
-    def pull(self, slope: Tensor, matrix: Tensor) -> Tensor:
+    def surrogate(self, slope: Tensor, matrix: Tensor) -> Tensor:
         features = self._at(ALL)
         return 2 * (features * (slope @ features.detach())).sum()
 
@@ -122,7 +134,7 @@ class _Matern:
         gram = _block(self._gram(self.formula), rows, columns)
         return gram.product(v[None].to(self.points.dtype))[0].to(v.dtype)
 
-    def pull(self, slope: Tensor, matrix: Tensor) -> Tensor:
+    def surrogate(self, slope: Tensor, matrix: Tensor) -> Tensor:
         # The derivatives in r² are −(1 + r) e⁻ʳ / 6, which is the next Matérn function down, and −e⁻ʳ / 2r.
         if self.formula == _SMOOTH:
             slope = self._gram("matern:1").matrix()[0].mul_(slope).div_(-6)
@@ -173,7 +185,7 @@ class UserKernel:
         product = _block(self.gram, rows, columns).product(v[None])[0]
         return (product - self.centre[rows, None] * v.sum(0) - self.centre[columns] @ v) / self.size
 
-    def pull(self, slope: Tensor, matrix: Tensor) -> Tensor:
+    def surrogate(self, slope: Tensor, matrix: Tensor) -> Tensor:
         return slope.new_zeros(())
 
 
@@ -181,12 +193,12 @@ class Covariance:
     """The covariance among the sites of some points."""
 
     def __init__(
-        self, parameters: Parameters, inputs: Inputs, given: UserKernel | None, backend: str
+        self, parameters: Parameters, inputs: Inputs, user_kernel: UserKernel | None, backend: str
     ) -> None:
         columns, ranks = inputs
         slopes = parameters.slopes
         bends = parameters.bends
-        scales = parameters.scales
+        smooth_scales, rough_scales = parameters.scales
         backend = choose_backend(backend, columns.device, columns.shape[1], False)
         frequencies = math.pi * torch.arange(1, WAVES + 1, dtype=ranks.dtype, device=ranks.device)
 
@@ -197,18 +209,20 @@ class Covariance:
             _Features(columns[:, :1], torch.ones_like, 1),
             _Features(columns, lambda some: some * slopes, columns.shape[1]),
             _Features(ranks, waves, bends.numel()),
-            _Matern(_SMOOTH, columns * scales[0], backend),
-            _Matern(_ROUGH, columns * scales[1], backend),
-            *([] if given is None else [given]),
+            _Matern(_SMOOTH, columns * smooth_scales, backend),
+            _Matern(_ROUGH, columns * rough_scales, backend),
         ]
+        if user_kernel is not None:
+            self.parts.append(user_kernel)
         self.mixes = parameters.mixes
         self.count = len(columns)
         self.groups = len(parameters.noise)
-        self.layout = columns * scales[1]  # rows that are close here are strongly correlated
+        self.scaled_points = columns * rough_scales  # rows that are close here are strongly correlated
 
-    def quickened(self, noise: Tensor) -> "Covariance":
-        """With the passes over all pairs in float32, if their rounding is small beside the noise."""
-        rounding = 1e-7 * math.sqrt(self.count) * self.mixes[_MATERN].abs().sum(0).max()
+    def in_single_precision(self, noise: Tensor) -> "Covariance":
+        """A copy whose passes over all pairs use float32, unless its rounding is large beside the noise."""
+        mixes = Parts(*self.mixes)
+        rounding = 1e-7 * math.sqrt(self.count) * (mixes.smooth.abs() + mixes.rough.abs()).max()
         if rounding > 0.01 * noise.min():
             return self
         quick = copy.copy(self)
@@ -241,32 +255,39 @@ class Covariance:
 
 
 def at(values: Tensor, groups: Tensor) -> Tensor:
-    """Give each site its group's row of values (G, ...)."""
+    """Index values (G, ...) by the groups (n,), or average them under mixtures of groups (n, G)."""
     return values[groups] if groups.ndim == 1 else groups @ values
 
 
 def spread(values: Tensor, groups: Tensor, count: int) -> Tensor:
-    """Put each row of values (n, k) on its group's site, (n, G, k)."""
+    """Put each row of values (n, k) under its group, with zeros under the others: (n, G, k)."""
     if groups.ndim == 2:
         return values[:, None] * groups[..., None]
     return values[:, None] * (groups[:, None] == torch.arange(count, device=groups.device))[..., None]
 
 
 def pick(values: Tensor, groups: Tensor) -> Tensor:
-    """Take each row of values (n, G, ...) at its group's site."""
+    """From values under every group (n, G, ...), take each row's value under the group that it is in."""
     if groups.ndim == 2:
         return torch.einsum("ng...,ng->n...", values, groups)
     return values[torch.arange(len(groups), device=groups.device), groups]
 
 
-def column_variances(parameters: Parameters, curved: Tensor, sites: Tensor | None = None) -> Tensor:
+def part_variances(parameters: Parameters, loadings: Tensor | None = None) -> Parts:
+    """Each part's prior variance, averaged over the groups, or over rows with these `loadings` (n, G)."""
+    if loadings is None:
+        return Parts(*parameters.mixes.diagonal(dim1=1, dim2=2).mean(1))
+    # A plain mean would overrate the outer coefficients of a spline, which stand for few rows.
+    return Parts(*(parameters.mixes * (loadings.T @ loadings)).sum((1, 2)) / len(loadings))
+
+
+def column_variances(parameters: Parameters, curved: Tensor, loadings: Tensor | None = None) -> Tensor:
     """Half the prior variance of the change in f when one column is drawn afresh, (d,)."""
-    sizes = parameters.mixes.diagonal(dim1=1, dim2=2).mean(1)
-    if sites is not None:  # the outer coefficients of a spline stand for few rows
-        sizes = (parameters.mixes * (sites.T @ sites)).sum((1, 2)) / len(sites)
-    curves = sizes[2] * parameters.bends.square().sum(1)
-    total = (sizes[1] * parameters.slopes.square()).index_add(0, curved, curves)
-    for size, formula, scales in zip(sizes[_MATERN], (_SMOOTH, _ROUGH), parameters.scales, strict=True):
+    sizes = part_variances(parameters, loadings)
+    curves = sizes.additive * parameters.bends.square().sum(1)
+    total = (sizes.linear * parameters.slopes.square()).index_add(0, curved, curves)
+    smooth_scales, rough_scales = parameters.scales
+    for size, formula, scales in (sizes.smooth, _SMOOTH, smooth_scales), (sizes.rough, _ROUGH, rough_scales):
         steps = torch.nn.functional.pad(math.sqrt(2) * scales, (1, 0))[:, None]  # a typical gap, from zero
         total = total + size * (1 - _Matern(formula, steps, "torch").matrix(slice(1), slice(1, None))[0])
     return total

@@ -30,11 +30,12 @@ class _Candidates:
 
 
 class Landmarks:
-    """K ≈ L Lᵀ, from up to `rank` sites of the first `pool` points, in whichever group explains most."""
+    """K ≈ L Lᵀ. Pivoted Cholesky picks up to `rank` landmarks among the sites of the first `pool` points."""
 
     def __init__(self, covariance: Covariance, pool: int, rank: int) -> None:
-        self.covariance, groups, device = covariance, covariance.groups, covariance.mixes.device
-        order = shuffled(pool * groups, device)[:_CANDIDATES]
+        self.covariance = covariance
+        groups = covariance.groups
+        order = shuffled(pool * groups, covariance.mixes.device)[:_CANDIDATES]
         sites = Sites(order // groups, order % groups)
         centre = covariance.mixes.new_zeros(1, len(order))
         candidates = _Candidates(covariance, sites, sites)

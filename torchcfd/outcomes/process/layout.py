@@ -1,4 +1,4 @@
-"""The process's parameters as a flat vector, and their prior."""
+"""The process's parameters as the flat vector that Adam moves, and their prior."""
 
 import math
 from typing import NamedTuple
@@ -8,119 +8,181 @@ from torch import Tensor
 
 from torchcfd.outcomes.process.basis import Inputs
 from torchcfd.outcomes.process.covariance import WAVES, Parameters
+from torchcfd.samples.spline import LINEAR, POSITION, POWERS, RANK
 
 _LEAST_NOISE = 1e-3
-_INTERCEPT = 10.0  # the prior variance of each group's own constant
+_INTERCEPT = 10.0  # the prior variance of each group's intercept
 # A column's logarithms have a Cauchy prior of this scale around the level that all columns share. A normal
 # prior lets every column of a wide table fit a little noise, and the residuals then come out far too small.
 _COLUMN_SCALE = 0.35
+# The logarithm of the variance with which each part of the covariance starts, in the order of `Parts`.
+_FIRST_SIZES = {"linear": 0.0, "additive": 0.0, "smooth": 0.0, "rough": -2.0}
+_FIRST_SIZE_OF_USER_KERNEL = -1.0
 
 
-class _Moves(NamedTuple):
-    """How far each logarithm has moved from its first value."""
+class Coordinates(NamedTuple):
+    """The segments of the vector, in order. A segment that a layout has no use for is empty.
+
+    Each entry is the change in a parameter's logarithm since the start, unless its comment says otherwise.
+    T counts the parts of the covariance other than the constant.
+    """
 
     slopes: Tensor  # (d,)
     bends: Tensor  # (c,)
     scales: Tensor  # (d,)
-    levels: Tensor  # (4,): shared by all slopes, all bends, all scales and all differences
-    rates: Tensor  # (2,): of the smooth and the rough part, on top of the scales
-    sizes: Tensor  # (parts,)
-    differences: Tensor  # (parts,): how much of a part each group has to itself
-    noise: Tensor  # (G,)
-    loads: Tensor  # (parts × G,): how strongly each group follows the shared part; not a logarithm
-    decay: Tensor  # (1,): of the waves' heights with their frequency
-    further: Tensor  # those of a dose, and last those of the clusters' variance
+    slope_level: Tensor  # (1,): added to all slopes
+    bend_level: Tensor  # (1,): added to all bends
+    scale_level: Tensor  # (1,): added to all scales
+    difference_level: Tensor  # (1,): added to all differences and trends
+    rates: Tensor  # (2,): added to the scales of the smooth part, and to those of the rough part
+    sizes: Tensor  # (T,): each part's variance
+    differences: Tensor  # (T,): how much of each part differs between the groups
+    noise: Tensor  # (G,), or (1,) for a dose
+    noise_trend: Tensor  # (1,) for a dose: the slope of the noise's logarithm in the dose's rank
+    loads: Tensor  # (T × G,), or (T × 3,) for a dose: factor loadings on each part; not logarithms
+    decay: Tensor  # (1,): how fast the waves' heights fall with their frequency
+    curve_rates: Tensor  # (3,) for a dose: the inverse length scales of the main curve's Matérn process
+    difference_rates: Tensor  # (3,) for a dose: the same for the process along which the other parts vary
+    curve_size: Tensor  # (1,) for a dose: the variance of the main curve's Matérn process
+    power_sizes: Tensor  # (2,) for a dose: the variances of the main curve's square and cube
+    trends: Tensor  # (T,) for a dose: the variance of each part's slope in the dose
+    cluster_differences: Tensor  # (G,) with clusters and no dose: each group's departure from the level
+    cluster_level: Tensor  # (1,) with clusters: the variance of the noise that a cluster's rows share
 
 
 class Layout:
-    """Turns a flat vector into `Parameters`. The groups that are not `live` have a constant outcome."""
+    """Turns a flat vector into `Parameters`. `varies` (G,) marks the groups whose outcome is not constant."""
 
-    def __init__(self, inputs: Inputs, live: Tensor, has_given: bool, clustered: bool = False) -> None:
+    def __init__(
+        self, inputs: Inputs, varies: Tensor, has_user_kernel: bool, clustered: bool = False
+    ) -> None:
         self.width = inputs.columns.shape[1]
         self.curved = inputs.ranks.shape[1]
-        self.live = live
-        d = self.width
-        c = self.curved
-        parts = 4 + has_given
-        groups = len(live)
-        self.lengths = [d, c, d, 4, 2, parts, parts, groups, parts * groups, 1, clustered * (1 + groups)]
+        self.varies = varies
+        self.groups = len(varies)
+        self.clustered = clustered
         like = inputs.columns
-        self.first_sizes = like.new_tensor([0.0, 0.0, 0.0, -2.0, -1.0][:parts])
+        first_sizes = list(_FIRST_SIZES.values())
+        if has_user_kernel:
+            first_sizes.append(_FIRST_SIZE_OF_USER_KERNEL)
+        self.parts = len(first_sizes)
+        self.first_sizes = like.new_tensor(first_sizes)
         self.first_rates = like.new_tensor([math.log(5) / 2, 0.0])
         self.frequencies = torch.arange(1, WAVES + 1, dtype=like.dtype, device=like.device)
-        identity = torch.eye(groups, dtype=like.dtype, device=like.device)
+        identity = torch.eye(self.groups, dtype=like.dtype, device=like.device)
         self.intercept = _INTERCEPT * identity
-        self.centring = identity - 1 / groups
+        self.centring = identity - 1 / self.groups
+        lengths = self._common_lengths() | self._treatment_lengths()
+        self.lengths = [lengths.get(name, 0) for name in Coordinates._fields]
 
-    def _mixes(self, moves: _Moves, sizes: Tensor) -> Tensor:
-        loads = 1 + moves.loads.view(-1, len(self.live)) @ self.centring / 2
-        own = (moves.differences + moves.levels[3] - 1.5).exp()[:, None, None] * self.centring / 2
-        mixes = sizes[:, None, None] * (loads[..., None] * loads[:, None] + own)
-        return torch.cat([self.intercept[None], mixes]) * (self.live[:, None] & self.live)
+    def _common_lengths(self) -> dict[str, int]:
+        return {
+            "slopes": self.width,
+            "bends": self.curved,
+            "scales": self.width,
+            "slope_level": 1,
+            "bend_level": 1,
+            "scale_level": 1,
+            "difference_level": 1,
+            "rates": 2,
+            "sizes": self.parts,
+            "differences": self.parts,
+            "decay": 1,
+            "cluster_level": int(self.clustered),
+        }
 
-    def _log_noise(self, moves: _Moves) -> Tensor:
-        return moves.noise
+    def _treatment_lengths(self) -> dict[str, int]:
+        return {
+            "noise": self.groups,
+            "loads": self.parts * self.groups,
+            "cluster_differences": self.groups if self.clustered else 0,
+        }
 
-    def parameters(self, vector: Tensor) -> Parameters:
-        moves = _Moves(*vector.split(self.lengths))
-        levels = moves.levels
+    def split(self, vector: Tensor) -> Coordinates:
+        return Coordinates(*vector.split(self.lengths))
+
+    def _mixes(self, point: Coordinates, sizes: Tensor) -> Tensor:
+        loads = 1 + point.loads.view(self.parts, -1) @ self.centring / 2
+        common = loads[..., None] * loads[:, None]
+        differences = (point.differences + point.difference_level - 1.5).exp()
+        separate = differences[:, None, None] * self.centring / 2
+        mixes = sizes[:, None, None] * (common + separate)
+        return torch.cat([self.intercept[None], mixes]) * (self.varies[:, None] & self.varies)
+
+    def _log_noise(self, point: Coordinates) -> Tensor:
+        return point.noise
+
+    def parameters(self, point: Coordinates) -> Parameters:
         # Each part starts with about the same variance, however many columns share it.
-        slopes = (moves.slopes + levels[0]).exp() / math.sqrt(3 * self.width)
-        bends = (moves.bends + levels[1]).exp() / math.sqrt(10 * max(self.curved, 1))
-        scales = (moves.scales + levels[2] + (moves.rates + self.first_rates)[:, None]).exp()
+        slopes = (point.slopes + point.slope_level).exp() / math.sqrt(3 * self.width)
+        bends = (point.bends + point.bend_level).exp() / math.sqrt(10 * max(self.curved, 1))
+        scales = (point.scales + point.scale_level + (point.rates + self.first_rates)[:, None]).exp()
         return Parameters(
             slopes=slopes,
-            bends=bends[:, None] * self.frequencies ** -(moves.decay + 0.2).exp(),
+            bends=bends[:, None] * self.frequencies ** -(point.decay + 0.2).exp(),
             scales=scales / math.sqrt(2 * math.e * self.width),
-            mixes=self._mixes(moves, (moves.sizes + self.first_sizes).exp()),
-            noise=(self._log_noise(moves) - 1.5).exp() + _LEAST_NOISE,
+            mixes=self._mixes(point, (point.sizes + self.first_sizes).exp()),
+            noise=(self._log_noise(point) - 1.5).exp() + _LEAST_NOISE,
         )
 
-    def cluster_variance(self, vector: Tensor) -> Tensor:
-        """In each group, (G,)."""
-        return (vector[-1] + vector[-1 - len(self.live) : -1] / 2 - 2.5).exp()
+    def cluster_variance(self, point: Coordinates) -> Tensor:
+        """The variance of the noise that a cluster's rows share, in each group: (G,)."""
+        return (point.cluster_level + point.cluster_differences / 2 - 2.5).exp()
 
-    def penalty(self, vector: Tensor) -> Tensor:
-        """Minus the log of the prior."""
-        moves = _Moves(*vector.split(self.lengths))
-        heavy = (torch.cat(moves[:3]) / _COLUMN_SCALE).square().log1p().sum()
-        light = torch.cat([*moves[3:8], math.sqrt(2) * moves.loads, 4 * moves.decay, moves.further])
-        return heavy + light.square().sum() / 8
+    def penalty(self, point: Coordinates) -> Tensor:
+        """The negative log of the prior, which is Cauchy for the columns' entries and normal for the rest."""
+        segments = point._replace(loads=math.sqrt(2) * point.loads, decay=4 * point.decay)._asdict()
+        of_columns = torch.cat([segments.pop(name) for name in ("slopes", "bends", "scales")])
+        others = torch.cat(list(segments.values()))
+        return (of_columns / _COLUMN_SCALE).square().log1p().sum() + others.square().sum() / 8
 
 
 class DoseLayout(Layout):
-    """The groups are a spline's coefficients, and `views` are those of `Spline.views`.
+    """The groups are a spline's coefficients, and `features` (G, 5) come from `Spline.dose_features`.
 
-    The constant part is the main curve: a cubic plus a Matérn process, on the dose's own scale and on that of
-    its ranks. Each other part may grow with the dose, or vary with it as another such process.
+    The part that is constant in the covariates is the main curve: a cubic plus a Matérn process in the dose
+    and its rank. Each other part may grow with the dose, or vary with it as another such process.
     """
 
-    def __init__(self, inputs: Inputs, views: Tensor, has_given: bool, clustered: bool) -> None:
-        super().__init__(inputs, torch.ones_like(views[:, 0], dtype=torch.bool), has_given, clustered)
-        self.parts = 4 + has_given
-        self.views = views
-        self.lengths[7:9] = 2, 3 * self.parts
-        self.lengths[-1] = 9 + self.parts + clustered
-        self.gaps = (views[:, None, :3] - views[:, :3]).square()
-        self.outer = views.T[..., None] * views.T[:, None]
+    def __init__(self, inputs: Inputs, features: Tensor, has_user_kernel: bool, clustered: bool) -> None:
+        self.rank = features[:, RANK]
+        super().__init__(inputs, torch.ones_like(self.rank, dtype=torch.bool), has_user_kernel, clustered)
+        self.position = features[:, POSITION]
+        self.squared_gaps = (self.position[:, None] - self.position).square()
+        products = features.T[..., None] * features.T[:, None]
+        self.linear_kernel = products[LINEAR]
+        self.power_kernels = products[POWERS]
 
-    def _smooth(self, rates: Tensor) -> Tensor:
-        u = (self.gaps @ (2 * rates).exp() + 1e-12).sqrt()
-        return (1 + u + u * u / 3) * (-u).exp()
+    def _treatment_lengths(self) -> dict[str, int]:
+        return {
+            "noise": 1,
+            "noise_trend": 1,
+            "loads": self.parts * 3,
+            "curve_rates": 3,
+            "difference_rates": 3,
+            "curve_size": 1,
+            "power_sizes": 2,
+            "trends": self.parts,
+        }
 
-    def _mixes(self, moves: _Moves, sizes: Tensor) -> Tensor:
-        main, others, heights, trends = moves.further[: 9 + self.parts].split([3, 3, 3, self.parts])
-        curve = _INTERCEPT * (1 + self.outer[0]) + (heights[0] - 1).exp() * self._smooth(main - 0.5)
-        curve = curve + torch.tensordot((heights[1:] - 3).exp(), self.outer[3:], 1)
-        loads = 1 + moves.loads.view(-1, 3) @ self.views[:, :3].T / 4
-        own, trends = (
-            (each + moves.levels[3] - 3).exp()[:, None, None] for each in (moves.differences, trends)
-        )
-        own = own * self._smooth(others - 0.5) + trends * self.outer[0]
-        return torch.cat([curve[None], sizes[:, None, None] * (loads[..., None] * loads[:, None] + own)])
+    def _matern(self, rates: Tensor) -> Tensor:
+        distance = (self.squared_gaps @ (2 * rates).exp() + 1e-12).sqrt()
+        return (1 + distance + distance * distance / 3) * (-distance).exp()
 
-    def _log_noise(self, moves: _Moves) -> Tensor:
-        return moves.noise[0] + moves.noise[1] * self.views[:, 1] / 4
+    def _mixes(self, point: Coordinates, sizes: Tensor) -> Tensor:
+        curve = _INTERCEPT * (1 + self.linear_kernel)
+        curve = curve + (point.curve_size - 1).exp() * self._matern(point.curve_rates - 0.5)
+        curve = curve + torch.tensordot((point.power_sizes - 3).exp(), self.power_kernels, 1)
 
-    def cluster_variance(self, vector: Tensor) -> Tensor:
-        return (vector[-1] - 2.5).exp().expand(len(self.live))
+        loads = 1 + point.loads.view(self.parts, -1) @ self.position.T / 4
+        common = loads[..., None] * loads[:, None]
+        differences = (point.differences + point.difference_level - 3).exp()[:, None, None]
+        trends = (point.trends + point.difference_level - 3).exp()[:, None, None]
+        separate = differences * self._matern(point.difference_rates - 0.5) + trends * self.linear_kernel
+        return torch.cat([curve[None], sizes[:, None, None] * (common + separate)])
+
+    def _log_noise(self, point: Coordinates) -> Tensor:
+        return point.noise + point.noise_trend * self.rank / 4
+
+    def cluster_variance(self, point: Coordinates) -> Tensor:
+        return (point.cluster_level - 2.5).exp().expand(self.groups)

@@ -7,7 +7,16 @@ import torch
 from torch import Tensor
 
 from torchcfd.outcomes.process.basis import Inputs
-from torchcfd.outcomes.process.covariance import ALL, Covariance, Parameters, UserKernel, at, spread
+from torchcfd.outcomes.process.covariance import (
+    ALL,
+    CONSTANT,
+    NOT_CONSTANT,
+    Covariance,
+    Parameters,
+    UserKernel,
+    at,
+    spread,
+)
 from torchcfd.outcomes.process.layout import DoseLayout, Layout
 from torchcfd.outcomes.process.regression import Regression
 from torchcfd.support.devices import running_sum
@@ -24,21 +33,21 @@ _MEMORY = 0.95
 
 @storable("observed rows")
 class ObservedRows(NamedTuple):
-    """What the processes of a sample's outcomes share."""
+    """The covariates and treatments of the rows that have an outcome. All outcomes' processes share them."""
 
     points: Tensor  # (P, d): the n rows, and then any of a target
     group: Tensor  # (n,)
     groups: int
     sample_weight: Tensor | None  # (n,)
     backend: str
-    given: UserKernel | None = None
+    given: UserKernel | None = None  # becomes one more part of the covariance
     cluster: Tensor | None = None  # (n,)
     loadings: Tensor | None = None  # (n, G): of a dose's spline. The rows are then a single group.
-    views: Tensor | None = None  # of that spline
+    views: Tensor | None = None  # (G, 5): that spline's `dose_features`
 
     @property
     def treatment(self) -> Tensor:
-        """Where each row sees f: in a group (n,), or in a mixture of them (n, G)."""
+        """Each row's group (n,), or its dose's loadings on the B-splines (n, G)."""
         return self.group if self.loadings is None else self.loadings
 
     @property
@@ -46,7 +55,7 @@ class ObservedRows(NamedTuple):
         return self.groups if self.loadings is None else self.loadings.shape[1]
 
     def take(self, rows: Tensor | slice) -> "ObservedRows":
-        """Some rows alone, with no target and no kernel of the user's."""
+        """Keep some rows, and drop any target and any kernel of the user's."""
         names = "points", "group", "sample_weight", "cluster", "loadings"
         taken = {name: getattr(self, name)[rows] for name in names if getattr(self, name) is not None}
         return self._replace(given=None, **taken)
@@ -70,10 +79,10 @@ def negative_log_likelihood(
     """Minus the log-likelihood, up to a constant, for one row at each of the points.
 
     `member` (n, G) marks the rows' groups, or holds their loadings if they are `mixed`. `shared` (n, n) is
-    noise that rows have in common. The gradient in the matrix A is (A⁻¹ − A⁻¹yyᵀA⁻¹) / 2, and
-    each part takes it from there, at a fraction of the cost of a backward pass through all of this.
+    noise that rows have in common. The gradient in the covariance matrix A is (A⁻¹ − A⁻¹yyᵀA⁻¹) / 2. Each
+    part continues the chain rule from there, at a fraction of the cost of autograd's backward pass.
     """
-    parts = covariance.parts[1:]  # the constant has no more to learn than its mix
+    parts = covariance.parts[NOT_CONSTANT]  # the constant has no more to learn than its mix
     with torch.no_grad():
         group = member if mixed else member.argmax(1)
         matrices = [part.matrix(ALL, ALL) for part in parts]
@@ -86,33 +95,34 @@ def negative_log_likelihood(
         value = (fit.misfit + fit.log_determinant) / 2
         slope = fit.slope()
         in_mixes = torch.stack([member.T @ torch.mul(slope, each, out=total) @ member for each in matrices])
-    pull = (in_mixes * covariance.mixes[1:]).sum() + slope.diagonal() @ member @ noise
+    surrogate = (in_mixes * covariance.mixes[NOT_CONSTANT]).sum() + slope.diagonal() @ member @ noise
     if mixed:
-        pull = pull + (member.T @ slope @ member * covariance.mixes[0]).sum()
+        surrogate = surrogate + (member.T @ slope @ member * covariance.mixes[CONSTANT]).sum()
     if shared is not None:
-        pull = pull + (slope * shared).sum()
+        surrogate = surrogate + (slope * shared).sum()
     for part, matrix, mix in zip(parts, matrices, mixes, strict=True):
-        pull = pull + part.pull(mix.mul_(slope), matrix)
-    return value + (pull - pull.detach())
+        surrogate = surrogate + part.surrogate(mix.mul_(slope), matrix)
+    return value + (surrogate - surrogate.detach())
 
 
 def _canonical_order(columns: Tensor, y: Tensor) -> Tensor:
-    """An order of the rows that does not depend on the one in which they, or the columns, came."""
+    """Sort the rows in a way that does not depend on the order in which the rows or the columns came."""
     order = y.abs().float().argsort(stable=True)
     return order[(columns + 0.37).square().sum(1).float()[order].argsort(stable=True)]
 
 
 def thinned(relative: Tensor) -> Tensor:
-    """Mark the rows to learn from, given sampling weights of mean one. Those that stand for few are thinned.
+    """Mark the rows to learn from, given sampling weights of mean one. Rows of small weight are subsampled.
 
-    To weight them fully would throw away the cases of a case-control sample, which show what matters.
+    The chance of being kept grows only as the root of the weight. A chance in proportion to it would throw
+    away the cases of a case-control sample, which show what predicts the outcome.
     """
     chances = (2 * relative.sqrt()).clamp(max=1)
     return (running_sum(chances) + 0.5).floor().diff(prepend=chances.new_zeros(1)).bool() | (chances == 1)
 
 
 def learn(
-    observed: ObservedRows, inputs: Inputs, y: Tensor, live: Tensor, seed: int
+    observed: ObservedRows, inputs: Inputs, y: Tensor, varies: Tensor, seed: int
 ) -> tuple[Parameters, History, Tensor | None]:
     """Maximise the posterior, for an outcome y (n,) with mean zero and variance one inside the groups.
 
@@ -120,23 +130,26 @@ def learn(
     part, the covariates that are constant inside clusters would be made to fit it.
     """
     group = observed.group
-    given = observed.given
+    user_kernel = observed.given
     backend = observed.backend
     cluster = observed.cluster
     rows = _canonical_order(inputs.columns, y)
-    rows = rows[live[group[rows]]]
-    rows = rows if (relative := observed.relative_weights()) is None else rows[thinned(relative[rows])]
+    rows = rows[varies[group[rows]]]
+    if (relative := observed.relative_weights()) is not None:
+        rows = rows[thinned(relative[rows])]
     # Half of a batch is shared equally among the groups, so that a rare one is learned too.
-    counts = torch.bincount(group[rows], minlength=len(live))
-    chances = (1 / len(rows) + 1 / (live.sum() * counts[group[rows]].double())).cpu()
+    counts = torch.bincount(group[rows], minlength=len(varies))
+    chances = (1 / len(rows) + 1 / (varies.sum() * counts[group[rows]].double())).cpu()
     generator = torch.Generator().manual_seed(seed)
     steps = round(_STEPS * max(1, len(rows) / 10_000) ** 0.5)
 
     bar = progress("Learning the outcome", steps, "step")
     with torch.inference_mode(False), torch.enable_grad(), bar:
-        layout = Layout(inputs, live.clone(), given is not None, cluster is not None)
-        if observed.views is not None:
-            layout = DoseLayout(inputs, observed.views.clone(), given is not None, cluster is not None)
+        has_user_kernel = user_kernel is not None
+        if observed.views is None:
+            layout = Layout(inputs, varies.clone(), has_user_kernel, cluster is not None)
+        else:
+            layout = DoseLayout(inputs, observed.views.clone(), has_user_kernel, cluster is not None)
         vector = y.new_zeros(sum(layout.lengths))
         mean = torch.zeros_like(vector)
         square = torch.zeros_like(vector)
@@ -146,20 +159,20 @@ def learn(
             if len(rows) > BATCH:
                 keys = torch.rand(len(rows), generator=generator, dtype=chances.dtype, device="cpu").log()
                 batch = rows[(keys / chances).topk(BATCH).indices.to(rows.device)]
-            parameters = layout.parameters(vector.requires_grad_())
-            some = inputs.take(batch)
-            covariance = Covariance(parameters, some, None if given is None else given.take(batch), backend)
-            member = spread(torch.ones_like(y[batch, None]), observed.treatment[batch], observed.width)[
-                ..., 0
-            ]
+            point = layout.split(vector.requires_grad_())
+            parameters = layout.parameters(point)
+            batch_kernel = None if user_kernel is None else user_kernel.take(batch)
+            covariance = Covariance(parameters, inputs.take(batch), batch_kernel, backend)
+            ones = torch.ones_like(y[batch, None])
+            member = spread(ones, observed.treatment[batch], observed.width)[..., 0]
             shared = None
             if cluster is not None:
-                sizes = (member @ layout.cluster_variance(vector)).sqrt()
+                sizes = (member @ layout.cluster_variance(point)).sqrt()
                 shared = sizes * sizes[:, None] * (cluster[batch, None] == cluster[batch])
             mixed = observed.loadings is not None
             loss = negative_log_likelihood(covariance, parameters.noise, member, y[batch], shared, mixed)
             loss = loss * (len(rows) / len(batch))
-            (gradient,) = torch.autograd.grad(loss + layout.penalty(vector), vector)
+            (gradient,) = torch.autograd.grad(loss + layout.penalty(point), vector)
             # torch.optim would import the compiler, which takes longer than all the steps.
             mean = mean.lerp(gradient, 1 - _MOMENTUM)
             square = square.lerp(gradient.square(), 1 - _MEMORY)
@@ -167,9 +180,10 @@ def learn(
             vector = vector.detach() - _RATE * min(1, 2 * (1 - (step - 1) / steps)) * direction
             history.append(loss.detach() / len(rows))
             bar.update()
-        parameters = layout.parameters(vector)
+        point = layout.split(vector)
+        parameters = layout.parameters(point)
         losses = tuple(torch.stack(history).tolist())
         if cluster is None:
             return parameters, losses, None
-        common = layout.cluster_variance(vector)
+        common = layout.cluster_variance(point)
         return replace(parameters, noise=parameters.noise + common), losses, common

@@ -23,7 +23,8 @@ from torchcfd.outcomes.process.covariance import (
     spread,
 )
 from torchcfd.outcomes.process.learning import ObservedRows, learn
-from torchcfd.outcomes.process.systems import Dense, LowRank, System, system_for
+from torchcfd.outcomes.process.systems import ClusterNoise, Dense, LowRank, System, system_for
+from torchcfd.samples.spline import LINEAR
 from torchcfd.support.randomness import shuffled
 from torchcfd.support.records import storable
 
@@ -35,15 +36,15 @@ _PROBED_ROWS = 200
 
 
 class CorrectedMeans(NamedTuple):
-    """In the outcome's units."""
+    """The augmented (bias-corrected) means, and what their variances need, in the outcome's units."""
 
-    means: Tensor  # (Q,): corrected. There is one for each group in each target.
+    means: Tensor  # (Q,): one for each group in each target
     coefficients: Tensor  # (n, Q): c for each mean
     bias: Tensor  # (Q, Q): the covariance of the means' biases
     fitted: Tensor  # (P, G)
     residuals: Tensor  # (n,), with the row or its cluster left out
     posterior_variances: Tensor  # (n,): the part of their variance that is not noise
-    dual: Tensor  # (n,), from which `Process.predict` gives f elsewhere
+    dual: Tensor  # (n,): A⁻¹y, from which `Process.predict` gives f elsewhere
 
 
 @storable("process")
@@ -55,66 +56,58 @@ class Process:
     parameters: Parameters | None  # None if the outcome is constant inside every group
     offsets: Tensor  # (G,)
     unit: float
-    history: tuple[float, ...] = ()  # of the loss, as it was learned
-    variances: Tensor | None = None  # of the columns, where the parameters alone do not give them
+    history: tuple[float, ...] = ()  # the loss at each step of learning
+    variances: Tensor | None = None  # for a dose: the `column_variances`, which depend on the rows' loadings
     shared: Tensor | None = None  # (G,): the part of the noise that a cluster's rows have in common
 
     @classmethod
     def learn(
         cls, observed: ObservedRows, basis: Basis, y: Tensor, seed: int, size: float = 0.0
     ) -> "Process":
-        """Differences in y that are rounding errors beside `size`, or beside y itself, count as none."""
+        """Fit the hyperparameters. Differences in y that are rounding beside y or `size` count as none."""
         group = observed.group
         member = spread(torch.ones_like(y)[:, None], group, observed.groups)[..., 0]
         shares = member if observed.sample_weight is None else member * observed.sample_weight[:, None]
         offsets = y @ (shares / shares.sum(0))
         if observed.views is not None:  # a line in the dose
-            line = observed.treatment @ observed.views[:, 0]
-            offsets = offsets + observed.views[:, 0] * (line @ (y - offsets)) / (line @ line)
+            linear = observed.views[:, LINEAR]
+            line = observed.treatment @ linear
+            offsets = offsets + linear * (line @ (y - offsets)) / (line @ line)
         centred = y - at(offsets, observed.treatment)
         reach = (centred.abs()[:, None] * member).amax(0)
-        live = reach > _ROUNDING * max(size, float(y.abs().max()))
-        if not live.any():
+        varies = reach > _ROUNDING * max(size, float(y.abs().max()))
+        if not varies.any():
             return cls(basis, None, offsets, 1.0)
-        unit = float(reach.max() * (centred[live[group]] / reach.max()).square().mean().sqrt())
-        parameters, history, shared = learn(
-            observed, basis(observed.points[: len(y)]), centred / unit, live, seed
-        )
-        own = (
-            None
-            if observed.loadings is None
-            else column_variances(parameters, basis.curved, observed.loadings)
-        )
-        return cls(basis, parameters, offsets, unit, history, own, shared)
+        unit = float(reach.max() * (centred[varies[group]] / reach.max()).square().mean().sqrt())
+        inputs = basis(observed.points[: len(y)])
+        parameters, history, shared = learn(observed, inputs, centred / unit, varies, seed)
+        variances = None
+        if observed.loadings is not None:
+            variances = column_variances(parameters, basis.curved, observed.loadings)
+        return cls(basis, parameters, offsets, unit, history, variances, shared)
 
     def column_variances(self) -> Tensor:
         """Each column's part in f, (d,), as a share of the outcome's variance inside the groups."""
         if self.parameters is None:
             return torch.zeros_like(self.basis.centre)
-        own = (
-            column_variances(self.parameters, self.basis.curved) if self.variances is None else self.variances
-        )
-        return own * (self.basis.factor > 0)
+        variances = self.variances
+        if variances is None:
+            variances = column_variances(self.parameters, self.basis.curved)
+        return variances * (self.basis.factor > 0)
 
     def _system(self, observed: ObservedRows, points: Tensor, exact: bool) -> tuple[Covariance, System]:
         assert self.parameters is not None
         covariance = Covariance(self.parameters, self.basis(points), observed.given, observed.backend)
-        noise = at(self.parameters.noise, observed.treatment)
+        treatment = observed.treatment
+        unweighted_noise = at(self.parameters.noise, treatment)
+        noise = unweighted_noise
         if (relative := observed.relative_weights()) is not None:
             noise = noise / relative  # a row that stands for many pulls the fit as many would
         shared = None
         if observed.cluster is not None and self.shared is not None:
-            shared = (
-                observed.cluster,
-                (
-                    at(self.shared, observed.treatment)
-                    * noise
-                    / at(self.parameters.noise, observed.treatment)
-                ).sqrt(),
-            )
-        return covariance, system_for(
-            covariance, observed.treatment, noise, len(observed.points), exact, shared
-        )
+            deviations = (at(self.shared, treatment) * noise / unweighted_noise).sqrt()
+            shared = ClusterNoise(observed.cluster, deviations)
+        return covariance, system_for(covariance, treatment, noise, len(observed.points), exact, shared)
 
     def correct(
         self, observed: ObservedRows, y: Tensor, masses: Tensor, target: Tensor, exact: bool
@@ -139,10 +132,9 @@ class Process:
         def on_sites(values: Tensor) -> Tensor:
             return torch.nn.functional.pad(spread(values, group, groups), (0, 0, 0, 0, 0, len(target) - n))
 
-        aim = (
-            torch.diag_embed(target[..., None].expand(-1, -1, groups)).transpose(1, 2).flatten(2)
-        )  # (P, G, Q)
-        gaps = pick(system.product(ALL, ALL, aim - on_sites(masses))[:n], group)
+        target_masses = torch.diag_embed(target[..., None].expand(-1, -1, groups))
+        target_masses = target_masses.transpose(1, 2).flatten(2)  # (P, G, Q)
+        gaps = pick(system.product(ALL, ALL, target_masses - on_sites(masses))[:n], group)
         relative = observed.relative_weights()
         if relative is not None:
             gaps = gaps + masses * self._self_influence(observed, relative, system)[:, None]
@@ -152,8 +144,8 @@ class Process:
         solved = system.solve(torch.cat([centred[:, None], gaps], 1), _TOLERANCE**2 * sizes)
         dual = solved[:, 0]
         coefficients = masses + solved[:, 1:]
-        left = on_sites(coefficients) - aim
-        images = system.product(ALL, ALL, torch.cat([on_sites(dual[:, None]), left], 2))
+        imbalance = on_sites(coefficients) - target_masses
+        images = system.product(ALL, ALL, torch.cat([on_sites(dual[:, None]), imbalance], 2))
         residuals = dual / system.precision
         size = y.new_tensor(self.unit**2)
         noise = noise / (1 if relative is None else relative)
@@ -166,7 +158,7 @@ class Process:
         return CorrectedMeans(
             means=offsets + self.unit * (centred @ coefficients),
             coefficients=coefficients,
-            bias=size * torch.einsum("psg,psh->gh", left, images[..., 1:]),
+            bias=size * torch.einsum("psg,psh->gh", imbalance, images[..., 1:]),
             fitted=self.offsets + self.unit * images[..., 0],
             residuals=self.unit * residuals,
             posterior_variances=size * (1 / system.precision - noise).clamp(min=0),
@@ -180,7 +172,7 @@ class Process:
         return held_out_residuals(cast(Dense | LowRank, system), centred, observed.cluster)
 
     def residuals(self, observed: ObservedRows, y: Tensor) -> Tensor:
-        """Those of `correct` alone, in time linear in the rows."""
+        """Only the held-out residuals that `correct` gives, in time linear in the rows."""
         if self.parameters is None:
             return torch.zeros_like(y)
         system = self._system(observed, observed.points, False)[1]
@@ -190,8 +182,11 @@ class Process:
         return self.unit * system.solve(centred[:, None], y.new_zeros(1))[:, 0] / system.precision
 
     def _self_influence(self, observed: ObservedRows, relative: Tensor, system: System) -> Tensor:
-        """A heavy row draws the fit to itself, and so undoes its own weight. This, times the dual, is the
-        part of its residual that it hides beyond what a typical row does, and beyond its group's mean."""
+        """A correction (n,) for the leverage of rows with large sampling weights.
+
+        Such a row draws the fit toward itself, which shrinks its residual and so undoes its weight. This,
+        times the dual, is the shrinkage beyond that of a typical row and beyond that from the group's mean.
+        """
         assert self.parameters is not None
         member = spread(relative[:, None], observed.group, observed.groups)[..., 0]
         noise = at(self.parameters.noise, observed.treatment)
@@ -210,8 +205,10 @@ class Process:
         masses = spread(dual[:, None], observed.group, groups)
         means = system.product(slice(first, None), slice(len(dual)), masses)[..., 0]
         chunks = torch.arange(first, first + len(x), device=x.device).split(_CHUNK)
-        left = torch.cat([covariance.at_points(points) - system.explained(points) for points in chunks])
-        return self.offsets + self.unit * means, self.unit**2 * left
+        covariances = torch.cat(
+            [covariance.at_points(points) - system.explained(points) for points in chunks]
+        )
+        return self.offsets + self.unit * means, self.unit**2 * covariances
 
     def sensitivities(self, observed: ObservedRows, y: Tensor, sets: list[Tensor]) -> Tensor:
         """The mean squared change in the fitted f when each set of columns is taken from another row.

@@ -1,4 +1,4 @@
-"""Kernel regression on a stored matrix: what the process and tuning both solve, and how they score it."""
+"""Kernel regression on a dense matrix, and its likelihood. Both the process and tuning use it."""
 
 from typing import NamedTuple
 
@@ -80,7 +80,7 @@ def restricted_likelihood(matrix: Tensor, y: Tensor, ratio: Tensor) -> tuple[Ten
 class Scored(NamedTuple):
     x: Tensor  # (m, d)
     y: Tensor  # (m, k)
-    first: int  # so many of the rows are scored, and the rest only predict them
+    first: int  # how many of the leading rows are scored; the others only help to predict them
 
 
 @torch.no_grad()
@@ -95,7 +95,7 @@ def unexplained_share(kernel: Kernel, batches: list[Scored], backend: str) -> fl
         ratios = torch.logspace(-3, 3, 13, dtype=y.dtype, device=y.device)[:, None]
         shrink = ratios / (values.clamp_min(0) + ratios)  # (ratios, m)
         residuals = vectors[:scored] @ (shrink[..., None] * (vectors.T @ y))
-        free = shrink @ vectors[:scored].square().T - 1 / rows  # one less the leverage
+        free = shrink @ vectors[:scored].square().T - 1 / rows  # 1 − leverage
         errors.append((residuals / free[..., None]).square().sum(1).amin(0).sum())
         totals.append((y[:scored] * rows / (rows - 1)).square().sum())
     return float(torch.stack(errors).sum() / torch.stack(totals).sum().clamp_min(_TINY))

@@ -1,7 +1,7 @@
 """Linear solves with A, the covariance of the observed outcomes. The rows are the first of the points."""
 
 import math
-from typing import Protocol
+from typing import NamedTuple, Protocol
 
 import torch
 from torch import Tensor
@@ -20,9 +20,13 @@ _BLOCK_ROWS = 256
 _BLOCK_ENTRIES = 2**25
 _CHUNK_ROWS = 2048
 MAX_ITER = 200
-Shared = (
-    tuple[Tensor, Tensor] | None
-)  # each row's cluster, and the deviation of the noise that it shares there
+
+
+class ClusterNoise(NamedTuple):
+    """The part of the noise that the rows of a cluster have in common."""
+
+    cluster: Tensor  # (n,)
+    deviations: Tensor  # (n,): its standard deviation at each row
 
 
 class System(Protocol):
@@ -35,7 +39,7 @@ class System(Protocol):
         """A⁻¹ times (n, k), with each column's squared error in the norm of A below `enough` (k,)."""
 
     def explained(self, points: Tensor) -> Tensor:
-        """How much the data take off the covariance among the groups at each point, (p, G, G)."""
+        """The prior less the posterior covariance among the groups at each point, (p, G, G)."""
 
 
 def _every_group(points: Tensor, groups: int) -> Sites:
@@ -46,8 +50,12 @@ def _every_group(points: Tensor, groups: int) -> Sites:
 class Dense:
     """Exact, by a Cholesky factorisation."""
 
-    def __init__(self, covariance: Covariance, rows: Sites, noise: Tensor, shared: Shared = None) -> None:
-        self.covariance, self.rows, self.product = covariance, rows, covariance.product
+    def __init__(
+        self, covariance: Covariance, rows: Sites, noise: Tensor, shared: ClusterNoise | None = None
+    ) -> None:
+        self.covariance = covariance
+        self.rows = rows
+        self.product = covariance.product
         matrix = covariance.matrix(rows, rows)
         if shared is not None:
             cluster, sizes = shared
@@ -66,14 +74,14 @@ class Dense:
         return left @ right.mT
 
 
-def neighbourhoods(layout: Tensor, size: int) -> tuple[Tensor, Tensor]:
-    """Cut the rows into (B, b) blocks of close ones, b ≤ size, and mark the entries that are no padding."""
-    n = len(layout)
-    levels = max(0, math.ceil(math.log2(len(layout) / size)))
-    places = torch.arange(math.ceil(n / 2**levels) * 2**levels, device=layout.device)
+def neighbourhoods(coordinates: Tensor, size: int) -> tuple[Tensor, Tensor]:
+    """Cut the rows into (B, b) blocks of close ones, b ≤ size, with a mask that is false on padding."""
+    n = len(coordinates)
+    levels = max(0, math.ceil(math.log2(len(coordinates) / size)))
+    places = torch.arange(math.ceil(n / 2**levels) * 2**levels, device=coordinates.device)
     blocks = places[None]
     for _ in range(levels):  # halve each block along its widest column
-        points = layout[blocks % n]
+        points = coordinates[blocks % n]
         keys = points.take_along_dim(points.var(1, keepdim=True).argmax(2, keepdim=True), 2)[..., 0]
         blocks = blocks.gather(1, keys.argsort(dim=1, stable=True)).view(2 * len(blocks), -1)
     return blocks % n, blocks < n
@@ -82,7 +90,7 @@ def neighbourhoods(layout: Tensor, size: int) -> tuple[Tensor, Tensor]:
 class LowRank:
     """A ≈ L Lᵀ + D, in time linear in n. D holds the noise and what L misses, within blocks of close rows.
 
-    With blocks of one row this is a process in its own right, which takes the detail for noise.
+    With blocks of one row this is the FITC approximation: a process that treats what L misses as noise.
     """
 
     def __init__(self, covariance: Covariance, rows: Sites, noise: Tensor, pool: int, size: int = 1) -> None:
@@ -90,13 +98,13 @@ class LowRank:
         rank = int(min(_MOST_RANK, 5 * math.sqrt(n), math.sqrt(_RANK_WORK / n)))
         self.covariance = covariance
         self.rows = rows
-        self.own = slice(n)
+        self.observed_points = slice(n)
         self.landmarks = Landmarks(covariance, pool, max(rank, 256))
         if size == 1:
             self.blocks = rows.points[:, None]
             self.real = torch.ones_like(noise, dtype=torch.bool)[:, None]
         else:
-            self.blocks, self.real = neighbourhoods(covariance.layout[:n], size)
+            self.blocks, self.real = neighbourhoods(covariance.scaled_points[:n], size)
         count, size = self.blocks.shape
         height = max(1, _CHUNK_ROWS // size)
         chunks = [slice(first, first + height) for first in range(0, count, height)]
@@ -152,8 +160,8 @@ class LowRank:
     def solve(self, rhs: Tensor, enough: Tensor) -> Tensor:
         first = self._divide(rhs)
         groups = self.rows.groups
-        loads = self.landmarks.project(self.own, spread(first, groups, self.covariance.groups))
-        explained = self.landmarks.expand(self.own, torch.cholesky_solve(loads, self.root))
+        loads = self.landmarks.project(self.observed_points, spread(first, groups, self.covariance.groups))
+        explained = self.landmarks.expand(self.observed_points, torch.cholesky_solve(loads, self.root))
         return first - self._divide(pick(explained, groups))
 
     def explained(self, points: Tensor) -> Tensor:
@@ -171,12 +179,12 @@ class Iterative:
         self.groups = rows.groups
         self.noise = noise
         self.preconditioner = LowRank(covariance, rows, noise, pool, size)
-        self.product = covariance.quickened(noise).product
+        self.product = covariance.in_single_precision(noise).product
         self.precision = self.preconditioner.precision
         self.explained = self.preconditioner.explained
 
     def solve(self, rhs: Tensor, enough: Tensor) -> Tensor:
-        own = slice(len(rhs))
+        observed_points = slice(len(rhs))
         solution = torch.zeros_like(rhs)
         residual = rhs.clone()
         direction = self.preconditioner.solve(residual, enough)
@@ -187,7 +195,10 @@ class Iterative:
                 if not moving.any():
                     return solution
                 masses = spread(direction, self.groups, self.covariance.groups)
-                image = pick(self.product(own, own, masses), self.groups) + self.noise[:, None] * direction
+                image = (
+                    pick(self.product(observed_points, observed_points, masses), self.groups)
+                    + self.noise[:, None] * direction
+                )
                 length = torch.where(moving, error / (direction * image).sum(0), 0.0)
                 solution = solution + length * direction
                 residual = residual - length * image
@@ -206,12 +217,16 @@ class Iterative:
 
 
 def system_for(
-    covariance: Covariance, groups: Tensor, noise: Tensor, pool: int, exact: bool, shared: Shared = None
+    covariance: Covariance,
+    groups: Tensor,
+    noise: Tensor,
+    pool: int,
+    exact: bool,
+    shared: ClusterNoise | None = None,
 ) -> System:
     """`pool` counts the rows and the target's points. Unless `exact`, the time is linear in their number.
 
-    Only a dense system knows of `shared` noise. The others fit a little less well, which their residuals
-    show.
+    Only a dense system models `shared` noise. The others ignore it, and so have slightly larger residuals.
     """
     rows = Sites(torch.arange(len(groups), device=groups.device), groups)
     if len(groups) <= DENSE_ROWS and (exact or pool <= 8 * DENSE_ROWS):
