@@ -59,7 +59,7 @@ def find_label(name: str, label: Any, labels: list[Any], shown: object = None) -
 
 
 def find_focal(method: Any, labels: list[Any], shown: object = None) -> int:
-    """The place among `labels` of the group that an ATT or an ATC is for; otherwise of the treated one."""
+    """The index in `labels` of the target group of an ATT or an ATC. For an ATE, that of the treated."""
     if method.focal is not None:
         return find_label("focal", method.focal, labels, shown)
     if method.estimand != "ate" and len(labels) > 2:

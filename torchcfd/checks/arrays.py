@@ -16,7 +16,8 @@ def is_pandas(value: object, *kinds: str) -> bool:
 
 
 def refuse_sparse(value: Any, name: str) -> None:
-    if value.layout != strided if isinstance(value, Tensor) else hasattr(value, "toarray"):
+    is_sparse = value.layout != strided if isinstance(value, Tensor) else hasattr(value, "toarray")
+    if is_sparse:
         remedy = ".to_dense()" if isinstance(value, Tensor) else ".toarray()"
         raise TypeError(f"{name} is sparse, and distances need every entry. Make it dense with {remedy}.")
 
@@ -57,7 +58,7 @@ def paired(**arguments: Any) -> list[Any]:
     """Return arguments that have a value for each row, with pandas objects in the order of the first."""
     index = None
     owner = ""
-    found = []
+    aligned = []
     for name, value in arguments.items():
         if value is not None and not isinstance(value, Tensor) and is_pandas(value, "Series", "DataFrame"):
             if index is None:
@@ -65,8 +66,8 @@ def paired(**arguments: Any) -> list[Any]:
                 owner = name
             elif len(value) == len(index):  # otherwise the shapes are reported
                 value = by_index(value, index, name, owner)
-        found.append(value)
-    return found
+        aligned.append(value)
+    return aligned
 
 
 def headers(frame: Any) -> list[Any] | None:
@@ -76,23 +77,23 @@ def headers(frame: Any) -> list[Any] | None:
 
 
 def column_order(frame: Any, model: Any, subject: str, owner: str) -> list[int] | slice:
-    """The places in `frame` of the columns of `model`, if both name theirs and have equally many."""
+    """Where each column of `model` is in `frame`. Without names on both, or equal widths, the order stays."""
     if isinstance(frame, Tensor) or isinstance(model, Tensor):
         return slice(None)
-    own = headers(frame)
+    names = headers(frame)
     wanted = headers(model)
-    if own is None or wanted is None or own == wanted or len(own) != len(wanted):
+    if names is None or wanted is None or names == wanted or len(names) != len(wanted):
         return slice(None)
-    if set(own) != set(wanted) or len(set(own)) < len(own):
+    if set(names) != set(wanted) or len(set(names)) < len(names):
         raise ValueError(
-            f"{subject} has the columns {listing(own)}, but {owner} has {listing(wanted)}. Give them the "
+            f"{subject} has the columns {listing(names)}, but {owner} has {listing(wanted)}. Give them the "
             "same names, or pass .to_numpy() to match by position."
         )
-    return [own.index(name) for name in wanted]
+    return [names.index(name) for name in wanted]
 
 
 def like_columns(frame: Any, model: Any, name: str) -> Any:
-    """Return a second sample with its columns in the order of x, which is `model`."""
+    """Return a second sample with its columns in the order of `model`, which the user calls x."""
     order = column_order(frame, model, name, "x")
     return frame if isinstance(order, slice) else as_numbers(frame, name)[:, order]
 

@@ -22,8 +22,8 @@ class _Finding(NamedTuple):
 @operator(fake=lambda numbers, findings: numbers.new_empty((), dtype=torch.float32))
 def report_findings(numbers: Tensor, findings: str) -> Tensor:
     pairs = zip(json.loads(findings), numbers.tolist(), strict=True)
-    found = [(_Finding(*each), number) for each, number in pairs if number]
-    for finding, number in sorted(found, key=lambda each: not each[0].is_error):
+    triggered = [(_Finding(*each), number) for each, number in pairs if number]
+    for finding, number in sorted(triggered, key=lambda each: not each[0].is_error):
         text = finding.message.format(int(number) if "{}" in finding.message else number)
         if finding.is_error:
             raise ValueError(text)
@@ -51,7 +51,10 @@ class Findings:
     def warning(
         self, offending: Tensor, message: str, values: Tensor | None = None, once_for: str = ""
     ) -> None:
-        """With positive `values`, the message gets the largest offending one. A name is told only once."""
+        """The message gets the largest offending one of any `values`, which must be positive.
+
+        Of the warnings with the same `once_for`, a process gives only the first.
+        """
         number = offending.sum() if values is None else (values.detach() * offending).max()
         self.counts.append(number)
         self.findings.append(_Finding(message, False, once_for))
@@ -60,7 +63,7 @@ class Findings:
         self.error(~values.isfinite(), name + " has {} NaN or infinite values. Remove or fill them first.")
 
     def weights(self, values: Tensor, name: str, some: bool = False) -> None:
-        """With `some`, each problem needs a positive one."""
+        """Weights must be finite and not negative. With `some`, each problem also needs a positive one."""
         self.finite(values, name)
         self.error(values < 0, name + " must not be negative, but holds {} negative values.")
         if some:

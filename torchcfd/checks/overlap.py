@@ -1,7 +1,7 @@
-"""The parts of a target in which a group has no rows, so that no weights can reach them.
+"""Violations of overlap (positivity): parts of the target in which a group has no rows for weights to use.
 
-It looks at each column's levels and ranges, and then at boxes in two or three columns and along the weighted
-sum of columns that separates the group best. What one part holds does not count toward a smaller one.
+The search looks at each column's levels and ranges, then at boxes in two or three columns, and last along the
+linear combination of columns that best separates the group. Rows that one gap holds do not count in the next.
 """
 
 from collections.abc import Iterator, Sequence
@@ -16,11 +16,13 @@ from torchcfd.support.warnings import warn
 from torchcfd.support.words import count
 
 _SHOWN = 0.02  # a smaller share of the target is not reported
-_STRAYS, _MOST_STRAYS = 40, 4  # a group lacks a part with so many times fewer rows than its share, and so few
+# A group lacks a part if it has under 1/40 of the rows that its size would put there, and at most four.
+_STRAYS = 40
+_MOST_STRAYS = 4
 _SEARCHED_ROWS = 20_000
 _SEARCHED_COLUMNS = 24
-_BEAM = 6
-_MOST_GAPS = 3  # for a group
+_BEAM = 6  # the pairs of conditions to which a third is added
+_MOST_GAPS = 3  # that are reported for each group
 
 
 class Variable(NamedTuple):
@@ -45,8 +47,10 @@ class Gap:
 class _Part(NamedTuple):
     where: str
     inside: np.ndarray
-    chance: float  # rows that the group must be short of, if that is not to be luck
-    serious: float  # the share from which it is a warning
+    chance: (
+        float  # the expected number of the group's rows above which their absence is not put down to chance
+    )
+    serious: float  # the share of the target from which the gap gets a warning
 
 
 def _lacks(rows: Any, expected: Any) -> Any:
@@ -54,7 +58,9 @@ def _lacks(rows: Any, expected: Any) -> Any:
 
 
 def _levels(variable: Variable, member: np.ndarray, target: np.ndarray) -> Iterator[_Part]:
-    name, values, absent = variable.name, variable.values, np.isnan(variable.values)
+    name = variable.name
+    values = variable.values
+    absent = np.isnan(values)
     if absent.any():
         yield _Part(f"{name} is missing", absent, 5, _SHOWN)
         yield _Part(f"{name} is known", ~absent, 5, _SHOWN)
@@ -70,20 +76,21 @@ def _levels(variable: Variable, member: np.ndarray, target: np.ndarray) -> Itera
 
 def _ranges(variable: Variable, member: np.ndarray, target: np.ndarray) -> Iterator[_Part]:
     """The stretch between two of the group's values, or beyond its ends, that holds most of the target."""
-    values, known = variable.values, ~np.isnan(variable.values)
+    values = variable.values
+    known = ~np.isnan(values)
     order = np.flatnonzero(known)[np.argsort(values[known])]
     ordered = values[order]
     below = np.r_[0, np.cumsum(target[order])]
-    own = ordered[member[order]]
-    if not len(own):
+    in_group = ordered[member[order]]
+    if not len(in_group):
         return
-    starts = np.r_[0, np.searchsorted(ordered, own, "right")]
-    stops = np.r_[np.searchsorted(ordered, own, "left"), len(ordered)]
-    edges = np.r_[-np.inf, own, np.inf]
+    starts = np.r_[0, np.searchsorted(ordered, in_group, "right")]
+    stops = np.r_[np.searchsorted(ordered, in_group, "left"), len(ordered)]
+    edges = np.r_[-np.inf, in_group, np.inf]
     few = np.count_nonzero(np.diff(ordered)) < 10
     quantiles = ordered[np.searchsorted(below[1:], below[-1] * np.array([1, 5]) / 6)]
     narrow = 0 if few else np.ptp(quantiles) / 6  # weights bridge a third of a standard deviation
-    for strays in (0, 2)[: 1 + (len(own) > 2)]:
+    for strays in (0, 2) if len(in_group) > 2 else (0,):  # the group's rows that the stretch may hold
         shares = below[stops[strays:]] - below[starts[: len(starts) - strays]]
         shares[edges[1 + strays :] < edges[: -1 - strays] + narrow] = 0
         best = shares.argmax()
@@ -92,7 +99,7 @@ def _ranges(variable: Variable, member: np.ndarray, target: np.ndarray) -> Itera
         low = ordered[starts[best]]
         high = ordered[stops[best + strays] - 1]
         where = variable.show(low) if low == high else f"from {variable.show(low)} to {variable.show(high)}"
-        limits = (5, 0.05) if few else (5 + np.log(len(own)), 0.12)  # few values count as levels
+        limits = (5, 0.05) if few else (5 + np.log(len(in_group)), 0.12)  # few values count as levels
         yield _Part(f"{variable.name} is {where}", (values >= low) & (values <= high), *limits)
 
 
@@ -114,7 +121,7 @@ def _conditions(variable: Variable, rows: np.ndarray) -> list[_Condition]:
     values = variable.values[rows]
     distinct, counts = np.unique(values[~np.isnan(values)], return_counts=True)
     if len(distinct) < 3:
-        return [_Condition(variable, "is", value) for value in distinct[: 2 * (len(distinct) - 1)]]
+        return [_Condition(variable, "is", value) for value in distinct] if len(distinct) == 2 else []
     if variable.levels:
         common = distinct[np.argsort(-counts)[:8]]
         return [_Condition(variable, relation, value) for relation in ("is", "is not") for value in common]
@@ -124,44 +131,46 @@ def _conditions(variable: Variable, rows: np.ndarray) -> list[_Condition]:
 
 def _box(conditions: list[_Condition], holds: np.ndarray, member: np.ndarray, target: np.ndarray) -> _Part:
     """Search all pairs of conditions, and add a third to the best few. `holds` is (rows, conditions)."""
-    own = holds[member]
+    in_group = holds[member]
     masses = target.astype(np.float32)
-    rows = own.T @ own
+    rows = in_group.T @ in_group
     shares = (holds.T * masses) @ holds
 
     def worth(rows: np.ndarray, shares: np.ndarray) -> np.ndarray:
-        return np.where(_lacks(rows, shares * len(own)), shares, 0)
+        return np.where(_lacks(rows, shares * len(in_group)), shares, 0)
 
     pair = np.unravel_index(worth(rows, shares).argmax(), rows.shape)
-    best, chosen = 1.5 * worth(rows, shares)[pair], list(pair)  # a third condition must earn its place
-    short = np.triu((shares * len(own) - rows) / np.sqrt(shares * len(own) + 1), 1)
+    best = 1.5 * worth(rows, shares)[pair]  # a third condition must do clearly better than the best pair
+    chosen = list(pair)
+    short = np.triu((shares * len(in_group) - rows) / np.sqrt(shares * len(in_group) + 1), 1)
     for first, second in zip(*np.unravel_index(np.argsort(-short, None)[:_BEAM], rows.shape), strict=True):
         both = holds[:, first] * holds[:, second]
-        found = worth(both[member] @ own, (both * masses) @ holds)
-        if found.max() > best:
-            best = found.max()
-            chosen = [first, second, found.argmax()]
+        with_third = worth(both[member] @ in_group, (both * masses) @ holds)
+        if with_third.max() > best:
+            best = with_third.max()
+            chosen = [first, second, with_third.argmax()]
     box = [conditions[each] for each in dict.fromkeys(chosen)]
     inside = np.logical_and.reduce([condition.holds(slice(None)) for condition in box])
     chance = 5 + len(box) * np.log(len(conditions))
-    return _Part(" and ".join(map(str, box)), inside, chance, 0.4 if own[:, chosen].all(1).any() else 0.2)
+    has_strays = in_group[:, chosen].all(1).any()
+    return _Part(" and ".join(map(str, box)), inside, chance, 0.4 if has_strays else 0.2)
 
 
-def _sharpened(slopes: np.ndarray, own: np.ndarray, x: np.ndarray, masses: np.ndarray) -> np.ndarray:
-    """Turn a direction toward the group's edge, by ascent on a blurred share of the target beyond it."""
+def _sharpened(slopes: np.ndarray, in_group: np.ndarray, x: np.ndarray, masses: np.ndarray) -> np.ndarray:
+    """Refine a direction by gradient ascent on the smoothed share of the target beyond the group's rows."""
     for blur in np.geomspace(0.4, 0.05, 12):
         slopes = slopes / (np.linalg.norm(slopes) or 1)
-        scores = own @ slopes
+        scores = in_group @ slopes
         last = np.exp((scores - scores.max()) / blur)
         near = masses * np.exp(-np.square((x @ slopes - scores.max()) / (4 * blur)))
-        slopes = slopes + blur / 2 * (near @ x / max(near.sum(), 1e-300) - last @ own / last.sum())
+        slopes = slopes + blur / 2 * (near @ x / max(near.sum(), 1e-300) - last @ in_group / last.sum())
     return slopes
 
 
 def _direction(
     variables: list[Variable], rows: np.ndarray, member: np.ndarray, target: np.ndarray
 ) -> Iterator[_Part]:
-    """Along a direction that starts as Fisher's discriminant of the group against the target."""
+    """The half-space beyond the group's rows, in a direction that starts as Fisher's discriminant."""
     numeric = [each for each in variables if not each.levels][: member.sum() // 20]
     if len(numeric) < 2:
         return
@@ -182,7 +191,7 @@ def _direction(
 
 
 def _imbalance(variable: Variable, member: np.ndarray, target: np.ndarray, rows: np.ndarray) -> float:
-    """How far the group's distribution function is from the target's."""
+    """Kuiper's distance between the group's distribution function and the target's."""
     rows = rows[np.argsort(variable.values[rows])]
     ends = np.diff(variable.values[rows], append=np.inf) != 0
     return float(np.ptp(np.r_[0, np.cumsum(member[rows] / member.sum() - target[rows])[ends]]))
@@ -201,8 +210,8 @@ def _parts(variables: list[Variable], member: np.ndarray, target: np.ndarray) ->
     combined = list(_direction(variables, rows, member, target))
     if conditions := [condition for each in variables for condition in _conditions(each, rows)]:
         holds = np.array([each.holds(rows) for each in conditions], dtype=np.float32).T
-        seen = np.isin(rows, _some(target > 0)) * target[rows]
-        combined.insert(0, _box(conditions, holds, member[rows], seen * target.sum() / seen.sum()))
+        masses = np.isin(rows, _some(target > 0)) * target[rows]
+        combined.insert(0, _box(conditions, holds, member[rows], masses * target.sum() / masses.sum()))
     yield combined
 
 
@@ -214,25 +223,29 @@ def _some(marked: np.ndarray) -> np.ndarray:
 def find_gaps(
     variables: list[Variable], group: np.ndarray, target: np.ndarray, focal: int | None
 ) -> list[Gap]:
-    """`group` (n,) numbers the sample's rows, and `target` has masses on those and then on its own rows."""
+    """`group` (n,) codes the sample's rows. `target` has masses on them, and then on any target sample."""
     gaps = []
     for code in sorted(set(range(group.max() + 1)) - {focal}):
         member = np.pad(group == code, (0, len(target) - len(group)))
-        left = target.copy()
-        found = []
+        uncovered = target.copy()
+        of_group = []
         size = member.sum()
         # Chance empties a part more easily where the target, too, is a small sample.
-        evidence = min(size, 2 / np.square(target).sum()) if len(target) > len(group) else size
-        for parts in _parts(variables, member, left):
-            for part in sorted(parts, key=lambda part: -left[part.inside].sum()):
-                new = left[part.inside].sum()
+        effective_rows = min(size, 2 / np.square(target).sum()) if len(target) > len(group) else size
+        for parts in _parts(variables, member, uncovered):
+            for part in sorted(parts, key=lambda part: -uncovered[part.inside].sum()):
+                new = uncovered[part.inside].sum()
                 share = target[part.inside].sum()
                 rows = int(member[part.inside].sum())
                 certain = part.chance <= 5 and new >= 0.2  # a level that large matters in any sample
-                if new >= _SHOWN and _lacks(rows, new * size) and (certain or new * evidence >= part.chance):
-                    found.append(Gap(code, part.where, float(share), rows, bool(new >= part.serious)))
-                    left[part.inside] = 0
-        gaps += sorted(found, key=lambda gap: (not gap.serious, -gap.share))[:_MOST_GAPS]
+                if (
+                    new >= _SHOWN
+                    and _lacks(rows, new * size)
+                    and (certain or new * effective_rows >= part.chance)
+                ):
+                    of_group.append(Gap(code, part.where, float(share), rows, bool(new >= part.serious)))
+                    uncovered[part.inside] = 0
+        gaps += sorted(of_group, key=lambda gap: (not gap.serious, -gap.share))[:_MOST_GAPS]
     return gaps
 
 

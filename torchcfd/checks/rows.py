@@ -49,7 +49,7 @@ def read_rows(
     x = read_points(x, "x", findings)
     z = as_row_values(z, "z", x, batched=False)
     y = as_tensor(y, "y", x, exact=True)
-    if y.ndim != 2 or len(y) != len(x) or not y.shape[1]:  # otherwise it holds several outcomes
+    if y.ndim != 2 or len(y) != len(x) or not y.shape[1]:  # it is not a matrix of outcomes
         y = as_row_values(y, "y", x, batched=False)[:, None]
     findings.labels(z)
     findings.finite(y, "y")

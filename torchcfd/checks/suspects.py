@@ -1,4 +1,4 @@
-"""Numbers that are not what they seem: codes for no value, and wild values that set a column's scale."""
+"""Suspicious numbers: codes for a missing value, such as −99, and outliers that set a column's scale."""
 
 import re
 from collections.abc import Callable, Iterable
@@ -29,7 +29,7 @@ def _is_code(value: float) -> bool:
 
 
 def _stand_apart(codes: np.ndarray, rows: int, rest: np.ndarray) -> bool:
-    """Judge distinct values that lie beyond one end of the `rest`, and take up so many `rows`."""
+    """Whether the `codes`, which so many `rows` hold, lie far enough beyond the `rest` to be suspicious."""
     gap = np.abs(codes[:, None] - rest[[0, -1]]).min()
     width = rest[-1] - rest[0]
     whole = bool((rest % 1 == 0).all())
@@ -47,7 +47,7 @@ def _stand_apart(codes: np.ndarray, rows: int, rest: np.ndarray) -> bool:
 def _codes(distinct: np.ndarray, counts: np.ndarray) -> np.ndarray:
     """Mark the distinct values, which are sorted, that look like codes."""
     size = len(distinct)
-    found = np.zeros(len(distinct), bool)
+    is_code = np.zeros(len(distinct), bool)
     low, high = (
         next((k for k, value in enumerate(end[:_MOST_CODES]) if not _is_code(value)), min(size, _MOST_CODES))
         for end in (distinct, distinct[::-1])
@@ -57,18 +57,18 @@ def _codes(distinct: np.ndarray, counts: np.ndarray) -> np.ndarray:
     for splits in ends:
         for codes, rest in splits:
             if len(distinct[rest]) > 1 and _stand_apart(distinct[codes], counts[codes].sum(), distinct[rest]):
-                found[codes] = True
+                is_code[codes] = True
                 break
     # Inside the range, a row of nines shows as the only heap but zero.
-    others = np.where(found | (distinct == 0), 0, counts)
+    others = np.where(is_code | (distinct == 0), 0, counts)
     heap = others.argmax()
     if size > 20 and re.fullmatch(r"-?9{3,}[789]", plain(distinct[heap])):
-        found[heap] |= others[heap] >= _HEAP * max(1, np.delete(others, heap).max())
-    return found
+        is_code[heap] |= others[heap] >= _HEAP * max(1, np.delete(others, heap).max())
+    return is_code
 
 
 def _wild(values: np.ndarray) -> np.ndarray:
-    """Return the few values, if any, beside which all the others look alike."""
+    """Return the few outliers, if any, that inflate the standard deviation so that other rows look alike."""
     most = max(3, int(_WILD_SHARE * len(values)))
     offsets = values - np.median(values)
     if len(values) < 20:
@@ -82,14 +82,14 @@ def _wild(values: np.ndarray) -> np.ndarray:
     reach = np.abs(offsets[: most + 1])
     varied = np.count_nonzero(offsets) > 3 * np.arange(1, most + 1) + 5  # a rare event is not wild
     wild = varied & (reach[:-1] > 3 * reach[1:]) & (variances[0] > 4**2 * variances[1:])
-    if not wild.any():  # with no gap before them, they must count for far more
+    if not wild.any():  # with no gap to set them apart, they must inflate the variance far more
         wild = varied & (variances[0] > 30**2 * variances[1:])
         return values[order[: wild.argmax() + 1 if wild.any() else 0]]
     return values[order[: np.flatnonzero(wild)[-1] + 1]]
 
 
 def inspect_numbers(subject: str, values: np.ndarray, *, scaled: bool, show: Show = plain) -> None:
-    """Warn of codes for no value; and, of a column that is `scaled` by its spread, of wild values too."""
+    """Warn of codes for a missing value. If the column will be `scaled`, warn of outliers too."""
     values = values[np.isfinite(values)]
     distinct, counts = np.unique(values, return_counts=True)
     if len(distinct) < 3:

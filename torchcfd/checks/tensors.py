@@ -58,7 +58,7 @@ def as_row_values(value: Any, name: str, points: Tensor, of: str = "x", batched:
     values = as_tensor(value, name, points, exact=not batched)
     given = tuple(values.shape)
     rows = points.shape[-2]
-    # (n, 1) beside a batch of problems of n rows can only be a column.
+    # When the problems have n rows, the shape (n, 1) is a column of values, and not a batch of n.
     if values.ndim >= 2 and given[-2:] == (rows, 1) and (rows > 1 or values.ndim == points.ndim):
         values = values.squeeze(-1)
     fits = _broadcast(values.shape[:-1], points.shape[:-2]) if batched else values.ndim == 1

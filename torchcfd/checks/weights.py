@@ -1,4 +1,4 @@
-"""Weights that cannot be trusted, whatever the outcome."""
+"""Warnings about the weights that need no outcome: a small effective sample size, or a large SMD."""
 
 from collections.abc import Hashable, Iterable, Sequence
 
@@ -46,9 +46,9 @@ def warn_of_thin_groups(
     for code, (size, effective, gap) in enumerate(zip(sizes, effective_size(masses[:-1]), gaps, strict=True)):
         if effective < min(LEAST_EFFECTIVE_ROWS, max(size / 2, 4.999)) or gap > 1:
             distance = f"{gap:.1f} standard deviations" if gap < 1e6 else "far"
-            left = f", and its mean of {gap_columns[code]} is still {distance} from the target's" * bool(
-                gap > 1
-            )
+            left = ""
+            if gap > 1:
+                left = f", and its mean of {gap_columns[code]} is still {distance} from the target's"
             warn(
                 f"The weights of {names[code]} have an effective sample size (ESS) of {effective:.1f}, from "
                 f"{count(size, 'row')}{left}. The group is too small or overlaps the others too little for a "
@@ -60,7 +60,7 @@ def warn_of_thin_groups(
 def _largest_gaps(
     masses: np.ndarray, group: np.ndarray, columns: Iterable[tuple[str, np.ndarray]]
 ) -> tuple[np.ndarray, list[str]]:
-    """Return each group's largest standardised mean difference from the target, and its column's name."""
+    """Return each group's largest standardised mean difference (SMD) from the target, and its column."""
     rows = len(group)
     sizes = np.bincount(group)
     offsets = masses[:-1] - masses[-1]

@@ -70,13 +70,13 @@ def simulate(
     n : int
         The number of rows.
     design : {"linear", "nonlinear"}
-        The instrument's propensity.
+        The form of the instrument's propensity score.
     strength : float
-        Multiplies the propensity's logit. 1 is the paper's; larger values make the overlap poorer.
+        Multiplies the propensity's logit. 1 is the paper's; larger values weaken overlap (positivity).
     seed : int, optional
         One seed gives one sample, on any device.
     dtype, device
-        Those of the tensors returned.
+        The type and the device of the tensors that are returned.
 
     Examples
     --------

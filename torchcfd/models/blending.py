@@ -16,28 +16,28 @@ def blend(
     network: Network,
     rows: Tensor,
     group: Tensor,
-    dosing: DoseEncoding | None,
+    dose_encoding: DoseEncoding | None,
     y: Tensor,
     fold: Tensor,
     with_process: bool,
     seed: int,
 ) -> dict[str, Any]:
-    """Return the rest of a fitted model's state. `y` is scaled, and it, `group` and `fold` are on the CPU."""
+    """Return the rest of a fitted model's state. The scaled `y`, `group` and `fold` are on the CPU."""
     shape = network.shape
     state = {}
     predictions = means(held_out(network, rows, fold), shape.binary).cpu().double()
     if with_process and not network.tunes_encoder:
-        process, other = companion.fit(rows, group, shape.groups, dosing, y, seed)
-        other = other.cpu().clamp(0, 1) if shape.binary else other.cpu()
-        gap, left = (
-            each[fold < shape.members]
-            for each in (factual(predictions - other, group), y - factual(other, group))
-        )
-        share = float((gap @ left / (gap @ gap)).nan_to_num(1.0).clamp(0, 1))
+        process, of_process = companion.fit(rows, group, shape.groups, dose_encoding, y, seed)
+        of_process = of_process.cpu().clamp(0, 1) if shape.binary else of_process.cpu()
+        # The networks' share is the least-squares slope of the process's residuals on the two models' gap.
+        is_held_out = fold < shape.members
+        gap = factual(predictions - of_process, group)[is_held_out]
+        residuals = (y - factual(of_process, group))[is_held_out]
+        share = float((gap @ residuals / (gap @ gap)).nan_to_num(1.0).clamp(0, 1))
         if process is not None and share < 1:
             state = {"process": process, "share": share}
-            predictions = torch.lerp(other, predictions, share)
-    if shape.members == 1 or dosing is not None:
+            predictions = torch.lerp(of_process, predictions, share)
+    if shape.members == 1 or dose_encoding is not None:
         return state
     if network.tunes_encoder:
         rows = in_chunks(lambda some: encoded(network.encoders[0], some), rows, network.centre.device)

@@ -1,4 +1,4 @@
-"""A dose as the model sees it: its loadings on B-splines, which stand for groups, and last its value."""
+"""How the model encodes a dose: its loadings on B-splines, which act as groups, and then its z-score."""
 
 from typing import NamedTuple
 
@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from torchcfd.checks.arguments import is_number
-from torchcfd.samples.spline import Spline
+from torchcfd.samples.spline import RANK, Spline
 from torchcfd.support.warnings import warn
 
 _LABELS = 25
@@ -16,6 +16,8 @@ _STRATA = 4
 
 
 class DoseEncoding(NamedTuple):
+    """A `Spline`, with the mean and the standard deviation of the fitted doses. Call it to encode doses."""
+
     knots: tuple[float, ...]
     heaps: tuple[float, ...]
     mean: float
@@ -58,6 +60,7 @@ class DoseEncoding(NamedTuple):
             )
 
     def doses(self, treatment: Tensor) -> Tensor:
+        """Decode (n, G + 1) to the doses (n,)."""
         dose = treatment[:, -1] * self.spread + self.mean
         for column, heap in enumerate(self.heaps, len(self.knots) + 2):
             dose = dose.masked_fill(treatment[:, column] == 1, heap)
@@ -65,21 +68,21 @@ class DoseEncoding(NamedTuple):
 
     def mixing(self, treatment: Tensor) -> Tensor:
         """What each head adds to the coefficients, (H, G): a level, a slope, and then local departures."""
-        views = self.spline.dose_features(self.doses(treatment))
-        return torch.cat(
-            [torch.ones_like(views[:, :1]), views[:, 1:2] / 2, self.spline.coarser(_PIECES, views)], 1
-        ).T
+        features = self.spline.dose_features(self.doses(treatment))
+        rank = features[:, RANK, None]
+        return torch.cat([torch.ones_like(rank), rank / 2, self.spline.coarser(_PIECES, features)], 1).T
 
 
 def strata(treatment: Tensor) -> Tensor:
-    """Groups as they are; for a dose, equal parts of its order. Folds and batches keep their shares."""
-    return (
-        treatment if treatment.ndim == 1 else treatment[:, -1].argsort().argsort() * _STRATA // len(treatment)
-    )
+    """The groups, or a dose's quartiles. Folds and batches are stratified by these."""
+    if treatment.ndim == 1:
+        return treatment
+    ranks = treatment[:, -1].argsort().argsort()
+    return ranks * _STRATA // len(treatment)
 
 
 def factual(values: Tensor, treatment: Tensor) -> Tensor:
-    """Take values (..., n, G) under each row's own treatment."""
+    """From values under every treatment (..., n, G), take those under the one that each row received."""
     if treatment.is_floating_point():
         return (values * treatment[..., :-1].to(values.dtype)).sum(-1)
     return values.gather(-1, treatment[..., None])[..., 0]

@@ -45,13 +45,15 @@ def encoded(encoder: nn.Module, rows: Tensor) -> Tensor:
     like = next((each for each in encoder.parameters() if each.is_floating_point()), None)
     out = encoder(rows.to(like.dtype) if like is not None and rows.is_floating_point() else rows)
     if not isinstance(out, Tensor) or out.ndim < 2 or len(out) != len(rows):
-        found = tuple(out.shape) if isinstance(out, Tensor) else f"a {type(out).__name__}"
-        raise ValueError(f"The encoder must return a tensor of shape ({len(rows)}, width), but gave {found}.")
+        returned = tuple(out.shape) if isinstance(out, Tensor) else f"a {type(out).__name__}"
+        raise ValueError(
+            f"The encoder must return a tensor of shape ({len(rows)}, width), but gave {returned}."
+        )
     return out.flatten(1)
 
 
 class Network(nn.Module):
-    """Rows, a user's encoder, an embedding, and a head for each group.
+    """Rows pass through any encoder of the user's, then an embedding, and then a head for each group.
 
     A frozen encoder is shared, and stays in evaluation mode. One that trains is copied for each member.
     """

@@ -27,24 +27,24 @@ def means(outputs: Tensor, binary: bool) -> Tensor:
 
 
 def row_errors(outputs: Tensor, group: Tensor, y: Tensor, binary: bool) -> Tensor:
-    """Each row's squared error under its own treatment, or its deviance."""
+    """Each row's squared error under the treatment that it received, or its deviance."""
     if binary and group.is_floating_point():  # a dose mixes the probabilities
-        found = factual(outputs.float().sigmoid(), group).logit(1e-6)
+        predicted = factual(outputs.float().sigmoid(), group).logit(1e-6)
     else:
-        found = factual(outputs.float(), group)
+        predicted = factual(outputs.float(), group)
     if binary:
-        return 2 * nn.functional.binary_cross_entropy_with_logits(found, y.float(), reduction="none")
-    return (found - y).square()
+        return 2 * nn.functional.binary_cross_entropy_with_logits(predicted, y.float(), reduction="none")
+    return (predicted - y).square()
 
 
 def normalised(embedding: Tensor) -> Tensor:
-    """With a spread of one, or the penalty could be met by shrinking the embedding."""
+    """Scale to a total variance of one. Otherwise shrinking the embedding would remove the penalty."""
     embedding = embedding.float()
     return embedding * (embedding.var(-2, keepdim=True, correction=0).sum(-1, keepdim=True) + 1e-12).rsqrt()
 
 
 class Objective(nn.Module):
-    """log(error) + the bias that the weights see + penalty · the imbalance that they leave + a group lasso.
+    """log(error) + squared weighted mean residuals + penalty · the weighted CFD + a group lasso.
 
     The logarithm makes this a likelihood with the noise profiled out, so one penalty suits any noise.
     """
@@ -60,7 +60,7 @@ class Objective(nn.Module):
     def misfit(
         self, outputs: Tensor, group: Tensor, y: Tensor, weights: Tensor | None, binary: bool
     ) -> Tensor:
-        """(K,). A group's weighted mean residual estimates its head's bias in the population.
+        """Each member's error and bias, (K,). A group's weighted mean residual estimates its head's bias.
 
         Weighting each row's error instead would leave few rows that count, and fit their noise.
         """
@@ -69,7 +69,7 @@ class Objective(nn.Module):
         if weights is None:
             return error
         residuals = factual(means(outputs.float(), binary), group) - y
-        if group.is_floating_point():  # in the curve's level and in its slope
+        if group.is_floating_point():  # for a dose, the biases are those of the curve's level and its slope
             biases = torch.stack([(weights * residuals * each).mean(1) for each in (1, group[..., -1])], 1)
         else:
             member = group[..., None] == torch.arange(outputs.shape[2], device=group.device)
@@ -77,12 +77,12 @@ class Objective(nn.Module):
         return error + biases.square().sum(1) / (residuals.detach().square().mean(1) + _LEAST_ERROR)
 
     def forward(self, network: Network, inputs: Tensor, group: Tensor, y: Tensor) -> Terms:
-        """Each member has its own rows: `y` is (K, n), and so is `group` unless it is a `DoseEncoding`."""
+        """Each member has its own rows: `y` is (K, n), and so is `group` unless it encodes a dose."""
         embedding, outputs = network(inputs)
         binary = network.shape.binary
         embedding = normalised(embedding)
         z = group
-        if group.is_floating_point():  # the margins' weights are for columns with a spread of one each
+        if group.is_floating_point():  # the objective for a dose assumes columns of variance one
             embedding = embedding * embedding.shape[2] ** 0.5
             z = group[..., -1]
         # Detached, or weight would move to the rows that are already predicted well.

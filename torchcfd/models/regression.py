@@ -28,11 +28,11 @@ from torchcfd.support.randomness import seeded
 from torchcfd.support.words import choose
 
 _TEMPLATES = ("encoder", "kernel")
-_SINGLE_FOLDS = 5  # a single network holds out one of so many
+_SINGLE_FOLDS = 5  # a single network holds out one of this many folds
 
 
 class CounterfactualRegression(nn.Module):
-    """Predicts each row's outcome under every treatment, and so its own effect.
+    """Predicts potential outcomes, and so the conditional average treatment effect (CATE).
 
     An ensemble of networks learns an embedding and a head for each group. `CFDWeights` on the embedding
     measures each head's bias, and `CFDLoss` the imbalance that is left. `fit` then averages it with the
@@ -49,32 +49,33 @@ class CounterfactualRegression(nn.Module):
         The weight of `CFDLoss`.
     kernel : str or Kernel
     ridge : float
-        Both as for `CFDWeights`. The kernel is not trained.
+        `kernel` and `ridge` are as for `CFDWeights`. The kernel is not trained.
     process : bool
-        Average with the Gaussian process. It needs fixed columns, so not behind an encoder that trains.
+        Average the networks with the Gaussian process. The process needs fixed features, so it is left out
+        if the encoder is trained.
     folds : int
-        The networks, each of which leaves out one fold. A single one leaves out a fifth of the rows.
+        The number of networks. Each holds out one fold, and a single network holds out a fifth of the rows.
     steps : int, optional
-        By default 700, and more above 1,000 rows.
+        The number of training steps. By default it is 700, and more above 1,000 rows.
     batch_size : int
     learning_rate, encoder_learning_rate : float
         The peaks of a one-cycle schedule. Lower the second to about 1e-4 for a pretrained encoder.
     seed : int, optional
-        The global random stream is left alone.
+        Makes the fit reproducible. The global random stream is not touched.
     device : torch.device or str, optional
         Where to train. By default, where x is.
     continuous : bool
-        z is a dose. The heads then vary with it along a spline, and the weights make it independent of the
-        embedding.
+        Whether z is a dose (a continuous treatment). The heads then vary with it along a spline, and the
+        weights make it independent of the embedding.
 
     Attributes
     ----------
     labels : tuple
         The values of z, with the reference first. For a dose, some of its quantiles from 2.5% to 97.5%.
     history : dict of lists
-        "step", and there the training "error", the "imbalance" and the "held-out error".
+        For each "step" that was checked: the training "error", the "imbalance" and the "held-out error".
     network_share : float
-        The networks' part in a prediction. The process has the rest.
+        The weight of the networks in a prediction. The Gaussian process has the rest.
 
     Examples
     --------
@@ -126,14 +127,16 @@ class CounterfactualRegression(nn.Module):
         self._state: dict[str, Any] = {}
 
     def __setattr__(self, name: str, value: Any) -> None:
-        # What is only ever copied must not count among the parameters: DDP would wait for its gradients.
-        (object.__setattr__ if name in _TEMPLATES else nn.Module.__setattr__)(self, name, value)
+        # The encoder and the kernel are only copied. As submodules, DDP would wait for their gradients.
+        if name in _TEMPLATES:
+            object.__setattr__(self, name, value)
+        else:
+            nn.Module.__setattr__(self, name, value)
 
     def get_params(self, deep: bool = True) -> dict[str, Any]:
         """Return the arguments of the constructor, as scikit-learn's ``clone`` asks."""
-        return {
-            name: getattr(self, name) for name in list(inspect.signature(type(self).__init__).parameters)[1:]
-        }
+        _, *names = inspect.signature(type(self).__init__).parameters
+        return {name: getattr(self, name) for name in names}
 
     def set_params(self, **options: Any) -> "CounterfactualRegression":
         """Change arguments of the constructor, for the next fit."""
@@ -151,10 +154,12 @@ class CounterfactualRegression(nn.Module):
         check_range("penalty", self.penalty, float("inf"))
         as_count("folds", self.folds, 1)
         steps = min(5000, round(700 * max(1, rows / 1000) ** 0.5)) if self.steps is None else self.steps
-        rates = (
-            as_positive(name, getattr(self, name)) for name in ("learning_rate", "encoder_learning_rate")
+        return Schedule(
+            steps=as_count("steps", steps, 1),
+            batch_size=as_count("batch_size", self.batch_size, 8),
+            learning_rate=as_positive("learning_rate", self.learning_rate),
+            encoder_learning_rate=as_positive("encoder_learning_rate", self.encoder_learning_rate),
         )
-        return Schedule(as_count("steps", steps, 1), as_count("batch_size", self.batch_size, 8), *rates)
 
     def _objective(self, shape: Shape) -> Objective:
         kernel = copy.deepcopy(as_kernel(self.kernel)).requires_grad_(False)
@@ -163,7 +168,7 @@ class CounterfactualRegression(nn.Module):
     def _start(
         self, points: Tensor, reading: Reading, treatment: Tensor, members: int, binary: bool
     ) -> tuple[Network, Objective, Tensor]:
-        """Return new layers on the device, scaled to the rows, and the rows after the part that is fixed."""
+        """Return a new network and its objective, and the rows after any frozen encoder."""
         device = points.device if self.device is None else usable_device(self.device)
         if points.dtype == torch.float64 and self.encoder is not None:
             points = points.to(next(self.encoder.parameters(), points).dtype)
@@ -199,7 +204,7 @@ class CounterfactualRegression(nn.Module):
         categorical: Any = None,
         missing: str = "raise",
     ) -> "CounterfactualRegression":
-        """Build one untrained network, scaled to these rows, for a loop of your own. See `fit` and `loss`."""
+        """Build one untrained network, scaled to these rows, for your training loop. See `fit` and `loss`."""
         reading, points, treatment, _, binary, _ = inputs.read(
             x, z, y, self.encoder is None, reference, categorical, missing, self.continuous
         )
@@ -285,30 +290,31 @@ class CounterfactualRegression(nn.Module):
 
     def _rows(self, x: Any) -> Tensor:
         points = inputs.rows_like(self._reading, x)
-        return points.float() if points.dtype == torch.float64 != self.network.centre.dtype else points
+        is_too_wide = points.dtype == torch.float64 and self.network.centre.dtype != torch.float64
+        return points.float() if is_too_wide else points
 
     def _under_labels(self, rows: Tensor) -> Tensor:
         reading = self._reading
-        found = self._outcomes(rows)
+        outcomes = self._outcomes(rows)
         if reading.dosing is None:
-            return found
+            return outcomes
         loadings = inputs.treatment_like(reading, reading.labels, len(reading.labels), False)[:, :-1]
-        return found @ loadings.T.to(found)
+        return outcomes @ loadings.T.to(outcomes)
 
     def _outcomes(self, rows: Tensor) -> Tensor:
-        """In each group, or as the coefficients of a dose's B-splines."""
+        """The potential outcomes in each group, or for a dose their coefficients on the B-splines."""
         reading = self._reading
         network = self.network
         features = network.fixed_part(rows)
-        found = means(network.for_all(features)[1], network.shape.binary).mean(0)
+        _, outputs = network.for_all(features)
+        outcomes = means(outputs, network.shape.binary).mean(0)
         if self.network_share < 1:
-            other = cast(
-                companion.predict(self._state["process"], features.detach()), found.device, found.dtype
-            )
-            found = torch.lerp(
-                other.clamp(0, 1) if network.shape.binary else other, found, self.network_share
-            )
-        return reading.offset + reading.unit * found
+            of_process = companion.predict(self._state["process"], features.detach())
+            of_process = cast(of_process, outcomes.device, outcomes.dtype)
+            if network.shape.binary:
+                of_process = of_process.clamp(0, 1)
+            outcomes = torch.lerp(of_process, outcomes, self.network_share)
+        return reading.offset + reading.unit * outcomes
 
     def loss(self, x: Any, z: Any, y: Any) -> Tensor:
         """Return the objective on one batch, in the units in which the data were given."""
@@ -333,16 +339,14 @@ class CounterfactualRegression(nn.Module):
         return self.objective(network, *(each.expand(members, *each.shape) for each in batch)).total
 
     def forward(self, x: Any, z: Any = None, y: Any = None) -> Tensor:
-        """Return the outcomes under every label, (m, groups); or with z and y the `loss`, as DDP needs."""
+        """Return the potential outcomes, (m, groups). Given z and y, return the `loss`, as DDP needs."""
         if (z is None) != (y is None):
             raise TypeError(
                 "Give x alone for predictions, or x, z and y for the loss. See also predict(x, z)."
             )
-        return (
-            self._under_labels(self._rows(x).to(self.network.centre.device))
-            if y is None
-            else self.loss(x, z, y)
-        )
+        if y is not None:
+            return self.loss(x, z, y)
+        return self._under_labels(self._rows(x).to(self.network.centre.device))
 
     @torch.no_grad()
     def _evaluated(self, function: Callable[[Tensor], Tensor], x: Any) -> Tensor:
@@ -354,19 +358,23 @@ class CounterfactualRegression(nn.Module):
             self.train(was_training)
 
     def predict(self, x: Any, z: Any = None) -> Any:
-        """Return the expected outcomes under z, (m,): one label or dose, or one for each row.
+        """Return the expected outcomes (m,) under z, which is one label or dose, or one for each row.
 
-        With no z, they are those under all the `labels`, (m, groups). A tensor gives a tensor on its own
-        device, and anything else an array.
+        With no z, return the potential outcomes under all the `labels`, (m, groups). If x is a tensor, the
+        result is a tensor on the same device. Otherwise it is an array.
         """
         x, z = paired(x=x, z=z)
-        found = self._evaluated(self._under_labels if z is None else self._outcomes, x)
+        outcomes = self._evaluated(self._under_labels if z is None else self._outcomes, x)
         if z is not None:
-            found = factual(found, inputs.treatment_like(self._reading, z, len(found), True).to(found.device))
-        return found.to(x.device) if isinstance(x, Tensor) else on_host(found)
+            treatment = inputs.treatment_like(self._reading, z, len(outcomes), True)
+            outcomes = factual(outcomes, treatment.to(outcomes.device))
+        return outcomes.to(x.device) if isinstance(x, Tensor) else on_host(outcomes)
 
     def effect(self, x: Any) -> Any:
-        """Return each row's effect against the reference, (m,); with more groups, (m, groups − 1)."""
+        """Return the conditional average treatment effect (CATE) at each row, against the reference.
+
+        The shape is (m,) for two groups, and otherwise (m, groups − 1).
+        """
         outcomes = self.predict(x)
         effects = outcomes[:, 1:] - outcomes[:, :1]
         return effects[:, 0] if effects.shape[1] == 1 else effects
@@ -374,8 +382,8 @@ class CounterfactualRegression(nn.Module):
     def average_effect(self, estimand: str = "ate", *, focal: Any = None, level: float = 0.95) -> Effect:
         """Return the average effect in the population of the fitted rows, with an interval.
 
-        Each row is predicted by models that left it out, and the residuals get balancing weights.
-        `estimand` and `focal` are as in `balance`.
+        The estimate is augmented (doubly robust): it adds the residuals, under balancing weights, to
+        cross-fitted predictions. `estimand` and `focal` are as in `balance`.
         """
         reading = self._reading
         if reading.dosing is not None:
@@ -401,7 +409,10 @@ class CounterfactualRegression(nn.Module):
         return self._state
 
     def set_extra_state(self, state: dict[str, Any]) -> None:
-        """Build the layers for ``load_state_dict`` to fill. Any that fit are kept, for an optimizer."""
+        """Build the layers for ``load_state_dict`` to fill.
+
+        Layers that have the right shape already are kept, since an optimizer may hold their parameters.
+        """
         if state and (not self._state or Shape(*self._state["shape"]) != Shape(*state["shape"])):
             device = self.network.centre.device if self._state else usable_device(self.device)
             with seeded(0):

@@ -32,14 +32,14 @@ def in_chunks(
 
 
 def deal(group: Tensor, folds: int) -> Tensor:
-    """Give each row a fold, group by group."""
+    """Assign the rows to folds at random, stratified by group."""
     order = torch.randperm(len(group), device="cpu")
     order = order[group[order].argsort(stable=True)]
     return torch.empty_like(order).scatter_(0, order, torch.arange(len(order), device="cpu") % folds)
 
 
 class _Batches:
-    """Each member's rows, with every group in its own proportion and with two rows at least."""
+    """Stratified batches for each member. Every group keeps its share of the rows, and has at least two."""
 
     def __init__(self, group: Tensor, fold: Tensor, members: int, size: int) -> None:
         counts = group.bincount()
@@ -75,17 +75,17 @@ def held_out(network: Network, inputs: Tensor, fold: Tensor) -> Tensor:
         [(fold != member).byte().argsort(stable=True)[: max(sizes)] for member in range(members)]
     )
     network.eval()
-    found = network.centre.new_zeros(len(fold), network.shape.groups)
+    predictions = network.centre.new_zeros(len(fold), network.shape.groups)
     height = max(16, _CHUNK_ENTRIES // (members * inputs[0].numel()))
     outputs = torch.cat([network(inputs[part].to(device))[1] for part in rows.split(height, 1)], 1)
-    for own, values, size in zip(rows, outputs, sizes, strict=True):
-        found[own[:size].to(device)] = values[:size].to(found.dtype)
-    return found
+    for left_out, values, size in zip(rows, outputs, sizes, strict=True):
+        predictions[left_out[:size].to(device)] = values[:size].to(predictions.dtype)
+    return predictions
 
 
 def _optimizer(network: Network, objective: Objective, schedule: Schedule) -> torch.optim.Optimizer:
-    own = [each for name, each in network.named_parameters() if not name.startswith("encoders.")]
-    parts = [{"params": own, "lr": schedule.learning_rate}]
+    built_in = [each for name, each in network.named_parameters() if not name.startswith("encoders.")]
+    parts = [{"params": built_in, "lr": schedule.learning_rate}]
     if network.tunes_encoder:
         parts.append({"params": list(network.encoders.parameters()), "lr": schedule.encoder_learning_rate})
     return torch.optim.Adam(parts, betas=(0.9, 0.99), fused=network.centre.device.type in ("cpu", "cuda"))
@@ -124,7 +124,7 @@ def train(
     with progress("Training", steps, " steps") as bar:
         for end in ends:
             network.train()
-            seen = []
+            batch_terms = []
             for rows in batches.draw(end - done).to(inputs.device):
                 at = rows.to(device)
                 terms = objective(network, inputs[rows].to(device), group[at], y[at])
@@ -132,15 +132,16 @@ def train(
                 (members * terms.total).backward()
                 optimizer.step()
                 cycle.step()
-                seen.append(torch.stack([terms.error, terms.imbalance]).detach())
+                batch_terms.append(torch.stack([terms.error, terms.imbalance]).detach())
                 bar.update()
             errors = row_errors(held_out(network, inputs, fold), group, y, network.shape.binary)
             error = float(errors[scored].mean())
             done = end
-            for values, value in zip(
-                history.values(), (end, *torch.stack(seen).mean(0).tolist(), error), strict=True
-            ):
-                values.append(value)
+            training_error, imbalance = torch.stack(batch_terms).mean(0).tolist()
+            history["step"].append(end)
+            history["error"].append(training_error)
+            history["imbalance"].append(imbalance)
+            history["held-out error"].append(error)
             if error < least:
                 least = error
                 best = copy.deepcopy(network.state_dict())

@@ -30,7 +30,9 @@ STAGES = ("before", "after")
 @storable("balance table")
 @dataclass(frozen=True, eq=False, repr=False)
 class BalanceTable(Stored, Report):
-    """Mean differences, variance ratios and Kolmogorov–Smirnov distances, before and after weighting.
+    """Standardised mean differences (SMD), variance ratios and Kolmogorov–Smirnov distances.
+
+    Each is given before and after weighting.
 
     ``table["ks_after"]`` is a column, as an array with one entry for each covariate or level. The columns are
     ``covariate``, ``type``, and ``difference``, ``variance_ratio`` and ``ks``, each with ``_before`` and
@@ -43,12 +45,12 @@ class BalanceTable(Stored, Report):
     Attributes
     ----------
     comparison : str
-        What is subtracted from what.
+        Which groups are compared, and in which order.
     denominator : str
-        What the differences are divided by.
+        Which standard deviation the mean differences are divided by.
     distance_covariance : tuple or None
-        For a dose: its squared distance covariance with the covariates (HSIC, for other kernels), before and
-        after.
+        For a dose, its squared distance covariance with the covariates before and after weighting. With a
+        kernel other than the energy kernel, this is the HSIC.
 
     Examples
     --------
@@ -158,7 +160,7 @@ def check_threshold(threshold: Any) -> None:
 
 
 def inside_rows(study: Study, subset: Any) -> np.ndarray:
-    """Return which of the data's rows, and then of the target's, are inside."""
+    """Mark the rows that are in the `subset`: those of the data, and then those of any target."""
     if study.target is not None and not is_name(subset):
         raise ValueError("With target=, subset must name a boolean column that both tables have.")
     parts = []
@@ -188,7 +190,8 @@ def _pairs(study: Study, pair: Any) -> tuple[list[tuple[int, int]], str]:
         first = 0
         second = target
     elif len(groups) == 2 and study.target is None:
-        first, second = (0, 1) if study.roles.treated == 0 else (1, 0)
+        first = 0 if study.roles.treated == 0 else 1
+        second = 1 - first
     else:
         among = f"the groups of {groups.column.name}" + ("" if study.target is None else " and the target")
         pairs = list(itertools.combinations(range(target + (study.target is not None)), 2))
@@ -233,9 +236,9 @@ def _row(
     spread_of: np.ndarray,
     standardize: bool,
 ) -> dict[str, Any]:
-    seen = ~np.isnan(feature.values)
-    values = feature.values[seen]
-    flat = np.concatenate([masses.reshape(-1, len(seen)), spread_of])[:, seen]
+    present = ~np.isnan(feature.values)
+    values = feature.values[present]
+    flat = np.concatenate([masses.reshape(-1, len(present)), spread_of])[:, present]
     flat /= flat.sum(1, keepdims=True)
     if not len(values):
         values = np.zeros(1)
@@ -255,7 +258,7 @@ def _row(
     divisor = spread if standardize or not is_binary else 1.0
 
     kind = "constant" if len(points) == 1 else "binary" if is_binary else "continuous"
-    row: dict[str, Any] = {"covariate": feature.name, "type": kind, "incomplete": not seen.all()}
+    row: dict[str, Any] = {"covariate": feature.name, "type": kind, "incomplete": not present.all()}
     # (stages, pairs): rows of `flat`
     stages = masses.shape[1] * np.arange(2)[:, None]
     first, second = (np.array(side) + stages for side in zip(*pairs, strict=True))

@@ -19,7 +19,7 @@ def moments(values: np.ndarray, masses: np.ndarray) -> tuple[np.ndarray, np.ndar
 
 
 def cumulative(values: np.ndarray, masses: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Return the distinct values in order, and each distribution's function at them."""
+    """Return the distinct values in order, and each cumulative distribution function at them."""
     points, place = np.unique(values, return_inverse=True)
     return points, np.stack([np.bincount(place, row, len(points)) for row in masses]).cumsum(1)
 
@@ -37,7 +37,7 @@ def inspect_weights(study: Study, weights: np.ndarray) -> None:
 
 
 def inspect_outcomes(study: Study, names: list[str], outcomes: np.ndarray) -> None:
-    """A survey's single mean may well be that of a covariate. An effect on one is balanced away."""
+    """Warn of an outcome with a second role. Only in a survey, with no effect, may it be a covariate."""
     has_effect = len(study.groups) > 1 or study.dose is not None
     warn_of_second_roles(
         dict(zip(names, outcomes.T, strict=True)),

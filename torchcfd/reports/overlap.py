@@ -1,4 +1,4 @@
-"""A study's overlap: what no weights can reach, and what to do about it."""
+"""A study's overlap (positivity): the parts of the target that no weights can reach, and the remedies."""
 
 import numpy as np
 
@@ -11,9 +11,9 @@ _MISSING_ROWS = 5
 
 
 def has_no_gaps_to_find(study: Study) -> bool:
-    """A dose's rows are a single group, which lacks nothing if it is its own target."""
-    is_its_own_target = study.dose is not None and study.target is None and study.observed is None
-    return is_its_own_target or not study.covariates
+    """A dose's rows form one group, which cannot lack any part of the target if it is the target."""
+    is_the_target = study.dose is not None and study.target is None and study.observed is None
+    return is_the_target or not study.covariates
 
 
 def gaps_of(study: Study) -> list[Gap]:

@@ -1,7 +1,7 @@
 """Diagnostic plots. Names are drawn as typed, never as mathematics."""
 
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -54,8 +54,9 @@ def love(
         ax.plot(before[shown], places, "o", color=GREY, markerfacecolor="white", clip_on=False)[0],
         ax.plot(after[shown], places, "o", color=COLOURS[0], clip_on=False)[0],
     ]
-    for line in () if threshold is None else (threshold, 1 / threshold) if ratios else (threshold,):
-        ax.axvline(line, color=GREY, linestyle=":", linewidth=1)
+    if threshold is not None:
+        for line in (threshold, 1 / threshold) if ratios else (threshold,):
+            ax.axvline(line, color=GREY, linestyle=":", linewidth=1)
     raw = (table["type"] == "binary") & (statistic == "difference") & table._raw_binary
     names = [name + (" *" if star else "") for name, star in zip(table["covariate"], raw, strict=True)]
     ax.set_yticks(places, [names[i] for i in shown], parse_math=False)
@@ -83,13 +84,15 @@ def weights(study: Study, values: np.ndarray, ax: Any, bins: Any = 40) -> Any:
     marks = []
     labels = []
     for code in range(len(study.groups)):
-        own = values[study.groups.codes == code]
+        of_group = values[study.groups.codes == code]
         colour = colour_of(code)
-        counts = np.histogram(own, edges)[0]
+        counts = np.histogram(of_group, edges)[0]
         marks.append(
             ax.stairs(counts, edges, fill=True, facecolor=colour + "33", edgecolor=colour, linewidth=1.3)
         )
-        labels.append(f"{study.groups.describe(code)}, ESS {effective_size(own):,.0f} of {len(own):,}")
+        labels.append(
+            f"{study.groups.describe(code)}, ESS {effective_size(of_group):,.0f} of {len(of_group):,}"
+        )
     # On a linear scale the few large weights, which are the ones that matter, would not show.
     ax.set_yscale("log")
     ax.set_ylim(bottom=0.6)
@@ -99,30 +102,37 @@ def weights(study: Study, values: np.ndarray, ax: Any, bins: Any = 40) -> Any:
     return add_legend(ax, marks, labels, loc="upper right")
 
 
+class _Distribution(NamedTuple):
+    masses: np.ndarray
+    label: str
+    colour: str
+    is_final: bool  # otherwise it is a group before weighting
+
+
 def distribution(
     study: Study, weights: np.ndarray, features: Sequence[Feature], ax: Any, ecdf: bool, bins: Any = None
 ) -> Any:
     """Draw each group before weighting (dashed or pale) and after (solid), beside the target."""
     before = study.masses()
     after = study.masses(weights)
-    curves = []  # masses, label, colour, and whether it is final
+    curves = []
     for code in range(len(study.groups)):
         name = study.groups.describe(code)
         if code == study.target_group:
-            curves.append((after[code], f"{name} (target)", colour_of(code), True))
+            curves.append(_Distribution(after[code], f"{name} (target)", colour_of(code), True))
         else:
-            curves.append((before[code], f"{name}, before", colour_of(code), False))
-            curves.append((after[code], f"{name}, after", colour_of(code), True))
+            curves.append(_Distribution(before[code], f"{name}, before", colour_of(code), False))
+            curves.append(_Distribution(after[code], f"{name}, after", colour_of(code), True))
     if study.target is not None:
-        curves.append((after[-1], "target", "#000000", True))
-    masses = np.stack([curve[0] for curve in curves])
-    labels = [curve[1] for curve in curves]
-    looks = [curve[2:] for curve in curves]
+        curves.append(_Distribution(after[-1], "target", "#000000", True))
+    masses = np.stack([curve.masses for curve in curves])
+    labels = [curve.label for curve in curves]
+    looks = [(curve.colour, curve.is_final) for curve in curves]
 
     feature = features[0]
     name = str(features[0].source)
-    seen = ~np.isnan(feature.values)
-    if not seen.any():
+    present = ~np.isnan(feature.values)
+    if not present.any():
         raise ValueError(f"{name!r} has no values to plot: all are missing.")
     if ecdf and feature.level is not None:
         raise ValueError(f"{name!r} is categorical, so it has no distribution function. Use 'distribution'.")
@@ -131,8 +141,8 @@ def distribution(
         indicators = np.nan_to_num(np.stack([f.values for f in features], 1))
         marks = _bars(ax, masses @ indicators, [str(f.level) for f in features], looks)
     else:
-        masses = masses[:, seen] / masses[:, seen].sum(1, keepdims=True).clip(1e-300)
-        points, functions = cumulative(feature.values[seen], masses)
+        masses = masses[:, present] / masses[:, present].sum(1, keepdims=True).clip(1e-300)
+        points, functions = cumulative(feature.values[present], masses)
         shares = np.diff(functions, prepend=0.0)
         if not ecdf and bins is None and len(points) <= 6:
             marks = _bars(ax, shares, [f"{point:g}" for point in points], looks)

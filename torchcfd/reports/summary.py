@@ -26,10 +26,10 @@ _SCALED = {
 
 
 class Weighted(NamedTuple):
-    """What the reports say of a fit."""
+    """The parts of a fit that the reports describe."""
 
     study: Study
-    weights: np.ndarray  # of the rows that count
+    weights: np.ndarray  # of the rows with a positive sampling weight
     gaps: list[Gap]
     method: Any
     layer: CFDWeights  # holds the kernel, and is the `method` unless that is a baseline
@@ -46,7 +46,8 @@ def summary(
         "\n".join(_design(study, weights) + _covariates(study, fit.scale)),
         _groups(study, weights),
     ]
-    blocks += [] if has_no_gaps_to_find(study) else ["\n".join(overlap_lines(study, fit.gaps))]
+    if not has_no_gaps_to_find(study):
+        blocks.append("\n".join(overlap_lines(study, fit.gaps)))
     kernel = _kernel(fit, solution, tuned=tuning is not None)
     if imbalance is None:
         blocks.append(
@@ -55,11 +56,8 @@ def summary(
     else:
         rows = [[name, *(f"{value:.4g}" for value in both)] for name, both in imbalance.items()]
         # With two groups and one of them the target, the two lines would be the same.
-        rows = (
-            rows[:1]
-            if len(study.groups) == 2 and study.target_group is not None and study.observed is None
-            else rows
-        )
+        if len(study.groups) == 2 and study.target_group is not None and study.observed is None:
+            rows = rows[:1]
         blocks.append(Grid([["squared CFD", "before", "after"], *rows]))
     blocks.append(f"{kernel}\n{_ending(solution)}")
     return blocks if tuning is None else [*blocks, str(tuning)]
@@ -152,16 +150,18 @@ def _groups(study: Study, weights: np.ndarray) -> Grid:
     names = places if sample.table.index is None else sample.table.index[places]
     rows = [["group", "rows", "ESS before", "ESS after", "zeros", "largest weights (row)"]]
     for code in range(len(study.groups)):
-        members = np.flatnonzero(
-            (study.groups.codes == code) & (True if study.observed is None else study.observed)
-        )
-        own = weights[members]
-        top = members[np.argsort(-own, kind="stable")[:_LARGEST]]
+        is_member = study.groups.codes == code
+        if study.observed is not None:
+            is_member = is_member & study.observed
+        members = np.flatnonzero(is_member)
+        of_group = weights[members]
+        top = members[np.argsort(-of_group, kind="stable")[:_LARGEST]]
         largest = ", ".join(f"{weights[i]:.3f} ({names[i]})" for i in top)
-        sizes = f"{len(own):,}", f"{before[code]:,.2f}", f"{after[code]:,.2f}", f"{int((own == 0).sum()):,}"
-        rows.append(
-            [study.groups.describe(code), *sizes, f"all {own[0]:.4g}" if np.ptp(own) < 1e-9 else largest]
-        )
+        if np.ptp(of_group) < 1e-9:
+            largest = f"all {of_group[0]:.4g}"
+        zeros = int((of_group == 0).sum())
+        sizes = [f"{len(members):,}", f"{before[code]:,.2f}", f"{after[code]:,.2f}", f"{zeros:,}"]
+        rows.append([study.groups.describe(code), *sizes, largest])
     return Grid(rows)
 
 
@@ -177,9 +177,8 @@ def _kernel(fit: Weighted, solution: Solution, tuned: bool) -> str:
     if layer.estimand == "ate" and len(fit.study.groups) > 1:
         parts.append("three-way" if layer.three_way else "two-way")
     if layer.moments:
-        parts.append(
-            f"moments {layer.moments}" + f" within {layer.moment_tolerance:g}" * bool(layer.moment_tolerance)
-        )
+        tolerance = f" within {layer.moment_tolerance:g}" if layer.moment_tolerance else ""
+        parts.append(f"moments {layer.moments}{tolerance}")
     if layer.max_weight is not None:
         parts.append(f"max_weight {layer.max_weight:g}")
     return " ".join([f"Kernel: {', '.join(parts)}.", *bound_note(fit)])

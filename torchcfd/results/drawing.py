@@ -12,10 +12,9 @@ def _label(effect: Any, outcome: str) -> str:
 
 
 def size_path(effect: Any, row: int, column: int, ax: Any) -> Any:
-    estimate, size = (
-        np.ravel(figures)[row * len(effect.outcomes) + column]
-        for figures in (effect.estimate, effect.subsample_size)
-    )
+    place = row * len(effect.outcomes) + column
+    estimate = np.ravel(effect.estimate)[place]
+    size = np.ravel(effect.subsample_size)[place]
     ax = new_axes(ax)
     sizes = effect.path.sizes
     lower = effect.path.lower[:, row, column]
@@ -32,7 +31,7 @@ def size_path(effect: Any, row: int, column: int, ax: Any) -> Any:
 
 
 def forest(effect: Any, outcome: str, contrast: str | None, ax: Any) -> Any:
-    """A line for each contrast, in each level and then overall."""
+    """Draw a forest plot, with a line for each contrast in each level of `by`, and then overall."""
     lines = [
         row for row in effect._lines() if row["outcome"] == outcome and contrast in (None, row["contrast"])
     ]
@@ -41,9 +40,8 @@ def forest(effect: Any, outcome: str, contrast: str | None, ax: Any) -> Any:
     names = []
     several = len({row["contrast"] for row in lines}) > 1
     for place, row in zip(places, lines, strict=True):
-        is_overall = effect.by is not None and -place * (len(effect.levels) + 1) >= len(lines) * len(
-            effect.levels
-        )
+        # Each level has equally many lines, and so has the whole, whose lines come last.
+        is_overall = effect.by is not None and -place >= len(lines) - len(lines) // (len(effect.levels) + 1)
         colour = "black" if is_overall else "C0"
         ax.hlines(place, row.get("lower", row["estimate"]), row.get("upper", row["estimate"]), color=colour)
         ax.plot(row["estimate"], place, "D" if is_overall else "o", color=colour)
@@ -65,8 +63,6 @@ def forest(effect: Any, outcome: str, contrast: str | None, ax: Any) -> Any:
 def _round_ratios(low: float, high: float) -> Any:
     from matplotlib import ticker
 
-    return (
-        ticker.MaxNLocator(6)
-        if high < 8 * low
-        else ticker.LogLocator(10, (1, 2, 5) if high < 300 * low else (1,))
-    )
+    if high < 8 * low:
+        return ticker.MaxNLocator(6)
+    return ticker.LogLocator(10, (1, 2, 5) if high < 300 * low else (1,))

@@ -20,6 +20,8 @@ _ANGLES = np.linspace(0, 2 * np.pi, 1441)
 
 @storable("benchmark")
 class Benchmark(NamedTuple):
+    """The strength of a confounder as strong as some observed covariates, and the bounds that it gives."""
+
     outcome_share: float
     treatment_share: float
     bounds: tuple[float, float]
@@ -30,25 +32,26 @@ class Benchmark(NamedTuple):
 class Sensitivity(Stored, Report):
     """What an unmeasured confounder could do to one effect, from ``sensitivity()``. Print it for a report.
 
-    A confounder's strength is two shares. `outcome_share` is what it would explain of the outcome's variance
-    that the covariates leave. `treatment_share` is what it would add to the mean square of the weights, as a
-    share of the new total. Bounds take the worst case, in which the two line up perfectly.
+    A confounder's strength is given by two partial R². `outcome_share` is the share of the outcome's residual
+    variance that it would explain. `treatment_share` is the share of the weights' mean square (that of the
+    Riesz representer) that would be due to it. The bounds take the worst case, in which its effects on the
+    outcome and on the weights are perfectly correlated.
 
     Attributes
     ----------
     estimate, null : float
-        The effect, and the value that would explain it away.
+        The estimated effect, and the value that means no effect.
     outcome_share, treatment_share : float
-        The strength that `bounds` and `interval` are for.
+        The strength of confounding that `bounds` and `interval` assume.
 
     Examples
     --------
     >>> from torchcfd.study import estimate
     >>> age, noise = np.random.default_rng(0).normal(size=(2, 200))
     >>> data = {"age": age, "t": np.arange(200) % 2, "y": age + np.arange(200) % 2 + noise}
-    >>> found = estimate(data, "t", "y", "age").sensitivity()
-    >>> share = found.robustness_value
-    >>> round(share, 1), round(abs(found.bounds_at(share, share)[0]), 6)
+    >>> sensitivity = estimate(data, "t", "y", "age").sensitivity()
+    >>> share = sensitivity.robustness_value
+    >>> round(share, 1), round(abs(sensitivity.bounds_at(share, share)[0]), 6)
     (0.4, 0.0)
     """
 
@@ -101,20 +104,24 @@ class Sensitivity(Stored, Report):
 
     @property
     def bounds(self) -> tuple[float, float]:
-        """`bounds_at` the strength that was asked for."""
+        """The least and the largest effect at the strength `outcome_share` and `treatment_share`."""
         return self.bounds_at(self.outcome_share, self.treatment_share)
 
     @property
     def interval(self) -> tuple[float, float] | None:
-        """The effect's interval, with each end moved as far as its bound is."""
+        """The confidence interval, with each end moved outward by the largest bias at that strength."""
         return self._interval and self._moved(self._interval, self.outcome_share, self.treatment_share)
 
     def _least_share(self, ends: Any) -> float:
         low = 0.0
         high = 1.0
         for _ in range(50):
-            lower, upper = self._moved(ends, middle := (low + high) / 2, middle)
-            low, high = (low, middle) if lower <= self.null <= upper else (middle, high)
+            middle = (low + high) / 2
+            lower, upper = self._moved(ends, middle, middle)
+            if lower <= self.null <= upper:
+                high = middle
+            else:
+                low = middle
         return low
 
     @property
@@ -124,12 +131,12 @@ class Sensitivity(Stored, Report):
 
     @property
     def interval_robustness_value(self) -> float | None:
-        """The same for an end of the interval. It is zero if the interval holds `null` already."""
+        """The weakest such confounding that makes the interval include `null`; zero if it does already."""
         return None if self._interval is None else self._least_share(self._interval)
 
     @cached_property
     def benchmarks(self) -> dict[str, Benchmark]:
-        """For some covariates: the `outcome_share`, `treatment_share` and `bounds` of a confounder as strong.
+        """The strength and the bounds of a confounder as strong as each benchmark covariate, by its name.
 
         Each takes two fits of a Gaussian process, which are made when this is first read.
         """
@@ -141,9 +148,13 @@ class Sensitivity(Stored, Report):
         """Return a dict of columns, with a line for the given strength and for each benchmark."""
         lines = {"as given": Benchmark(self.outcome_share, self.treatment_share, self.bounds)}
         lines |= {f"like {name}": each for name, each in self.benchmarks.items()}
-        columns = zip(*((name, *each[:2], *each.bounds) for name, each in lines.items()), strict=True)
-        names = "confounder", "outcome_share", "treatment_share", "lower", "upper"
-        return dict(zip(names, map(list, columns), strict=True))
+        return {
+            "confounder": list(lines),
+            "outcome_share": [each.outcome_share for each in lines.values()],
+            "treatment_share": [each.treatment_share for each in lines.values()],
+            "lower": [each.bounds[0] for each in lines.values()],
+            "upper": [each.bounds[1] for each in lines.values()],
+        }
 
     def to_frame(self, library: str = "pandas", *, escape: str | None = None) -> Any:
         """Return the table of :meth:`to_dict` as a data frame, with the options of `Effect.to_frame`."""
@@ -156,7 +167,8 @@ class Sensitivity(Stored, Report):
         side = int(self.estimate < self.null)
         from matplotlib.ticker import MaxNLocator  # after `new_axes`, which says what to install
 
-        reach = max([1.6 * share, 0.05, *(1.25 * max(each[:2]) for each in self.benchmarks.values())])
+        strengths = [max(each.outcome_share, each.treatment_share) for each in self.benchmarks.values()]
+        reach = max(1.6 * share, 0.05, 1.25 * max(strengths, default=0.0))
         shares = np.linspace(0, min(reach, 0.995), 61)
         grid = np.stack([self._shifts(each, shares)[side] for each in shares])
         grid = self._unlinked(self._linked(self.estimate) + grid)
@@ -174,7 +186,9 @@ class Sensitivity(Stored, Report):
         }
         for name, (across, up, colour) in marks.items():
             ax.plot(across, up, "o", color=colour, clip_on=False)
-            offset, edge = ((5, 4), "left") if across < shares[-1] / 2 else ((-7, -4), "right")
+            is_on_left = across < shares[-1] / 2
+            offset = (5, 4) if is_on_left else (-7, -4)
+            edge = "left" if is_on_left else "right"
             style = {"textcoords": "offset points", "fontsize": "small", "parse_math": False}
             ax.annotate(name, (across, up), offset, ha=edge, **style)
         ax.set(xlabel="The confounder's share of the treatment", ylabel="Its share of the outcome")

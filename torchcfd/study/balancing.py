@@ -1,4 +1,4 @@
-"""The door for tables."""
+"""`balance`: from a table to balancing weights."""
 
 import copy
 from collections.abc import Hashable, Iterable
@@ -31,8 +31,10 @@ _CFD_ONLY: dict[str, Any] = {
     "max_weight": None,
     "solver": "auto",
     "rank": None,
+    "continuous": False,
+    "moments": None,
+    "moment_tolerance": 0.0,
 }
-_CFD_ONLY |= {"continuous": False, "moments": None, "moment_tolerance": 0.0}
 _OTHER_NAMES = {  # WeightIt's
     "energy": "method='cfd', kernel='energy'",
     "glm": "method='ipw'",
@@ -87,12 +89,13 @@ def balance(
     ----------
     data : pandas or polars DataFrame, or dict of arrays
     treatment : column name
-        Two or more groups. Of two, the larger value or the later ordered category is treated. It may be
-        left out with `target` or `observed`.
+        The column that defines two or more groups. With two, the larger value or the later ordered category
+        is the treated group. With `target` or `observed`, the treatment may be left out.
     covariates : column name or list of them
         Numbers, booleans, dates, strings or categories. Each level of the last two becomes an indicator.
     instrument : column name, optional
-        Its groups are balanced in place of the treatment's, and effects are then the LATE.
+        The instrument's groups are balanced instead of the treatment's. Effects are then local average
+        treatment effects (LATE).
     method : {"cfd", "ipw", "cbps", "entropy"}
         The last three are for comparison: logistic inverse probability weights, the just-identified
         covariate balancing propensity score, and entropy balancing of the means.
@@ -105,10 +108,11 @@ def balance(
     sample_weight, target_weight : column name or array, optional
         Sampling weights of the rows of `data` and of `target`. Rows at zero have no influence.
     scale : {"standardize", "minmax", "mahalanobis", None}
-        Divide each column by its standard deviation or its range, also remove the correlations, or do
-        nothing.
+        "standardize" divides each column by its standard deviation, and "minmax" by its range. "mahalanobis"
+        standardises the columns and removes their correlations. None leaves them as they are.
     missing : {"raise", "indicator"}
-        "indicator" fills a covariate's missing and infinite values with its median, and balances a flag.
+        "indicator" fills a covariate's missing and infinite values with its median, and also balances an
+        indicator of the rows where they were.
     categorical : column name or list of them, optional
         Columns whose values are categories whatever they look like, such as numeric codes.
     kernel, three_way, ridge, max_weight, solver, backend, tol, max_iter, rank
@@ -119,26 +123,28 @@ def balance(
     tune_on : column name or list of them, optional
         Outcomes from which to learn the kernel's scales.
     tune_objective, tune_kernels
-        The `objective` and the `kernels` of `tune`. With the default kernel and objective, "process" is tried
-        too, for one or two outcomes.
+        The `objective` and the `kernels` of `tune`. With the default kernel and objective, and one or two
+        outcomes, the kernel "process" is tried too.
     seed : int, optional
-        For tuning, and the default for `BalanceFit.effect`.
+        The seed for tuning, and the default seed for `BalanceFit.effect`.
     device : torch.device or str
         Where to solve. A Mac's GPU has no float64, so the CPU stands in for it.
     continuous : bool
-        The treatment is a dose, and the weights make it independent of the covariates, inside each stratum if
-        there are any. See `BalanceFit.dose_response`.
+        Whether the treatment is a dose (a continuous treatment). The weights then make it independent of the
+        covariates, within each stratum if there are any. See `BalanceFit.dose_response`.
     moments : int, optional
-        Match each covariate's mean exactly; with 2, the mean of its square too, and so on. For a dose, remove
-        their correlations with it. If no weights can, a ValueError names the columns.
+        Balance this many moments of each covariate exactly: with 1 its mean, with 2 also the mean of its
+        square, and so on. For a dose, those powers become uncorrelated with it. If no weights can do so, a
+        ValueError names the columns.
     moment_tolerance : float
-        The standardised mean difference, or the correlation, that a moment may keep.
+        The largest standardised mean difference (SMD) that a moment may keep, or for a dose the correlation.
     by : column name, list of names, or values, optional
-        Balance inside each stratum, as a call on its rows alone would. In every group, a stratum then gets
-        its share of the target.
+        Balance within each stratum separately, as a call on its rows alone would. Each stratum then has the
+        same share of every weighted group as it has of the target.
     observed : column name or values, optional
-        Weight only the rows where this column has a value, toward all rows. If it lacks none and is boolean,
-        the rows where it is true. The others get a weight of zero.
+        For missing outcomes (attrition). The rows where this column has a value are weighted toward all rows,
+        and the others get a weight of zero. If the column is complete and boolean, the rows where it is true
+        count as observed.
 
     Returns
     -------
@@ -147,7 +153,7 @@ def balance(
     Warns
     -----
     BalanceWarning
-        If a group is left with very few effective rows, or stays far from the target.
+        If a group has a very small effective sample size, or is still far from the target after weighting.
     ConvergenceWarning
         If the solver stops above its tolerance.
 
@@ -169,9 +175,17 @@ def balance(
     choose("normalized", normalized, (True, False))
     seed = None if seed is None else as_seed(seed)
     ridge = ridge.detach().clone() if isinstance(ridge, Tensor) else ridge
-    options: dict[str, Any] = {"three_way": three_way, "ridge": ridge, "max_weight": max_weight}
-    options |= {"solver": solver, "rank": rank, "tune_on": tune_on}
-    options |= {"continuous": continuous, "moments": moments, "moment_tolerance": moment_tolerance}
+    options: dict[str, Any] = {
+        "three_way": three_way,
+        "ridge": ridge,
+        "max_weight": max_weight,
+        "solver": solver,
+        "rank": rank,
+        "tune_on": tune_on,
+        "continuous": continuous,
+        "moments": moments,
+        "moment_tolerance": moment_tolerance,
+    }
     _refuse_unused(method, options, normalized, tune_objective != "likelihood" or tune_kernels is not None)
     estimand = read_option(estimand)
     device = study_device(device)
@@ -197,8 +211,8 @@ def balance(
 
         shared: dict[str, Any] = {"estimand": study.estimand, "focal": study.target_group}
         shared |= {name: value for name, value in (("tol", tol), ("max_iter", max_iter)) if value is not None}
-        own = {name: options[name] for name in _CFD_ONLY if options[name] is not None}
-        layer = CFDWeights(copy.deepcopy(kernel), backend=backend, **own, **shared).to(device)
+        cfd_options = {name: options[name] for name in _CFD_ONLY if options[name] is not None}
+        layer = CFDWeights(copy.deepcopy(kernel), backend=backend, **cfd_options, **shared).to(device)
         chosen = layer if method == "cfd" else COMPARISONS[method](normalized=bool(normalized), **shared)
         # A kernel module may hold one bandwidth for each column, so there constant columns keep their places.
         weighting = Weighting.of(study, chosen, layer, scale, not isinstance(kernel, str), device)

@@ -21,7 +21,7 @@ _COMMANDS = {
 _ESCAPES = {
     "latex": {mark: "\\" + mark for mark in "&%$#_{}"}
     | {mark: f"\\text{name}{{}}" for mark, name in _COMMANDS.items()}
-    | {"[": "{[}", "*": "{*}"},  # after a row's end, these would be its options
+    | {"[": "{[}", "*": "{*}"},  # LaTeX would read these as options of the line break before them
     "markdown": {mark: "\\" + mark for mark in "\\`*_[]|$~"} | {"<": "&lt;", "&": "&amp;"},
 }
 

@@ -40,7 +40,7 @@ class Column:
     levels: tuple[Any, ...] = ()
     ordered: bool = False
     others: tuple[Any, ...] = ()  # levels that only a second table has; their codes follow those of `levels`
-    originals: np.ndarray | None = None  # of times and of huge integers, which float64 does not keep
+    originals: np.ndarray | None = None  # the exact times or huge integers, which float64 would round
 
     def __str__(self) -> str:
         return self.role if self.name == self.role else f"The {self.role} {self.name!r}"
@@ -71,7 +71,7 @@ class Column:
         return Column(self.name, self.role, "category", codes, levels, True)
 
     def as_labels(self) -> "Column":
-        """As a category whose levels, if they are times, are the user's own."""
+        """As `as_category`, but times keep the form that the user gave them, and do not become days."""
         column = self.as_category()
         if self.kind != "time" or self.originals is None:
             return column
@@ -122,7 +122,7 @@ def _python(item: Any) -> Any:
 
 
 def in_days(label: Any) -> float | None:
-    """A time as `Column` holds it, also from a date as text. None for anything else."""
+    """Convert a time, or a date written as text, to days as `Column` holds them. Otherwise return None."""
     try:
         label = np.datetime64(label) if isinstance(label, str) else label
         value = _clean(Column("", "", "time", np.empty(0)), label)
@@ -132,7 +132,7 @@ def in_days(label: Any) -> float | None:
 
 
 def is_numeral(level: Any) -> bool:
-    """Say whether a level is a number as programs write it. The others are what a message should show."""
+    """Whether a level is a plain number. Messages sort by this, to show the other levels first."""
     return bool(re.fullmatch(r"[-+]?[0-9]*\.?[0-9]+([eE][-+]?[0-9]+)?", str(level)))
 
 
@@ -190,7 +190,7 @@ class _Positional:
         self.shape = self.series.shape
 
     def copy(self) -> "_Positional":
-        return self  # its values are its own already
+        return self  # the constructor has copied the values already
 
     def __len__(self) -> int:
         return len(self.series)
@@ -241,7 +241,7 @@ def _declared_order(values: Any) -> list[Any] | None:
 
 
 def recode(column: Column, levels: tuple[Any, ...]) -> Column:
-    """Make the values index `levels`, which must include the column's own."""
+    """Make the values index `levels`, which must include all of the column's levels."""
     place = {level: float(code) for code, level in enumerate(levels)}
     codes = np.array([place[level] for level in column.levels] + [np.nan])
     return replace(column, values=codes[np.nan_to_num(column.values, nan=-1).astype(int)], levels=levels)
@@ -261,13 +261,13 @@ def _from_array(blank: Column, array: np.ndarray) -> Column:
 
 def _from_objects(blank: Column, items: list[Any]) -> Column:
     """Read Python objects. Each distinct value is looked at once."""
-    seen: dict[Any, int] = {}
+    code_of: dict[Any, int] = {}
     try:
-        codes = np.array([seen.setdefault(item, len(seen)) for item in items], dtype=int)
+        codes = np.array([code_of.setdefault(item, len(code_of)) for item in items], dtype=int)
     except TypeError:
         odd = next((item for item in items if not isinstance(item, Hashable)), items[0])
         raise _unusable(blank, odd) from None
-    distinct = [_clean(blank, item) for item in seen]
+    distinct = [_clean(blank, item) for item in code_of]
     present = [item for item in distinct if item is not None]
     kinds: dict[Any, Any] = {"number": (bool, float), "time": (datetime.timedelta,)}
     if present and all(isinstance(item, bool) for item in present):
@@ -275,9 +275,9 @@ def _from_objects(blank: Column, items: list[Any]) -> Column:
     for kind, types in kinds.items():
         if all(isinstance(item, types) for item in present):
             numeric = [np.nan if v is None else v / _DAY if kind == "time" else v for v in distinct]
-            huge = (isinstance(item, numbers.Integral) and abs(int(item)) >= 2**53 for item in seen)
+            huge = (isinstance(item, numbers.Integral) and abs(int(item)) >= 2**53 for item in code_of)
             kept = kind == "time" or any(huge)
-            originals = np.fromiter(seen, dtype=object)[codes] if kept else None
+            originals = np.fromiter(code_of, dtype=object)[codes] if kept else None
             return replace(blank, kind=kind, values=np.array(numeric, float)[codes], originals=originals)
     labels = [None if item is None else _label(item) for item in distinct]
     levels = tuple(sorted({label for label in labels if label is not None}))
@@ -324,7 +324,7 @@ def _unusable(column: Column, item: Any) -> TypeError:
 
 
 def _trim(text: str) -> str:
-    """Remove the differences that nobody can see."""
+    """Normalise white space and Unicode, and remove invisible characters."""
     return unicodedata.normalize("NFC", " ".join(_INVISIBLE.sub("", text).split()))
 
 

@@ -45,7 +45,7 @@ class Feature:
 @storable("table rows")
 @dataclass(frozen=True)
 class TableRows:
-    """The rows of a table that count, and their sampling weights."""
+    """The rows of a table that have a positive sampling weight, and those weights."""
 
     table: Table
     kept: np.ndarray | slice
@@ -86,13 +86,13 @@ class TableRows:
         return [column.take(self.kept) for column in columns]
 
     def paired_columns(self, other: "TableRows", name: Hashable) -> list[tuple[Column, Column]]:
-        own = self.columns(name)
+        columns = self.columns(name)
         others = other.columns(name, self.table)
-        if len(others) != len(own):
+        if len(others) != len(columns):
             raise ValueError(
-                f"{name!r} has {len(own)} columns in data, but {len(others)} in {other.table.argument}."
+                f"{name!r} has {len(columns)} columns in data, but {len(others)} in {other.table.argument}."
             )
-        return list(zip(own, others, strict=True))
+        return list(zip(columns, others, strict=True))
 
 
 def covariate_columns(
@@ -105,17 +105,22 @@ def covariate_columns(
 ) -> Iterator[Column]:
     """Yield each column, over the data's rows and then the target's."""
     for name in names:
-        for parts in zip(sample.columns(name)) if target is None else sample.paired_columns(target, name):
-            column, *other = (checked(part, name in categorical, missing, inspect) for part in parts)
-            if other:
-                column = stack(column, other[0], "target")
-            if other and inspect:
-                _warn_of_unmatched(column, len(sample))
-            yield column
+        declared = name in categorical
+        if target is None:
+            for column in sample.columns(name):
+                yield checked(column, declared, missing, inspect)
+            continue
+        for column, of_target in sample.paired_columns(target, name):
+            column = checked(column, declared, missing, inspect)
+            of_target = checked(of_target, declared, missing, inspect)
+            both = stack(column, of_target, "target")
+            if inspect:
+                _warn_of_unmatched(both, len(sample))
+            yield both
 
 
 def as_variables(columns: Iterable[Column]) -> list[Variable]:
-    """As the search for gaps in the overlap takes them."""
+    """Convert columns to the form that the check of overlap (positivity) takes."""
     return [
         Variable(str(column.name), column.values, [*map(str, column.levels + column.others)], column.show)
         for column in columns
@@ -162,7 +167,7 @@ def checked(column: Column, declared: bool, missing: str, inspect: bool = True) 
     if inspect and column.has_levels and column.role == "covariate":
         check_categories(column, declared)
     if column.kind == "number":
-        # Stata and GIS files mark a gap with about the largest float, on which any arithmetic overflows.
+        # Stata and GIS files mark a missing value with a huge float, on which any arithmetic overflows.
         # Division by the smallest ones overflows too, and they are zero to rounding.
         size = np.abs(column.values)
         values = np.select([size > 1e300, size < 1e-300], [np.inf, 0.0], column.values)
@@ -191,10 +196,10 @@ def stack(column: Column, other: Column, argument: str) -> Column:
             "Give it one type in both."
         )
     if column.has_levels:
-        unseen = [level for level in other.levels if level not in set(column.levels)]
+        new_levels = [level for level in other.levels if level not in set(column.levels)]
         # Those levels get no indicator, since it would be constant over the rows being weighted.
-        other = recode(other, (*column.levels, *unseen))
-        column = replace(column, others=tuple(unseen))
+        other = recode(other, (*column.levels, *new_levels))
+        column = replace(column, others=tuple(new_levels))
     return replace(column, values=np.concatenate([column.values, other.values]))
 
 
@@ -205,14 +210,14 @@ def _warn_of_unmatched(column: Column, rows: int) -> None:
             f"{listing(column.others)}."
         )
     present = ~np.isnan(column.values)
-    seen = column.values[:rows][present[:rows]]
+    in_data = column.values[:rows][present[:rows]]
     if (
         not column.has_levels
-        and len(seen)
-        and _is_constant(seen)
+        and len(in_data)
+        and _is_constant(in_data)
         and not _is_constant(column.values[present])
     ):
-        warn(f"{column} is {seen[0]:g} throughout data but not in target, so no weights can balance it.")
+        warn(f"{column} is {in_data[0]:g} throughout data but not in target, so no weights can balance it.")
 
 
 def _holds(column: Column) -> str:
@@ -222,7 +227,9 @@ def _holds(column: Column) -> str:
 
 
 def features_of(column: Column, rows: int) -> list[Feature]:
-    name, values, absent = column.name, column.values, np.isnan(column.values)
+    name = column.name
+    values = column.values
+    absent = np.isnan(values)
     if column.levels:
         is_only = len(column.levels) == 1
         features = [
@@ -255,6 +262,7 @@ def scaled_points(
         matrix[:, j] = feature.filled(rows)
     if strata is None:
         return rescale(torch.from_numpy(matrix), rows, scale)
-    for own in np.split(np.argsort(strata, kind="stable"), np.bincount(strata).cumsum()[:-1]):
-        matrix[own] = rescale(torch.from_numpy(matrix[own]), int((own < rows).sum()), scale).numpy()
+    for members in np.split(np.argsort(strata, kind="stable"), np.bincount(strata).cumsum()[:-1]):
+        in_data = int((members < rows).sum())
+        matrix[members] = rescale(torch.from_numpy(matrix[members]), in_data, scale).numpy()
     return torch.from_numpy(matrix)

@@ -36,7 +36,7 @@ _MOST_CELLS = 200_000_000
 
 
 def check_categories(column: Column, declared: bool) -> None:
-    """Refuse a column whose levels are no categories. `declared` is the user's word that they are."""
+    """Refuse a column whose levels are not categories. It is `declared` if categorical= names it."""
     levels = len(column.levels)
     rows = len(column.values)
     override = "If its values really are categories, name it in categorical=."
@@ -59,8 +59,8 @@ def check_categories(column: Column, declared: bool) -> None:
         _check_blanks(column, texts)
 
 
-def _reading(level: str) -> object:
-    """What a person reads, whatever the case, width, accents, punctuation and markup."""
+def _canonical(level: str) -> object:
+    """A key for a level that ignores case, width, accents, punctuation and markup."""
     with contextlib.suppress(UnicodeError):
         level = level.encode("cp1252").decode()  # UTF-8 that was read as Windows text
     level = _MARKUP.sub(r"\2", html.unescape(level)).strip() or level
@@ -73,7 +73,7 @@ def _reading(level: str) -> object:
 def _check_spellings(column: Column, levels: list[str]) -> None:
     spellings: dict[object, str] = {}
     for level in levels:
-        if (other := spellings.setdefault(_reading(level), level)) != level:
+        if (other := spellings.setdefault(_canonical(level), level)) != level:
             how = "case" if other.casefold() == level.casefold() else "spelling"
             warn(
                 f"{column} has levels that differ only in {how}, such as {other!r} and {level!r}, and they "
@@ -83,7 +83,7 @@ def _check_spellings(column: Column, levels: list[str]) -> None:
 
 
 def _check_blanks(column: Column, levels: list[str]) -> None:
-    """A level such as "unknown" is as good as a flag in a covariate, but it is no treatment."""
+    """Warn of levels that mean a missing value. "Unknown" is harmless in a covariate, but not as a group."""
     marks = [level for level in levels if _BLANK_MARK.fullmatch(level)]
     rest = [level for level in levels if level not in marks]
     if "+" in rest or (len(rest) > 2 and all(re.fullmatch("[A-Z]{2}", level) for level in rest)):

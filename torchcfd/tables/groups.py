@@ -21,7 +21,7 @@ _UNTREATED = ("no", "n", "false", "none", "never", "control", "placebo", "untrea
 @storable("groups")
 @dataclass(frozen=True)
 class Groups:
-    """The levels of a treatment or an instrument. `codes` index `labels`, over the rows that count."""
+    """The levels of a treatment or an instrument. `codes` index `labels`, one for each kept row."""
 
     column: Column
     codes: np.ndarray
@@ -78,7 +78,7 @@ class Groups:
         return listing(self.labels if isinstance(self.labels[0], str | int | float) else self.names)
 
     def find(self, label: Any) -> int | None:
-        days = [None if isinstance(own, str) else in_days(own) for own in self.labels]
+        days = [None if isinstance(each, str) else in_days(each) for each in self.labels]
         if None not in days and not np.ndim(label):  # a time in any form, or its number of days
             wanted = label if isinstance(label, int | float) else in_days(label)
             return days.index(wanted) if wanted in days else None
@@ -89,7 +89,9 @@ class Groups:
         if label in self.labels:
             return self.labels.index(label)
         if isinstance(label, float):  # a float32 column holds 0.1 only to seven digits
-            near = [isinstance(own, float) and math.isclose(own, label, rel_tol=1e-7) for own in self.labels]
+            near = [
+                isinstance(each, float) and math.isclose(each, label, rel_tol=1e-7) for each in self.labels
+            ]
             if sum(near) == 1:
                 return near.index(True)
         return self.labels.index(str(label).strip()) if str(label).strip() in self.labels else None

@@ -1,4 +1,4 @@
-"""Rows that were not in a study, encoded and scaled as its own were."""
+"""Rows that were not in a study, encoded and scaled as the study's rows were."""
 
 import math
 from collections.abc import Hashable
@@ -26,22 +26,22 @@ from torchcfd.tables.table import Table
 
 
 def encode_like(study: Study, table: Any, scale: str | None) -> Tensor:
-    """Return the table's rows as (m, d) points. What the study never saw, it cannot speak of."""
+    """Return the table's rows as (m, d) points. A level that the study did not have is an error."""
     new = TableRows.read(Table(table, "rows"), None, "")
     rows = len(study.sample)
     if not study.features:
         return torch.zeros(len(new), 1, dtype=torch.float64, device="cpu")
-    found: dict[tuple[Hashable, str], Feature] = {}
+    stacked: dict[tuple[Hashable, str], Feature] = {}
     for name in dict.fromkeys(each.source for each in study.features):
         declared = name in study.categorical or name not in study.covariates  # the others are strata
         for old, column in study.sample.paired_columns(new, name):
-            found |= {(name, each.name): each for each in _stacked(old, column, declared)}
-    features = [replace(found[each.source, each.name], constant=each.constant) for each in study.varying]
+            stacked |= {(name, each.name): each for each in _stacked(old, column, declared)}
+    features = [replace(stacked[each.source, each.name], constant=each.constant) for each in study.varying]
     return scaled_points(features, rows, scale)[rows:]
 
 
 def named_like(study: Study, table: Any) -> dict[Hashable, np.ndarray]:
-    """The table's covariates before they are encoded, as `Study.named_covariates` gives the study's own."""
+    """The table's covariates before they are encoded, as `Study.named_covariates` gives the study's."""
     both = replace(study, target=TableRows.read(Table(table, "rows"), None, "")).named_covariates()
     return {name: values[len(study.sample) :] for name, values in both.items()}
 
@@ -56,9 +56,9 @@ def _stacked(old: Column, new: Column, declared: bool) -> list[Feature]:
 
 
 def learn_coding(table: Table, categorical: list[Hashable], missing: str) -> tuple[dict[str, Any], Tensor]:
-    """Encode and standardise a table, and return a record of plain values that does the same to others.
+    """Encode and standardise a table, and return a record of plain values for `apply_coding`.
 
-    In the record, a column's least, middle and largest value stand for all its rows.
+    In the record, a column's minimum, median and maximum stand for all its rows.
     """
     choose("missing", missing, ("raise", "indicator"))
     for name in categorical:
@@ -68,9 +68,11 @@ def learn_coding(table: Table, categorical: list[Hashable], missing: str) -> tup
     columns: dict[Hashable, list[tuple[Any, ...]]] = {name: [] for name in table.names}
     for name in table.names:
         for column in covariate_columns(sample, None, [name], categorical, missing, inspect=True):
-            seen = column.values[~np.isnan(column.values)]
-            summary = [seen.min(), np.median(seen), seen.max()] if len(seen) else []
-            summary = [*map(float, summary), *[math.nan] * (len(seen) < table.rows)]
+            present = column.values[~np.isnan(column.values)]
+            summary = [present.min(), np.median(present), present.max()] if len(present) else []
+            summary = [float(value) for value in summary]
+            if len(present) < table.rows:
+                summary.append(math.nan)
             columns[name].append((column.name, column.role, column.kind, summary, column.levels))
             for feature in (each for each in features_of(column, table.rows) if not each.constant):
                 values = feature.filled(table.rows)
@@ -87,22 +89,24 @@ def apply_coding(coding: dict[str, Any], table: Any) -> Tensor:
 
 
 def _coded(coding: dict[str, Any], sample: TableRows) -> Tensor:
-    found = {}
+    values = {}
     scales = coding["scales"]
     for name, records in coding["columns"].items():
         if len(columns := sample.columns(name)) != len(records):
             raise ValueError(f"{name!r} had {len(records)} columns in the fit, but now has {len(columns)}.")
-        for (own_name, role, kind, summary, levels), column in zip(records, columns, strict=True):
-            old = Column(own_name, role, kind, np.array(summary), levels)
+        for (column_name, role, kind, summary, levels), column in zip(records, columns, strict=True):
+            old = Column(column_name, role, kind, np.array(summary), levels)
             rows = len(summary)
             for feature in _stacked(old, column, name in coding["categorical"]):
                 if (name, feature.name) in scales:
-                    found[name, feature.name] = feature.filled(rows)[rows:]
-    return torch.from_numpy(np.stack([(found[key] - mean) / unit for key, (mean, unit) in scales.items()], 1))
+                    values[name, feature.name] = feature.filled(rows)[rows:]
+    return torch.from_numpy(
+        np.stack([(values[key] - mean) / unit for key, (mean, unit) in scales.items()], 1)
+    )
 
 
 def _check_reach(old: Column, new: Column, both: Column) -> None:
-    seen = both.values[: len(old.values)]
+    fitted = both.values[: len(old.values)]
     values = both.values[len(old.values) :]
     if both.has_levels:
         if both.others:
@@ -110,9 +114,9 @@ def _check_reach(old: Column, new: Column, both: Column) -> None:
                 f"{new} has levels that the fitted rows lack: {listing(both.others)}. Its levels were "
                 f"{listing(old.levels)}. Recode those rows, or drop them."
             )
-    elif not np.isnan(seen).all():
-        low = np.nanmin(seen)
-        high = np.nanmax(seen)
+    elif not np.isnan(fitted).all():
+        low = np.nanmin(fitted)
+        high = np.nanmax(fitted)
         if far := int(((values < low - (high - low) / 2) | (values > high + (high - low) / 2)).sum()):
             warn(
                 f"{new} lies far outside the fitted rows' range, {low:g} to {high:g}, in {far:,} of "

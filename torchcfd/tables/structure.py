@@ -37,7 +37,7 @@ def read_clusters(sample: TableRows, cluster: Any) -> np.ndarray | None:
 
 
 def read_observed(sample: TableRows, observed: Any) -> np.ndarray:
-    """A column with gaps marks its rows that have a value. One without is a flag, if it can be."""
+    """Mark the rows where the column has a value. If it is complete and binary, mark those where it is 1."""
     values = sample.table.named_or_given(observed, "observed").take(sample.kept).as_category()
     if np.isnan(values.values).any() or not set(values.levels) <= {0, 1}:
         return ~np.isnan(values.values)
@@ -56,7 +56,7 @@ class Strata:
     @classmethod
     def read(cls, sample: TableRows, target: TableRows | None, by: Any) -> "Strata":
         is_list = isinstance(by, list) and 0 < len(by) < sample.table.rows and all(map(is_name, by))
-        found = []
+        by_column = []
         for each in by if is_list else [by]:
             column = _labels(sample, each, "by")
             if target is not None:
@@ -64,8 +64,8 @@ class Strata:
                     raise ValueError("With target=, by must name a column that both tables have.")
                 column = stack(column, _labels(target, each, "by"), "target")
             labels = tuple((level,) for level in (*column.levels, *column.others))
-            found.append(cls((str(column.name),), labels, column.values.astype(np.int64)))
-        return found[0].crossed(*found[1:])
+            by_column.append(cls((str(column.name),), labels, column.values.astype(np.int64)))
+        return by_column[0].crossed(*by_column[1:])
 
     def crossed(self, *others: "Strata") -> "Strata":
         parts = self, *others
@@ -79,7 +79,7 @@ class Strata:
         return Strata(sum((each.columns for each in parts), ()), labels, codes.ravel())
 
     def holds(self, other: "Strata") -> bool:
-        """Whether each of these lies inside one of the other's."""
+        """Whether each of these strata lies inside one of the `other` strata."""
         return len(self.crossed(other).labels) == len(self.labels)
 
     @property
@@ -99,7 +99,8 @@ class Strata:
 def check_cells(groups: Groups, strata: Strata | None, observed: np.ndarray | None, has_target: bool) -> None:
     """Every group needs rows with an outcome in every stratum, and so does a target."""
     rows = len(groups.codes)
-    codes, names = (np.zeros(rows, int), ("",)) if strata is None else (strata.codes, strata.descriptions)
+    codes = np.zeros(rows, int) if strata is None else strata.codes
+    names = ("",) if strata is None else strata.descriptions
     for counted, what in ((1, "no rows"), (1 if observed is None else observed, "no row with an outcome")):
         counts = np.zeros((len(names), len(groups)))
         np.add.at(counts, (codes[:rows], groups.codes), counted)

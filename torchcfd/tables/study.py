@@ -26,9 +26,10 @@ _WEIGHT_INSTEAD = (
 @storable("study")
 @dataclass(frozen=True)
 class Study:
-    """`groups` are the ones to balance. With an instrument they are its, and `uptake` is the treatment.
+    """`groups` are balanced. With an instrument they are its levels, and `uptake` holds the treatment.
 
-    With a `dose` there is a single group. Only the `observed` rows are weighted, toward all.
+    With a `dose` there is a single group. If outcomes are missing, the `observed` rows are weighted toward
+    all rows.
     """
 
     sample: TableRows
@@ -92,13 +93,13 @@ class Study:
 
     def named_covariates(self) -> dict[Hashable, np.ndarray]:
         """The covariates before they are encoded, over the rows and then the target's. Times are in days."""
-        found = {}
+        by_name = {}
         for column in covariate_columns(self.sample, self.target, self.covariates, self.categorical):
-            found[column.name] = column.values
+            by_name[column.name] = column.values
             if column.has_levels:
                 lookup = np.array([*column.levels, *column.others, np.nan], dtype=object)
-                found[column.name] = lookup[np.nan_to_num(column.values, nan=-1).astype(int)]
-        return found
+                by_name[column.name] = lookup[np.nan_to_num(column.values, nan=-1).astype(int)]
+        return by_name
 
     def took_treatment(self) -> np.ndarray:
         """Return one for the rows that were treated, where there is an instrument."""
@@ -114,16 +115,15 @@ class Study:
         roles = self.roles
         if label is not None:
             code = groups.code(label, "reference")
-            if (
-                self.uptake
-                and len(groups) == 2
-                and self.uptake[0].find(label) == self.uptake[1].treated is not None
-            ):
-                warn(
-                    f"reference={label!r} is taken as a level of the instrument, so it does not change the "
-                    f"LATE's sign, and {self.uptake[0].describe(self.uptake[1].treated)} still counts as "
-                    "treated. Name the treated level with focal=."
-                )
+            if self.uptake is not None and len(groups) == 2:
+                treatment, treatment_roles = self.uptake
+                treated = treatment_roles.treated
+                if treated is not None and treatment.find(label) == treated:
+                    warn(
+                        f"reference={label!r} is taken as a level of the instrument, so it does not change "
+                        f"the LATE's sign, and {treatment.describe(treated)} still counts as treated. Name "
+                        "the treated level with focal=."
+                    )
             return code
         if len(groups) != 2:
             return roles.focal if len(groups) > 2 else None
@@ -172,14 +172,16 @@ class Study:
     def outcomes(self, outcome: Any, role: str) -> tuple[list[str], np.ndarray]:
         """Read one outcome or several, by name or by value, as their names and (rows, outcomes) values.
 
-        The rows that are not observed get zeros.
+        The rows whose outcome is missing get zeros.
         """
         columns = self.outcome_columns(outcome, role)
-        seen = slice(None) if self.observed is None else self.observed
+        with_outcome = slice(None) if self.observed is None else self.observed
         values = np.zeros((len(self.sample), len(columns)))
-        remedy = _WEIGHT_INSTEAD * (role == "outcome")
-        values[seen] = np.stack([column.take(seen).complete_numbers(remedy) for column in columns], 1)
-        for column, numbers in zip(columns, values[seen].T, strict=True):
+        remedy = _WEIGHT_INSTEAD if role == "outcome" else ""
+        values[with_outcome] = np.stack(
+            [column.take(with_outcome).complete_numbers(remedy) for column in columns], 1
+        )
+        for column, numbers in zip(columns, values[with_outcome].T, strict=True):
             inspect_numbers(str(column), numbers, scaled=False)
         names = [str(column.name) for column in columns]
         if len(set(names)) < len(names):
@@ -218,7 +220,8 @@ def read_study(
 ) -> Study:
     """`option` is the user's word for the estimand, and `estimand` says whose rows are its target.
 
-    In a survey, missing outcomes can stand in for a treatment or a target. A trial may have no covariates.
+    A survey needs no treatment and no target, since its respondents are weighted toward all its rows. A
+    randomised trial needs no covariates.
     """
     choose("missing", missing, ("raise", "indicator"))
     choose("continuous", continuous, (True, False))
@@ -309,7 +312,7 @@ def _covariate_names(
 def _read_uptake(
     taken: Groups, offered: Groups, estimand: str, focal: Any
 ) -> tuple[tuple[Groups, Roles], Any]:
-    """Return the treatment's roles, and what is left of `focal` for the instrument."""
+    """Return the treatment with its roles, and `focal` again unless it names a level of only that."""
     if len(taken) != 2:
         raise ValueError(
             f"{taken.column} has {len(taken)} levels, {listing(taken.labels)}, and with an instrument "

@@ -1,4 +1,4 @@
-"""A private copy of the user's table: finding its columns, and handing values back in its own kind."""
+"""A private copy of the user's table: finding its columns, and returning values in its library's types."""
 
 import os
 import sys
