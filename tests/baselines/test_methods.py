@@ -45,12 +45,12 @@ def test_ipw_against_scikit_learn(data, treatment, estimand, focal):
     model = LogisticRegression(C=1e12, tol=1e-12, max_iter=1000).fit(x, groups, data.s)
     chances = model.predict_proba(x)
     classes = list(model.classes_)
-    own = chances[np.arange(len(x)), [classes.index(label) for label in groups]]
-    expected = data.s.to_numpy() * (1 if focal is None else chances[:, classes.index(focal)]) / own
-    found = weights_of(
+    propensity = chances[np.arange(len(x)), [classes.index(label) for label in groups]]
+    expected = data.s.to_numpy() * (1 if focal is None else chances[:, classes.index(focal)]) / propensity
+    weights = weights_of(
         data, treatment=treatment, method="ipw", estimand=estimand, focal=focal, sample_weight="s"
     )
-    assert_same(found, unit_mean(expected, groups), 1e-5)
+    assert_same(weights, unit_mean(expected, groups), 1e-5)
 
 
 def test_horvitz_thompson(data):
@@ -75,14 +75,14 @@ def test_cbps_against_a_root_finder(data):
 def test_entropy_against_the_primal_problem(data):
     x = standardized(data)
     treated = data.treated == 1
-    own = np.c_[np.ones((~treated).sum()), x[~treated]]
-    goal = np.r_[1, x[treated].mean(0)] * len(own)
+    controls = np.c_[np.ones((~treated).sum()), x[~treated]]
+    goal = np.r_[1, x[treated].mean(0)] * len(controls)
     primal = optimize.minimize(
         lambda w: (w @ np.log(w), np.log(w) + 1),
-        np.ones(len(own)),
+        np.ones(len(controls)),
         jac=True,
-        bounds=[(1e-9, None)] * len(own),
-        constraints=optimize.LinearConstraint(own.T, goal, goal),
+        bounds=[(1e-9, None)] * len(controls),
+        constraints=optimize.LinearConstraint(controls.T, goal, goal),
         options={"ftol": 1e-14, "maxiter": 500},
     )
     assert_same(weights_of(data, method="entropy", estimand="att")[~treated], primal.x, 1e-5)

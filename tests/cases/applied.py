@@ -1,4 +1,4 @@
-"""A table with strata, clusters, an event and a lost outcome."""
+"""A table with strata, clusters, an event and an outcome with missing values."""
 
 import numpy as np
 import pandas as pd
@@ -15,7 +15,7 @@ def table(n=240, seed=0):
     data["y"] = data.age + data.z * (1 + 2 * (data.site == "west")) + random.normal(size=n)
     data["event"] = (0.5 * data.age + 0.6 * data.z + random.logistic(size=n) > 0.8).astype(int)
     data["s"] = random.uniform(1, 3, n)
-    return data.assign(lost=data.y.mask(data.age + random.logistic(size=n) > 1))
+    return data.assign(incomplete=data.y.mask(data.age + random.logistic(size=n) > 1))
 
 
 def weighted_means(data, weights, outcome="y"):

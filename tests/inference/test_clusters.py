@@ -71,10 +71,10 @@ def test_residuals_leave_out_the_whole_cluster(low_rank, monkeypatch):
         monkeypatch.setattr(systems, "Landmarks", lambda covariance, pool, _: landmarks(covariance, pool, 12))
     system = process._system(observed, x, False)[1]
     matrix = system.solve(torch.eye(90).double(), y[:1]).inverse()
-    found = clusters.held_out_residuals(system, y, cluster)
+    residuals = clusters.held_out_residuals(system, y, cluster)
     for inside in (cluster == each for each in range(6)):
         predicted = matrix[inside][:, ~inside] @ torch.linalg.solve(matrix[~inside][:, ~inside], y[~inside])
-        torch.testing.assert_close(found[inside], y[inside] - predicted, atol=1e-6, rtol=0)
+        torch.testing.assert_close(residuals[inside], y[inside] - predicted, atol=1e-6, rtol=0)
 
 
 def test_draws_hold_whole_clusters():
@@ -93,5 +93,5 @@ def test_few_clusters_warn_and_one_is_an_error():
     assert effect.degrees_of_freedom <= 7 and "of 3 to 4 clusters" in str(effect)
     with pytest.raises(ValueError, match="Group 0 has a single cluster"):
         estimate(DATA, "z", "y", COVARIATES, cluster=DATA.school * DATA.z)
-    with pytest.raises(ValueError, match="cluster 'lost' has .* missing"):
-        estimate(DATA, "z", "y", COVARIATES, cluster="lost")
+    with pytest.raises(ValueError, match="cluster 'incomplete' has .* missing"):
+        estimate(DATA, "z", "y", COVARIATES, cluster="incomplete")

@@ -34,7 +34,7 @@ def everything():
         except (ValueError, RuntimeError) as error:
             return str(error)
 
-    found = {
+    results = {
         "nan": shared(y * np.nan if rank else y),
         "other data": shared(y + rank),
         "other seed": shared(seed=rank),
@@ -43,9 +43,9 @@ def everything():
     }
     counting = Unweighted()
     unseeded = shared(method=counting, sizes=[40, 45, 50], draws=30)
-    found["unseeded"] = unseeded.seed, unseeded.interval
-    found["solved"] = sum(shape[0] for shape in counting.shapes[1:])
-    return found | {name: figures(shared(**options)).tolist() for name, options in CASES.items()}
+    results["unseeded"] = unseeded.seed, unseeded.interval
+    results["solved"] = sum(shape[0] for shape in counting.shapes[1:])
+    return results | {name: figures(shared(**options)).tolist() for name, options in CASES.items()}
 
 
 @pytest.fixture(scope="module")

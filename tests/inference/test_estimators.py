@@ -23,8 +23,8 @@ def test_a_batch_of_effects_matches_numpy(seed, groups, outcomes, data):
         [mean_difference(*problem, label, reference) for label in labels if label != reference]
         for problem in zip(y, z, weights, strict=True)
     ]
-    found = weighted_effect(*map(torch.tensor, (y, z, weights)), reference=reference)
-    np.testing.assert_allclose(found, np.array(expected)[:, 0] if groups == 2 else expected, atol=1e-12)
+    effect = weighted_effect(*map(torch.tensor, (y, z, weights)), reference=reference)
+    np.testing.assert_allclose(effect, np.array(expected)[:, 0] if groups == 2 else expected, atol=1e-12)
 
 
 def test_the_late_is_weighted_two_stage_least_squares():
@@ -48,8 +48,8 @@ def test_padding_plays_no_part_whatever_its_label():
 def test_half_precision_is_summed_in_single():
     y = torch.full((6000,), 30.0).half()
     z = torch.arange(6000) % 2
-    found = weighted_effect(y + z, z, torch.full((6000,), 100.0).half())
-    assert found.dtype == torch.float16 and found == 1
+    effect = weighted_effect(y + z, z, torch.full((6000,), 100.0).half())
+    assert effect.dtype == torch.float16 and effect == 1
 
 
 def test_gradients_of_the_late():
@@ -75,9 +75,11 @@ def test_an_interval_leaves_the_gradient_as_it_is(options):
     layer = CFDWeights(kernels.Gaussian(2.0, learnable=True))
     (parameter,) = layer.parameters()
     expected = torch.autograd.grad(weighted_effect(y, z, layer(x, z)), parameter)
-    found = torch.autograd.grad(estimate_effect(x, z, y, method=layer, seed=0, **options).tensor, parameter)
+    gradient = torch.autograd.grad(
+        estimate_effect(x, z, y, method=layer, seed=0, **options).tensor, parameter
+    )
     assert expected[0] != 0
-    torch.testing.assert_close(found, expected)
+    torch.testing.assert_close(gradient, expected)
 
 
 def test_the_augmented_estimate_holds_its_predictions_constant():

@@ -30,9 +30,11 @@ def test_the_lates_variance_is_the_stated_sum():
     values = data.y.numpy() - effect.estimate * treatment
     predicted = np.empty((2, 50))
     for group in (0, 1):
-        own = z == group
-        predicted[group] = LinearRegression().fit(x[own], values[own]).predict(x)
-        predicted[group, own] = cross_val_predict(LinearRegression(), x[own], values[own], cv=LeaveOneOut())
+        in_group = z == group
+        predicted[group] = LinearRegression().fit(x[in_group], values[in_group]).predict(x)
+        predicted[group, in_group] = cross_val_predict(
+            LinearRegression(), x[in_group], values[in_group], cv=LeaveOneOut()
+        )
     weights = CFDWeights()(data.x[:, :2], data.z).numpy()
     signed = np.where(z == 1, weights / z.sum(), -weights / (1 - z).sum())
     contrast = predicted[1] - predicted[0]

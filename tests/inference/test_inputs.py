@@ -62,8 +62,8 @@ def test_bad_input_names_its_cause(change, message):
 )
 @pytest.mark.parametrize("options", [{"inference": "influence"}, {"draws": 20, "sizes": 20, "seed": 0}])
 def test_other_forms_of_the_same_data_give_the_same_result(change, options):
-    found = estimate_effect(**{"x": X, "z": Z, "y": Y} | change, **options)
-    np.testing.assert_allclose(figures(found), figures(estimate_effect(X, Z, Y, **options)), rtol=1e-4)
+    effect = estimate_effect(**{"x": X, "z": Z, "y": Y} | change, **options)
+    np.testing.assert_allclose(figures(effect), figures(estimate_effect(X, Z, Y, **options)), rtol=1e-4)
 
 
 def test_a_weak_instrument_warns_with_its_first_stage():

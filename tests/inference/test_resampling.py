@@ -13,15 +13,15 @@ from torchcfd.nn import CFDWeights
 
 def one_by_one(layer, data, draws, sample_weight=None):
     """The LATE of each draw, from a solve of its own."""
-    found = []
+    effects = []
     for rows in draws:
         z = data.z[rows]
         given = None if sample_weight is None else sample_weight[rows]
         weights = layer(data.x[rows], z, given)
-        found.append(
+        effects.append(
             mean_difference(data.y[rows], z, weights) / mean_difference(data.treatment[rows], z, weights)
         )
-    return np.array(found)
+    return np.array(effects)
 
 
 @pytest.mark.parametrize(

@@ -82,9 +82,9 @@ def test_weights_from_elsewhere_get_their_own_interval():
     assert "not those of method" in message
     assert np.mean(effect.interval) == pytest.approx(groups.mean().diff().iloc[1], abs=0.03)
     assert effect.std_error == pytest.approx(np.hypot(*groups.sem()), rel=0.1)
-    own = torchcfd.cfd_weights(x, DATA.t).float()
+    cfd_weights = torchcfd.cfd_weights(x, DATA.t).float()
     options = {"draws": 20, "seed": 0, "inference": "paper"}
-    given, message = heard(torchcfd.estimate_effect, x, DATA.t, DATA.y, weights=own, **options)
+    given, message = heard(torchcfd.estimate_effect, x, DATA.t, DATA.y, weights=cfd_weights, **options)
     assert "not those" not in message
     assert given.interval == pytest.approx(torchcfd.estimate_effect(x, DATA.t, DATA.y, **options).interval)
 

@@ -29,14 +29,14 @@ def test_the_table_has_a_row_for_each_contrast_and_outcome(effect, library):
 
 
 def test_printing_rounds_to_the_error():
-    found = estimate_effect(*randomised(100, 0), method=Unweighted(), inference="influence")
-    shown = dataclasses.replace(found, estimate=11915.61, std_error=1702.2, interval=(8579.3, 15251.9))
+    fitted = estimate_effect(*randomised(100, 0), method=Unweighted(), inference="influence")
+    shown = dataclasses.replace(fitted, estimate=11915.61, std_error=1702.2, interval=(8579.3, 15251.9))
     assert str(shown).splitlines() == [
         "ATE, with 95% influence interval",
         "outcome  contrast  estimate  std error  lower   upper",
         "y        1 vs 0      11,916      1,702  8,579  15,252",
     ]
-    small = dataclasses.replace(found, estimate=0.123456, std_error=0.0123, interval=(0.1, 0.15))
+    small = dataclasses.replace(fitted, estimate=0.123456, std_error=0.0123, interval=(0.1, 0.15))
     assert str(small).split()[-4:] == ["0.1235", "0.0123", "0.1000", "0.1500"]
 
 

@@ -10,8 +10,8 @@ from torchcfd import balance, estimate, pool
 DATA = table()
 TABLES = [
     DATA.assign(
-        y=DATA.lost.fillna(table(seed=seed).y),
-        event=DATA.event.where(DATA.lost.notna(), table(seed=seed).event),
+        y=DATA.incomplete.fillna(table(seed=seed).y),
+        event=DATA.event.where(DATA.incomplete.notna(), table(seed=seed).event),
     )
     for seed in range(5)
 ]
@@ -37,24 +37,26 @@ def test_rubins_rules_are_those_of_statsmodels():
 
     options = {"fit_kwds": lambda _: {"cov_type": "HC0"}, "burn": 1, "nrep": 5, "skip": 0}
     expected = MI(Imputer(), sm.WLS, arguments, **options).fit()
-    found = pool(effects())
-    assert (found.estimate, found.std_error) == pytest.approx((expected.params[1], expected.bse[1]))
+    pooled = pool(effects())
+    assert (pooled.estimate, pooled.std_error) == pytest.approx((expected.params[1], expected.bse[1]))
     share = expected.fmi[1]
     freedom = 1 / (share**2 / 4 + 241 / (239 * 238 * (1 - share)))
-    assert found.degrees_of_freedom == pytest.approx(freedom)
-    assert found.interval == pytest.approx(stats.t.interval(0.95, freedom, found.estimate, found.std_error))
-    assert "pooled over 5 imputations" in str(found) and share < found.missing_information < 1
+    assert pooled.degrees_of_freedom == pytest.approx(freedom)
+    assert pooled.interval == pytest.approx(
+        stats.t.interval(0.95, freedom, pooled.estimate, pooled.std_error)
+    )
+    assert "pooled over 5 imputations" in str(pooled) and share < pooled.missing_information < 1
 
 
 def test_ratios_pool_on_the_log_scale_and_levels_each():
-    given = effects("event", measure="ratio", by="site")
-    found = pool(iter(given))
-    np.testing.assert_allclose(found.estimate, stats.gmean([each.estimate for each in given]))
-    np.testing.assert_allclose(np.sqrt(np.prod(found.interval, 0)), found.estimate)
-    assert found.overall.estimate == pytest.approx(stats.gmean([each.overall.estimate for each in given]))
-    assert found.overall.means[0] == pytest.approx(np.mean([each.overall.means[0] for each in given]))
-    assert len(found.to_frame()) == 4 and 0 < found.heterogeneity.p_value < 1
-    assert pool(given[:1] * 2).heterogeneity.statistic == pytest.approx(given[0].heterogeneity.statistic)
+    imputed = effects("event", measure="ratio", by="site")
+    pooled = pool(iter(imputed))
+    np.testing.assert_allclose(pooled.estimate, stats.gmean([each.estimate for each in imputed]))
+    np.testing.assert_allclose(np.sqrt(np.prod(pooled.interval, 0)), pooled.estimate)
+    assert pooled.overall.estimate == pytest.approx(stats.gmean([each.overall.estimate for each in imputed]))
+    assert pooled.overall.means[0] == pytest.approx(np.mean([each.overall.means[0] for each in imputed]))
+    assert len(pooled.to_frame()) == 4 and 0 < pooled.heterogeneity.p_value < 1
+    assert pool(imputed[:1] * 2).heterogeneity.statistic == pytest.approx(imputed[0].heterogeneity.statistic)
 
 
 def test_equal_estimates_keep_their_interval():
@@ -63,12 +65,12 @@ def test_equal_estimates_keep_their_interval():
 
 
 def test_errors():
-    given = effects()
+    imputed = effects()
     for items, message in [
-        (given[:1], "two imputed tables or more"),
-        ([given[0], effects("event")[0]], "outcomes="),
-        ([given[0], effects(level=0.9)[0]], "level="),
-        ([pool(given), pool(given)], "pooled already"),
+        (imputed[:1], "two imputed tables or more"),
+        ([imputed[0], effects("event")[0]], "outcomes="),
+        ([imputed[0], effects(level=0.9)[0]], "level="),
+        ([pool(imputed), pool(imputed)], "pooled already"),
         ([balance(DATA, "z", COVARIATES).effect("y", None)] * 2, "no standard error"),
     ]:
         with pytest.raises(ValueError, match=message):
@@ -76,4 +78,4 @@ def test_errors():
     with pytest.raises(TypeError, match="item 0 is a float"):
         pool([1.0, 2.0])
     with pytest.raises(ValueError, match="for a pooled effect"):
-        pool(given).sensitivity()
+        pool(imputed).sensitivity()

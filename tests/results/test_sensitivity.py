@@ -20,15 +20,15 @@ def fit():
 
 def test_the_closed_form(fit):
     effect = fit.effect("y", "influence", outcome_model=ZERO)
-    found = effect.sensitivity(0.1, 0.2)
+    sensitivity = effect.sensitivity(0.1, 0.2)
     masses = fit.weights / DATA.groupby("z").z.transform("size")
     scale = np.sqrt(np.square(DATA.y).mean() * 240 * np.square(masses).sum())
     shift = scale * (0.1 * 0.2 / 0.8) ** 0.5
     f = effect.estimate / scale
-    assert found.bounds == pytest.approx((effect.estimate - shift, effect.estimate + shift))
-    assert found.interval == pytest.approx((effect.interval[0] - shift, effect.interval[1] + shift))
-    assert found.robustness_value == pytest.approx((np.sqrt(f**4 + 4 * f**2) - f**2) / 2)
-    assert 0 < found.interval_robustness_value < found.robustness_value
+    assert sensitivity.bounds == pytest.approx((effect.estimate - shift, effect.estimate + shift))
+    assert sensitivity.interval == pytest.approx((effect.interval[0] - shift, effect.interval[1] + shift))
+    assert sensitivity.robustness_value == pytest.approx((np.sqrt(f**4 + 4 * f**2) - f**2) / 2)
+    assert 0 < sensitivity.interval_robustness_value < sensitivity.robustness_value
     assert effect.sensitivity(null=effect.estimate).robustness_value == 0
 
 
@@ -49,14 +49,16 @@ def test_bounds_are_doublemls():
 
 
 def test_a_ratio_is_explained_away_when_the_difference_is(fit):
-    found = [
+    analyses = [
         fit.effect("event", None, measure=each).sensitivity()
         for each in ("difference", "ratio", "odds_ratio")
     ]
-    assert [each.robustness_value for each in found] == pytest.approx(
-        [found[0].robustness_value] * 3, rel=1e-4
+    assert [each.robustness_value for each in analyses] == pytest.approx(
+        [analyses[0].robustness_value] * 3, rel=1e-4
     )
-    assert found[1].bounds[0] < found[1].estimate < found[1].bounds[1] and found[1].interval is None
+    assert (
+        analyses[1].bounds[0] < analyses[1].estimate < analyses[1].bounds[1] and analyses[1].interval is None
+    )
 
 
 def test_a_benchmark_has_the_strength_of_its_covariate():
@@ -66,16 +68,20 @@ def test_a_benchmark_has_the_strength_of_its_covariate():
     data["z"] = random.random(380) < 0.5 + 0.3 * data.u
     data["y"] = data.z + data.u + random.normal(size=380) * 1.6
     effect = estimate(data, "z", "y", ["u", "idle"])
-    found = effect.sensitivity(benchmarks=["u", "idle"])
-    assert found.benchmarks["u"][:2] == pytest.approx((0.64 / 1.6**2, 0.5625), rel=0.45)
-    assert max(found.benchmarks["idle"][:2]) < 0.06 and "like u" in str(pickle.loads(pickle.dumps(found)))
-    assert found.benchmarks["u"].bounds == found.bounds_at(*found.benchmarks["u"][:2])
-    assert [each.get_text() for each in found.plot(Figure().subplots()).texts][-2:] == ["u", "idle"]
+    sensitivity = effect.sensitivity(benchmarks=["u", "idle"])
+    assert sensitivity.benchmarks["u"][:2] == pytest.approx((0.64 / 1.6**2, 0.5625), rel=0.45)
+    assert max(sensitivity.benchmarks["idle"][:2]) < 0.06 and "like u" in str(
+        pickle.loads(pickle.dumps(sensitivity))
+    )
+    assert sensitivity.benchmarks["u"].bounds == sensitivity.bounds_at(*sensitivity.benchmarks["u"][:2])
+    assert [each.get_text() for each in sensitivity.plot(Figure().subplots()).texts][-2:] == ["u", "idle"]
 
 
 @pytest.mark.filterwarnings("ignore::torchcfd.BalanceWarning")
 def test_each_level_has_its_own_and_the_strongest_are_the_default():
-    effect = balance(DATA, "z", COVARIATES, observed="lost").effect("lost", "influence", by="site")
+    effect = balance(DATA, "z", COVARIATES, observed="incomplete").effect(
+        "incomplete", "influence", by="site"
+    )
     west, east = (effect.sensitivity(stratum=each) for each in ("west", "east"))
     assert west.estimate == effect.estimate[2] and west.robustness_value > east.robustness_value
     assert effect.sensitivity().bounds == effect.overall.sensitivity().bounds

@@ -51,7 +51,7 @@ def test_a_populations_means_can_be_the_target():
 
 def test_they_hold_in_each_stratum_and_for_the_observed_rows():
     data = table(400)
-    weights = balance(data, "z", COVARIATES, moments=1, by="site", observed="lost").weights
+    weights = balance(data, "z", COVARIATES, moments=1, by="site", observed="incomplete").weights
     for _, rows in data.groupby("site"):
         np.testing.assert_allclose(weighted_means(rows, weights, "age"), rows.age.mean(), atol=1e-8)
 

@@ -30,8 +30,12 @@ def test_each_stratum_is_balanced_as_if_alone(options):
     effect = fit.effect("y", None, by="site")
     alone = []
     for site in SITES:
-        own = options | ({"target": options["target"].query("site == @site")} if "target" in options else {})
-        alone.append(balance(DATA[DATA.site == site], "z", COVARIATES, **own).effect("y", None).estimate)
+        site_options = options | (
+            {"target": options["target"].query("site == @site")} if "target" in options else {}
+        )
+        alone.append(
+            balance(DATA[DATA.site == site], "z", COVARIATES, **site_options).effect("y", None).estimate
+        )
     target = options.get("target", DATA[DATA.z == 1] if "estimand" in options else DATA)
     shares = (target.s if "sample_weight" in options else target.s * 0 + 1).groupby(target.site).sum()
     np.testing.assert_allclose(effect.estimate, alone, rtol=1e-6)
@@ -120,8 +124,8 @@ def test_a_late_in_each_stratum():
     [
         ({"z": DATA.z.mask(DATA.site == "north", 1)}, {}, "no rows of z = 0 where site = north"),
         (
-            {"lost": DATA.y.mask((DATA.site == "east") & (DATA.z == 1))},
-            {"observed": "lost"},
+            {"incomplete": DATA.y.mask((DATA.site == "east") & (DATA.z == 1))},
+            {"observed": "incomplete"},
             "outcome of z = 1 where site = east",
         ),
         ({"site": DATA.site.mask(DATA.age > 1)}, {}, "'site' has .* missing values"),

@@ -142,12 +142,12 @@ def optimality_gap(table, design, options, weights):
         relative[: len(table)] = sampling / sampling.groupby(table.z).transform("mean")
     groups = {label: masses(weights * member) for label, member in members.items()}
     gap = 0
-    for label, own in groups.items():
-        pull = own - goal
+    for label, group_masses in groups.items():
+        pull = group_masses - goal
         if options["three_way"] and design.get("estimand", "ate") == "ate":
-            pull += sum(own - other for other in groups.values())
-        gradient = 2 * (kernel @ pull + ridge * own / relative)
-        gap += gradient @ own - gradient[: len(table)][members[label]].min()
+            pull += sum(group_masses - other for other in groups.values())
+        gradient = 2 * (kernel @ pull + ridge * group_masses / relative)
+        gap += gradient @ group_masses - gradient[: len(table)][members[label]].min()
     return gap / variance
 
 

@@ -44,11 +44,11 @@ def curve():
 )
 def test_the_reference_values(options, size, largest, slope, correlations):
     data = read("lalonde.csv")
-    found = balance(data, "re75", LALONDE, continuous=True, **options)
-    assert found.effective_sample_size["sample"] == pytest.approx(size, abs=0.005)
-    assert found.weights.max() == pytest.approx(largest, abs=5e-4)
-    assert np.polyfit(data.re75, data.re78, 1, w=found.weights**0.5)[0] == pytest.approx(slope, abs=5e-5)
-    figures = found.balance_table()
+    balanced = balance(data, "re75", LALONDE, continuous=True, **options)
+    assert balanced.effective_sample_size["sample"] == pytest.approx(size, abs=0.005)
+    assert balanced.weights.max() == pytest.approx(largest, abs=5e-4)
+    assert np.polyfit(data.re75, data.re78, 1, w=balanced.weights**0.5)[0] == pytest.approx(slope, abs=5e-5)
+    figures = balanced.balance_table()
     np.testing.assert_allclose(
         figures["correlation_before"], [0.14, 0.0183, 0.3541, -0.0705, 0.552], atol=5e-5
     )
@@ -75,15 +75,15 @@ def test_the_units_of_the_dose_do_not_matter(fit):
 
 def test_the_weighted_curve_is_a_least_squares_spline(fit):
     with pytest.warns(BalanceWarning, match="shift the curve"):  # there is little noise to hide it
-        found = fit.dose_response("y")
+        response = fit.dose_response("y")
     data = table()
     knots = Spline.of(table().dose.to_numpy()).knots
     basis = BSpline(np.r_[[knots[0]] * 3, knots[::4], [knots[-1]] * 3], np.eye(6), 3)
     roots = np.sqrt(fit.weights.to_numpy())
     slopes = np.linalg.lstsq(roots[:, None] * basis(data.dose), roots * data.y, rcond=None)[0]
-    np.testing.assert_allclose(found.estimate, basis(found.doses) @ slopes, atol=1e-4)
-    np.testing.assert_allclose(found.doses[[0, -1]], data.dose.quantile([0.025, 0.975]))
-    assert np.all((found.band[0] < np.sin(found.doses)) & (np.sin(found.doses) < found.band[1]))
+    np.testing.assert_allclose(response.estimate, basis(response.doses) @ slopes, atol=1e-4)
+    np.testing.assert_allclose(response.doses[[0, -1]], data.dose.quantile([0.025, 0.975]))
+    assert np.all((response.band[0] < np.sin(response.doses)) & (np.sin(response.doses) < response.band[1]))
 
 
 def test_estimate_finds_the_curve(curve):
@@ -108,13 +108,15 @@ def test_estimate_finds_the_curve(curve):
 def test_a_heap_at_zero_may_jump():
     data = table(300).assign(dose=lambda d: d.dose * (d.age + np.sin(99 * d.y) > -0.5))
     data["y"] = data.age + 2 * (data.dose > 0) + np.cos(77 * data.y) / 5
-    found = estimate(data, "dose", "y", "age", continuous=True, reference=0)
+    response = estimate(data, "dose", "y", "age", continuous=True, reference=0)
     assert (
-        found.doses[0] == 0 and found.doses[1] == data.dose[data.dose > 0].min() and found.std_error[0] == 0
+        response.doses[0] == 0
+        and response.doses[1] == data.dose[data.dose > 0].min()
+        and response.std_error[0] == 0
     )
-    assert np.abs(found.estimate[1:] - 2).max() < 0.2
+    assert np.abs(response.estimate[1:] - 2).max() < 0.2
     with pytest.warns(BalanceWarning) as caught:
-        found.fit.dose_response("y", at=[0, 1, 5])
+        response.fit.dose_response("y", at=[0, 1, 5])
     assert "No row has a dose near 1.0," in str(caught[0].message)
 
 
@@ -123,11 +125,13 @@ def test_few_distinct_doses_events_and_a_constant(values):
     data = table(120).assign(dose=lambda d: pd.qcut(d.dose, values, labels=False), one=1.0)
     data["event"] = data.y > 0
     with pytest.warns(BalanceWarning, match="'one' is 1 in every row"):
-        found = estimate(
+        response = estimate(
             data, "dose", ["event", "one"], "age", continuous=True, sample_weight=np.arange(120) % 3
         )
-    assert found.doses.tolist() == list(range(values)) and found.estimate.shape == (values, 2)
-    assert np.all((found.band[0] >= 0) & (found.band[1] <= 1)) and np.allclose(found.estimate[:, 1], 1)
+    assert response.doses.tolist() == list(range(values)) and response.estimate.shape == (values, 2)
+    assert np.all((response.band[0] >= 0) & (response.band[1] <= 1)) and np.allclose(
+        response.estimate[:, 1], 1
+    )
 
 
 def test_copies_of_rows_in_clusters_add_nothing():

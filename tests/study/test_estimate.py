@@ -45,15 +45,15 @@ def effect():
 @pytest.mark.parametrize(("estimand", "rows"), [("ate", "t >= 0"), ("att", "t == 1"), ("atc", "t == 0")])
 def test_each_estimand_is_its_populations_mean_effect(estimand, rows):
     data = study()
-    found = estimate(data, "t", "y", X, estimand=estimand)
+    result = estimate(data, "t", "y", X, estimand=estimand)
     population = data.query(rows)
-    assert found.estimate == approx(1 + population.a.mean(), abs=0.06)
-    assert found.means[0] == approx(population.y0.mean(), abs=0.06)
-    assert found.means[1] - found.means[0] == approx(found.estimate)
+    assert result.estimate == approx(1 + population.a.mean(), abs=0.06)
+    assert result.means[0] == approx(population.y0.mean(), abs=0.06)
+    assert result.means[1] - result.means[0] == approx(result.estimate)
     # With so little noise, the error is nearly all that of sampling the effects.
-    assert found.std_error == approx(population.a.sem(), rel=0.15)
+    assert result.std_error == approx(population.a.sem(), rel=0.15)
     if estimand != "ate":
-        assert found.means[population.t.iloc[0]] == approx(population.y.mean())
+        assert result.means[population.t.iloc[0]] == approx(population.y.mean())
 
 
 def test_it_is_an_effect_with_its_weights(effect):
@@ -98,8 +98,8 @@ def test_units_offsets_labels_and_a_constant_column_do_not_matter(effect):
     data = study()
     other = data.assign(a=1e7 * data.a + 3, b=1e-5 * data.b, y=1e6 * (data.y + 7 * data.t - 50), same=4.0)
     other["t"] = np.where(data.t, "drug", "placebo")
-    found = estimate(other, "t", "y", [*X, "same"], focal="drug")
-    assert_same(figures(found) / 1e6 - 7, figures(effect), 1e-6)
+    result = estimate(other, "t", "y", [*X, "same"], focal="drug")
+    assert_same(figures(result) / 1e6 - 7, figures(effect), 1e-6)
 
 
 def test_several_groups_and_outcomes():
@@ -107,11 +107,11 @@ def test_several_groups_and_outcomes():
     data["arm"] = np.array(["x", "y", "z"])[data.t + (np.arange(240) % 3 == 0)]
     data["first"] = data.y0 + data.arm.map({"x": 0, "y": 1, "z": 3}) + 0.1 * np.cos(np.arange(240))
     data["second"] = data.c - (data.arm == "z") + 0.1 * np.sin(np.arange(240))
-    found = estimate(data, "arm", ["first", "second"], X, reference="y")
-    assert found.contrasts == ("x vs y", "z vs y") and found.outcomes == ("first", "second")
-    assert_same(found.estimate, [[-1, 0], [2, -1]], 0.08)
-    assert_same(np.median(found.individual().estimate, 0), found.estimate, 0.08)
-    assert found.individual().to_frame().shape == (960, 7) and "mean second" in prose(found)
+    result = estimate(data, "arm", ["first", "second"], X, reference="y")
+    assert result.contrasts == ("x vs y", "z vs y") and result.outcomes == ("first", "second")
+    assert_same(result.estimate, [[-1, 0], [2, -1]], 0.08)
+    assert_same(np.median(result.individual().estimate, 0), result.estimate, 0.08)
+    assert result.individual().to_frame().shape == (960, 7) and "mean second" in prose(result)
 
 
 @pytest.mark.parametrize("one_sided", [True, False])
@@ -121,25 +121,25 @@ def test_an_instrument_removes_hidden_confounding(one_sided):
     hidden = random.uniform(size=400)
     data["took"] = np.where(data.offer, hidden < 0.85, hidden < (0 if one_sided else 0.15))
     data["y"] = data.y0 + 2 * data.took - 2 * hidden
-    found = estimate(data, "took", "y", X, "offer")
-    assert found.estimand == "LATE" and found.first_stage == approx(0.85 if one_sided else 0.7, abs=0.07)
+    result = estimate(data, "took", "y", X, "offer")
+    assert result.estimand == "LATE" and result.first_stage == approx(0.85 if one_sided else 0.7, abs=0.07)
     # Two-stage least squares with the true regression as a control is the efficient estimator here.
     offer = data.offer - data.offer.mean()
     rest = data.y - data.y0
     oracle = (offer @ rest) / (offer @ data.took)
     error = np.std(rest - oracle * data.took) * np.linalg.norm(offer) / (offer @ data.took)
-    assert found.estimate == approx(oracle, abs=error) and found.std_error == approx(1.15 * error, rel=0.2)
-    assert np.median(found.individual().estimate) == approx(2, abs=0.3)
-    assert "whose treatment offer changes" in prose(found)
+    assert result.estimate == approx(oracle, abs=error) and result.std_error == approx(1.15 * error, rel=0.2)
+    assert np.median(result.individual().estimate) == approx(2, abs=0.3)
+    assert "whose treatment offer changes" in prose(result)
 
 
 def test_a_weak_instrument_is_a_doubt_and_bounds_no_rows_effect():
     data = study(noise=1).assign(offer=np.arange(200) % 2)
     with pytest.warns(BalanceWarning) as caught:
-        found = estimate(data, "t", "y", X, "offer")
-    assert found.doubts == tuple(str(each.message) for each in caught)
-    assert "- The instrument is weak" in prose(found)
-    assert np.isinf(found.individual().interval[1]).mean() > 0.8
+        result = estimate(data, "t", "y", X, "offer")
+    assert result.doubts == tuple(str(each.message) for each in caught)
+    assert "- The instrument is weak" in prose(result)
+    assert np.isinf(result.individual().interval[1]).mean() > 0.8
 
 
 def test_a_target_with_weights_and_its_own_sampling_error():
@@ -158,10 +158,10 @@ def test_a_target_with_weights_and_its_own_sampling_error():
 def test_sampling_weights_set_the_population_and_zeros_drop_out(effect):
     data = study().assign(people=lambda rows: np.exp(0.5 * rows.a) * (rows.index >= 20), same=7.0)
     with pytest.warns(BalanceWarning, match="No weights can reach"):  # no control is near the heaviest rows
-        found, rest = (estimate(rows, "t", "y", X, sample_weight="people") for rows in (data, data[20:]))
-    assert found.estimate == approx(1 + np.average(data.a, weights=data.people), abs=0.06)
-    assert_same(figures(found), figures(rest))
-    assert np.isnan(found.individual().estimate).tolist() == [True] * 20 + [False] * 180
+        result, rest = (estimate(rows, "t", "y", X, sample_weight="people") for rows in (data, data[20:]))
+    assert result.estimate == approx(1 + np.average(data.a, weights=data.people), abs=0.06)
+    assert_same(figures(result), figures(rest))
+    assert np.isnan(result.individual().estimate).tolist() == [True] * 20 + [False] * 180
     assert_same(figures(estimate(data, "t", "y", X, sample_weight="same")), figures(effect))
 
 
@@ -169,10 +169,10 @@ def test_a_binary_outcome_gives_risks():
     data = study(400)
     risks = [stats.norm.cdf(2 * data.a + shift) for shift in (0, 1)]
     data["died"] = np.random.default_rng(1).random(400) < np.where(data.t, risks[1], risks[0])
-    found = estimate(data, "t", "died", X)
-    assert found.interval[0] < (risks[1] - risks[0]).mean() < found.interval[1]
-    assert found.interval[1] < data.groupby("t").died.mean().diff()[1]
-    assert np.abs(found.individual().interval).max() <= 1
+    result = estimate(data, "t", "died", X)
+    assert result.interval[0] < (risks[1] - risks[0]).mean() < result.interval[1]
+    assert result.interval[1] < data.groupby("t").died.mean().diff()[1]
+    assert np.abs(result.individual().interval).max() <= 1
 
 
 @pytest.mark.parametrize(("n", "width", "skewed"), [(20, 3, False), (40, 60, False), (60, 2, True)])
@@ -183,9 +183,9 @@ def test_pure_noise_is_covered_on_few_rows_and_many_columns(n, width, skewed):
         random = np.random.default_rng(seed)
         x = random.normal(size=(n, width))
         y = random.normal(size=n)
-        found = estimate({"x": x, "t": np.arange(n) % 2, "y": np.exp(y) if skewed else y}, "t", "y", "x")
-        covered.append(found.interval[0] < 0 < found.interval[1])
-        assert any("60 columns, for only 40 rows" in doubt for doubt in found.doubts) == (width > n)
+        result = estimate({"x": x, "t": np.arange(n) % 2, "y": np.exp(y) if skewed else y}, "t", "y", "x")
+        covered.append(result.interval[0] < 0 < result.interval[1])
+        assert any("60 columns, for only 40 rows" in doubt for doubt in result.doubts) == (width > n)
     assert sum(covered) >= 21  # a 95% interval falls short of this once in 140 sets of runs
 
 
@@ -193,18 +193,18 @@ def test_one_wild_outcome_is_a_doubt():
     data = study(noise=1)
     data.loc[0, "y"] = 1000
     with pytest.warns(BalanceWarning, match="One or two rows carry most of the sampling error for y"):
-        found = estimate(data, "t", "y", X)
-    assert np.ptp(found.interval) > 2 * 2.5 * found.std_error
+        result = estimate(data, "t", "y", X)
+    assert np.ptp(result.interval) > 2 * 2.5 * result.std_error
 
 
 def test_without_usable_covariates_it_is_welchs_interval():
     data = study(noise=1).assign(same=1)
-    found = estimate(data, "t", "y", "same", level=0.9)
+    result = estimate(data, "t", "y", "same", level=0.9)
     welch = stats.ttest_ind(data.y[data.t == 1], data.y[data.t == 0], equal_var=False).confidence_interval(
         0.9
     )
-    assert_same(found.interval, welch, 0.02 * np.ptp(welch))
-    assert "Covariates that mattered: none" in prose(found)
+    assert_same(result.interval, welch, 0.02 * np.ptp(welch))
+    assert "Covariates that mattered: none" in prose(result)
 
 
 def test_individual_effects_of_fitted_and_new_rows(effect):
@@ -224,16 +224,16 @@ def test_individual_effects_of_fitted_and_new_rows(effect):
 def test_new_rows_are_encoded_as_the_fitted_ones(scale):
     data = make_table()
     data.loc[::7, "income"] = np.nan
-    found = estimate(data, "treated", "y", ["age", "income", "region"], missing="indicator", scale=scale)
+    result = estimate(data, "treated", "y", ["age", "income", "region"], missing="indicator", scale=scale)
     for rows in (data.index[data.region == "west"], [1], [0]):
-        assert_same(found.individual(data.loc[rows]).estimate, found.individual().estimate[rows], 1e-7)
+        assert_same(result.individual(data.loc[rows]).estimate, result.individual().estimate[rows], 1e-7)
     for rows, message in (
         (data.assign(region="east"), "levels that the fitted rows lack: 'east'"),
         (data.assign(age=np.nan), "'age' has 120 missing values"),
         (data.drop(columns="age"), "'age' is not a column of rows"),
     ):
         with pytest.raises(ValueError, match=message):
-            found.individual(rows)
+            result.individual(rows)
 
 
 def test_a_pickle_holds_everything_in_linear_space(effect):
@@ -278,10 +278,10 @@ def test_a_large_table_takes_no_square_array_and_shows_progress(solver, monkeypa
     monkeypatch.setattr(learning, "BATCH", 150)
     data = study(6000, noise=1)
     with Largest() as largest:
-        found = estimate(data, "t", "y", X, solver=solver)
-        rows = found.individual(data[:500])
+        result = estimate(data, "t", "y", X, solver=solver)
+        rows = result.individual(data[:500])
     assert largest.entries < 6000**2 / 8
-    assert found.interval[0] < 1 < found.interval[1] and 0.028 < found.std_error < 0.036
+    assert result.interval[0] < 1 < result.interval[1] and 0.028 < result.std_error < 0.036
     assert np.std(rows.estimate - data.a[:500]) < 0.15
     shown = capsys.readouterr().err
     assert "Learning the outcome" in shown and ("Fitting the outcome" in shown) == (solver == "auto")
@@ -296,9 +296,9 @@ def test_no_tensor_is_made_on_another_device(monkeypatch, dense_rows):
     data = study(80, noise=1).assign(took=lambda rows: rows.t * (rows.c < 1))
     expected = estimate(data, "took", "y", X, "t", backend="torch")
     with guarded():
-        found = estimate(data, "took", "y", X, "t", backend="torch")
-        found.individual(data)
-    assert found.interval == expected.interval
+        result = estimate(data, "took", "y", X, "t", backend="torch")
+        result.individual(data)
+    assert result.interval == expected.interval
 
 
 def test_on_each_device(device, effect):

@@ -73,8 +73,8 @@ def test_unusable_outcomes(data, outcome, message):
 def test_intervals_are_those_on_tensors(data, options):
     x, z, y = (torch.tensor(data[names].to_numpy(float)) for names in (["age", "married"], "treated", "y"))
     expected = estimate_effect(x, z, y, seed=3, **options)
-    found = fit_of(data, ["age", "married"], scale=None, seed=3).effect("y", **options)
-    assert found.interval == approx(expected.interval) and found.outcomes == ("y",)
+    effect = fit_of(data, ["age", "married"], scale=None, seed=3).effect("y", **options)
+    assert effect.interval == approx(expected.interval) and effect.outcomes == ("y",)
 
 
 @pytest.mark.parametrize("method", METHODS)

@@ -49,5 +49,5 @@ def test_labels_of_groups_and_levels(data, options, labels):
     groups = dict(zip(["low", "mid", "high"], labels, strict=True))
     levels = dict(zip(["north", "south", "west"], labels, strict=True))
     relabelled = data.assign(arm=data.arm.map(groups), region=data.region.map(levels).astype("category"))
-    found = weights_of(relabelled, NAMES, "arm", focal=groups["mid"], **options)
-    assert_same(found, weights_of(data, NAMES, "arm", focal="mid", **options))
+    weights = weights_of(relabelled, NAMES, "arm", focal=groups["mid"], **options)
+    assert_same(weights, weights_of(data, NAMES, "arm", focal="mid", **options))

@@ -32,8 +32,8 @@ def test_a_level_and_its_critical_value_are_inverses():
 
 
 def test_a_band_over_independent_errors_is_sidaks():
-    found = simultaneous_level(torch.eye(5, dtype=torch.float64), 0.9)
-    assert norm.ppf((1 + found) / 2) == pytest.approx(norm.ppf((1 + 0.9**0.2) / 2), abs=0.02)
+    level = simultaneous_level(torch.eye(5, dtype=torch.float64), 0.9)
+    assert norm.ppf((1 + level) / 2) == pytest.approx(norm.ppf((1 + 0.9**0.2) / 2), abs=0.02)
 
 
 @pytest.mark.parametrize("freedom", [1, 4.5, 39, 1e4, np.inf])

@@ -39,8 +39,8 @@ def test_scales_are_as_documented(data, scale):
         None: x,
     }[scale]
     kernel = kernels.Gaussian(bandwidth=1.5)  # a fixed bandwidth sees the overall scale too
-    found = weights_of(x.assign(treated=data.treated), scale=scale, kernel=kernel)
-    assert_same(found, layer_weights(scaled, data, kernel=kernel))
+    weights = weights_of(x.assign(treated=data.treated), scale=scale, kernel=kernel)
+    assert_same(weights, layer_weights(scaled, data, kernel=kernel))
 
 
 @pytest.mark.parametrize(
@@ -60,8 +60,8 @@ def test_scales_are_as_documented(data, scale):
 )
 def test_one_indicator_for_each_level(data, convert):
     x = pd.get_dummies(data[["age", "region"]], dtype=float)
-    found = weights_of(data.assign(region=convert(data.region)), ["age", "region"])
-    assert_same(found, layer_weights(x / x.std(), data))
+    weights = weights_of(data.assign(region=convert(data.region)), ["age", "region"])
+    assert_same(weights, layer_weights(x / x.std(), data))
 
 
 def test_numeric_codes_can_be_declared(data):
@@ -115,10 +115,10 @@ def test_constant_columns_change_nothing(data, scale, method):
 
 
 def test_bandwidths_count_constant_columns(data):
-    found = weights_of(
+    weights = weights_of(
         data.assign(year=1), ["age", "year", "income"], kernel=kernels.Gaussian([1.0, 5.0, 2.0])
     )
-    assert_same(found, weights_of(data, ["age", "income"], kernel=kernels.Gaussian([1.0, 2.0])))
+    assert_same(weights, weights_of(data, ["age", "income"], kernel=kernels.Gaussian([1.0, 2.0])))
 
 
 @pytest.mark.parametrize(

@@ -45,8 +45,8 @@ def test_rows_of_zero_weight_have_no_say(data, options):
 @pytest.mark.parametrize("method", METHODS)
 @pytest.mark.parametrize("factor", [1e-200, 1e200])
 def test_the_unit_of_sampling_weights_is_nothing(data, factor, method):
-    found = weights_of(data, sample_weight=(data.s * factor).tolist(), method=method)
-    assert_same(found, weights_of(data, sample_weight="s", method=method))
+    weights = weights_of(data, sample_weight=(data.s * factor).tolist(), method=method)
+    assert_same(weights, weights_of(data, sample_weight="s", method=method))
 
 
 @pytest.mark.parametrize("estimand", ["ate", "att"])
