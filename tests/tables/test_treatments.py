@@ -129,7 +129,7 @@ def test_small_group_far_from_the_rest(data):
     with pytest.warns(BalanceWarning) as caught:
         fit = fit_of(data)
     assert any("treated = 1" in str(w.message) and "ESS" in str(w.message) for w in caught)
-    assert {w.filename.rsplit("/", 2)[-2] for w in caught} == {"study"} and "tests" in caught[0].filename
+    assert {w.filename for w in caught} == {fit_of.__code__.co_filename}  # the line that called `balance`
     assert_feasible(fit.weights, data.treated)
 
 
