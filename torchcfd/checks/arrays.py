@@ -77,7 +77,7 @@ def headers(frame: Any) -> list[Any] | None:
 
 
 def column_order(frame: Any, model: Any, subject: str, owner: str) -> list[int] | slice:
-    """Where each column of `model` is in `frame`. Without names on both, or equal widths, the order stays."""
+    """Where each column of `model` is in `frame`, if both have named columns and equally many."""
     if isinstance(frame, Tensor) or isinstance(model, Tensor):
         return slice(None)
     names = headers(frame)

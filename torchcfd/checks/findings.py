@@ -51,7 +51,7 @@ class Findings:
     def warning(
         self, offending: Tensor, message: str, values: Tensor | None = None, once_for: str = ""
     ) -> None:
-        """The message gets the largest offending one of any `values`, which must be positive.
+        """If positive `values` are given, the message shows the largest that offends instead of a count.
 
         Of the warnings with the same `once_for`, a process gives only the first.
         """

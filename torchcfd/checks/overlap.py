@@ -47,9 +47,7 @@ class Gap:
 class _Part(NamedTuple):
     where: str
     inside: np.ndarray
-    chance: (
-        float  # the expected number of the group's rows above which their absence is not put down to chance
-    )
+    chance: float  # an absence counts only if at least this many of the group's rows were expected
     serious: float  # the share of the target from which the gap gets a warning
 
 
@@ -238,11 +236,8 @@ def find_gaps(
                 share = target[part.inside].sum()
                 rows = int(member[part.inside].sum())
                 certain = part.chance <= 5 and new >= 0.2  # a level that large matters in any sample
-                if (
-                    new >= _SHOWN
-                    and _lacks(rows, new * size)
-                    and (certain or new * effective_rows >= part.chance)
-                ):
+                is_beyond_chance = certain or new * effective_rows >= part.chance
+                if new >= _SHOWN and _lacks(rows, new * size) and is_beyond_chance:
                     of_group.append(Gap(code, part.where, float(share), rows, bool(new >= part.serious)))
                     uncovered[part.inside] = 0
         gaps += sorted(of_group, key=lambda gap: (not gap.serious, -gap.share))[:_MOST_GAPS]

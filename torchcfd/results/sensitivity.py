@@ -32,10 +32,10 @@ class Benchmark(NamedTuple):
 class Sensitivity(Stored, Report):
     """What an unmeasured confounder could do to one effect, from ``sensitivity()``. Print it for a report.
 
-    A confounder's strength is given by two partial R². `outcome_share` is the share of the outcome's residual
-    variance that it would explain. `treatment_share` is the share of the weights' mean square (that of the
-    Riesz representer) that would be due to it. The bounds take the worst case, in which its effects on the
-    outcome and on the weights are perfectly correlated.
+    A confounder's strength is given by two shares. `outcome_share` is its partial R² with the outcome: the
+    share of the residual variance that it would explain. `treatment_share` is the share of the mean square of
+    the weights (the Riesz representer) that would be due to it. The bounds take the worst case, in which its
+    effects on the outcome and on the weights are perfectly correlated.
 
     Attributes
     ----------

@@ -312,7 +312,7 @@ def _covariate_names(
 def _read_uptake(
     taken: Groups, offered: Groups, estimand: str, focal: Any
 ) -> tuple[tuple[Groups, Roles], Any]:
-    """Return the treatment with its roles, and `focal` again unless it names a level of only that."""
+    """Return the treatment with its roles, and the instrument's `focal`: None if it names no group of it."""
     if len(taken) != 2:
         raise ValueError(
             f"{taken.column} has {len(taken)} levels, {listing(taken.labels)}, and with an instrument "

@@ -195,10 +195,8 @@ class Iterative:
                 if not moving.any():
                     return solution
                 masses = spread(direction, self.groups, self.covariance.groups)
-                image = (
-                    pick(self.product(observed_points, observed_points, masses), self.groups)
-                    + self.noise[:, None] * direction
-                )
+                image = pick(self.product(observed_points, observed_points, masses), self.groups)
+                image = image + self.noise[:, None] * direction
                 length = torch.where(moving, error / (direction * image).sum(0), 0.0)
                 solution = solution + length * direction
                 residual = residual - length * image
