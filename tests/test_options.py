@@ -43,7 +43,9 @@ def read_the_table():
     for line in re.findall(r"^\|(.*)\|$", page, re.M)[2:]:
         option, call, others, reason = (cell.strip() for cell in line.split("|"))
         if option:
-            calls[option.strip("`")] = {"estimate", "balance"} if call == "both" else {call.strip("`")}
+            calls[option.strip("`")] = (
+                {"estimate", "balance"} if call.startswith("both") else {call.strip("`")}
+            )
         reasons |= {frozenset([list(calls)[-1], other]): reason for other in re.findall("`(.*?)`", others)}
     return calls, reasons
 
@@ -53,7 +55,7 @@ CASES = [
     (first, second, call)
     for first, second in itertools.combinations(CALLS, 2)
     for call in sorted(CALLS[first] & CALLS[second])
-    if (first, second, call) != ("continuous=True", "outcome_model=", "balance")  # as the page's notes say
+    if (first, second, call) != ("continuous=True", "outcome_model=", "balance")  # as the table says
 ]
 
 

@@ -192,3 +192,62 @@ def test_a_dose_that_one_stratum_never_gets_is_a_doubt():
     data = DATA.assign(dose=DATA.dose.where(DATA.site == "north", -DATA.dose.abs()))
     with pytest.warns(BalanceWarning, match="No row where site = south has a dose near 1.0"):
         curve_of(data, ["age"], by="site")
+
+
+def events_that_vanish_at_low_doses():
+    random = np.random.default_rng(0)
+    age, dose = random.normal(size=(2, 300))
+    return {"age": age, "dose": dose, "y": (random.random(300) < dose / 2) * 1}
+
+
+def test_a_ratio_leaves_out_the_default_doses_where_the_curve_is_not_positive():
+    fit = balance(events_that_vanish_at_low_doses(), "dose", "age", continuous=True)
+    with pytest.warns(BalanceWarning):
+        risks = fit.dose_response("y")
+    is_positive = risks.estimate > 0
+    assert not is_positive.all()
+    with pytest.warns(BalanceWarning):
+        ratios = fit.dose_response("y", measure="ratio", reference=risks.doses[-1])
+    assert any("they are left out" in doubt for doubt in ratios.doubts)
+    np.testing.assert_array_equal(ratios.doses, risks.doses[is_positive])
+    inside = risks.estimate[is_positive] < 1  # a risk is shown as at most one
+    assert inside[-1]
+    expected = risks.estimate[is_positive] / risks.estimate[-1]
+    np.testing.assert_allclose(ratios.estimate[inside], expected[inside])
+
+
+@pytest.mark.filterwarnings("ignore::torchcfd.BalanceWarning")
+def test_only_a_default_reference_moves_away_from_where_the_curve_is_not_positive():
+    data = table()
+    data["y"] -= 10  # which crosses zero near the middle dose
+    fit = balance(data, "dose", ["age", "site"], continuous=True)
+    ratios = fit.dose_response("y", measure="ratio")
+    assert ratios.reference == ratios.doses[len(ratios.doses) // 2] > 0
+    assert any("The reference is the middle dose" in doubt for doubt in ratios.doubts)
+    for chosen in [{"reference": -1.5}, {"at": [-1.5, 1, 1.5]}]:
+        with pytest.raises(ValueError, match="at a dose of -1.5 is -.*Choose other doses with at="):
+            fit.dose_response("y", measure="ratio", **chosen)
+
+
+@pytest.mark.filterwarnings("ignore::torchcfd.BalanceWarning")
+def test_every_stratum_that_lacks_a_dose_is_named():
+    data = DATA.assign(dose=DATA.dose + 3 * (DATA.site == "north"))
+    curve = balance(data, "dose", "age", continuous=True).dose_response("y", [-2, 1.5, 5], by="site")
+    gaps = [doubt for doubt in curve.doubts if doubt.startswith("No row")]
+    assert [gap.split(", so")[0] for gap in gaps] == [
+        "No row where site = north has a dose near -2.0",
+        "No row where site = south has a dose near 5.0",
+    ]
+
+
+def test_curves_of_different_populations_are_not_pooled():
+    def curve(**options):
+        return balance(DATA, "dose", "age", continuous=True, **options).dose_response("y", AT)
+
+    with pytest.raises(ValueError, match="estimand='Dose response in the target', but the first"):
+        pool([curve(), curve(target=table(seed=1)[["age"]])])
+
+
+def test_a_stratum_in_one_cluster_is_refused_in_a_doses_terms():
+    with pytest.raises(ValueError, match=r"^The sample where site = north has a single cluster.*model\.$"):
+        curve_of(DATA, ["age"], by="site", cluster="site")

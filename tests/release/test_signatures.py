@@ -40,6 +40,19 @@ def test_the_public_interface_is_as_recorded():
     assert list(public_interface()) == RECORD.read_text().splitlines()
 
 
+def test_results_take_their_arguments_in_the_released_order():
+    released = {
+        torchcfd.Effect: """estimate interval std_error tensor estimand outcomes contrasts inference level
+            outcome_model first_stage subsample_size path draws failed_draws unconverged_draws seed bias
+            measure means mean_intervals by levels overall heterogeneity clusters lost degrees_of_freedom
+            imputations missing_information""",
+        torchcfd.DoseResponse: """doses estimate std_error interval band reference bias treatment outcomes
+            level clusters fit doubts""",
+    }
+    for kind, names in released.items():
+        assert list(inspect.signature(kind).parameters)[: len(names.split())] == names.split()
+
+
 def test_every_folder_still_exports_what_the_first_release_did():
     exports = {
         "inference": "Effect Simulation estimate_effect simulate weighted_effect",

@@ -1,11 +1,12 @@
 import numpy as np
 import pytest
 import statsmodels.api as sm
+import torch
 from scipy import stats
 from statsmodels.imputation.bayes_mi import MI
 
 from tests.cases.applied import COVARIATES, table
-from torchcfd import balance, estimate, pool
+from torchcfd import Effect, balance, estimate, pool
 
 DATA = table()
 TABLES = [
@@ -79,3 +80,15 @@ def test_errors():
         pool([1.0, 2.0])
     with pytest.raises(ValueError, match="for a pooled effect"):
         pool(imputed).sensitivity()
+
+
+def test_effects_that_were_built_by_hand_are_pooled():
+    def by_hand(value):
+        names = "ATE", ("y",), ("1 vs 0",), "influence"
+        return Effect(value, (value - 1, value + 1), 0.5, torch.tensor(value), *names, 0.95, "a forest")
+
+    pooled = pool([by_hand(1.0), by_hand(2.0)])
+    assert pooled.estimate == 1.5
+    assert pooled.std_error == pytest.approx(np.sqrt(0.25 + 1.5 * 0.5))
+    assert pooled.band == pytest.approx(pooled.interval)
+    assert pooled.outcome_model == "a forest"

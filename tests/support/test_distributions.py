@@ -39,3 +39,8 @@ def test_a_band_over_independent_errors_is_sidaks():
 @pytest.mark.parametrize("freedom", [1, 4.5, 39, 1e4, np.inf])
 def test_the_tail_is_fishers(freedom):
     assert wald_tail(9, 3, freedom) == pytest.approx(stats.f.sf(3, 3, min(freedom, 1e9)), rel=1e-5)
+
+
+def test_the_simultaneous_level_does_not_depend_on_the_loadings_scale():
+    loadings = torch.tensor([[1.0, 0.0], [1.0, 1.0]], dtype=torch.float64)
+    assert simultaneous_level(1e-170 * loadings, 0.95) == pytest.approx(simultaneous_level(loadings, 0.95))

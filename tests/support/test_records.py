@@ -35,7 +35,7 @@ class Tied(torch.nn.Module):
 @pytest.fixture(scope="module")
 def results():
     data = table(80) | {"took": pd.array(table(80)["took"])}
-    effect = torchcfd.estimate(data, "took", "y", COVARIATES, by="sex", outcome_model=[Ridge(), "process"])
+    effect = torchcfd.estimate(data, "took", "y", COVARIATES, by="sex", outcome_model=[Ridge(), "auto"])
     curve = torchcfd.estimate(data, "hours", "y", COVARIATES, continuous=True, outcome_model=Ridge())
     tuned = torchcfd.balance(data, "took", COVARIATES, tune_on="y", tune_kernels="matern", seed=0)
     drawn = torchcfd.balance(data, "took", COVARIATES, method="ipw").effect("y", draws=20, sizes=40, seed=0)

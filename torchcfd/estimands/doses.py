@@ -84,7 +84,6 @@ def _warn_of_gaps(doses: np.ndarray, by_stratum: dict[str, np.ndarray]) -> None:
                 f"No row{place} has a dose near {listing(doses[far].tolist(), 4)}, so the curve there is an "
                 "extrapolation across a gap."
             )
-            return
 
 
 def _default_doses(

@@ -104,6 +104,10 @@ class Estimand:
         """From the same to the means that are shown, one for each of the `mean_labels`."""
         return means[..., 0]
 
+    def where_defined(self, sample: Sample, means: Tensor) -> "Estimand":
+        """Leave out any figure that is only a default, if it is undefined at the means (S, O, T, J)."""
+        return self
+
     def check_means(self, sample: Sample, means: Tensor) -> None:
         """Raise a ValueError if the effects are not defined at the estimated means (S, O, T, J)."""
 

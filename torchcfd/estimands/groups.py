@@ -69,15 +69,25 @@ def check_outcomes(sample: Sample, measure: str) -> None:
         )
 
 
-def check_logarithms(sample: Sample, measure: str, means: Tensor, places: list[str]) -> None:
+def has_logarithm(measure: str, means: Tensor) -> Tensor:
+    """Or a logit, for an odds ratio."""
+    return (means > 0) & (means < MEASURES[measure].ceiling)
+
+
+def check_logarithms(
+    sample: Sample,
+    measure: str,
+    means: Tensor,
+    places: list[str],
+    remedy: str = "With no events, or negative values, use measure='difference'.",
+) -> None:
     """Refuse means (S, O, ·) that have no logarithm or no logit. `places` describe the last dimension."""
     ceiling = MEASURES[measure].ceiling
-    for population, outcome, place in (~((means > 0) & (means < ceiling))).nonzero()[:1].tolist():
+    for population, outcome, place in (~has_logarithm(measure, means)).nonzero()[:1].tolist():
         raise ValueError(
             f"measure={measure!r} needs each mean above zero{' and below one' * (ceiling == 1)}, but that of "
             f"{sample.outcome_names[outcome]!r} {places[place]}{sample.population_names[population]} is "
-            f"{means[population, outcome, place]:.3g}. With no events, or negative values, use "
-            "measure='difference'."
+            f"{means[population, outcome, place]:.3g}. {remedy}"
         )
 
 

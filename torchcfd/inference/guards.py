@@ -29,7 +29,7 @@ _CHANCE_IMBALANCE = 4.5  # standard errors of that difference
 
 def guard_sample(sample: Sample, request: Request) -> None:
     if request.inference is not None or request.model is not None:
-        _check_cell_sizes(sample)
+        _check_cell_sizes(sample, request)
     if request.inference is not None:
         _warn_of_table_cells(sample)
         _warn_of_wide_table(sample)
@@ -59,21 +59,30 @@ def guard_accuracy(
         _warn_of_dominant_rows(sample, estimand, accuracy)
 
 
-def _check_cell_sizes(sample: Sample) -> None:
+def _cell_name(sample: Sample, cell: int) -> str:
+    """A dose has no groups, so its cells are the strata."""
+    return f"{'group' if sample.dose is None else 'the'} {sample.cell_names[cell]}"
+
+
+def _check_cell_sizes(sample: Sample, request: Request) -> None:
     sizes = sample.cell_sizes if sample.cluster is None else clusters_in_cells(sample)
     if sample.clusters == 1:
         raise ValueError("All rows are in a single cluster, too few for an interval.")
     if 1 in sizes:
+        name = _cell_name(sample, sizes.index(1))
         unit = "row" if sample.cluster is None else "cluster"
+        remedy = " The weighted difference alone takes inference=None and outcome_model=None."
+        if request.corrects:
+            remedy = " For the weighted difference alone, use balance(...).effect(..., inference=None)."
         raise ValueError(
-            f"Group {sample.cell_names[sizes.index(1)]} has a single {unit}, too few for an interval or an "
-            "outcome model. The weighted difference alone takes inference=None and outcome_model=None."
+            f"{name[0].upper()}{name[1:]} has a single {unit}, too few for an interval or an outcome model."
+            + remedy * (sample.dose is None)
         )
     if sample.clusters is None:
         return
     fewest = min(sizes)
     if sample.clusters < _FEW_CLUSTERS or fewest < _FEW_CLUSTERS / 3:
-        among = f", and group {sample.cell_names[sizes.index(fewest)]} lies in {fewest}" * (
+        among = f", and {_cell_name(sample, sizes.index(fewest))} lies in {fewest}" * (
             fewest < sample.clusters
         )
         warn(

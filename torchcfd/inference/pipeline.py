@@ -6,7 +6,7 @@ It has two steps, `prepare` and `analyse`, because the caller supplies the weigh
 has already, or new ones that the fitted outcome model refines.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -90,7 +90,6 @@ def prepare(sample: Sample, question: Question, request: Request, ranks: Ranks =
 def analyse(plan: Plan, weights: Tensor, weights_are_fixed: bool = False) -> Analysis:
     """Estimate the figures under these weights (n,). Unless they are fixed, each draw solves for its own."""
     sample = plan.sample
-    estimand = plan.estimand
     request = plan.request
     outcomes = len(sample.outcome_names)
     with plan.ranks.together():
@@ -98,6 +97,10 @@ def analyse(plan: Plan, weights: Tensor, weights_are_fixed: bool = False) -> Ana
         fit = None if plan.model is None else plan.model.given(masses.detach())
         estimator = Estimator(sample, plan.responses, fit.predictions if fit and request.augments else None)
         means = _corrected_means(plan, fit) if request.corrects else estimator.means(masses)
+        estimand = plan.estimand.where_defined(
+            sample, plan.estimand.treatment_means(means.detach(), outcomes)
+        )
+        plan = replace(plan, estimand=estimand)
         estimand.check_means(sample, estimand.treatment_means(means.detach(), outcomes))
         figures = estimand.figures(means, outcomes)
 

@@ -33,6 +33,12 @@ def choose_model(option: Any) -> OutcomeModel:
     return _named(option) if isinstance(option, str) else Learner(option)
 
 
+def _with_default(option: Any) -> Any:
+    if isinstance(option, list | tuple):
+        return [_with_default(member) for member in option]
+    return "process" if isinstance(option, str) and option == "auto" else option
+
+
 def choose_corrector(option: Any, exact: bool) -> GaussianProcess:
     """The model of `estimate`: a Gaussian process of the outcome, or of what another model leaves of it."""
     if option is None:
@@ -40,7 +46,7 @@ def choose_corrector(option: Any, exact: bool) -> GaussianProcess:
             "estimate needs an outcome model, so outcome_model cannot be None. Leave it out; or, for the "
             "weighted difference alone, use balance(...).effect(...)."
         )
-    model = choose_model("process" if isinstance(option, str) and option == "auto" else option)
+    model = choose_model(_with_default(option))
     if isinstance(model, GaussianProcess):
         return GaussianProcess(exact=exact, is_random=True)
     return GaussianProcess(name=model.name, exact=exact, is_random=True, prior_mean=model)

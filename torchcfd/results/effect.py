@@ -7,6 +7,7 @@ import numpy as np
 from torch import Tensor
 
 from torchcfd.results import drawing
+from torchcfd.results.heterogeneity import Heterogeneity
 from torchcfd.results.result import Confounding, Result, doubt_lines
 from torchcfd.results.sensitivity import Sensitivity
 from torchcfd.support.display import Grid, data_frame
@@ -110,6 +111,7 @@ class Effect(Result):
     contrasts: tuple[str, ...]
     inference: str | None
     level: float
+    outcome_model: str | None = None
     first_stage: Any = None
     subsample_size: Any = None
     path: SizePath | None = None
@@ -118,8 +120,21 @@ class Effect(Result):
     unconverged_draws: int = 0
     seed: int | None = None
     bias: Any = None
+    measure: str = "difference"
     means: Any = None
     mean_intervals: Any = None
+    by: str | None = None
+    levels: tuple[Any, ...] = ()
+    overall: "Effect | None" = None
+    heterogeneity: Heterogeneity | None = None
+    clusters: int | None = None
+    lost: int = 0
+    degrees_of_freedom: Any = None
+    imputations: int = 0
+    missing_information: Any = None
+    band: Any = None
+    p_value: Any = None
+    doubts: tuple[str, ...] = ()
     _mean_errors: Any = None  # for each of the means
     _mean_range: tuple[Any, Any] = (-np.inf, np.inf)
 

@@ -12,7 +12,7 @@ from torchcfd.results.effect import Effect
 from torchcfd.results.heterogeneity import compare_levels
 from torchcfd.results.result import Result, squeezed
 from torchcfd.results.significance import p_value
-from torchcfd.support.distributions import critical_value
+from torchcfd.support.distributions import critical_value, sidak_level
 
 
 class _Pooled(NamedTuple):
@@ -61,7 +61,7 @@ def _check(results: list[Any]) -> None:
             )
         if isinstance(result, Effect) != isinstance(results[0], Effect):
             raise TypeError(f"pool takes effects or curves, but item {place} is not of the first one's kind.")
-        if result.std_error is None:  # type: ignore[attr-defined]
+        if result.std_error is None:
             raise ValueError(f"Effect {place} has no standard error to pool. Leave inference=None out.")
         if result.imputations:
             raise ValueError(f"Effect {place} is pooled already. Pool all the imputations' effects at once.")
@@ -93,6 +93,13 @@ def _doubts(results: list[Any]) -> tuple[str, ...]:
             if result is first and doubt not in doubts:
                 doubts.append(doubt)
     return tuple(doubt for _, doubts in by_wording.values() for doubt in doubts)
+
+
+def _band_levels(results: list[Any]) -> Any:
+    """A result that was built by hand has none, and gets Šidák's bound."""
+    if any(result._band_levels is None for result in results):
+        return sidak_level(np.size(results[0].estimate), results[0].level)
+    return np.max([result._band_levels for result in results], 0)
 
 
 def _effect_fields(effects: list[Effect], estimate: Any, complete: float) -> dict[str, Any]:
@@ -177,8 +184,9 @@ def pool(effects: Iterable[Any]) -> Any:
     interval = pooled.ends(
         first.level, link([each.interval for each in results]) if has_rare_events else None
     )
-    band_levels = np.max([result._band_levels for result in results], 0)
-    band = pooled.ends(band_levels, link([each.band for each in results]) if has_rare_events else None)
+    band = pooled.ends(
+        _band_levels(results), link([each.band for each in results]) if has_rare_events else None
+    )
     fields = {
         "estimate": _as_shown(unlink(pooled.estimate)),
         "interval": tuple(map(_as_shown, unlink(pooled.within(interval, first._range)))),

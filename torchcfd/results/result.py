@@ -44,31 +44,38 @@ class Confounding(NamedTuple):
     null: float | None
 
 
-@dataclass(frozen=True, eq=False, repr=False, kw_only=True)
-class Result(Stored, Report):
-    """A subclass adds `estimate`, `interval`, `std_error`, `outcomes` and `level`, and documents them all."""
+class Figures:
+    """The public attributes of every result. Each kind makes fields of them, in its constructor's order."""
 
-    band: Any = None
-    p_value: Any = None
-    doubts: tuple[str, ...] = ()
-    measure: str = "difference"
-    outcome_model: str | None = None
-    by: str | None = None
-    levels: tuple[Any, ...] = ()
-    overall: Any = None
-    heterogeneity: Heterogeneity | None = None
-    clusters: int | None = None
-    lost: int = 0
-    degrees_of_freedom: Any = None
-    imputations: int = 0
-    missing_information: Any = None
+    estimate: Any
+    interval: Any
+    std_error: Any
+    outcomes: tuple[str, ...]
+    level: float
+    band: Any
+    p_value: Any
+    doubts: tuple[str, ...]
+    measure: str
+    outcome_model: str | None
+    by: str | None
+    levels: tuple[Any, ...]
+    overall: Any
+    heterogeneity: Heterogeneity | None
+    clusters: int | None
+    lost: int
+    degrees_of_freedom: Any
+    imputations: int
+    missing_information: Any
+
+
+@dataclass(frozen=True, eq=False, repr=False, kw_only=True)
+class Result(Figures, Stored, Report):
+    """What a result keeps for its methods and for `pool`."""
+
     _rows: int = 0
     _covariances: Any = None  # (levels, levels, figures, outcomes)
     _band_levels: Any = None  # for each outcome, the pointwise level of the band
-    _range: tuple[Any, Any] = (
-        -np.inf,
-        np.inf,
-    )  # of each outcome's estimates, on the scale of their intervals
+    _range: tuple[Any, Any] = (-np.inf, np.inf)  # of each outcome's estimates, on their intervals' scale
     _has_rare_events: bool = False
     _influences: tuple[Influence, ...] = ()  # one for each imputation
     _fitted_rows: FittedRows | None = None
@@ -79,7 +86,9 @@ class Result(Stored, Report):
     def influence(self) -> np.ndarray | None:
         """Each row's term in the error of the `estimate`: (rows, ...), with the estimate's shape after that.
 
-        The norm over the rows is the sampling part of `std_error`; with clusters, after summing within each.
+        From `estimate`, the norm over the rows is the sampling part of `std_error`; with clusters, after
+        summing within each. For a weighted result it can be larger or smaller than `std_error`: the terms are
+        those of the estimate less its `bias`, and a resampled standard error does not come from them.
         The rows of a target that is a sample follow those of the data. For a ratio, the terms are those of
         its logarithm, and for a pooled result they are the imputations' average. It is None if there is no
         interval, if the imputed tables differ in length, or if an earlier release stored the result.
@@ -87,7 +96,7 @@ class Result(Stored, Report):
         terms = [influence.on_figures() for influence in self._influences]
         if len({values.shape for values in terms}) != 1:
             return None
-        return np.mean(terms, 0).reshape(len(terms[0]), *np.shape(self.estimate))  # type: ignore[attr-defined]
+        return np.mean(terms, 0).reshape(len(terms[0]), *np.shape(self.estimate))
 
     def _for_pooling(self) -> Any:
         """A copy without what belongs to one imputed table alone, for `pool` to fill in."""

@@ -1,7 +1,7 @@
 """The result for a dose."""
 
 from collections.abc import Iterable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
@@ -12,6 +12,7 @@ from torchcfd.estimands.curve import Curve
 from torchcfd.inference.pipeline import Analysis
 from torchcfd.inference.reporting import LEVELS, WHOLE, Part, level_fields, shared_fields
 from torchcfd.reports import curve as reports
+from torchcfd.results.heterogeneity import Heterogeneity
 from torchcfd.results.result import Confounding, Result
 from torchcfd.results.sensitivity import Sensitivity
 from torchcfd.support.display import Grid, data_frame
@@ -43,6 +44,8 @@ class DoseResponse(Result):
         Each row's term in the error of the estimate.
     reference : float or None
         The dose that the others are compared with, if any.
+    estimand : str
+        "Dose response", or "Dose response in the target".
     measure : str
     bias : ndarray or None
         How far the imbalance that is left and the few knots shift a weighted curve. The intervals allow for
@@ -77,16 +80,31 @@ class DoseResponse(Result):
     estimate: np.ndarray
     std_error: np.ndarray
     interval: tuple[np.ndarray, np.ndarray]
+    band: tuple[np.ndarray, np.ndarray]
     reference: float | None
     bias: np.ndarray | None
     treatment: str
     outcomes: tuple[str, ...]
     level: float
+    clusters: int | None
     fit: Any
-    _received: np.ndarray  # the rows' own doses
+    doubts: tuple[str, ...] = ()
+    estimand: str = Curve.title
+    measure: str = "difference"
+    p_value: Any = None
+    outcome_model: str | None = None
+    by: str | None = None
+    levels: tuple[Any, ...] = ()
+    overall: "DoseResponse | None" = None
+    heterogeneity: Heterogeneity | None = None
+    lost: int = 0
+    degrees_of_freedom: Any = None
+    imputations: int = 0
+    missing_information: Any = None
+    _received: np.ndarray = field(default_factory=lambda: np.empty(0))  # the rows' own doses
     _changes: tuple[np.ndarray, ...] = ()  # from the reference or the lowest dose, with their intervals' ends
 
-    _alike = ("treatment", "measure", "outcomes", "doses", "reference", "by", "levels", "level")
+    _alike = ("estimand", "treatment", "measure", "outcomes", "doses", "reference", "by", "levels", "level")
 
     def _by_level(self) -> list[tuple[str, np.ndarray]]:
         """The `_COLUMNS` as (6, doses, outcomes), for each of any levels and then overall."""
@@ -183,6 +201,7 @@ def make_curve(analysis: Analysis, fit: Any, doubts: Iterable[str]) -> DoseRespo
     estimand = analysis.plan.estimand
     assert isinstance(estimand, Curve) and sample.dose is not None
     shared = shared_fields(analysis, doubts) | {
+        "estimand": estimand.name,
         "doses": estimand.doses,
         "reference": estimand.baseline if estimand.has_reference else None,
         "treatment": sample.dose.name,

@@ -59,6 +59,8 @@ def simultaneous_level(loadings: Tensor, level: float) -> float:
     The errors are `loadings` (m, k) times k independent standard normals.
     """
     draws = torch.from_numpy(np.random.default_rng(0).standard_normal((loadings.shape[1], _DRAWS)))
+    # The squares of tiny loadings would underflow.
+    loadings = loadings / loadings.abs().amax(1, keepdim=True).clamp(min=1e-300)
     unit = (loadings / loadings.norm(dim=1, keepdim=True).clamp(min=1e-300)).cpu()
     largest = torch.stack([(part @ draws).abs().amax(0) for part in unit.split(200)]).amax(0)
     return max(level, float(level_of(float(largest.quantile(level)))))
