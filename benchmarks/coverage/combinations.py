@@ -1,6 +1,6 @@
 """Coverage where options combine: a dose with the others, a learner in `estimate`, and the compliers' ratio.
 
-    python -m benchmarks.coverage combinations [--runs 200] [--designs dose-by complier-ratio]
+    python -m benchmarks.coverage combinations [--runs 100] [--designs dose-by complier-ratio]
 
 Finished runs are kept, so a second call resumes.
 """
@@ -57,7 +57,8 @@ def measure(name, method, run):
 
 def add_arguments(parser):
     parser.add_argument("--designs", nargs="+", choices=DESIGNS, default=list(DESIGNS))
-    parser.add_argument("--runs", type=int, default=200)
+    parser.add_argument("--methods", nargs="+", help="by default, all those that each design has")
+    parser.add_argument("--runs", type=int, default=100)
 
 
 def main(options):
@@ -66,6 +67,8 @@ def main(options):
     for name in options.designs:
         records = Records(RESULTS / "combinations" / f"{name}.jsonl")
         for method in DESIGNS[name][1]:
+            if options.methods and method not in options.methods:
+                continue
             runs = records.runs((name, method), options.runs, measure)
             table.append(
                 {
