@@ -142,6 +142,26 @@ def test_a_weak_instrument_is_a_doubt_and_bounds_no_rows_effect():
     assert np.isinf(result.individual().interval[1]).mean() > 0.8
 
 
+@pytest.mark.parametrize("estimand", ["ate", "att"])
+def test_fixed_rows_add_no_sampling_error(estimand):
+    data = study()
+    sampled, fixed = (
+        estimate(data, "t", "y", X, estimand=estimand, fixed_target=each) for each in (False, True)
+    )
+    effects = 1 + (data.a if estimand == "ate" else data.a[data.t == 1])
+    assert fixed.estimate == sampled.estimate
+    assert fixed.interval[0] < effects.mean() < fixed.interval[1]
+    of_rows = effects.std() / np.sqrt(len(effects))
+    assert np.sqrt(sampled.std_error**2 - fixed.std_error**2) == approx(of_rows, rel=0.1)
+
+
+def test_fixed_rows_are_the_same_as_a_fixed_target_of_those_rows():
+    data = study()
+    at_hand = estimate(data, "t", "y", X, fixed_target=True)
+    as_target = estimate(data, "t", "y", X, target=data[X], fixed_target=True)
+    assert at_hand.std_error == approx(as_target.std_error, rel=0.05)
+
+
 def test_a_target_with_weights_and_its_own_sampling_error():
     data = study()
     target = study(60, seed=1).assign(people=lambda rows: np.exp(0.4 * rows.a))
@@ -250,7 +270,7 @@ def test_a_pickle_holds_everything_in_linear_space(effect):
         ({"outcome": "gaps"}, "'gaps' has 1 missing value"),
         ({"treatment": "lone"}, "single row"),
         ({"level": 95}, "level must lie strictly between 0 and 1"),
-        ({"fixed_target": True}, "target is None"),
+        ({"fixed_target": "yes"}, "fixed_target must be one of"),
         ({"solver": "fast"}, "solver must be one of"),
     ],
 )

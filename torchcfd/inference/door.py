@@ -80,7 +80,8 @@ def estimate_effect(
     target_weight : Tensor, shape (m,), optional
         Sampling weights of the target's rows.
     fixed_target : bool
-        Take the target's rows as the population itself, so that they add no sampling error.
+        Take the target's rows as the population itself, so that they add no sampling error. With no `target`,
+        the interval is for the effect among the rows at hand, and needs ``inference="influence"``.
     reference : int, optional
         The label that the other groups are compared with. By default the smallest; but the focal
         group for the ATC, and otherwise, of two groups, the one that is not focal.
@@ -150,11 +151,12 @@ def estimate_effect(
                 method,
                 as_names("outcome_names", outcome_names, "y", rows.values.shape[1] - (treatment is not None)),
                 _covariates(x, rows.x.shape[1]),
-                target=read_target(target, target_weight, fixed_target, rows.x, x),
+                target=read_target(target, target_weight, rows.x, x),
                 reference=reference,
                 group_names=group_names,
             )
-            sample = _with_named_columns(replace(sample, cluster=read_clusters(cluster, x, rows)), x)
+            sample = replace(sample, cluster=read_clusters(cluster, x, rows), target_is_fixed=fixed_target)
+            sample = _with_named_columns(sample, x)
             _inspect_values(sample)
             inspect_overlap(sample, covariate_variables(sample))
         plan = prepare(sample, Question(method.estimand, measure), request, ranks)

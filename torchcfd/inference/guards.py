@@ -18,6 +18,7 @@ from torchcfd.inference.variance import by_cluster
 from torchcfd.samples.masses import group_masses, population_group_masses
 from torchcfd.samples.sample import Sample
 from torchcfd.support.warnings import warn
+from torchcfd.support.words import choose
 
 _WEAK_F = 10  # Staiger and Stock's rule of thumb
 _FEW_CLUSTERS = 30
@@ -28,6 +29,12 @@ _CHANCE_IMBALANCE = 4.5  # standard errors of that difference
 
 
 def guard_sample(sample: Sample, request: Request) -> None:
+    choose("fixed_target", sample.target_is_fixed, (True, False))
+    if sample.target_is_fixed and sample.target is None and request.resamples:
+        raise ValueError(
+            f"fixed_target=True holds the target's rows fixed, but target is None, and inference="
+            f"{request.inference!r} draws the very rows that are then the target. Use inference='influence'."
+        )
     if request.inference is not None or request.model is not None:
         _check_cell_sizes(sample, request)
     if request.inference is not None:
@@ -94,7 +101,7 @@ def _check_cell_sizes(sample: Sample, request: Request) -> None:
 def _warn_of_table_cells(sample: Sample) -> None:
     """A sample from a population would repeat its rows as the data do. A table of cells has each once."""
     target = sample.target
-    if target is None or target.is_fixed or not 1 < (cells := len(target.x)) <= len(sample.x):
+    if target is None or sample.target_is_fixed or not 1 < (cells := len(target.x)) <= len(sample.x):
         return
     place = sample.points.detach().unique(dim=0, return_inverse=True)[1]
     of_rows = place[:-cells]

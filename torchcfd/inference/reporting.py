@@ -104,7 +104,7 @@ class Part:
 def _kept(sample: Sample) -> np.ndarray | None:
     """Marks the points that have an influence, among the rows and any sampled target's as they were given."""
     parts = [(sample.kept, sample.x)]
-    if sample.target is not None and not sample.target.is_fixed:
+    if sample.target is not None and not sample.target_is_fixed:
         parts.append((sample.target.kept, sample.target.x))
     kept = np.concatenate([np.ones(len(x), bool) if marks is None else marks for marks, x in parts])
     return None if kept.all() else kept

@@ -25,11 +25,13 @@ def influence_terms(sample: Sample, coefficients: Tensor, residuals: Tensor, fit
     """Return cᵢ eᵢ + tᵢ (fᵢ − f̄), where t are each population's masses and f̄ is the mean of f under them.
 
     The coefficients c are (n, S × G, K or 1), the residuals e are (n, K), and the fitted f are (P, G, K).
+    A target that is fixed has no sampling error, so the second term is left out.
     """
     masses = sample.population_masses
-    terms = masses[..., None, None] * (fitted[:, None] - torch.tensordot(masses.T, fitted, 1))
     if sample.target_is_fixed:
-        terms = terms[: len(residuals)]
+        terms = fitted.new_zeros(len(residuals), masses.shape[1], *fitted.shape[1:])
+    else:
+        terms = masses[..., None, None] * (fitted[:, None] - torch.tensordot(masses.T, fitted, 1))
     terms[: len(residuals)] += coefficients.unflatten(1, terms.shape[1:3]) * residuals[:, None, None]
     return terms
 

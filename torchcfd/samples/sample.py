@@ -50,7 +50,6 @@ class Target(NamedTuple):
 
     x: Tensor  # (M, d)
     weight: Tensor | None
-    is_fixed: bool  # whether these rows are the population itself, and so add no sampling error
     kept: np.ndarray | None = None  # marks these among the rows that the user gave
 
 
@@ -83,6 +82,7 @@ class Sample:
     sample_weight: Tensor | None = None  # (n,)
     kept: np.ndarray | None = None  # marks these among the rows that the user gave
     target: Target | None = None
+    target_is_fixed: bool = False  # whether its rows are the population itself, and add no sampling error
     focal: int | None = None  # the group that is the target of an ATT or an ATC
     uptake: Uptake | None = None
     dose: Dose | None = None
@@ -207,12 +207,8 @@ class Sample:
         return masses if self.levels is None else masses / masses.sum(0)
 
     @property
-    def target_is_fixed(self) -> bool:
-        return self.target is not None and self.target.is_fixed
-
-    @property
     def target_is_sampled(self) -> bool:
-        return self.target is not None and not self.target.is_fixed
+        return self.target is not None and not self.target_is_fixed
 
     def solve(self, draws: Draws | None = None) -> Solution:
         """Solve for the weights of all rows, or of each draw. A draw that cannot meet moments gets NaN."""

@@ -16,14 +16,8 @@ from torchcfd.samples.sample import Covariates, Sample, Target, Uptake
 from torchcfd.support.devices import near_float64
 
 
-def check_fixed_target(is_fixed: bool, target: object) -> None:
-    if is_fixed and target is None:
-        raise ValueError("fixed_target describes a target sample, but target is None. Pass target= too.")
-
-
-def read_target(target: Any, weight: Any, is_fixed: bool, x: Tensor, given_x: Any) -> Target | None:
+def read_target(target: Any, weight: Any, x: Tensor, given_x: Any) -> Target | None:
     """`given_x` is x as the user passed it, whose column names the target must share."""
-    check_fixed_target(is_fixed, target)
     if target is None:
         return None
     target, weight = map(near_float64, paired(target=target, target_weight=weight))
@@ -32,9 +26,9 @@ def read_target(target: Any, weight: Any, is_fixed: bool, x: Tensor, given_x: An
     weight = read_weights(weight, "target_weight", target, findings, "target")
     findings.report()
     if weight is None:
-        return Target(target, None, is_fixed)
+        return Target(target, None)
     kept = weight > 0
-    return Target(target[kept], weight[kept], is_fixed, on_host(kept))
+    return Target(target[kept], weight[kept], on_host(kept))
 
 
 def read_clusters(cluster: Any, given_x: Any, rows: Observations) -> Tensor | None:

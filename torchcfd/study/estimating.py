@@ -108,7 +108,8 @@ def estimate(  # type: ignore[misc]
     reference : label, optional
         The group that the others are compared with, as for `BalanceFit.effect`; or the dose.
     fixed_target : bool
-        Take the rows of `target` as the population itself, so that they add no sampling error.
+        Take the rows of `target` as the population itself, so that they add no sampling error. With no
+        `target`, the interval is for the average effect among the rows at hand, and not in their population.
     focal, sample_weight, target, target_weight, missing, categorical, backend, device
         As for `balance`.
     scale : {"standardize", "minmax", "mahalanobis", None}

@@ -12,10 +12,8 @@ from torchcfd.estimands.estimand import Question
 from torchcfd.reports.diagnostics import inspect_outcomes
 from torchcfd.samples.balancer import Balancer
 from torchcfd.samples.sample import Covariates, Dose, Levels, Sample, Target, Uptake
-from torchcfd.samples.tensors import check_fixed_target
 from torchcfd.study.weighting import Weighting
 from torchcfd.support.warnings import warn
-from torchcfd.support.words import choose
 from torchcfd.tables.structure import Strata, read_clusters
 from torchcfd.tables.study import Study
 
@@ -61,7 +59,7 @@ def sample_to_weight(study: Study, weighting: Weighting) -> Sample:
     """All that the weights depend on. It has no outcomes yet."""
     target = None
     if study.target is not None and weighting.target is not None:
-        target = Target(weighting.target, weighting.target_weight, False, _marks(study.target.kept))
+        target = Target(weighting.target, weighting.target_weight, _marks(study.target.kept))
     descriptions = [*map(repr, weighting.sources)] or ["a constant"]
     return Sample(
         x=weighting.x,
@@ -88,8 +86,6 @@ def sample_to_weight(study: Study, weighting: Weighting) -> Sample:
 def sample_with_outcomes(
     study: Study, weighting: Weighting, outcome: Any, by: Strata | None, options: OutcomeOptions
 ) -> Sample:
-    choose("fixed_target", options.fixed_target, (True, False))
-    check_fixed_target(options.fixed_target, study.target)
     names, values = study.outcomes(outcome, "outcome")
     inspect_outcomes(study, names, values)
     if (
@@ -106,7 +102,7 @@ def sample_with_outcomes(
         outcome_names=tuple(names),
         uptake=_uptake(study, weighting),
         reference=0 if study.dose is not None else study.reference(options.reference) or 0,
-        target=sample.target and sample.target._replace(is_fixed=options.fixed_target),
+        target_is_fixed=options.fixed_target,
         cluster=None if cluster is None else weighting.tensor(cluster).long(),
         levels=None if by is None else _levels(by, weighting),
         indicators=_indicators(study.strata, weighting),
