@@ -67,11 +67,11 @@ def mean_and_error(values, digits=1):
     return f"{values.mean():.{digits}f} ± {values.std(ddof=1) / math.sqrt(len(values)):.{digits}f}"
 
 
-def rmse_and_error(errors):
+def rmse_and_error(errors, digits=3):
     """Format a root mean squared error with its standard error, by the delta method."""
     squares = np.square(np.asarray(errors, dtype=float))
     rmse = np.sqrt(squares.mean())
-    return f"{rmse:.3f} ± {squares.std(ddof=1) / np.sqrt(len(squares)) / (2 * rmse):.3f}"
+    return f"{rmse:.{digits}f} ± {squares.std(ddof=1) / np.sqrt(len(squares)) / (2 * rmse):.{digits}f}"
 
 
 def print_table(rows):

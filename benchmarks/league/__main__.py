@@ -1,15 +1,22 @@
 """The error and coverage of `estimate`, on data whose true effect is known.
 
     python -m benchmarks.league simulated
+    python -m benchmarks.league large
     python -m benchmarks.league semi-synthetic
+    python -m benchmarks.league competition
 
 Each section has its own options, which `--help` after its name lists.
 """
 
 from benchmarks.common.commands import run_section
-from benchmarks.league import semi_synthetic, simulated
+from benchmarks.league import competition, large, semi_synthetic, simulated
 
-SECTIONS = {"simulated": simulated, "semi-synthetic": semi_synthetic}
+SECTIONS = {
+    "simulated": simulated,
+    "large": large,
+    "semi-synthetic": semi_synthetic,
+    "competition": competition,
+}
 
 if __name__ == "__main__":
     run_section(__doc__, SECTIONS)

@@ -20,6 +20,7 @@ class Draw(NamedTuple):
     y: np.ndarray
     effects: np.ndarray  # their mean over the estimand's population is the truth
     taken: np.ndarray | None = None
+    factors: tuple[int, ...] = ()  # the columns of x that hold the codes of a factor's levels
 
 
 @dataclass(frozen=True)

@@ -7,34 +7,47 @@ import numpy as np
 import torchcfd
 
 
-def _table(draw):
-    columns = {"x": draw.x, "z": draw.z, "y": draw.y, "taken": draw.z if draw.taken is None else draw.taken}
-    return columns, None if draw.taken is None else "z"
+def _arguments(draw):
+    """The table, and the role of each of its columns."""
+    covariates = {"x": np.delete(draw.x, draw.factors, 1) if draw.factors else draw.x}
+    factors = {f"factor {j}": draw.x[:, j].astype(int) for j in draw.factors}
+    covariates |= factors
+    table = covariates | {"z": draw.z, "y": draw.y, "taken": draw.z if draw.taken is None else draw.taken}
+    return {
+        "data": table,
+        "treatment": "taken",
+        "covariates": list(covariates),
+        "categorical": list(factors) or None,
+        "instrument": None if draw.taken is None else "z",
+    }
 
 
 def ours(draw, estimand, seed):
-    table, instrument = _table(draw)
-    effect = torchcfd.estimate(table, "taken", "y", "x", instrument, estimand=estimand)
+    effect = torchcfd.estimate(**_arguments(draw), outcome="y", estimand=estimand)
     return effect.estimate, *effect.interval
 
 
 def weights_alone(inference, draw, estimand, seed):
     """Subsampling takes 100 draws at each size, in place of 500."""
-    table, instrument = _table(draw)
-    effect = torchcfd.balance(table, "taken", "x", instrument, estimand=estimand).effect(
-        "y", inference, draws=100, seed=seed
-    )
+    fit = torchcfd.balance(**_arguments(draw), estimand=estimand)
+    effect = fit.effect("y", inference, draws=100, seed=seed)
     return effect.estimate, *effect.interval
 
 
 def double_ml(learners, draw, estimand, seed):
-    """Five folds and DoubleML's own trimming. The learners have scikit-learn's defaults."""
+    """Five folds and DoubleML's own trimming. The forests have scikit-learn's defaults."""
     import doubleml
+    import lightgbm
     from sklearn import ensemble, linear_model, pipeline, preprocessing
 
     if learners == "forest":
         regressor = ensemble.RandomForestRegressor(random_state=seed)
         classifier = ensemble.RandomForestClassifier(random_state=seed)
+    elif learners == "lightgbm":
+        options = {"n_estimators": 200, "num_leaves": 24, "learning_rate": 0.05, "random_state": seed}
+        options |= {"categorical_column": list(draw.factors), "n_jobs": 1, "verbose": -1}
+        regressor = lightgbm.LGBMRegressor(**options)
+        classifier = lightgbm.LGBMClassifier(**options)
     else:  # penalised, so that they also serve the wide designs
         regressor, classifier = (
             pipeline.make_pipeline(preprocessing.StandardScaler(), model)
@@ -56,8 +69,15 @@ def double_ml(learners, draw, estimand, seed):
     return model.coef[0], *model.confint().iloc[0]
 
 
+def _summary(posterior, draw):
+    """`posterior` gives draws of the group's effect on a column. A LATE is a ratio of two such effects."""
+    effects = posterior(draw.y)
+    first_stage = np.ones(1) if draw.taken is None else posterior(draw.taken)
+    return effects.mean() / first_stage.mean(), *np.quantile(effects / first_stage, [0.025, 0.975])
+
+
 def bart(draw, estimand, seed):
-    """Fit one model on the covariates and the group, with 400 draws. A LATE is a ratio of two such fits."""
+    """Fit one model on the covariates and the group, with 400 draws."""
     from stochtree import BARTModel
 
     rows = draw.z == 1 if estimand == "att" else slice(None)
@@ -73,9 +93,29 @@ def bart(draw, estimand, seed):
         )
         return ((2 * draw.z[:, None] - 1) * (model.y_hat_train - model.y_hat_test))[rows].mean(0)
 
-    effects = posterior(draw.y)
-    first_stage = np.ones(1) if draw.taken is None else posterior(draw.taken)
-    return effects.mean() / first_stage.mean(), *np.quantile(effects / first_stage, [0.025, 0.975])
+    return _summary(posterior, draw)
+
+
+def causal_forest(draw, estimand, seed):
+    """The Bayesian causal forest (BCF), with 400 draws and its own model of the propensity score."""
+    import pandas as pd
+    from stochtree import BCFModel
+
+    rows = draw.z == 1 if estimand == "att" else slice(None)
+    covariates = pd.DataFrame(draw.x).astype(dict.fromkeys(draw.factors, "category")).add_prefix("x")
+
+    def posterior(values):
+        model = BCFModel()
+        model.sample(
+            covariates,
+            draw.z.astype(float),
+            values.astype(float),
+            num_mcmc=400,
+            general_params={"random_seed": seed, "num_threads": 1},
+        )
+        return model.tau_hat_train[rows].mean(0)
+
+    return _summary(posterior, draw)
 
 
 ENTRANTS = {
@@ -84,5 +124,7 @@ ENTRANTS = {
     "influence": functools.partial(weights_alone, "influence"),
     "doubleml-linear": functools.partial(double_ml, "linear"),
     "doubleml-forest": functools.partial(double_ml, "forest"),
+    "doubleml-lightgbm": functools.partial(double_ml, "lightgbm"),
     "bart": bart,
+    "bcf": causal_forest,
 }

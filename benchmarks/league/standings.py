@@ -3,8 +3,9 @@
 import numpy as np
 
 from benchmarks.common.records import print_table
-from benchmarks.league.designs import DESIGNS
+from benchmarks.league import designs, large_designs
 
+DESIGNS = designs.DESIGNS | large_designs.DESIGNS
 OURS = ["estimate", "influence", "subsampling"]
 _RESAMPLES = 500
 
@@ -23,7 +24,7 @@ def _resampled(runs, entrant, name):
 
 
 def _best(runs, peer, name):
-    """Return the peer's variant with the lowest RMSE on this design. DoubleML has two variants."""
+    """Return the peer's variant with the lowest RMSE on this design. DoubleML has several."""
     kinds = [entrant for entrant, design in runs if design == name and entrant.startswith(peer)]
     return min(kinds, key=lambda entrant: _rmse(runs[entrant, name]["error"].to_numpy()), default=None)
 
@@ -42,7 +43,7 @@ def _lengths(runs, entrant, name):
     return (table["upper"] - table["lower"]).mean() / (3.92 * _rmse(_resampled(runs, entrant, name)))
 
 
-def _covered(table):
+def covered(table):
     return ((table["lower"] <= 0) & (table["upper"] >= 0)).to_numpy()
 
 
@@ -52,8 +53,8 @@ def _geometric(values):
 
 
 def _coverage(runs, entrant, names):
-    covered = np.concatenate([_covered(runs[entrant, name]) for name in names])
-    return f"{100 * covered.mean():.1f} ± {100 * covered.std() / np.sqrt(len(covered)):.1f}"
+    holds = np.concatenate([covered(runs[entrant, name]) for name in names])
+    return f"{100 * holds.mean():.1f} ± {100 * holds.std() / np.sqrt(len(holds)):.1f}"
 
 
 def _sets(runs):
@@ -73,7 +74,7 @@ def show(runs):
         design = DESIGNS[names[0]]
         row = {"design": label, "rows": design.rows, "tests": design.feature}
         row = row if label.startswith(design.name) else dict.fromkeys(row, "") | {"design": label}
-        for peer in ("doubleml", "bart"):
+        for peer in ("doubleml", "bart", "bcf"):
             if "estimate" in entrants and _best(runs, peer, names[0]):
                 row[f"RMSE ÷ {peer}"] = _geometric([_ratios(runs, peer, name) for name in names])
         accuracy.append(row)
@@ -89,13 +90,13 @@ def show(runs):
 
 def _overall(runs, entrant, names):
     tables = [runs[entrant, name] for name in names]
-    missed = np.concatenate([table["warned"][~_covered(table)] for table in tables])
+    missed = np.concatenate([table["warned"][~covered(table)] for table in tables])
     row = {"entrant": entrant, "runs a design": len(tables[0])}
     if _best(runs, "bart", names[0]):
         row["RMSE ÷ bart"] = _geometric([_ratios(runs, "bart", name, entrant) for name in names])
     return row | {
         "coverage, %": _coverage(runs, entrant, names),
-        "on the worst design": f"{100 * min(_covered(table).mean() for table in tables):.0f}",
+        "on the worst design": f"{100 * min(covered(table).mean() for table in tables):.0f}",
         "warned, %": f"{100 * np.mean([table['warned'].mean() for table in tables]):.0f}",
         "misses with no warning": f"{len(missed) - missed.sum():.0f} of {len(missed)}",
         "seconds": f"{np.mean([table['seconds'].mean() for table in tables]):.1f}",
@@ -115,10 +116,10 @@ def draw(runs, path):
     ):
         ratios = 1 / np.array([_ratios(runs, peer, name) for name in names])
         error.errorbar(ratios[:, 0], places + offset, xerr=ratios[:, 1:].std(1), fmt="s", ms=4, color=colour)
-        covered = [100 * _covered(runs[_best(runs, peer, name), name]).mean() for name in names]
-        coverage.plot(covered, places + offset, "s", ms=4, color=colour, label=label)
-    covered = [100 * _covered(runs["estimate", name]).mean() for name in names]
-    coverage.plot(covered, places, "o", color="C0", label="torchcfd.estimate")
+        shares = [100 * covered(runs[_best(runs, peer, name), name]).mean() for name in names]
+        coverage.plot(shares, places + offset, "s", ms=4, color=colour, label=label)
+    shares = [100 * covered(runs["estimate", name]).mean() for name in names]
+    coverage.plot(shares, places, "o", color="C0", label="torchcfd.estimate")
     error.axvline(1, color="C0")
     coverage.axvline(95, color="grey", linewidth=1, zorder=0)
     error.set_xscale("log", base=2)

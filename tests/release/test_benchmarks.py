@@ -19,6 +19,8 @@ TINY = {
     "coverage.sampling-weights": "--runs 2 --rows 150",
     "doses": "--designs nie heap --runs 1 --rows 100",
     "individual": "--data acic --runs 2 --entrants default bart neither linear-mmd",
+    "league.competition": "--settings 2",
+    "league.large": "--designs shops --runs 2 --rows 400 --entrants estimate doubleml-lightgbm bcf",
     "league.semi-synthetic": "--runs 2",
     "league.simulated": "--designs frolich santra_late --runs 2 --figure {folder}/league.png",
     "paper.pension": "--methods energy ipw ddml-tree --inference influence --on-participation",
@@ -43,6 +45,10 @@ def folder(tmp_path_factory):
         rows["y"] = rows.a + rows[treatment] + random.normal(size=2 * n)
         x.to_csv(folder / f"{stem}_x.csv", index=False)
         rows.drop(columns=["a", "b"]).to_csv(folder / f"{stem}_outcomes.csv", index=False)
+    rows = rows.assign(setting=rows.instance, effect=1.0)
+    rows[["setting", "z", "y", "effect"]].to_csv(folder / "acic2016_competition.csv.gz", index=False)
+    entry = {"method": "a guess", "setting": [1, 2], "estimate": [0.5, 1.2], "lower": 0.0, "upper": 2.0}
+    pd.DataFrame(entry).to_csv(folder / "acic2016_entries.csv", index=False)
     names = ["age", "inc", "fsize", "educ", "db", "marr", "twoearn", "pira", "hown", "net_tfa"]
     pension = pd.DataFrame(random.normal(size=(1500, 10)), columns=names).assign(e401=np.arange(1500) % 2)
     pension["p401"] = pension.e401 * (random.random(1500) < 0.7)
