@@ -10,6 +10,7 @@ import pytest
 from sklearn.linear_model import Ridge
 
 import torchcfd
+from tests.cases import rules
 from torchcfd.models import CounterfactualRegression
 from torchcfd.outcomes.process import learning
 
@@ -47,6 +48,12 @@ def with_one_wild_outcome():
     data = clean()
     data["y"][np.abs(data["dose"] - 2).argmin()] = 3e4
     return data
+
+
+def decided_by_rules():
+    """The check for a missed pattern needs 2,000 rows."""
+    data = rules.table(2100)
+    return data | {"dose": 1.5 * data.pop("score") + np.random.default_rng(1).normal(size=2100)}
 
 
 def table_of_cells():
@@ -104,6 +111,7 @@ DOUBTS = {
     "more columns than rows": Doubt(
         CLEAN | {"x": np.random.default_rng(1).normal(size=(ROWS, ROWS))}, "160 columns, for only 160 rows"
     ),
+    "a pattern that the model misses": Doubt(decided_by_rules(), "Boosted trees find a pattern"),
     "a weak instrument": Doubt(
         CLEAN | {"took": (np.arange(ROWS) // 2 % 2) | (np.arange(ROWS) == 1)}, "instrument is weak", {"took"}
     ),

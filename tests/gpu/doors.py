@@ -3,15 +3,18 @@
 import copy
 import pickle
 import warnings
+from unittest import mock
 
 import numpy as np
 import torch
 from sklearn.linear_model import Ridge
 
 import torchcfd
+from tests.cases import rules
 from tests.operators.suite import RationalQuadratic
 from tests.reference import KERNELS, sample
 from torchcfd import CFDLoss, CFDWeights, kernels
+from torchcfd.inference import misfit
 
 X, Z = sample(40, groups=3, batch=(2,))
 X = X.float()
@@ -110,6 +113,19 @@ def _stacked(device):
     return _numbers(effect.band, effect.p_value, effect.influence, effect.individual().estimate, trial.band)
 
 
+def _misfit(device):
+    """The check for a missed pattern, on fewer rows than it otherwise waits for."""
+    table = rules.table(450)
+    table["y"] = table["y"] + 9 * (table["x"][:, 0] > 0.5)
+    with (
+        mock.patch.object(misfit, "_LEAST_ROWS", 0),
+        mock.patch.object(misfit, "_shift", wraps=misfit._shift) as shift,
+    ):
+        effect = torchcfd.estimate(table, "z", "y", "x", fixed_target=True, device=device)
+    assert shift.called
+    return _numbers(effect.interval)
+
+
 def _stored(device):
     """A result that was made on any device opens on the CPU, and still computes."""
     effect = pickle.loads(pickle.dumps(torchcfd.estimate(TABLE, "z", "y", "x", device=device)))
@@ -180,6 +196,7 @@ STUDIES = {
     "dose options": _dose_options,
     "stacked": _stacked,
     "stored": _stored,
+    "misfit": _misfit,
     "balance": _balance,
     "balance, sampled": lambda device: _balance(device, sample_weight="s", kernel="gaussian"),
     **{

@@ -22,6 +22,7 @@ from torchcfd.inference.estimator import Estimator
 from torchcfd.inference.events import RareEvents
 from torchcfd.inference.guards import guard_accuracy, guard_sample, guard_weights
 from torchcfd.inference.intervals import Interval, allow_for_bias, wald_interval
+from torchcfd.inference.misfit import warn_of_misfit
 from torchcfd.inference.request import Request
 from torchcfd.inference.resampling import Resampled, Resampler
 from torchcfd.inference.variance import band_level
@@ -112,6 +113,8 @@ def analyse(plan: Plan, weights: Tensor, weights_are_fixed: bool = False) -> Ana
             return Analysis(plan, fit, masses, means, figures, None)
         accuracy = assess(estimator, fit, masses, means, estimand.slopes(means, outcomes), request)
         guard_accuracy(sample, estimand, weights, accuracy, request)
+        if fit is not None:
+            warn_of_misfit(estimator, estimand, fit, masses, accuracy)
 
     resampled = None
     if request.resamples:
