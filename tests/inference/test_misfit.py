@@ -37,6 +37,7 @@ def test_rules_that_do_not_confound_raise_no_doubt():
     assert effect.interval[0] < 0 < effect.interval[1] and not effect.doubts
 
 
+@pytest.mark.slow
 def test_the_doubt_names_the_outcome_and_keeps_its_sign_and_scale():
     data = rules.table(ROWS)
     data["smooth"] = data["x"][:, 0] + np.random.default_rng(1).normal(size=ROWS)
@@ -46,6 +47,7 @@ def test_the_doubt_names_the_outcome_and_keeps_its_sign_and_scale():
     assert "a pattern in debt" in doubt and effect.estimate[1] < shift(doubt) < effect.estimate[1] / 20
 
 
+@pytest.mark.slow
 def test_it_is_found_with_an_instrument_a_target_clusters_and_missing_outcomes():
     data = rules.table(3000)
     random = np.random.default_rng(1)
