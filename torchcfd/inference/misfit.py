@@ -72,7 +72,7 @@ def warn_of_misfit(
 
 def _model(estimator: Estimator, fit: OutcomeFit, masses: Tensor, accuracy: Accuracy) -> _Model:
     sample = estimator.sample
-    predictions = fit.predictions.rows if sample.target is None else torch.cat(list(fit.predictions))
+    predictions = fit.predictions.of_points(sample)
     correction = fit.correction
     if correction is None or accuracy.scores.bias is None:
         residuals = fit.predictions.residuals(sample, estimator.responses) * (sample.cells >= 0)[:, None]

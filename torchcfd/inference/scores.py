@@ -54,7 +54,7 @@ def weighted_scores(estimator: Estimator, masses: Tensor, slopes: Slopes) -> Sco
     residuals = predictions.residuals(sample, estimator.responses)
     if sample.cluster is not None and estimator.predictions is None:
         residuals = residuals * _leverage_factors(sample, masses)[:, None]
-    fitted = predictions.rows if sample.target is None else torch.cat(list(predictions))
+    fitted = predictions.of_points(sample)
     influence = influence_terms(sample, as_coefficients(masses), residuals, fitted)
     if not sample.balancer.normalized:  # nothing absorbs the residuals' weighted sum, so it varies too
         influence -= sample.population_masses[: len(influence), :, None, None] * (masses @ residuals)

@@ -188,8 +188,7 @@ class LearnedProcesses:
         means = corrected.means.unflatten(0, (-1, sample.width))
         fitted = _scattered(corrected.fitted, order, len(corrected.fitted))
         if self.prior_mean is not None:
-            prior = self.prior_mean.predictions
-            prior_fitted = prior.rows if sample.target is None else torch.cat(list(prior))
+            prior_fitted = self.prior_mean.predictions.of_points(sample)
             prior_fitted = without_uptake(prior_fitted, self.initial_effects)
             means = means + torch.tensordot(sample.population_masses.T, prior_fitted, 1)
             fitted = fitted + prior_fitted

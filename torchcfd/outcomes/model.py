@@ -8,6 +8,7 @@ balance, correct the weighted means, and give the covariance of the bias that is
 from dataclasses import dataclass
 from typing import ClassVar, NamedTuple, Protocol
 
+import torch
 from torch import Tensor
 
 from torchcfd.outcomes.process.covariance import pick
@@ -34,6 +35,10 @@ class Predictions(NamedTuple):
         """From values (P, G, K) at the rows and then at any target."""
         rows = len(sample.x)
         return cls(values[:rows], values[:rows] if sample.target is None else values[rows:])
+
+    def of_points(self, sample: Sample) -> Tensor:
+        """The inverse of `at_points`."""
+        return self.rows if sample.target is None else torch.cat([self.rows, self.target])
 
     def residuals(self, sample: Sample, responses: Tensor) -> Tensor:
         return responses - pick(self.rows, sample.treatment)
