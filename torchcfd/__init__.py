@@ -25,7 +25,7 @@ from torchcfd.study import (
 from torchcfd.support.warnings import BalanceWarning, ConvergenceWarning, FallbackWarning
 from torchcfd.tuning import Tuning, tune
 
-__version__ = "0.3.0"
+__version__ = "0.4.0"
 
 __all__ = [
     "BalanceFit",

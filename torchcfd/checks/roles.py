@@ -1,6 +1,6 @@
 """An outcome that also has another role in the call."""
 
-from collections.abc import Hashable, Mapping, Sequence
+from collections.abc import Hashable, Iterable, Mapping, Sequence
 
 import numpy as np
 
@@ -8,12 +8,12 @@ from torchcfd.support.warnings import warn
 
 
 def _is_copy(column: np.ndarray, outcome: np.ndarray) -> bool:
-    return bool(np.ptp(outcome) > 0) and np.array_equal(column[: len(outcome)], outcome)
+    return np.array_equal(column[: len(outcome)], outcome) and bool(np.ptp(outcome) > 0)
 
 
 def warn_of_second_roles(
     outcomes: Mapping[str, np.ndarray],
-    covariates: Sequence[tuple[Hashable, np.ndarray]],
+    covariates: Iterable[tuple[Hashable, np.ndarray]],
     roles: Mapping[str, np.ndarray],
     named_roles: Mapping[str, str] | None = None,
     named_covariates: Sequence[Hashable] = (),
@@ -22,9 +22,15 @@ def warn_of_second_roles(
 
     A table's columns are also known by name: `named_roles` gives the role of each that has one.
     """
+    pairs = [  # the covariates are read once, since together they may be too large to hold
+        (name, source)
+        for source, column in covariates
+        for name, values in outcomes.items()
+        if _is_copy(column, values)
+    ]
     for name, values in outcomes.items():
         copies = [covariate for covariate in named_covariates if str(covariate) == name]
-        copies = copies or [source for source, column in covariates if _is_copy(column, values)]
+        copies = copies or [source for outcome, source in pairs if outcome == name]
         if copies:
             also = "" if str(copies[0]) == name else f", as {copies[0]!r}"
             warn(

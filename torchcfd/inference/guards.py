@@ -14,7 +14,7 @@ from torchcfd.inference.accuracy import Accuracy
 from torchcfd.inference.draws import clusters_in_cells
 from torchcfd.inference.estimator import Estimator
 from torchcfd.inference.request import Request
-from torchcfd.inference.variance import by_cluster
+from torchcfd.outcomes.process.clusters import by_cluster
 from torchcfd.samples.masses import group_masses, population_group_masses
 from torchcfd.samples.sample import Sample
 from torchcfd.support.warnings import warn
@@ -36,7 +36,8 @@ def guard_sample(sample: Sample, request: Request) -> None:
             f"{request.inference!r} draws the very rows that are then the target. Use inference='influence'."
         )
     if request.inference is not None or request.model is not None:
-        _check_cell_sizes(sample, request)
+        check_cell_sizes(sample, request)
+        _warn_of_few_clusters(sample)
     if request.inference is not None:
         _warn_of_table_cells(sample)
         _warn_of_wide_table(sample)
@@ -71,7 +72,7 @@ def _cell_name(sample: Sample, cell: int) -> str:
     return f"{'group' if sample.dose is None else 'the'} {sample.cell_names[cell]}"
 
 
-def _check_cell_sizes(sample: Sample, request: Request) -> None:
+def check_cell_sizes(sample: Sample, request: Request) -> None:
     sizes = sample.cell_sizes if sample.cluster is None else clusters_in_cells(sample)
     if sample.clusters == 1:
         raise ValueError("All rows are in a single cluster, too few for an interval.")
@@ -85,8 +86,12 @@ def _check_cell_sizes(sample: Sample, request: Request) -> None:
             f"{name[0].upper()}{name[1:]} has a single {unit}, too few for an interval or an outcome model."
             + remedy * (sample.dose is None)
         )
+
+
+def _warn_of_few_clusters(sample: Sample) -> None:
     if sample.clusters is None:
         return
+    sizes = clusters_in_cells(sample)
     fewest = min(sizes)
     if sample.clusters < _FEW_CLUSTERS or fewest < _FEW_CLUSTERS / 3:
         among = f", and {_cell_name(sample, sizes.index(fewest))} lies in {fewest}" * (

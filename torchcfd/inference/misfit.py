@@ -1,8 +1,10 @@
-"""A check of the outcome model that does not rest on its prior.
+"""Checks of the outcome model that do not rest on its prior.
 
 An interval allows only for the bias that the model thinks possible. If the outcome follows a pattern that the
 model cannot learn, such as a rule on several covariates, that pattern stays in its residuals. Boosted trees
 can find it there, and if the rows are still unbalanced in it, the estimate is off by that imbalance.
+
+Where trees are among the outcome models already, the check is whether the learners had enough rows.
 """
 
 from typing import NamedTuple
@@ -17,7 +19,7 @@ from torchcfd.estimands.slopes import Slopes
 from torchcfd.inference.accuracy import Accuracy
 from torchcfd.inference.estimator import Estimator
 from torchcfd.inference.scores import Scores, as_coefficients
-from torchcfd.inference.variance import variance_of
+from torchcfd.inference.variance import diagonal, variance_of
 from torchcfd.outcomes.model import OutcomeFit
 from torchcfd.outcomes.trees import missed_pattern
 from torchcfd.outcomes.uptake import without_uptake
@@ -27,6 +29,7 @@ from torchcfd.support.warnings import warn
 _LEAST_ROWS = 2000  # with fewer, trees rarely find what the process has missed
 _TOLERATED_SHIFT = 0.5  # in standard errors of the estimate. The trees see only a part of the bias.
 _CHANCE_SHIFT = 3.0  # in standard errors of the shift itself
+_TOLERATED_UNLEARNED = 2.0  # in standard errors of sampling
 
 
 class _Model(NamedTuple):
@@ -42,6 +45,9 @@ def warn_of_misfit(
     estimator: Estimator, estimand: Estimand, fit: OutcomeFit, masses: Tensor, accuracy: Accuracy
 ) -> None:
     sample = estimator.sample
+    if fit.correction is not None and fit.correction.unlearned is not None:
+        _warn_of_slow_learning(sample, estimand, fit.correction.unlearned.covariance(), accuracy)
+        return
     if sum(sample.cell_sizes) < _LEAST_ROWS or not sample.covariates.sources:
         return
     model = _model(estimator, fit, masses, accuracy)
@@ -57,17 +63,36 @@ def warn_of_misfit(
         return
 
     population, figure, outcome = place
-    which = estimand.contrast_names[figure]
-    if estimand.is_curve:
-        which = f"at a dose of {estimand.mean_labels[figure]:.4g}"
     warn(
         f"Boosted trees find a pattern in {sample.outcome_names[outcome]} that the outcome model has missed, "
         "and the weights do not balance it. It shifts the estimate "
-        f"({which}{sample.population_names[population]}) by about {shift[place]:.2g}"
+        f"({_figure_name(sample, estimand, int(population), int(figure))}) by about {shift[place]:.2g}"
         f"{' on the log scale' * estimand.is_logged}, or {ratios[place]:.1f} times its standard error. The "
         "whole bias may be several times that, so the interval is too short. If rules or thresholds decide "
         "the treatment, add them as covariates."
     )
+
+
+def _figure_name(sample: Sample, estimand: Estimand, population: int, figure: int) -> str:
+    which = estimand.contrast_names[figure]
+    if estimand.is_curve:
+        which = f"at a dose of {estimand.mean_labels[figure]:.4g}"
+    return which + sample.population_names[population]
+
+
+def _warn_of_slow_learning(sample: Sample, estimand: Estimand, unlearned: Tensor, accuracy: Accuracy) -> None:
+    variances = on_host(diagonal(accuracy.scores.slopes.covariances(unlearned))).clip(min=0)
+    others = (accuracy.variance.std_error**2 - variances).clip(min=1e-300)
+    ratios = np.sqrt(variances / others)[:, estimand.main_figures]
+    population, figure, outcome = np.unravel_index(ratios.argmax(), ratios.shape)
+    if ratios.max() > _TOLERATED_UNLEARNED:
+        warn(
+            f"The confounding of {sample.outcome_names[outcome]} is hard to learn from so few rows: the "
+            f"estimate ({_figure_name(sample, estimand, int(population), int(figure))}) still moves as the "
+            f"outcome models get more of them. The interval is {np.hypot(1, ratios.max()):.1f} times as long "
+            "for it, but is rough. If you know of rules or thresholds that decide the treatment, add them as "
+            "covariates."
+        )
 
 
 def _model(estimator: Estimator, fit: OutcomeFit, masses: Tensor, accuracy: Accuracy) -> _Model:

@@ -20,7 +20,7 @@ from torchcfd.inference.accuracy import Accuracy, assess
 from torchcfd.inference.agreement import agree_on_seed
 from torchcfd.inference.estimator import Estimator
 from torchcfd.inference.events import RareEvents
-from torchcfd.inference.guards import guard_accuracy, guard_sample, guard_weights
+from torchcfd.inference.guards import check_cell_sizes, guard_accuracy, guard_sample, guard_weights
 from torchcfd.inference.intervals import Interval, allow_for_bias, wald_interval
 from torchcfd.inference.misfit import warn_of_misfit
 from torchcfd.inference.request import Request
@@ -68,8 +68,13 @@ class Analysis:
     uncertainty: Uncertainty | None
 
 
-def prepare(sample: Sample, question: Question, request: Request, ranks: Ranks = ALONE) -> Plan:
-    """State the estimand, check that the sample can carry it, and fit the outcome model."""
+def prepare(
+    sample: Sample, question: Question, request: Request, ranks: Ranks = ALONE, own: Sample | None = None
+) -> Plan:
+    """State the estimand, check that the sample can carry it, and fit the outcome model.
+
+    Where the ranks share out the rows, the model is fitted to this rank's `own`.
+    """
     with ranks.together():
         estimand = choose_estimand(sample, question)
         guard_sample(sample, request)
@@ -82,9 +87,12 @@ def prepare(sample: Sample, question: Question, request: Request, ranks: Ranks =
         model = GaussianProcess(is_random=estimand.is_curve)
     responses = estimand.all_responses(sample)
     with ranks.together():
-        fitted = (
-            None if model is None else model.fit(Training(sample, responses.detach(), seed, request.folds))
-        )
+        training = Training(sample, responses.detach(), seed, request.folds)
+        if own is not None:
+            own = own.with_spline_of(sample)
+            check_cell_sizes(own, request)
+            training = training._replace(sample=own, responses=estimand.all_responses(own))
+        fitted = None if model is None else model.fit(training)
     return Plan(sample, estimand, request, responses, fitted, sizes, seed, ranks)
 
 

@@ -11,7 +11,7 @@ from torchcfd.checks.arrays import on_host
 from torchcfd.inference.intervals import Interval
 from torchcfd.inference.pipeline import Analysis, Uncertainty
 from torchcfd.inference.scores import as_coefficients
-from torchcfd.outcomes.gaussian_process import observed_rows
+from torchcfd.outcomes.correcting import observed_rows
 from torchcfd.results.confounding import FittedRows
 from torchcfd.results.effect import Effect, SizePath
 from torchcfd.results.heterogeneity import compare_levels
@@ -160,10 +160,12 @@ def _fitted_rows(analysis: Analysis) -> FittedRows | None:
     rows = sample.with_outcome
     sources = tuple(sample.covariates.sources)
     observed = observed_rows(sample).take(slice(sum(sample.cell_sizes)))
+    if sources:  # columns that were derived from the covariates would stand in for any that is left out
+        kept = observed.points[:, : len(sources)], observed.points[:, sample.x.shape[1] :]
+        observed = observed._replace(points=torch.cat(kept, 1))
     if sample.indicators is not None:
         sources += ("the strata",) * (observed.points.shape[1] - len(sources))
-    elif sources:  # columns that were derived from the covariates would stand in for any that is left out
-        observed = observed._replace(points=observed.points[:, : len(sources)])
+    loose = sample.covariates.wide and sample.covariates.wide.loose()
     return FittedRows(
         observed=observed,
         responses=responses[rows],
@@ -174,6 +176,7 @@ def _fitted_rows(analysis: Analysis) -> FittedRows | None:
         means=analysis.means,
         sources=sources,
         aliases=sample.covariates.aliases,
+        loose=loose and loose.take(np.flatnonzero(on_host(sample.cells >= 0))),
     )
 
 

@@ -43,7 +43,7 @@ def as_coefficients(masses: Tensor) -> Tensor:
 
 def corrected_scores(sample: Sample, correction: Correction, slopes: Slopes) -> Scores:
     influence = influence_terms(sample, correction.coefficients, correction.residuals, correction.fitted)
-    return Scores(influence, slopes.net_of_uptake(correction.initial_effects), correction.bias)
+    return Scores(influence, slopes.net_of_uptake(correction.initial_effects), correction.whole_bias())
 
 
 @torch.no_grad()

@@ -8,6 +8,7 @@ from torch import Tensor
 
 from torchcfd.checks.arrays import on_host
 from torchcfd.inference.scores import Scores
+from torchcfd.outcomes.process.clusters import by_cluster
 from torchcfd.samples.sample import Sample
 from torchcfd.support.distributions import sidak_level, simultaneous_level
 
@@ -22,14 +23,6 @@ class Variance(NamedTuple):
     allowance: np.ndarray  # the standard deviation of the bias that may be left
     degrees_of_freedom: np.ndarray
     covariances: np.ndarray  # (S, S, F, O): between the populations
-
-
-def by_cluster(terms: Tensor, cluster: Tensor | None) -> Tensor:
-    """Sum the rows' terms in each cluster. The rows of a target, which come last, stay apart."""
-    if cluster is None:
-        return terms
-    sums = terms.new_zeros(int(cluster.max()) + 1, *terms.shape[1:])
-    return torch.cat([sums.index_add_(0, cluster, terms[: len(cluster)]), terms[len(cluster) :]])
 
 
 def diagonal(covariances: Tensor) -> Tensor:

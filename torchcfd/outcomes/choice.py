@@ -2,6 +2,7 @@
 
 from typing import Any
 
+from torchcfd.outcomes.ensemble.model import Ensemble
 from torchcfd.outcomes.gaussian_process import GaussianProcess
 from torchcfd.outcomes.learner import Learner
 from torchcfd.outcomes.model import NAMED, OutcomeModel
@@ -39,8 +40,17 @@ def _with_default(option: Any) -> Any:
     return "process" if isinstance(option, str) and option == "auto" else option
 
 
-def choose_corrector(option: Any, exact: bool) -> GaussianProcess:
-    """The model of `estimate`: a Gaussian process of the outcome, or of what another model leaves of it."""
+def is_default(option: Any) -> bool:
+    """Whether the option asks for the ensemble. In a list with other models, "auto" is the process alone."""
+    if isinstance(option, list | tuple) and len(option) == 1:
+        return is_default(option[0])
+    return isinstance(option, str) and option == "auto"
+
+
+def choose_corrector(option: Any, exact: bool) -> OutcomeModel:
+    """The model of `estimate`: the ensemble, or a process of the outcome or of another model's residuals."""
+    if is_default(option):
+        return Ensemble(exact)
     if option is None:
         raise ValueError(
             "estimate needs an outcome model, so outcome_model cannot be None. Leave it out; or, for the "

@@ -5,14 +5,16 @@ augmented (doubly robust) estimate. A model with a prior can do more: it can say
 balance, correct the weighted means, and give the covariance of the bias that is still left.
 """
 
+import math
 from dataclasses import dataclass
-from typing import ClassVar, NamedTuple, Protocol
+from typing import ClassVar, NamedTuple, Protocol, runtime_checkable
 
 import torch
 from torch import Tensor
 
 from torchcfd.outcomes.process.covariance import pick
 from torchcfd.samples.sample import NamedCovariates, Sample
+from torchcfd.samples.wide import WideColumns
 
 NAMED: dict[str, type["OutcomeModel"]] = {}
 
@@ -47,6 +49,7 @@ class Predictions(NamedTuple):
 class NewRows(NamedTuple):
     x: Tensor  # (m, d), encoded and scaled as the sample's were
     named: NamedCovariates | None
+    wide: WideColumns | None = None
 
 
 class Posterior(NamedTuple):
@@ -61,6 +64,24 @@ class Predictor(Protocol):
     """What a result keeps of a fitted model, so its class must be `storable`."""
 
     def predict(self, rows: NewRows) -> Posterior: ...
+
+
+class Unlearned(NamedTuple):
+    """How far the means move when the learners have only half of the rows.
+
+    If a bias falls at least as fast as the root of the rows, as a doubly robust interval needs anyway, then
+    what is left of it is at most 1 / (√2 − 1) times that move.
+    """
+
+    moves: Tensor  # (S × G, K)
+    chance: Tensor  # (S × G, S × G, K): the covariance that the moves would have with no bias
+
+    def covariance(self) -> Tensor:
+        """That of a bias which makes a 95% interval hold this largest one: (S × G, S × G, K)."""
+        excess = (self.moves[:, None] * self.moves - self.chance).permute(2, 0, 1)
+        values, vectors = torch.linalg.eigh(excess)  # at most the last one is positive
+        root = vectors[..., -1] * values[:, -1:].clamp(min=0).sqrt() / (math.sqrt(2) - 1) / 1.96
+        return root.T[:, None] * root.T
 
 
 class Correction(NamedTuple):
@@ -78,18 +99,40 @@ class Correction(NamedTuple):
     bias: Tensor  # (S × G, S × G, K): the covariance of the biases that are left
     posterior_variances: Tensor  # (n, K): the part of each residual's variance that is not noise
     initial_effects: Tensor | None  # (K − 1,)
+    unlearned: Unlearned | None = None  # a further bias, if learners took part
+
+    def whole_bias(self) -> Tensor:
+        return self.bias if self.unlearned is None else self.bias + self.unlearned.covariance()
 
 
 class Refinement(NamedTuple):
     """What a model has learned about the covariates, and so about how to weight."""
 
-    scales: Tensor  # (d,): to multiply the columns of x by, for energy weights
+    scales: Tensor  # (d + e,): to multiply the columns of x by, and then the `scores`, for energy weights
     ridge: float
+    scores: Tensor | None = None  # (P, e): learned functions of the covariates, to balance beside them
 
 
 class FittedModel(Protocol):
     def given(self, masses: Tensor) -> "OutcomeFit":
         """What the model says once the rows have these masses (S, G, n)."""
+
+
+@runtime_checkable
+class FittedCorrector(FittedModel, Protocol):
+    """A fitted model that can carry `estimate`. Its `OutcomeFit` has a correction."""
+
+    @property
+    def training(self) -> Training:
+        """Its sample may have more columns than the one that it was given."""
+
+    def refinement(self) -> Refinement: ...
+
+    def importance(self) -> dict[str, float]:
+        """Each covariate's share in predicting the outcomes, the largest first."""
+
+    def shares(self) -> dict[str, float]:
+        """Each model's share in those predictions, the largest first, if the choice was ours."""
 
 
 @dataclass(frozen=True, eq=False)

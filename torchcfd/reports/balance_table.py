@@ -14,7 +14,7 @@ from torchcfd.support.display import Grid, Report, data_frame
 from torchcfd.support.progress import progress
 from torchcfd.support.records import Stored, storable
 from torchcfd.support.words import choose, count, listing, nearest
-from torchcfd.tables.covariates import Feature
+from torchcfd.tables.features import Feature
 from torchcfd.tables.study import Study
 from torchcfd.tables.table import is_name
 

@@ -23,7 +23,7 @@ def report(curve: Any, fit: Weighted | None) -> list[str | Grid]:
     title = _title(curve, fit) + f" Shown at {len(shown)} of {len(curve.doses)} doses." * (
         len(shown) < len(curve.doses)
     )
-    findings = [*curve._remarks(), *model_lines(curve.outcome_model)]
+    findings = [*curve._remarks(), *model_lines(curve, fit)]
     assumption = f"Assumed: nothing but these covariates influences both {curve.treatment} and the outcome."
     if fit is not None and fit.study.features:
         name, before, after = worst_correlation(fit.study, fit.weights)

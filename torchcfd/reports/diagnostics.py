@@ -41,7 +41,7 @@ def inspect_outcomes(study: Study, names: list[str], outcomes: np.ndarray) -> No
     has_effect = len(study.groups) > 1 or study.dose is not None
     warn_of_second_roles(
         dict(zip(names, outcomes.T, strict=True)),
-        [(feature.source, feature.values) for feature in study.features if has_effect],
+        ((feature.source, feature.values) for feature in study.features if has_effect),
         {} if study.sample.weights is None else {"sample_weight": study.sample.weights},
         named_roles={str(column.name): column.role for column in study.assignments},
         named_covariates=study.covariates if has_effect else (),

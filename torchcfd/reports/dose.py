@@ -13,7 +13,7 @@ from torchcfd.reports.diagnostics import moments
 from torchcfd.support.display import Grid
 from torchcfd.support.warnings import warn
 from torchcfd.support.words import count
-from torchcfd.tables.covariates import Feature
+from torchcfd.tables.features import Feature
 from torchcfd.tables.study import Study
 
 _LARGE_CORRELATION = 0.2

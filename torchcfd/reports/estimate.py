@@ -5,11 +5,12 @@ from typing import Any
 import numpy as np
 
 from torchcfd.checks.weights import effective_size
+from torchcfd.outcomes.gaussian_process import NAME as PROCESS
 from torchcfd.reports.balance_table import BalanceTable
 from torchcfd.reports.overlap import has_no_gaps_to_find, overlap_lines
 from torchcfd.reports.summary import Weighted, bound_note
 from torchcfd.results.effect import Effect
-from torchcfd.results.result import doubt_lines
+from torchcfd.results.result import Result, doubt_lines
 from torchcfd.support.display import Grid
 from torchcfd.support.words import count, figure_format
 from torchcfd.tables.study import Study
@@ -22,7 +23,7 @@ def report(
     effect: Any, fit: Weighted, table: BalanceTable | None, raw_means: np.ndarray, allowance: np.ndarray
 ) -> list[str | Grid]:
     """Of an `Estimate`. `table` is its fit's, standardised, and `raw_means` are (groups, outcomes)."""
-    findings = [*effect._remarks(), *model_lines(effect.outcome_model)]
+    findings = [*effect._remarks(), *model_lines(effect, fit)]
     if table is not None:
         findings.append(_imbalance(table, allowance))
         findings.append(_covariates(effect.importance, effect.outcomes, np.ravel(effect.explained)))
@@ -107,10 +108,29 @@ def _covariates(importance: dict[str, float], outcomes: tuple[str, ...], explain
     return f"Covariates that mattered: {shares}. Of the variance inside the groups, they predict {predicted}."
 
 
-def model_lines(name: str | None) -> list[str]:
-    if name in (None, "Gaussian process"):
-        return []
-    return [f"Outcome model: {name}, cross-fitted. A Gaussian process corrects for what it misses."]
+def model_lines(result: Result, fit: Weighted | None) -> list[str]:
+    """Of an estimate or a curve. They say nothing where an exact Gaussian process did all the work."""
+    lines = []
+    shares = result.model_shares
+    if set(shares) - {PROCESS}:
+        listed = ", ".join(f"{name} {share:.0%}" for name, share in shares.items() if share >= 0.005)
+        lines.append(f"Outcome models, by their shares in the predictions: {listed}.")
+    elif result.outcome_model not in (None, PROCESS) and not shares:
+        lines.append(
+            f"Outcome model: {result.outcome_model}, cross-fitted. A Gaussian process corrects for what it "
+            "misses."
+        )
+    if fit is not None and shares and fit.layer.solver == "low_rank":
+        lines.append(
+            "The weights and the process are of low rank, so the time is linear in the rows. The interval is "
+            "for these very weights."
+        )
+    if fit is not None and result._ranks > 1:
+        lines.append(
+            f"The estimate rests on {result._rows:,} rows, on {result._ranks} ranks. The counts of rows, the "
+            "weights and the balance that are shown here are this rank's."
+        )
+    return lines
 
 
 def _assumption(study: Study) -> str:

@@ -11,7 +11,7 @@ from torchcfd.reports.balance_table import BalanceTable, check_threshold
 from torchcfd.reports.diagnostics import cumulative
 from torchcfd.support.display import new_axes
 from torchcfd.support.words import choose
-from torchcfd.tables.covariates import Feature
+from torchcfd.tables.features import Feature
 from torchcfd.tables.study import Study
 
 LOVE_OPTIONS = ("statistic", "threshold", "top")

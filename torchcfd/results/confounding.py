@@ -15,6 +15,7 @@ from torchcfd.outcomes.process.balancing import column_shares
 from torchcfd.outcomes.process.basis import Basis
 from torchcfd.outcomes.process.learning import ObservedRows
 from torchcfd.outcomes.process.posterior import Process
+from torchcfd.samples.wide import WideColumns
 from torchcfd.support.progress import progress
 from torchcfd.support.records import storable
 
@@ -36,6 +37,21 @@ class FittedRows:
     means: Tensor  # (S, G, O)
     sources: tuple[str, ...]  # the covariate behind each column. A column beyond them stands for none.
     aliases: tuple[str, ...] = ()  # other names for the first columns, which a benchmark may use
+    loose: WideColumns | None = None  # sparse covariates, of which `observed` has none
+
+    @property
+    def every_source(self) -> tuple[str, ...]:
+        return self.sources if self.loose is None else (*self.sources, *self.loose.sources)
+
+    def with_every_covariate(self) -> "FittedRows":
+        """With the sparse covariates as dense columns, which a benchmark needs."""
+        if self.loose is None:
+            return self
+        points = self.observed.points
+        points = torch.cat([points, points.new_tensor(self.loose.matrix().toarray())], 1)
+        return replace(
+            self, observed=self.observed._replace(points=points), sources=self.every_source, loose=None
+        )
 
 
 class _Regression(NamedTuple):
@@ -102,9 +118,10 @@ class BiasScale:
     @torch.no_grad()
     def _regress(self, y: Tensor, without: Sequence[str] = ()) -> _Regression:
         """Regress y (n,) on the treatment and on all covariates but some."""
-        observed = self.rows.observed.take(self.rows.in_population[:, self.population])
+        rows = self.rows.with_every_covariate()
+        observed = rows.observed.take(rows.in_population[:, self.population])
         is_used = torch.ones_like(observed.points[0])
-        is_used[: len(self.rows.sources)] = y.new_tensor([name not in without for name in self.rows.sources])
+        is_used[: len(rows.sources)] = y.new_tensor([name not in without for name in rows.sources])
         observed = observed._replace(points=observed.points * is_used)
         y = self._inside(y)
         process = Process.learn(observed, Basis.of(observed.points), y, 0)
@@ -132,12 +149,12 @@ class BiasScale:
 
     def strongest(self) -> list[str]:
         """The covariates that count most in the outcome and in the weights together."""
-        totals = {name: np.zeros(2) for name in self.rows.sources}
+        totals = {name: np.zeros(2) for name in self.rows.every_source}
         if not totals:
             return []
         regressions = self._of_response, self._of_representer
         shares = on_host(torch.stack([column_shares([fit.process]) for fit in regressions], 1))
-        for name, both in zip(self.rows.sources, shares, strict=False):
+        for name, both in zip(self.rows.every_source, shares, strict=False):
             totals[name] += both
         return sorted(totals, key=lambda name: -totals[name].prod())[:_STRONGEST]
 

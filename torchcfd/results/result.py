@@ -73,12 +73,14 @@ class Result(Figures, Stored, Report):
     """What a result keeps for its methods and for `pool`."""
 
     _rows: int = 0
+    _ranks: int = 1  # among which the rows were shared out
     _covariances: Any = None  # (levels, levels, figures, outcomes)
     _band_levels: Any = None  # for each outcome, the pointwise level of the band
     _range: tuple[Any, Any] = (-np.inf, np.inf)  # of each outcome's estimates, on their intervals' scale
     _has_rare_events: bool = False
     _influences: tuple[Influence, ...] = ()  # one for each imputation
     _fitted_rows: FittedRows | None = None
+    _model_shares: tuple[tuple[str, float], ...] = ()
 
     _alike: ClassVar[tuple[str, ...]]  # the attributes in which results must agree to be pooled
 
@@ -97,6 +99,14 @@ class Result(Figures, Stored, Report):
         if len({values.shape for values in terms}) != 1:
             return None
         return np.mean(terms, 0).reshape(len(terms[0]), *np.shape(self.estimate))
+
+    @property
+    def model_shares(self) -> dict[str, float]:
+        """Each outcome model's share in the predictions behind an `estimate`, the largest first.
+
+        It is empty for other results, and if `outcome_model` named a learner of your own.
+        """
+        return dict(self._model_shares)
 
     def _for_pooling(self) -> Any:
         """A copy without what belongs to one imputed table alone, for `pool` to fill in."""
@@ -166,7 +176,7 @@ class Result(Figures, Stored, Report):
 def _benchmark_sets(benchmarks: Any, rows: FittedRows) -> tuple[tuple[str, ...], ...] | None:
     if benchmarks is None:
         return None
-    covariates = {name: name for name in rows.sources}
+    covariates = {name: name for name in rows.every_source}
     known = dict(zip(rows.aliases, rows.sources, strict=False)) | covariates
 
     def covariate(name: Any) -> str:

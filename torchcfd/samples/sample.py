@@ -9,7 +9,7 @@ G         the groups, or for a dose the B-splines of which each row is a mixture
 """
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any, NamedTuple
 
@@ -22,6 +22,7 @@ from torchcfd.nn.rows import Rows
 from torchcfd.samples.balancer import Balancer
 from torchcfd.samples.design import Design, Draws
 from torchcfd.samples.spline import Spline
+from torchcfd.samples.wide import WideColumns
 from torchcfd.solvers import Solution
 
 # Gives the covariates by name and before they are encoded, for a learner that picks its columns by name.
@@ -43,6 +44,7 @@ class Covariates(NamedTuple):
     sources: list[str]  # the user's covariate behind each column
     named: NamedCovariates | None = None
     aliases: tuple[str, ...] = ()  # further names for the columns, which earlier releases used
+    wide: WideColumns | None = None  # further covariates at the points, which x does not hold as they are
 
 
 class Target(NamedTuple):
@@ -90,6 +92,13 @@ class Sample:
     levels: Levels | None = None
     cluster: Tensor | None = None  # (n,), counted from zero
     indicators: Tensor | None = None  # (P, ·): of the strata, for outcome models, unless x has them
+
+    def with_spline_of(self, other: "Sample") -> "Sample":
+        """A copy whose doses, if it has any, are on the other's B-splines."""
+        sample = replace(self)
+        if self.dose is not None:
+            vars(sample)["spline"] = other.spline
+        return sample
 
     @property
     def groups(self) -> int:

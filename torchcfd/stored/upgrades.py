@@ -128,7 +128,8 @@ def _dose_response(record: Record) -> Record:
     }
 
 
-# For each format, the kinds of record that differ in the next one. Format 2 only added fields to format 1.
+# For each format, the kinds of record that differ in the next one. Formats 2 and 4 only added to the
+# ones before them.
 _UPGRADES: dict[int, Steps] = {
     2: {
         "bias scale": _bias_scale,
@@ -139,6 +140,7 @@ _UPGRADES: dict[int, Steps] = {
         "sensitivity": _sensitivity,
         "weighting": _weighting,
     },
+    3: {},
 }
 
 

@@ -190,13 +190,15 @@ class DoseResponse(Result):
         return self._changes
 
     def _for_pooling(self) -> "DoseResponse":
-        return replace(self, fit=None, bias=None, _changes=())
+        return replace(self, fit=None, bias=None, _changes=(), _model_shares=())
 
     def _blocks(self) -> list[str | Grid]:
         return reports.report(self, None if self.fit is None else self.fit._weighted)
 
 
-def make_curve(analysis: Analysis, fit: Any, doubts: Iterable[str]) -> DoseResponse:
+def make_curve(
+    analysis: Analysis, fit: Any, doubts: Iterable[str], shares: dict[str, float] | None = None
+) -> DoseResponse:
     sample = analysis.plan.sample
     estimand = analysis.plan.estimand
     assert isinstance(estimand, Curve) and sample.dose is not None
@@ -206,6 +208,8 @@ def make_curve(analysis: Analysis, fit: Any, doubts: Iterable[str]) -> DoseRespo
         "reference": estimand.baseline if estimand.has_reference else None,
         "treatment": sample.dose.name,
         "fit": fit,
+        "_ranks": analysis.plan.ranks.size,
+        "_model_shares": tuple((shares or {}).items()),
         "_received": on_host(sample.dose.values[sample.with_outcome]),
     }
 

@@ -110,13 +110,16 @@ class Estimate(Effect):
 
     def _new_rows(self, rows: Any) -> NewRows:
         study = self.fit._study
-        x = self.fit._weighting.x
+        weighting = self.fit._weighting
+        x = weighting.x
         if rows is None:
             return NewRows(
-                x, lambda: {name: values[: len(x)] for name, values in study.named_covariates().items()}
+                x,
+                lambda: {name: values[: len(x)] for name, values in study.named_covariates().items()},
+                weighting.wide and weighting.wide.take(slice(len(x))),
             )
-        encoded = encode_like(study, rows, self.fit._weighting.scale).to(x.device)
-        return NewRows(encoded, functools.partial(named_like, study, rows))
+        encoded, wide = encode_like(study, rows, weighting.scale, weighting.wide_places)
+        return NewRows(encoded.to(x.device), functools.partial(named_like, study, rows), wide)
 
     def plot(self, ax: Any = None, *, outcome: str | None = None, contrast: str | None = None) -> Any:
         """Plot the effects on one `outcome`, by default the first, with their intervals. Return the axes.
@@ -131,7 +134,11 @@ class Estimate(Effect):
 
 
 def make_estimate(
-    analysis: Analysis, fit: BalanceFit, importance: dict[str, float], doubts: Iterable[str]
+    analysis: Analysis,
+    fit: BalanceFit,
+    importance: dict[str, float],
+    shares: dict[str, float],
+    doubts: Iterable[str],
 ) -> Estimate:
     plan = analysis.plan
     sample = plan.sample
@@ -151,6 +158,8 @@ def make_estimate(
         doubts,
         fit=fit,
         importance=importance,
+        _ranks=plan.ranks.size,
+        _model_shares=tuple(shares.items()),
         explained=squeezed(on_host(explained)),
         _estimand=plan.estimand,
         _predictor=analysis.fit.predictor,

@@ -7,25 +7,27 @@ from typing import Any, Literal, overload
 import numpy as np
 import torch
 
-from torchcfd.checks.arguments import as_seed
 from torchcfd.estimands.choice import read_option, target_rows
 from torchcfd.estimands.measures import MEASURES
-from torchcfd.inference.pipeline import analyse, prepare
+from torchcfd.inference.pipeline import prepare
 from torchcfd.inference.request import Request
-from torchcfd.kernels import Rescaled
 from torchcfd.nn import CFDWeights
-from torchcfd.outcomes.choice import choose_corrector
-from torchcfd.outcomes.gaussian_process import LearnedProcesses
+from torchcfd.outcomes.choice import choose_corrector, is_default
+from torchcfd.outcomes.model import FittedCorrector
 from torchcfd.study.dose_response import DoseResponse, make_curve
 from torchcfd.study.estimated import Estimate, make_estimate
-from torchcfd.study.fit import BalanceFit
+from torchcfd.study.refining import LINEAR_TIME, corrected, is_large, refined_fit
 from torchcfd.study.samples import OutcomeOptions, question_for, sample_with_outcomes, with_population
+from torchcfd.study.shards import Shards
 from torchcfd.study.weighting import Weighting
 from torchcfd.support.devices import study_device
+from torchcfd.support.progress import overall_progress
+from torchcfd.support.ranks import Ranks
 from torchcfd.support.scaling import SCALES
 from torchcfd.support.warnings import noting_doubts
 from torchcfd.support.words import choose
 from torchcfd.tables.study import read_study
+from torchcfd.tables.wide import wide_places
 
 
 @overload
@@ -64,12 +66,13 @@ def estimate(  # type: ignore[misc]
     outcome_model: Any = "auto",
     moments: int | None = None,
     moment_tolerance: float = 0.0,
+    distributed: Any = False,
 ) -> Estimate | DoseResponse:
     """Estimate the effect of a treatment on an outcome, with an interval. No option is needed.
 
-    A Gaussian process learns which covariates predict the outcome, CFD weights balance the groups on them,
-    and the process corrects for the imbalance that is left, so the estimate is doubly robust. The interval
-    allows for what it cannot correct. No row is dropped, and the table is not changed.
+    Outcome models learn what predicts the outcome and the treatment, CFD weights balance the groups on that,
+    and the models correct for the imbalance that is left, so the estimate is doubly robust. The interval
+    allows for what they cannot correct. No row is dropped, and the table is not changed.
 
     Parameters
     ----------
@@ -89,7 +92,7 @@ def estimate(  # type: ignore[misc]
     level : float
         The interval's nominal coverage.
     seed : int or None
-        For the mini-batches above 400 rows, and for a learner's folds. The same call gives the same answer.
+        For the mini-batches above 400 rows, and for the learners' folds. The same call gives the same answer.
     measure : {"difference", "ratio", "odds_ratio"}
         How the groups' means are compared; with an instrument, the compliers' means; and for a dose, each
         dose's mean with the reference's. The last two have their intervals made on the log scale.
@@ -117,13 +120,18 @@ def estimate(  # type: ignore[misc]
     max_weight : float, optional
         Bounds the weights, but not the correction.
     solver : str
-        As for `CFDWeights`. "low_rank" approximates the process too, and takes time linear in the rows.
+        As for `CFDWeights`. "low_rank" approximates the process too, and takes time linear in the rows. With
+        the default `outcome_model`, "auto" picks it above 12,000 rows, or sooner for many columns.
     outcome_model : "auto", "process", a scikit-learn learner, or a list of these
-        "auto" is the Gaussian process. A learner is cross-fitted, and the process then models its residuals,
-        so the interval allows for what the learner misses. A list is averaged with the shares that predict
-        best out of fold.
+        "auto" is a Gaussian process under a likelihood that suits the outcome. From 1,000 rows it is weighed
+        against a linear model, boosted trees, rules and a network, by their errors out of fold. "process" is
+        the Gaussian process alone, with normal noise. A learner is cross-fitted, and that process then models
+        its residuals. A list is averaged with the shares that predict best out of fold.
     moments, moment_tolerance
         As for `balance`. They bind the weights, but not the correction.
+    distributed : bool or ProcessGroup
+        Under ``torch.distributed``, each rank passes its own rows, and all get the same estimate. Every rank
+        needs rows of each group, and the whole of any `target`.
 
     Returns
     -------
@@ -146,66 +154,82 @@ def estimate(  # type: ignore[misc]
     >>> round(effect.estimate), effect.interval[0] < 5 < effect.interval[1]
     (5, True)
     """
-    choose("scale", scale, SCALES)
-    choose("missing_outcome", missing_outcome, ("raise", "weight"))
-    choose("measure", measure, MEASURES)
-    if at is not None and not continuous:
-        raise ValueError("at= names doses, so it needs continuous=True.")
-    estimand = read_option(estimand)
-    seed = as_seed(seed)
-    device = study_device(device)
-    request = Request(
-        "influence", level, seed, choose_corrector(outcome_model, solver != "low_rank"), corrects=True
-    )
-    asked = OutcomeOptions(measure, reference, cluster, fixed_target, at)
+    ranks = Ranks.of(distributed)
+    with noting_doubts() as doubts, overall_progress("Estimating", 4) as bar:
+        with ranks.together():
+            choose("scale", scale, SCALES)
+            choose("missing_outcome", missing_outcome, ("raise", "weight"))
+            choose("measure", measure, MEASURES)
+            if at is not None and not continuous:
+                raise ValueError("at= names doses, so it needs continuous=True.")
+            estimand = read_option(estimand)
+            device = study_device(device)
+            model = choose_corrector(outcome_model, solver != "low_rank")
+            request = Request("influence", level, seed, model, corrects=True)
+            asked = OutcomeOptions(measure, reference, cluster, fixed_target, at)
+            is_ensemble = is_default(outcome_model)
 
-    with noting_doubts() as doubts:
-        study = read_study(
-            data,
-            treatment,
-            covariates,
-            instrument,
-            estimand=target_rows(estimand),
-            option=estimand,
-            focal=focal,
-            missing=missing,
-            categorical=categorical,
-            sample_weight=sample_weight,
-            target=target,
-            target_weight=target_weight,
-            continuous=continuous,
-            by=by,
-            is_survey=missing_outcome == "weight",
-            may_be_trial=True,
-        )
-        if missing_outcome == "weight":
-            is_missing = [np.isnan(column.values) for column in study.outcome_columns(outcome, "outcome")]
-            study = study.with_structure(study.strata, ~np.any(is_missing, 0))
-        study = study.knowing_strata()
-        doubts_of_table = list(doubts)
+            study = read_study(
+                data,
+                treatment,
+                covariates,
+                instrument,
+                estimand=target_rows(estimand),
+                option=estimand,
+                focal=focal,
+                missing=missing,
+                categorical=categorical,
+                sample_weight=sample_weight,
+                target=target,
+                target_weight=target_weight,
+                continuous=continuous,
+                by=by,
+                is_survey=missing_outcome == "weight",
+                may_be_trial=True,
+                condenses=is_ensemble,
+            )
+            if missing_outcome == "weight":
+                is_missing = [np.isnan(column.values) for column in study.outcome_columns(outcome, "outcome")]
+                study = study.with_structure(study.strata, ~np.any(is_missing, 0))
+            study = study.knowing_strata()
+            doubts_of_table = list(doubts)
 
-        settings: dict[str, Any] = {
-            "estimand": study.estimand,
-            "focal": study.target_group,
-            "continuous": continuous,
-            "max_weight": max_weight,
-            "moments": moments,
-            "moment_tolerance": moment_tolerance,
-            "solver": solver,
-            "backend": backend,
-        }
-        untuned = CFDWeights(**settings)
-        weighting = Weighting.of(study, untuned, untuned, scale, False, device)
-        study = with_population(study, weighting)
-        sample = sample_with_outcomes(study, weighting.arranged(study), outcome, study.strata, asked)
-        plan = prepare(sample, question_for(study, asked), request)
+            settings: dict[str, Any] = {
+                "estimand": study.estimand,
+                "focal": study.target_group,
+                "continuous": continuous,
+                "max_weight": max_weight,
+                "moments": moments,
+                "moment_tolerance": moment_tolerance,
+                "solver": solver,
+                "backend": backend,
+            }
+            untuned = CFDWeights(**settings)
+            wide = wide_places(study) if is_ensemble else ()
+            weighting = Weighting.of(study, untuned, untuned, scale, False, device, wide)
+            study = with_population(study, weighting)
+            sample = sample_with_outcomes(study, weighting.arranged(study), outcome, study.strata, asked)
+            question = question_for(study, asked)
+        bar.update()
 
-        assert isinstance(plan.model, LearnedProcesses)
-        refinement = plan.model.refinement()
-        layer = CFDWeights(Rescaled("energy", refinement.scales), ridge=refinement.ridge, **settings)
-        weighting = replace(weighting, method=layer, layer=layer).arranged(study)
-        fit = BalanceFit._solved(study, weighting, None, seed, doubts_of_table)
-        analysis = analyse(plan, weighting.tensor(fit._weights))
+        shards = None
+        if ranks.size > 1:
+            options = settings | {"level": level, "seed": seed, "outcome_model": model.name}
+            options |= {"estimand, measure, at or reference": question, "fixed_target": fixed_target}
+            shards = Shards.of(ranks, study, sample, options)
+        if solver == "auto" and is_ensemble and is_large(sample):
+            settings |= LINEAR_TIME
+            request = replace(request, model=choose_corrector(outcome_model, exact=False))
+        whole = sample if shards is None else shards.whole(study, cluster)
+        plan = prepare(whole, question, request, ranks, own=None if shards is None else sample)
+        assert isinstance(plan.model, FittedCorrector)
+        bar.update()
+
+        with ranks.together():
+            fit = refined_fit(study, weighting, plan.model, settings, plan.seed, doubts_of_table)
+        bar.update()
+
+        analysis, shares, importance = corrected(plan, plan.model, fit, shards, doubts)
         if continuous:
-            return make_curve(analysis, fit, doubts)
-        return make_estimate(analysis, fit, plan.model.importance(), doubts)
+            return make_curve(analysis, fit, doubts, shares)
+        return make_estimate(analysis, fit, importance, shares, doubts)

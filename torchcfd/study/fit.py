@@ -32,7 +32,8 @@ from torchcfd.support.ranks import ALONE, Ranks
 from torchcfd.support.records import Stored, storable
 from torchcfd.support.warnings import noting_doubts
 from torchcfd.support.words import choose
-from torchcfd.tables.covariates import Feature, encode, with_products
+from torchcfd.tables.covariates import encode, with_products
+from torchcfd.tables.features import Feature
 from torchcfd.tables.structure import Strata
 from torchcfd.tables.study import Study
 from torchcfd.tables.table import name_list

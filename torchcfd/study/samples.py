@@ -61,6 +61,7 @@ def sample_to_weight(study: Study, weighting: Weighting) -> Sample:
     if study.target is not None and weighting.target is not None:
         target = Target(weighting.target, weighting.target_weight, _marks(study.target.kept))
     descriptions = [*map(repr, weighting.sources)] or ["a constant"]
+    descriptions += ["a learned score"] * (weighting.x.shape[1] - len(descriptions))
     return Sample(
         x=weighting.x,
         z=weighting.z,
@@ -71,7 +72,10 @@ def sample_to_weight(study: Study, weighting: Weighting) -> Sample:
         outcomes=weighting.x.new_empty(len(weighting.x), 0),
         outcome_names=(),
         covariates=Covariates(
-            descriptions, weighting.sources, study.named_covariates if study.covariates else None
+            descriptions,
+            weighting.sources,
+            study.named_covariates if study.covariates else None,
+            wide=weighting.wide,
         ),
         balancer=Balancer.of(weighting.method),
         sample_weight=weighting.sample_weight,

@@ -14,9 +14,12 @@ from torchcfd.operators.differentiable import multiply
 from torchcfd.operators.operator import Operator
 from torchcfd.samples.balancer import Balancer
 from torchcfd.samples.design import Design
+from torchcfd.samples.wide import WideColumns
 from torchcfd.support.records import storable
-from torchcfd.tables.covariates import Feature, scaled_points
+from torchcfd.tables.covariates import scaled_points
+from torchcfd.tables.features import DenseFeature
 from torchcfd.tables.study import Study
+from torchcfd.tables.wide import split, wide_columns
 
 
 @storable("weighting")
@@ -27,7 +30,9 @@ class Weighting:
     method: Any
     layer: CFDWeights
     scale: str | None
-    sources: list[str]  # the covariate behind each column of x
+    sources: list[
+        str
+    ]  # the covariate behind each column of x. Any beyond them were derived from the covariates.
     x: Tensor
     z: Tensor
     sample_weight: Tensor | None
@@ -35,16 +40,25 @@ class Weighting:
     target_weight: Tensor | None
     keeps_sampling: bool = False  # False only in a stored fit whose solver could undo sampling weights
     design: Design = Design()
+    wide_places: tuple[int, ...] = ()  # of the study's varying features that x holds only in condensed form
+    wide: WideColumns | None = None  # those features
 
     @classmethod
     def of(
-        cls, study: Study, method: Any, layer: CFDWeights, scale: str | None, keep_constant: bool, device: Any
+        cls,
+        study: Study,
+        method: Any,
+        layer: CFDWeights,
+        scale: str | None,
+        keep_constant: bool,
+        device: Any,
+        wide_places: tuple[int, ...] = (),
     ) -> "Weighting":
         def tensor(values: np.ndarray | None) -> Tensor | None:
             return None if values is None else torch.tensor(values, device=device)
 
         rows = len(study.sample)
-        features = study.features if keep_constant else study.varying
+        features, others = split(study.features if keep_constant else study.varying, wide_places)
         points = scaled_points(features, rows, scale).to(device)
         z = study.groups.codes if study.dose is None else _standardised_dose(study)
         return cls(
@@ -58,7 +72,15 @@ class Weighting:
             target=None if study.target is None else points[rows:],
             target_weight=None if study.target is None else tensor(study.target.weights),
             keeps_sampling=True,
+            wide_places=wide_places,
+            wide=wide_columns(others, rows, len(points)),
         )
+
+    def over(self, points: Tensor, sources: list[str]) -> "Weighting":
+        """With other columns (P, d) for the rows and any target, of which the first are the present ones."""
+        rows = len(self.x)
+        target = None if self.target is None else points[rows:]
+        return replace(self, x=points[:rows], target=target, sources=sources)
 
     def tensor(self, values: np.ndarray) -> Tensor:
         return torch.tensor(values, dtype=torch.float64, device=self.x.device)
@@ -74,7 +96,8 @@ class Weighting:
                 "exact share of the target. Leave it out."
             )
         rows = len(study.sample)
-        features = study.features if 0 < len(self.sources) == len(study.features) else study.varying
+        keeps_constant = 0 < len(self.sources) == len(study.features) and not self.wide_places
+        features = study.features if keeps_constant else study.varying
         design = Design(tilt=None if study.tilt is None else self.tensor(study.tilt))
         if balancer.holds_moments:
             columns = self.tensor(np.stack([feature.filled(rows) for feature in features], 1))
@@ -86,7 +109,8 @@ class Weighting:
             design = replace(design, stratum=self.tensor(strata.codes).long(), strata=strata.descriptions)
         # Each stratum is scaled by its own rows, unless the kernel was made for the columns as they are.
         if strata is not None and not [*self.layer.kernel.children()]:
-            points = scaled_points(features, rows, self.scale, strata.codes).to(self.x.device)
+            dense, _ = split(features, self.wide_places)
+            points = scaled_points(dense, rows, self.scale, strata.codes).to(self.x.device)
             dose = None if study.dose is None else self.tensor(_standardised_dose(study, strata.codes[:rows]))
             design = replace(design, points=points, dose=dose)
         return replace(self, design=design)
@@ -113,5 +137,5 @@ class Weighting:
 
 def _standardised_dose(study: Study, strata: np.ndarray | None = None) -> np.ndarray:
     assert study.dose is not None
-    dose = Feature("dose", study.dose.name, study.dose.values)
+    dose = DenseFeature("dose", study.dose.name, study.dose.values)
     return scaled_points([dose], len(study.sample), "standardize", strata)[:, 0].numpy()

@@ -14,10 +14,12 @@ from collections import OrderedDict
 from collections.abc import Callable
 from typing import Any, TypeVar
 
+import numpy as np
 import torch
 from torch import Tensor, nn
+from torch.utils._pytree import tree_map_only
 
-FORMAT = 3
+FORMAT = 4
 KIND = "torchcfd kind"
 Record = dict[str, Any]
 Class = TypeVar("Class", bound=type)
@@ -144,6 +146,17 @@ class _Decoder(Traversal):
 
     def fields(self, record: Record) -> dict[str, Any]:
         return {name: self(field) for name, field in record.items() if name != KIND}
+
+
+def as_state(value: Any) -> Any:
+    """A record with tensors in place of NumPy arrays, which a ``state_dict`` can hold and load safely."""
+    plain = tree_map_only(np.generic, lambda number: number.item(), _Encoder()(value))
+    return tree_map_only(np.ndarray, lambda values: torch.from_numpy(values.copy()), plain)
+
+
+def from_state(state: Any) -> Any:
+    """The inverse of `as_state`."""
+    return _Decoder()(tree_map_only(Tensor, lambda values: values.numpy(force=True), state))
 
 
 class Stored:

@@ -17,29 +17,8 @@ from torchcfd.support.warnings import warn
 from torchcfd.support.words import choose, listing
 from torchcfd.tables.columns import Column, recode
 from torchcfd.tables.disguises import check_categories
+from torchcfd.tables.features import DenseFeature, Feature, features_of, is_constant
 from torchcfd.tables.table import Table
-
-
-@storable("feature")
-@dataclass(frozen=True)
-class Feature:
-    """One numeric column over the data's rows and then the target's, with NaN where it is missing."""
-
-    name: str
-    source: Hashable
-    values: np.ndarray
-    level: str | None = None  # what it indicates, if it is an indicator
-    constant: bool = False
-    is_flag: bool = False  # for the missing values of its source
-
-    def filled(self, rows: int) -> np.ndarray:
-        if self.constant:
-            return np.zeros_like(self.values)
-        absent = np.isnan(self.values)
-        if not absent.any():
-            return self.values
-        # A row without a level has only its flag set.
-        return np.where(absent, np.nanmedian(self.values[:rows]) if self.level is None else 0.0, self.values)
 
 
 @storable("table rows")
@@ -50,6 +29,7 @@ class TableRows:
     table: Table
     kept: np.ndarray | slice
     weights: np.ndarray | None
+    largest_weight: float = 1.0  # as it was given. The `weights` are divided by it.
 
     @classmethod
     def read(cls, table: Table, weight: object, argument: str) -> "TableRows":
@@ -68,8 +48,9 @@ class TableRows:
             raise ValueError(
                 f"{column} is zero in all {len(values):,} rows. Give some rows a positive weight."
             )
-        values = values / values.max()
-        return cls(table, values > 0, values[values > 0])
+        largest = float(values.max())
+        values = values / largest
+        return cls(table, values > 0, values[values > 0], largest)
 
     def __len__(self) -> int:
         return self.table.rows if self.weights is None else len(self.weights)
@@ -102,16 +83,17 @@ def covariate_columns(
     categorical: Sequence[Hashable],
     missing: str = "indicator",
     inspect: bool = False,
+    condenses: bool = False,
 ) -> Iterator[Column]:
     """Yield each column, over the data's rows and then the target's."""
     for name in names:
         declared = name in categorical
         if target is None:
             for column in sample.columns(name):
-                yield checked(column, declared, missing, inspect)
+                yield checked(column, declared, missing, inspect, condenses)
             continue
         for column, of_target in sample.paired_columns(target, name):
-            column = checked(column, declared, missing, inspect)
+            column = checked(column, declared, missing, inspect, condenses)
             of_target = checked(of_target, declared, missing, inspect)
             both = stack(column, of_target, "target")
             if inspect:
@@ -133,8 +115,12 @@ def encode(
     names: Sequence[Hashable],
     categorical: Sequence[Hashable],
     missing: str,
+    condenses: bool = False,
 ) -> list[Feature]:
-    columns = covariate_columns(sample, target, names, categorical, missing, inspect=True)
+    """If the caller `condenses` wide columns, a factor may have any number of levels."""
+    columns = covariate_columns(
+        sample, target, names, categorical, missing, inspect=True, condenses=condenses
+    )
     return [feature for column in columns for feature in features_of(column, len(sample))]
 
 
@@ -157,15 +143,17 @@ def _product(name: str, factors: list[Feature]) -> Feature:
     values = np.prod([factor.values for factor in factors], axis=0)
     if (np.abs(values) > 1e300).any():
         raise ValueError(f"{name} overflows. Lower powers=, or give the column larger units.")
-    return Feature(name, factors[0].source, values)
+    return DenseFeature(name, factors[0].source, values)
 
 
-def checked(column: Column, declared: bool, missing: str, inspect: bool = True) -> Column:
+def checked(
+    column: Column, declared: bool, missing: str, inspect: bool = True, condenses: bool = False
+) -> Column:
     """Put NaN for all that is missing. To `inspect` a column is to look for suspicious values."""
     if declared:
         column = column.as_category()
     if inspect and column.has_levels and column.role == "covariate":
-        check_categories(column, declared)
+        check_categories(column, declared, condenses)
     if column.kind == "number":
         # Stata and GIS files mark a missing value with a huge float, on which any arithmetic overflows.
         # Division by the smallest ones overflows too, and they are zero to rounding.
@@ -214,8 +202,8 @@ def _warn_of_unmatched(column: Column, rows: int) -> None:
     if (
         not column.has_levels
         and len(in_data)
-        and _is_constant(in_data)
-        and not _is_constant(column.values[present])
+        and is_constant(in_data)
+        and not is_constant(column.values[present])
     ):
         warn(f"{column} is {in_data[0]:g} throughout data but not in target, so no weights can balance it.")
 
@@ -224,33 +212,6 @@ def _holds(column: Column) -> str:
     if any(isinstance(level, str) for level in column.levels):
         return "text"
     return "times" if column.kind == "time" else "numbers"
-
-
-def features_of(column: Column, rows: int) -> list[Feature]:
-    name = column.name
-    values = column.values
-    absent = np.isnan(values)
-    if column.levels:
-        is_only = len(column.levels) == 1
-        features = [
-            Feature(f"{name}={level}", name, np.where(absent, np.nan, values == code), str(level), is_only)
-            for code, level in enumerate(column.levels)
-        ]
-    else:
-        features = [Feature(str(name), name, values, constant=_is_constant(values[:rows][~absent[:rows]]))]
-    if absent.any():
-        constant = _is_constant(absent[:rows].astype(float))
-        features.append(Feature(f"{name} (missing)", name, absent.astype(float), "(missing)", constant, True))
-    return features
-
-
-def _is_constant(values: np.ndarray) -> bool:
-    """Values that differ only by rounding are constant too, or scaling would blow the rounding up."""
-    if not len(values):
-        return True
-    low = values.min()
-    high = values.max()
-    return bool(high / 2 - low / 2 <= 2 * np.finfo(float).eps * max(abs(low), abs(high)))
 
 
 def scaled_points(

@@ -35,8 +35,11 @@ _MOST_LEVELS = 1000
 _MOST_CELLS = 200_000_000
 
 
-def check_categories(column: Column, declared: bool) -> None:
-    """Refuse a column whose levels are not categories. It is `declared` if categorical= names it."""
+def check_categories(column: Column, declared: bool, is_condensed: bool = False) -> None:
+    """Refuse a column whose levels are not categories. It is `declared` if categorical= names it.
+
+    Unless it `is_condensed`, its indicators must also fit in a dense matrix.
+    """
     levels = len(column.levels)
     rows = len(column.values)
     override = "If its values really are categories, name it in categorical=."
@@ -48,7 +51,7 @@ def check_categories(column: Column, declared: bool) -> None:
                 f"{column} has {levels:,} distinct values in {rows:,} rows, such as "
                 f"{listing(column.levels, 3)}: it looks like an identifier. Leave it out. {override}"
             )
-    if levels > _MOST_LEVELS and (not declared or levels * rows > _MOST_CELLS):
+    if not is_condensed and levels > _MOST_LEVELS and (not declared or levels * rows > _MOST_CELLS):
         raise ValueError(
             f"{column} has {levels:,} levels, whose indicators would take {levels * rows * 8 / 1e6:,.0f} MB. "
             f"Leave it out if it is an identifier, or merge its rare levels. {'' if declared else override}"

@@ -9,35 +9,40 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torchcfd.samples.wide import WideColumns
 from torchcfd.support.warnings import warn
 from torchcfd.support.words import choose, listing
 from torchcfd.tables.columns import Column
 from torchcfd.tables.covariates import (
-    Feature,
     TableRows,
     checked,
     covariate_columns,
-    features_of,
     scaled_points,
     stack,
 )
+from torchcfd.tables.features import Feature, features_of
 from torchcfd.tables.study import Study
 from torchcfd.tables.table import Table
+from torchcfd.tables.wide import split, wide_columns
 
 
-def encode_like(study: Study, table: Any, scale: str | None) -> Tensor:
-    """Return the table's rows as (m, d) points. A level that the study did not have is an error."""
+def encode_like(
+    study: Study, table: Any, scale: str | None, wide_places: tuple[int, ...]
+) -> tuple[Tensor, WideColumns | None]:
+    """Return the table's rows as (m, d) points and any wide columns. A level that is new is an error."""
     new = TableRows.read(Table(table, "rows"), None, "")
     rows = len(study.sample)
     if not study.features:
-        return torch.zeros(len(new), 1, dtype=torch.float64, device="cpu")
+        return torch.zeros(len(new), 1, dtype=torch.float64, device="cpu"), None
     stacked: dict[tuple[Hashable, str], Feature] = {}
     for name in dict.fromkeys(each.source for each in study.features):
         declared = name in study.categorical or name not in study.covariates  # the others are strata
         for old, column in study.sample.paired_columns(new, name):
             stacked |= {(name, each.name): each for each in _stacked(old, column, declared)}
     features = [replace(stacked[each.source, each.name], constant=each.constant) for each in study.varying]
-    return scaled_points(features, rows, scale)[rows:]
+    dense, others = split(features, wide_places)
+    wide = wide_columns(others, rows, rows + len(new))
+    return scaled_points(dense, rows, scale)[rows:], None if wide is None else wide.take(slice(rows, None))
 
 
 def named_like(study: Study, table: Any) -> dict[Hashable, np.ndarray]:

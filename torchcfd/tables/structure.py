@@ -36,6 +36,11 @@ def read_clusters(sample: TableRows, cluster: Any) -> np.ndarray | None:
     return None if cluster is None else _labels(sample, cluster, "cluster").values.astype(np.int64)
 
 
+def cluster_labels(sample: TableRows, cluster: Any) -> tuple[Any, ...]:
+    """What each of the codes from `read_clusters` stands for."""
+    return _labels(sample, cluster, "cluster").levels
+
+
 def read_observed(sample: TableRows, observed: Any) -> np.ndarray:
     """Mark the rows where the column has a value. If it is complete and binary, mark those where it is 1."""
     values = sample.table.named_or_given(observed, "observed").take(sample.kept).as_category()

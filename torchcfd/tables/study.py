@@ -13,7 +13,8 @@ from torchcfd.support.records import storable
 from torchcfd.support.warnings import warn
 from torchcfd.support.words import choose, listing
 from torchcfd.tables.columns import Column
-from torchcfd.tables.covariates import Feature, TableRows, covariate_columns, encode
+from torchcfd.tables.covariates import TableRows, covariate_columns, encode
+from torchcfd.tables.features import DenseFeature, Feature
 from torchcfd.tables.groups import Groups, Roles
 from torchcfd.tables.structure import Strata, check_cells, read_dose, read_observed
 from torchcfd.tables.table import Table, is_name, name_list
@@ -69,7 +70,7 @@ class Study:
         """The features that are not constant. If there is none, a constant stands in, for kernels to use."""
         varying = [feature for feature in self.features if not feature.constant] or self.features[:1]
         points = len(self.sample) + len(self.target or ())
-        return varying or [Feature("a constant", None, np.zeros(points), constant=True)]
+        return varying or [DenseFeature("a constant", None, np.zeros(points), constant=True)]
 
     def masses(self, weights: np.ndarray | None = None) -> np.ndarray:
         """Return each group's distribution and then the target's, (groups + 1, rows + target rows).
@@ -149,7 +150,9 @@ class Study:
             labels = [label[j] for label in self.strata.labels]
             for level in dict.fromkeys(labels if name not in known else ()):
                 values = np.array([each == level for each in labels], float)[self.strata.codes]
-                features.append(Feature(f"{name}={level}", name, values, str(level), len(set(labels)) == 1))
+                features.append(
+                    DenseFeature(f"{name}={level}", name, values, str(level), len(set(labels)) == 1)
+                )
         return replace(self, features=features)
 
     def outcome_columns(self, outcome: Any, role: str) -> list[Column]:
@@ -217,11 +220,12 @@ def read_study(
     observed: Any = None,
     is_survey: bool = False,
     may_be_trial: bool = False,
+    condenses: bool = False,
 ) -> Study:
     """`option` is the user's word for the estimand, and `estimand` says whose rows are its target.
 
     A survey needs no treatment and no target, since its respondents are weighted toward all its rows. A
-    randomised trial needs no covariates.
+    randomised trial needs no covariates. A caller that `condenses` wide columns can take larger factors.
     """
     choose("missing", missing, ("raise", "indicator"))
     choose("continuous", continuous, (True, False))
@@ -260,7 +264,7 @@ def read_study(
         groups = Groups.read(sample, instrument, "instrument", instrument in declared)
         uptake, focal = _read_uptake(taken, groups, estimand, focal)
     roles = groups.roles(estimand, focal)
-    features = encode(sample, toward, names, declared, missing)
+    features = encode(sample, toward, names, declared, missing, condenses)
     dose = read_dose(sample, treatment) if continuous else None
     study = Study(
         sample, toward, estimand, groups, roles, uptake, names, declared, features, dose, option=option

@@ -144,5 +144,6 @@ def train_process(
     kernel = balancing_kernel(processes)
     history = max((each.history for each in processes), key=len)
     score = unexplained_share(kernel, scored, backend)
-    importance = covariate_importance(processes, observed, rows.values.T, names)
+    fits = [(process, observed, y) for process, y in zip(processes, rows.values.T, strict=False)]
+    importance = covariate_importance(fits, names)
     return Trained(kernel, noise_ratio(processes, group), score, history, len(history), importance)

@@ -33,19 +33,21 @@ def column_shares(processes: Sequence[Process]) -> Tensor:
 
 
 def covariate_importance(
-    processes: Sequence[Process], observed: ObservedRows, outcomes: Tensor, names: Sequence[str]
+    fits: Sequence[tuple[Process, ObservedRows, Tensor]], names: Sequence[str]
 ) -> dict[str, float]:
-    """Each name's share in the fits to `outcomes` (K, n), the largest first. Columns may share a name.
+    """Each name's share in some processes' fits to their outcomes, the largest first.
 
-    Only the names with most of the prior variance are probed, and the others get no share.
+    Columns may share a name. Only the names with most of the prior variance are probed, and the others get no
+    share.
     """
+    processes = [process for process, _, _ in fits]
     prior = dict.fromkeys(names, 0.0)
     for name, share in zip(names, column_shares(processes).tolist(), strict=True):
         prior[name] += share
     probed = sorted(prior, key=lambda name: -prior[name])[:_PROBED]
-    sets = [observed.group.new_tensor([j for j, each in enumerate(names) if each == name]) for name in probed]
-    pairs = zip(processes, outcomes, strict=False)
-    sizes = torch.stack([process.sensitivities(observed, y, sets) for process, y in pairs]).sum(0)
+    places = [[j for j, each in enumerate(names) if each == name] for name in probed]
+    sets = [torch.tensor(columns, device=processes[0].offsets.device) for columns in places]
+    sizes = torch.stack([process.sensitivities(observed, y, sets) for process, observed, y in fits]).sum(0)
     shares = dict(zip(probed, (sizes / sizes.sum()).nan_to_num().tolist(), strict=True))
     shares = dict.fromkeys(names, 0.0) | shares
     return dict(sorted(shares.items(), key=lambda item: -item[1]))

@@ -11,6 +11,14 @@ from torchcfd.outcomes.process.systems import Dense, LowRank
 _ROWS = 2048  # in a batch of clusters
 
 
+def by_cluster(terms: Tensor, cluster: Tensor | None) -> Tensor:
+    """Sum the rows' terms in each cluster. The rows of a target, which come last, stay apart."""
+    if cluster is None:
+        return terms
+    sums = terms.new_zeros(int(cluster.max()) + 1, *terms.shape[1:])
+    return torch.cat([sums.index_add_(0, cluster, terms[: len(cluster)]), terms[len(cluster) :]])
+
+
 def members(cluster: Tensor, chosen: Tensor) -> tuple[Tensor, Tensor]:
     """Return the rows (B, L) of each set (B, m) of clusters, and a mask that is false on the padding."""
     sizes = torch.bincount(cluster)

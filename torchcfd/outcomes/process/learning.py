@@ -19,6 +19,7 @@ from torchcfd.outcomes.process.covariance import (
 )
 from torchcfd.outcomes.process.layout import DoseLayout, Layout
 from torchcfd.outcomes.process.regression import Regression
+from torchcfd.support.adam import Adam
 from torchcfd.support.devices import running_sum
 from torchcfd.support.progress import progress
 from torchcfd.support.records import storable
@@ -44,6 +45,8 @@ class ObservedRows(NamedTuple):
     cluster: Tensor | None = None  # (n,)
     loadings: Tensor | None = None  # (n, G): of a dose's spline. The rows are then a single group.
     views: Tensor | None = None  # (G, 5): that spline's `dose_features`
+    noise_factors: Tensor | None = None  # (n,): each row's noise variance over that of its group
+    most_rank: int | None = None  # of a low-rank approximation, where a rough one will do
 
     @property
     def treatment(self) -> Tensor:
@@ -56,7 +59,7 @@ class ObservedRows(NamedTuple):
 
     def take(self, rows: Tensor | slice) -> "ObservedRows":
         """Keep some rows, and drop any target and any kernel of the user's."""
-        names = "points", "group", "sample_weight", "cluster", "loadings"
+        names = "points", "group", "sample_weight", "cluster", "loadings", "noise_factors"
         taken = {name: getattr(self, name)[rows] for name in names if getattr(self, name) is not None}
         return self._replace(given=None, **taken)
 
@@ -75,12 +78,14 @@ def negative_log_likelihood(
     y: Tensor,
     shared: Tensor | None = None,
     mixed: bool = False,
+    factors: Tensor | float = 1.0,
 ) -> Tensor:
     """Minus the log-likelihood, up to a constant, for one row at each of the points.
 
     `member` (n, G) marks the rows' groups, or holds their loadings if they are `mixed`. `shared` (n, n) is
-    noise that rows have in common. The gradient in the covariance matrix A is (A⁻¹ − A⁻¹yyᵀA⁻¹) / 2. Each
-    part continues the chain rule from there, at a fraction of the cost of autograd's backward pass.
+    noise that rows have in common, and the `factors` (n,) multiply each row's own noise. The gradient in the
+    covariance matrix A is (A⁻¹ − A⁻¹yyᵀA⁻¹) / 2. Each part continues the chain rule from there, at a fraction
+    of the cost of autograd's backward pass.
     """
     parts = covariance.parts[NOT_CONSTANT]  # the constant has no more to learn than its mix
     with torch.no_grad():
@@ -90,12 +95,14 @@ def negative_log_likelihood(
         total, *mixes = member @ sides if mixed else (side.index_select(0, group) for side in sides)
         for matrix, mix in zip(matrices, mixes, strict=True):
             total.addcmul_(matrix, mix)
-        total.diagonal().mul_(1 + 1e-12).add_(at(noise, group))
+        total.diagonal().mul_(1 + 1e-12).add_(at(noise, group) * factors)
         fit = Regression.of(total if shared is None else total.add_(shared), y)
         value = (fit.misfit + fit.log_determinant) / 2
         slope = fit.slope()
         in_mixes = torch.stack([member.T @ torch.mul(slope, each, out=total) @ member for each in matrices])
-    surrogate = (in_mixes * covariance.mixes[NOT_CONSTANT]).sum() + slope.diagonal() @ member @ noise
+    surrogate = (in_mixes * covariance.mixes[NOT_CONSTANT]).sum() + (
+        slope.diagonal() * factors
+    ) @ member @ noise
     if mixed:
         surrogate = surrogate + (member.T @ slope @ member * covariance.mixes[CONSTANT]).sum()
     if shared is not None:
@@ -151,8 +158,7 @@ def learn(
         else:
             layout = DoseLayout(inputs, observed.views.clone(), has_user_kernel, cluster is not None)
         vector = y.new_zeros(sum(layout.lengths))
-        mean = torch.zeros_like(vector)
-        square = torch.zeros_like(vector)
+        adam = Adam(vector, _MOMENTUM, _MEMORY, 1e-3)
         history = []
         for step in range(1, steps + 1):
             batch = rows
@@ -170,14 +176,13 @@ def learn(
                 sizes = (member @ layout.cluster_variance(point)).sqrt()
                 shared = sizes * sizes[:, None] * (cluster[batch, None] == cluster[batch])
             mixed = observed.loadings is not None
-            loss = negative_log_likelihood(covariance, parameters.noise, member, y[batch], shared, mixed)
+            factors = 1.0 if observed.noise_factors is None else observed.noise_factors[batch]
+            loss = negative_log_likelihood(
+                covariance, parameters.noise, member, y[batch], shared, mixed, factors
+            )
             loss = loss * (len(rows) / len(batch))
             (gradient,) = torch.autograd.grad(loss + layout.penalty(point), vector)
-            # torch.optim would import the compiler, which takes longer than all the steps.
-            mean = mean.lerp(gradient, 1 - _MOMENTUM)
-            square = square.lerp(gradient.square(), 1 - _MEMORY)
-            direction = mean / (1 - _MOMENTUM**step) / ((square / (1 - _MEMORY**step)).sqrt() + 1e-3)
-            vector = vector.detach() - _RATE * min(1, 2 * (1 - (step - 1) / steps)) * direction
+            vector = vector.detach() - _RATE * min(1, 2 * (1 - (step - 1) / steps)) * adam.direction(gradient)
             history.append(loss.detach() / len(rows))
             bar.update()
         point = layout.split(vector)

@@ -68,6 +68,8 @@ class Process:
         group = observed.group
         member = spread(torch.ones_like(y)[:, None], group, observed.groups)[..., 0]
         shares = member if observed.sample_weight is None else member * observed.sample_weight[:, None]
+        precisions = torch.ones_like(y) if observed.noise_factors is None else 1 / observed.noise_factors
+        shares = shares * precisions[:, None]
         offsets = y @ (shares / shares.sum(0))
         if observed.views is not None:  # a line in the dose
             linear = observed.views[:, LINEAR]
@@ -78,7 +80,8 @@ class Process:
         varies = reach > _ROUNDING * max(size, float(y.abs().max()))
         if not varies.any():
             return cls(basis, None, offsets, 1.0)
-        unit = float(reach.max() * (centred[varies[group]] / reach.max()).square().mean().sqrt())
+        squares = precisions * (centred / reach.max()).square()
+        unit = float(reach.max() * squares[varies[group]].mean().sqrt())
         inputs = basis(observed.points[: len(y)])
         parameters, history, shared = learn(observed, inputs, centred / unit, varies, seed)
         variances = None
@@ -95,51 +98,69 @@ class Process:
             variances = column_variances(self.parameters, self.basis.curved)
         return variances * (self.basis.factor > 0)
 
+    def _noise(self, observed: ObservedRows) -> Tensor:
+        """Each row's variance, (n,)."""
+        assert self.parameters is not None
+        noise = at(self.parameters.noise, observed.treatment)
+        return noise if observed.noise_factors is None else noise * observed.noise_factors
+
+    def system(self, observed: ObservedRows, exact: bool) -> System:
+        return self._system(observed, observed.points, exact)[1]
+
     def _system(self, observed: ObservedRows, points: Tensor, exact: bool) -> tuple[Covariance, System]:
         assert self.parameters is not None
         covariance = Covariance(self.parameters, self.basis(points), observed.given, observed.backend)
         treatment = observed.treatment
         unweighted_noise = at(self.parameters.noise, treatment)
-        noise = unweighted_noise
+        noise = self._noise(observed)
         if (relative := observed.relative_weights()) is not None:
             noise = noise / relative  # a row that stands for many pulls the fit as many would
         shared = None
         if observed.cluster is not None and self.shared is not None:
             deviations = (at(self.shared, treatment) * noise / unweighted_noise).sqrt()
             shared = ClusterNoise(observed.cluster, deviations)
-        return covariance, system_for(covariance, treatment, noise, len(observed.points), exact, shared)
+        pool = len(observed.points)
+        return covariance, system_for(covariance, treatment, noise, pool, exact, shared, observed.most_rank)
 
     def correct(
-        self, observed: ObservedRows, y: Tensor, masses: Tensor, target: Tensor, exact: bool
+        self,
+        observed: ObservedRows,
+        y: Tensor,
+        masses: Tensor,
+        target: Tensor,
+        exact: bool,
+        system: System | None = None,
     ) -> CorrectedMeans:
         """Correct the groups' means under `masses` (n, G) toward the `target`'s masses (P,).
 
-        With S targets (P, S), the masses have a column for each group in each of them.
+        With S targets (P, S), the masses have a column for each group in each of them. Each group may have
+        its own version of them, (P, S, G). A `system` must be this process's own, of these rows.
         """
         n = len(y)
         groups = observed.width
         group = observed.treatment
-        target = target.reshape(len(target), -1)
+        if target.ndim < 3:
+            target = target.reshape(len(target), -1, 1).expand(-1, -1, groups)
         offsets = self.offsets.repeat(target.shape[1])
         if self.parameters is None:
             zeros = torch.zeros_like(y)
             no_bias = y.new_zeros(len(offsets), len(offsets))
             fitted = self.offsets.expand(len(target), -1)
             return CorrectedMeans(offsets, masses, no_bias, fitted, zeros, zeros, zeros)
-        _, system = self._system(observed, observed.points, exact)
+        system = system or self.system(observed, exact)
         centred = (y - at(self.offsets, group)) / self.unit
 
         def on_sites(values: Tensor) -> Tensor:
             return torch.nn.functional.pad(spread(values, group, groups), (0, 0, 0, 0, 0, len(target) - n))
 
-        target_masses = torch.diag_embed(target[..., None].expand(-1, -1, groups))
+        target_masses = torch.diag_embed(target)
         target_masses = target_masses.transpose(1, 2).flatten(2)  # (P, G, Q)
         gaps = pick(system.product(ALL, ALL, target_masses - on_sites(masses))[:n], group)
         relative = observed.relative_weights()
         if relative is not None:
             gaps = gaps + masses * self._self_influence(observed, relative, system)[:, None]
         # The outcomes have a squared norm of n. The error of a correction is that of its group's mean.
-        noise = at(self.parameters.noise, group)
+        noise = self._noise(observed)
         sizes = torch.cat([y.new_full((1,), n), noise @ masses.square()])
         solved = system.solve(torch.cat([centred[:, None], gaps], 1), _TOLERANCE**2 * sizes)
         dual = solved[:, 0]
@@ -150,7 +171,7 @@ class Process:
         size = y.new_tensor(self.unit**2)
         noise = noise / (1 if relative is None else relative)
         if observed.cluster is not None:
-            residuals = self._held_out(observed, system, centred)
+            residuals = self._without_clusters(observed, system, centred[:, None])[:, 0]
         if relative is not None:
             # The prior is learned on the sample. A population with fewer events has less variance to explain.
             share = (relative * residuals).square().sum() / residuals.square().sum()
@@ -165,21 +186,26 @@ class Process:
             dual=dual,
         )
 
-    def _held_out(self, observed: ObservedRows, system: System, centred: Tensor) -> Tensor:
+    def _without_clusters(self, observed: ObservedRows, system: System, centred: Tensor) -> Tensor:
         assert observed.cluster is not None
         if not isinstance(system, Dense | LowRank):
-            system = self._system(observed, observed.points, False)[1]
-        return held_out_residuals(cast(Dense | LowRank, system), centred, observed.cluster)
+            system = self.system(observed, False)
+        factored = cast(Dense | LowRank, system)
+        return torch.stack([held_out_residuals(factored, y, observed.cluster) for y in centred.T], 1)
 
     def residuals(self, observed: ObservedRows, y: Tensor) -> Tensor:
         """Only the held-out residuals that `correct` gives, in time linear in the rows."""
         if self.parameters is None:
             return torch.zeros_like(y)
-        system = self._system(observed, observed.points, False)[1]
-        centred = (y - at(self.offsets, observed.treatment)) / self.unit
+        return self.held_out(observed, self.system(observed, False), y[:, None])[:, 0]
+
+    def held_out(self, observed: ObservedRows, system: System, values: Tensor) -> Tensor:
+        """The residuals of each column of values (n, k), with the row or its cluster left out."""
+        centred = (values - at(self.offsets, observed.treatment)[:, None]) / self.unit
         if observed.cluster is not None:
-            return self.unit * self._held_out(observed, system, centred)
-        return self.unit * system.solve(centred[:, None], y.new_zeros(1))[:, 0] / system.precision
+            return self.unit * self._without_clusters(observed, system, centred)
+        enough = values.new_full(values.shape[1:], _TOLERANCE**2 * len(values))
+        return self.unit * system.solve(centred, enough) / system.precision[:, None]
 
     def _self_influence(self, observed: ObservedRows, relative: Tensor, system: System) -> Tensor:
         """A correction (n,) for the leverage of rows with large sampling weights.
@@ -187,9 +213,8 @@ class Process:
         Such a row draws the fit toward itself, which shrinks its residual and so undoes its weight. This,
         times the dual, is the shrinkage beyond that of a typical row and beyond that from the group's mean.
         """
-        assert self.parameters is not None
         member = spread(relative[:, None], observed.group, observed.groups)[..., 0]
-        noise = at(self.parameters.noise, observed.treatment)
+        noise = self._noise(observed)
         sizes = member.sum(0)[observed.group]
         typical = member.square().sum(0)[observed.group] / sizes
         variance = 1 / system.precision - noise / relative - noise / (sizes - relative).clamp(min=1e-9)

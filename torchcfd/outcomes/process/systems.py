@@ -93,9 +93,17 @@ class LowRank:
     With blocks of one row this is the FITC approximation: a process that treats what L misses as noise.
     """
 
-    def __init__(self, covariance: Covariance, rows: Sites, noise: Tensor, pool: int, size: int = 1) -> None:
+    def __init__(
+        self,
+        covariance: Covariance,
+        rows: Sites,
+        noise: Tensor,
+        pool: int,
+        size: int = 1,
+        most_rank: int | None = None,
+    ) -> None:
         n = len(noise)
-        rank = int(min(_MOST_RANK, 5 * math.sqrt(n), math.sqrt(_RANK_WORK / n)))
+        rank = int(min(most_rank or _MOST_RANK, 5 * math.sqrt(n), math.sqrt(_RANK_WORK / n)))
         self.covariance = covariance
         self.rows = rows
         self.observed_points = slice(n)
@@ -221,6 +229,7 @@ def system_for(
     pool: int,
     exact: bool,
     shared: ClusterNoise | None = None,
+    most_rank: int | None = None,
 ) -> System:
     """`pool` counts the rows and the target's points. Unless `exact`, the time is linear in their number.
 
@@ -229,4 +238,6 @@ def system_for(
     rows = Sites(torch.arange(len(groups), device=groups.device), groups)
     if len(groups) <= DENSE_ROWS and (exact or pool <= 8 * DENSE_ROWS):
         return Dense(covariance, rows, noise, shared)
-    return (Iterative if exact else LowRank)(covariance, rows, noise, pool)
+    if exact:
+        return Iterative(covariance, rows, noise, pool)
+    return LowRank(covariance, rows, noise, pool, most_rank=most_rank)

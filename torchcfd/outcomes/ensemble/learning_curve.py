@@ -1,0 +1,79 @@
+"""How far the estimate moves as the learners get more rows, which measures their bias without any prior.
+
+Weights are costly, so the move is that of a stand-in estimator, which adjusts for the learned scores by
+regression.
+"""
+
+import math
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from torchcfd.outcomes.correcting import Aim
+from torchcfd.outcomes.process.clusters import by_cluster
+from torchcfd.outcomes.process.covariance import pick, spread
+from torchcfd.outcomes.process.learning import ObservedRows
+
+_KNOTS = (0.02, 0.25, 0.5, 0.75, 0.98)
+
+
+class Stage(NamedTuple):
+    """What the learners know with some number of rows."""
+
+    predictions: Tensor  # (P, G)
+    propensities: Tensor  # (P, ·)
+
+
+def _ramps(scores: Tensor) -> Tensor:
+    """A basis for broken lines in each of the scores (P, k)."""
+    places = [round(share * (len(scores) - 1)) for share in _KNOTS]
+    knots = scores.sort(0).values[places]
+    widths = knots.diff(dim=0)
+    ramps = (scores[:, None] - knots[:-1]) / torch.where(widths > 0, widths, math.inf)
+    return ramps.clamp(0, 1).flatten(1)
+
+
+def _solved(regressors: Tensor, weights: Tensor, right: Tensor) -> Tensor:
+    moments = regressors.T @ (weights * regressors)
+    moments.diagonal().add_(1e-3)
+    return torch.cholesky_solve(right, torch.linalg.cholesky(moments))
+
+
+def _adjusted_means(
+    observed: ObservedRows, y: Tensor, masses: Tensor, targets: Tensor, stage: Stage
+) -> tuple[Tensor, Tensor]:
+    """Return the means (Q,) and the points' influences on them (P, Q)."""
+    rows = len(y)
+    ones = torch.ones_like(y[:, None])
+    relative = observed.relative_weights()
+    weights = ones if relative is None else relative[:, None]
+    # The learners' own curve in the dose plays no part in the estimate, so it is taken out.
+    predictions = stage.predictions - stage.predictions.mean(0)
+    features = _ramps(torch.cat([predictions.mean(1, keepdim=True), stage.propensities], 1))
+    residuals = y - pick(predictions[:rows], observed.treatment)
+
+    member = spread(ones, observed.treatment, observed.width)[..., 0]
+    inside = torch.cat([features[:rows], residuals[:, None]], 1)
+    inside = inside - member @ _solved(member, weights, member.T @ (weights * inside))
+    regressors, response = inside[:, :-1], inside[:, -1:]
+    gaps = (features.T @ targets).repeat_interleave(observed.width, 1) - features[:rows].T @ masses
+    solved = _solved(regressors, weights, torch.cat([regressors.T @ (weights * response), gaps], 1))
+    slopes = solved[:, :1]
+
+    fitted = predictions + features @ slopes
+    in_target = targets.T @ fitted
+    means = in_target.flatten() + (y - pick(fitted[:rows], observed.treatment)) @ masses
+    influence = (targets[..., None] * (fitted[:, None] - in_target)).flatten(1)
+    influence[:rows] += (masses + weights * regressors @ solved[:, 1:]) * (response - regressors @ slopes)
+    return means, influence
+
+
+def move_between(
+    observed: ObservedRows, y: Tensor, aim: Aim, whole: Stage, half: Stage
+) -> tuple[Tensor, Tensor]:
+    """Return the means' move (Q,), and its covariance by chance. The `aim` is that before balancing."""
+    means, influence = _adjusted_means(observed, y, *aim, whole)
+    rough_means, rough_influence = _adjusted_means(observed, y, *aim, half)
+    terms = by_cluster(rough_influence - influence, observed.cluster)
+    return rough_means - means, terms.T @ terms

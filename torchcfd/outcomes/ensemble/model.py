@@ -1,0 +1,236 @@
+"""The ensemble as an outcome model.
+
+    wide columns → condensed columns → propensity scores → likelihood → learners and process → shares
+
+With few rows there are no learners, and with a normal likelihood and even noise it is then the process alone.
+"""
+
+from collections import defaultdict
+from dataclasses import dataclass, replace
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torchcfd.checks.arrays import on_host
+from torchcfd.outcomes import gaussian_process
+from torchcfd.outcomes.correcting import (
+    Aim,
+    can_be_exact,
+    correction_of,
+    covariance_with_whole,
+    fit_with,
+    in_sample_order,
+    is_exact,
+    observed_rows,
+    outcomes_first,
+    refinement_by,
+    rough_effects,
+    with_whole,
+)
+from torchcfd.outcomes.ensemble.condensing import Condensed, condense
+from torchcfd.outcomes.ensemble.derived import Derived, derive, standardised
+from torchcfd.outcomes.ensemble.importance import importance
+from torchcfd.outcomes.ensemble.kernel import with_scores
+from torchcfd.outcomes.ensemble.learning_curve import Stage, move_between
+from torchcfd.outcomes.ensemble.link import Pilot, with_likelihood
+from torchcfd.outcomes.ensemble.prediction import EnsemblePredictor, ResponsePredictor
+from torchcfd.outcomes.ensemble.problems import LEAST_ROWS, assignment_problems, folds_of, response_problem
+from torchcfd.outcomes.ensemble.response import Response, Setting
+from torchcfd.outcomes.learners.cross_fitting import Folds, Problem, cross_fit
+from torchcfd.outcomes.model import OutcomeFit, OutcomeModel, Refinement, Training, Unlearned
+from torchcfd.outcomes.process.basis import Basis
+from torchcfd.outcomes.process.learning import ObservedRows
+from torchcfd.outcomes.process.systems import DENSE_ROWS
+from torchcfd.outcomes.uptake import without_uptake
+from torchcfd.samples.masses import sampling_weights, treatment_masses
+from torchcfd.samples.sample import Sample
+
+_RANK = 256  # of the process, where it is approximate. The learners take the detail that it misses.
+_KEPT_SYSTEMS = 8  # with more responses, keeping each one's factorisation would take too much memory
+
+
+@dataclass(frozen=True, eq=False)
+class Ensemble(OutcomeModel):
+    exact: bool  # otherwise its time is linear in the rows
+    name: str = gaussian_process.NAME
+
+    @torch.no_grad()
+    def fit(self, training: Training) -> "FittedEnsemble":
+        sample = training.sample
+        observed = observed_rows(sample)
+        rows = len(observed.group)
+        basis = Basis.of(observed.points[:rows])
+        effects = rough_effects(training, observed, basis)
+        responses = without_uptake(training.responses[sample.with_outcome], effects).T
+        sizes = training.responses[sample.with_outcome].abs().amax(0).tolist()
+
+        learns = rows >= LEAST_ROWS and bool(sample.covariates.sources)
+        folds = folds_of(observed, training.seed) if learns or sample.covariates.wide else None
+        learners_folds = folds if learns else None
+        assignments = [] if folds is None else _assignments(sample, observed)
+        condensed = _condensed(sample, observed, basis, responses, assignments, folds)
+        derived = derive(observed.points, condensed, assignments, learners_folds)
+
+        exact = self.exact and can_be_exact(sample)
+        observed = observed._replace(points=derived.points, most_rank=_RANK if learners_folds else None)
+        if derived.points.shape[1] > len(basis.centre):
+            basis = Basis.of(derived.points[:rows])
+        fitted = []
+        for k, (y, size) in enumerate(zip(responses, sizes, strict=True)):
+            setting = Setting(basis, training.seed, size, is_exact(exact, k, effects))
+            response = _response(sample, observed, derived, y, setting, learners_folds)
+            fitted.append(response if len(sizes) <= _KEPT_SYSTEMS else replace(response, system=None))
+        training = training._replace(sample=_with_derived(sample, derived, condensed))
+        return FittedEnsemble(training, observed, effects, condensed, derived, tuple(fitted))
+
+
+def _doses(sample: Sample) -> Tensor | None:
+    return None if sample.dose is None else sample.dose.values[sample.with_outcome]
+
+
+def _assignments(sample: Sample, observed: ObservedRows) -> list[Problem]:
+    return assignment_problems(observed, _doses(sample), sample.target_masses[outcomes_first(sample)])
+
+
+def _problem(sample: Sample, observed: ObservedRows, y: Tensor, columns: np.ndarray) -> Problem:
+    problem = response_problem(observed, y, None if sample.dose is None else sample.spline, _doses(sample))
+    if not sample.covariates.sources:
+        return problem
+    return with_likelihood(problem, columns, on_host(observed.group))
+
+
+def _condensed(
+    sample: Sample,
+    observed: ObservedRows,
+    basis: Basis,
+    responses: Tensor,
+    assignments: list[Problem],
+    folds: Folds | None,
+) -> Condensed | None:
+    wide = sample.covariates.wide
+    if wide is None:
+        return None
+    assert folds is not None
+    if isinstance(order := outcomes_first(sample), Tensor):
+        wide = wide.take(on_host(order))
+    columns = standardised(basis, observed.points)
+    return condense(
+        wide, columns, assignments, [_problem(sample, observed, y, columns) for y in responses], folds
+    )
+
+
+def _response(
+    sample: Sample, observed: ObservedRows, derived: Derived, y: Tensor, setting: Setting, folds: Folds | None
+) -> Response:
+    columns = standardised(setting.basis, observed.points)
+    problem = _problem(sample, observed, y, columns)
+    # A spline's coefficients have no link, and a response that is net of the uptake has no natural range.
+    has_link = problem.likelihood.link != "identity" and sample.dose is None and sample.uptake is None
+    pilot = Pilot.of(problem, columns) if has_link else None
+    learned = None
+    if folds is not None and _varies_in_every_group(problem.y, on_host(observed.group)):
+        problem = problem._replace(scores=len(derived.derivation.propensities))
+        learned = cross_fit(problem, columns, standardised(setting.basis, derived.rough_points), folds)
+    return Response.fit(observed, y, setting, columns, pilot, learned)
+
+
+def _varies_in_every_group(y: np.ndarray, group: np.ndarray) -> bool:
+    """Otherwise the process alone gives such a group its exact mean, as where none can take a treatment."""
+    return all(np.ptp(y[group == code]) > 0 for code in range(group.max() + 1))
+
+
+def _with_derived(sample: Sample, derived: Derived, condensed: Condensed | None) -> Sample:
+    """A large factor's condensed columns stand for it, so they count among the covariates."""
+    covariates = sample.covariates
+    added = derived.points.shape[1] - sample.x.shape[1]
+    if not added:
+        return sample
+    factors: list[str] = []
+    if condensed is not None and covariates.wide is not None:
+        names = covariates.wide.factors
+        factors = [names[block] for block in condensed.block if block < len(names)]
+    descriptions = [*covariates.descriptions, *["a learned score"] * added]
+    covariates = covariates._replace(descriptions=descriptions, sources=[*covariates.sources, *factors])
+    points = in_sample_order(sample, derived.points)
+    target = sample.target and sample.target._replace(x=points[len(sample.x) :])
+    return replace(sample, x=points[: len(sample.x)], target=target, covariates=covariates).with_spline_of(
+        sample
+    )
+
+
+@dataclass(frozen=True, eq=False)
+class FittedEnsemble:
+    training: Training
+    observed: ObservedRows
+    initial_effects: Tensor | None
+    condensed: Condensed | None
+    derived: Derived
+    responses: tuple[Response, ...]
+
+    @property
+    def _of_outcomes(self) -> tuple[Response, ...]:
+        return self.responses[: None if self.training.sample.uptake is None else -1]
+
+    def importance(self) -> dict[str, float]:
+        return importance(self.training.sample.covariates, self._of_outcomes, self.derived, self.condensed)
+
+    def shares(self) -> dict[str, float]:
+        totals: dict[str, float] = defaultdict(float)
+        for response in self._of_outcomes:
+            names = () if response.learned is None else response.learned.fits.names
+            for name, share in zip(names, response.shares.of_learners.tolist(), strict=False):
+                totals[name] += share
+            totals[gaussian_process.NAME] += 1 - float(response.shares.of_learners.sum())
+        ranked = sorted(totals.items(), key=lambda item: -item[1])
+        return {name: total / len(self._of_outcomes) for name, total in ranked if total > 1e-9}
+
+    def refinement(self) -> Refinement:
+        sample = self.training.sample
+        refinement = refinement_by([response.process for response in self.responses], sample, self.observed)
+        refinement = with_scores(refinement, self.responses, self.derived)
+        if refinement.scores is None:
+            return refinement
+        return refinement._replace(scores=in_sample_order(sample, refinement.scores))
+
+    @torch.no_grad()
+    def given(self, masses: Tensor) -> OutcomeFit:
+        sample = self.training.sample
+        aim = Aim.of(sample, masses)
+        by_response = [response.correct(*aim, _may_lean(sample)) for response in self.responses]
+        correction = correction_of(sample, by_response, self.initial_effects)
+        if any(response.learned is not None for response in self.responses):
+            correction = correction._replace(unlearned=self._unlearned())
+        pairs = zip(self.responses, by_response, strict=True)
+        predictors = tuple(ResponsePredictor.of(response, corrected.dual) for response, corrected in pairs)
+        predictor = EnsemblePredictor(self.derived.derivation, predictors, self.initial_effects)
+        return fit_with(self.training, correction, predictor)
+
+    def _unlearned(self) -> Unlearned:
+        """The learners' moves count as far as the estimate rests on them."""
+        sample = self.training.sample
+        aim = Aim.of(sample, treatment_masses(sample, sampling_weights(sample), of_residuals=True))
+        derived = self.derived
+        count = aim.masses.shape[1]
+        moves = aim.masses.new_zeros(count, len(self.responses))
+        chance = aim.masses.new_zeros(count, count, len(self.responses))
+        for k, response in enumerate(self.responses):
+            share = float(response.shares.of_learners.sum())
+            if response.learned is None or not share:
+                continue
+            tensor = response.y.new_tensor
+            whole = Stage(tensor(response.learned.blended), derived.points[:, derived.propensities])
+            half = Stage(tensor(response.learned.rough_means), derived.rough_points[:, derived.propensities])
+            move, covariance = move_between(self.observed, response.y, aim, whole, half)
+            moves[:, k] = share * move
+            chance[..., k] = share**2 * covariance
+        return Unlearned(with_whole(sample, moves), covariance_with_whole(sample, chance))
+
+
+def _may_lean(sample: Sample) -> bool:
+    """Leaning trusts the process with how the effect varies, which only its exact posterior accounts for.
+
+    It needs groups to match each other, and would move a focal group's mean off its raw one.
+    """
+    compares_groups = sample.groups > 1 and sample.focal is None and sample.uptake is None
+    return compares_groups and sample.sample_weight is None and len(sample.points) <= DENSE_ROWS

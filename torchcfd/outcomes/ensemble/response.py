@@ -1,0 +1,192 @@
+"""The ensemble's model of one response.
+
+Its prediction is a convex mixture. One part is the process, whose prior mean may hold some of the learners'
+predictions. The rest is the learners' as they are.
+"""
+
+from dataclasses import dataclass, replace
+from typing import NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torchcfd.checks.arrays import on_host
+from torchcfd.outcomes.ensemble.link import Linearisation, Pilot
+from torchcfd.outcomes.ensemble.noise import noise_factors
+from torchcfd.outcomes.ensemble.shares import Shares, choose_shares
+from torchcfd.outcomes.learners.cross_fitting import CrossFit
+from torchcfd.outcomes.process.basis import Basis
+from torchcfd.outcomes.process.covariance import pick
+from torchcfd.outcomes.process.learning import ObservedRows
+from torchcfd.outcomes.process.posterior import CorrectedMeans, Process
+from torchcfd.outcomes.process.systems import System
+
+
+class Setting(NamedTuple):
+    """What the process of a response needs beside the rows."""
+
+    basis: Basis
+    seed: int
+    size: float  # of the response, beside which rounding errors are judged
+    exact: bool
+
+
+@dataclass(frozen=True, eq=False)
+class Response:
+    observed: ObservedRows  # with the factors on this response's noise
+    y: Tensor  # (n,)
+    setting: Setting
+    pilot: Pilot | None
+    link: Linearisation  # at the P points
+    process: Process
+    learned: CrossFit | None
+    shares: Shares = Shares()
+    system: System | None = None  # kept from choosing the shares, to save factoring it again
+
+    @classmethod
+    def fit(
+        cls,
+        observed: ObservedRows,
+        y: Tensor,
+        setting: Setting,
+        columns: np.ndarray,
+        pilot: Pilot | None,
+        learned: CrossFit | None,
+    ) -> "Response":
+        """The `columns` (P, d) are the points, standardised."""
+        link = Linearisation.identity(observed.points, observed.width)
+        size = setting.size
+        if pilot is not None:
+            link = pilot.linearisation(columns, y)
+            noise = pick(link.noise[: len(y)], observed.treatment)
+            observed = observed._replace(noise_factors=noise * noise.reciprocal().mean())
+            size = 0.0
+        shift, scale = (pick(part[: len(y)], observed.treatment) for part in (link.shift, link.scale))
+        process = Process.learn(observed, setting.basis, (y - shift) / scale, setting.seed, size)
+        response = cls(observed, y, setting, pilot, link, process, learned)
+        return response if process.parameters is None else response._weighed(columns)
+
+    def _own(self, values: Tensor) -> Tensor:
+        """From values (P, G) to each row's under its own treatment."""
+        return pick(values[: len(self.y)], self.observed.treatment)
+
+    def working(self, prior_mean: Tensor | float = 0.0) -> Tensor:
+        """What the process models, (n,)."""
+        return (self.y - self._own(self.link.shift + prior_mean)) / self._own(self.link.scale)
+
+    def _learners(self) -> Tensor:
+        """Their predictions (M, P, G)."""
+        if self.learned is None:
+            return self.y.new_zeros(0, *self.link.shift.shape)
+        return self.y.new_tensor(self.learned.means)
+
+    def levels(self) -> Tensor:
+        """Each learner's level under each treatment (M, G), on the process's scale. The process refits it."""
+        return (self._learners() - self.link.shift).sum(1) / self.link.scale.sum(0)
+
+    def _as_prior_means(self) -> Tensor:
+        return self._learners() - self.link.shift - self.link.scale * self.levels()[:, None]
+
+    def _mixed(self, shares: np.ndarray, predictions: Tensor) -> Tensor:
+        return torch.tensordot(self.y.new_tensor(shares), predictions[: len(shares)], 1)
+
+    def _weighed(self, columns: np.ndarray) -> "Response":
+        """With the shares that predict best, and with the noise that those leave."""
+        observed = self.observed
+        system = self.process.system(observed, self.setting.exact)
+        working = torch.stack([self.working(), *map(self.working, self._as_prior_means())], 1)
+        residuals = self.process.held_out(observed, system, working) * self._own(self.link.scale)[:, None]
+        response = replace(self, system=system)
+        left = residuals[:, 0]
+        if self.learned is not None:
+            plain = torch.stack([self.y - self._own(means) for means in self._learners()], 1)
+            relative = observed.relative_weights()
+            roots = 1 if relative is None else relative.sqrt()[:, None]
+            # A learner's own curve in the dose has steps, whose errors no interval would allow for.
+            shares = choose_shares(
+                on_host(residuals * roots)[:, 0],
+                on_host(residuals * roots)[:, 1:],
+                on_host(plain * roots) if observed.loadings is None else None,
+            )
+            alone = 1 - shares.of_learners.sum()
+            left = torch.cat([residuals, plain], 1) @ left.new_tensor(
+                [alone, *shares.corrected, *shares.plain]
+            )
+            response = replace(response, shares=shares)
+        if observed.loadings is not None:
+            return response._relearned()
+        return response._with_noise(left, columns)
+
+    def _relearned(self) -> "Response":
+        """A curve's smoothness must be judged beside the noise that the learners leave, and not the whole."""
+        if not self.shares.corrected.any():
+            return self
+        basis, seed, size, _ = self.setting
+        process = Process.learn(self.observed, basis, self.working(self.prior_mean()), seed, size)
+        return replace(self, process=process, system=None, shares=self.shares._replace(error_ratio=1.0))
+
+    def _with_noise(self, residuals: Tensor, columns: np.ndarray) -> "Response":
+        """Under a link, the likelihood has already said how the noise varies."""
+        if self.pilot is not None:
+            return self
+        group = self.observed.group
+        fitted = self.y - residuals - self.process.offsets[group]
+        factors = noise_factors(on_host(residuals), on_host(group), columns[: len(group)], on_host(fitted))
+        if factors is None:
+            return self
+        observed = self.observed._replace(noise_factors=self.y.new_tensor(factors))
+        return replace(self, observed=observed, system=None)
+
+    def prior_mean(self) -> Tensor:
+        """The learners' part of it, (P, G)."""
+        return self._mixed(self.shares.in_prior_mean, self._as_prior_means())
+
+    def correct(self, masses: Tensor, targets: Tensor, may_lean: bool) -> CorrectedMeans:
+        """As `Process.correct`.
+
+        If it `may_lean`, the rows of little noise get more mass in every group alike. The groups then still
+        match each other, and the process carries the effect from that population over to the target.
+        """
+        through = self.shares.through_process
+        leans = may_lean and self.observed.noise_factors is not None and not self.shares.of_learners.any()
+        corrected = self._through_process(masses, targets, leans)
+        if not self.shares.of_learners.any():
+            return corrected
+        plain = self._mixed(self.shares.plain, self._learners())
+        residuals = (1 - through) * self.y - self._own(plain)
+        # The process's coefficients stand for the learners' too, since those extrapolate no less.
+        return corrected._replace(
+            means=through * corrected.means + (targets.T @ plain).flatten() + residuals @ masses,
+            bias=self.shares.error_ratio * corrected.bias,
+            fitted=through * corrected.fitted + plain,
+            residuals=through * corrected.residuals + residuals,
+            posterior_variances=self.shares.error_ratio * corrected.posterior_variances,
+        )
+
+    def _through_process(self, masses: Tensor, targets: Tensor, leans: bool) -> CorrectedMeans:
+        prior_mean = self.prior_mean()
+        shift = self.link.shift + prior_mean
+        scale = self.link.scale
+        own_scale = self._own(scale)
+        totals = targets.T @ scale  # (S, G)
+        sizes = totals.flatten()
+        if leans:
+            assert self.observed.noise_factors is not None
+            masses = masses / self.observed.noise_factors[:, None]
+            masses = masses / masses.sum(0)
+        else:
+            masses = masses * own_scale[:, None] / sizes
+        scaled_targets = targets[..., None] * scale[:, None] / totals
+        inner = self.process.correct(
+            self.observed, self.working(prior_mean), masses, scaled_targets, self.setting.exact, self.system
+        )
+        return CorrectedMeans(
+            means=(targets.T @ shift).flatten() + sizes * inner.means,
+            coefficients=inner.coefficients * sizes / own_scale[:, None],
+            bias=inner.bias * sizes * sizes[:, None],
+            fitted=shift + scale * inner.fitted,
+            residuals=own_scale * inner.residuals,
+            posterior_variances=own_scale.square() * inner.posterior_variances,
+            dual=inner.dual,
+        )

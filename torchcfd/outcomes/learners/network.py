@@ -1,0 +1,167 @@
+"""A small neural network, as a learner for many dense columns, such as an embedding's.
+
+Its first layer is a product of two narrow ones. Weight decay on those is a penalty on the nuclear norm, so
+the network finds the few directions that matter. The fits to all the subsets train together, as one batch.
+"""
+
+import itertools
+import math
+from typing import NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torchcfd.checks.arrays import on_host
+from torchcfd.outcomes.learners.task import Fit, Task, clipped
+from torchcfd.support.adam import Adam
+from torchcfd.support.records import storable
+
+NAME = "network"
+_LEAST_DENSE_COLUMNS = 16
+_WIDTHS = (16, 32, 32, 1)
+_BATCH = 256
+_STEPS = 1000
+_MOST_STEPS = 4000
+_RATE = 0.02
+_PENALTY = 25.0  # over the number of rows
+_DECAYS = (1.0, 1.0, 0.1, 0.1)  # each layer's part in that penalty
+_TYPICAL_LOSS = 0.2  # at which a normal response gets that penalty
+_RAMP = 0.6  # the share of the steps over which the penalty grows
+_CHECK_EVERY = 50
+_MOST_KEPT_BACK = 2000
+_CHUNK_ROWS = 2**14
+_KNOTS = np.linspace(-3.5, 3.5, 15)
+_RANKED_ROWS = 10_000
+_NEARLY_NORMAL = 0.2  # in standard deviations
+
+
+@storable("normal scores")
+class _NormalScores(NamedTuple):
+    """Maps each dense column to the normal quantiles of its ranks, which undoes any skew or saturation."""
+
+    places: np.ndarray  # (c,)
+    quantiles: np.ndarray  # (c, knots): those that become the `_KNOTS`
+
+    @classmethod
+    def of(cls, columns: np.ndarray) -> "_NormalScores":
+        from scipy.special import ndtr
+
+        quantiles = np.quantile(columns[:: max(1, len(columns) // _RANKED_ROWS)], ndtr(_KNOTS), axis=0).T
+        is_dense = (np.diff(quantiles) > 0).all(1)
+        is_normal = (np.abs(quantiles - _KNOTS)[:, np.abs(_KNOTS) <= 2] < _NEARLY_NORMAL).all(1)
+        places = np.flatnonzero(is_dense & ~is_normal)
+        return cls(places, quantiles[places])
+
+    def __call__(self, columns: np.ndarray) -> np.ndarray:
+        scores = clipped(columns)
+        for place, quantiles in zip(self.places, self.quantiles, strict=True):
+            scores[:, place] = np.interp(columns[:, place], quantiles, _KNOTS)
+        return scores
+
+
+@storable("network fit")
+class NetworkFit(NamedTuple):
+    scores: _NormalScores
+    layers: tuple[np.ndarray, ...]  # each is (inputs + 1, outputs), with the biases last
+
+    def predict(self, columns: np.ndarray) -> np.ndarray:
+        layers = [torch.from_numpy(layer)[None] for layer in self.layers]
+        chunks = torch.from_numpy(self.scores(columns)).float().split(_CHUNK_ROWS)
+        return np.concatenate([_forward(layers, chunk[None])[0].double().numpy() for chunk in chunks])
+
+
+def suits(task: Task) -> bool:
+    some = np.sort(task.columns[:: max(1, len(task.columns) // 200)], 0)
+    distinct = (np.diff(some, axis=0) > 0).mean(0)
+    return bool((distinct > 0.5).sum() >= _LEAST_DENSE_COLUMNS)
+
+
+def _forward(layers: list[Tensor], values: Tensor) -> Tensor:
+    """From (fits, m, d) to the linear predictors (fits, m)."""
+    for depth, layer in enumerate(layers):
+        values = torch.baddbmm(layer[:, -1:], values, layer[:, :-1])
+        if 0 < depth < len(layers) - 1:
+            values = torch.nn.functional.silu(values)
+    return values[..., 0]
+
+
+def _losses(link: str, predictor: Tensor, y: Tensor) -> Tensor:
+    if link == "logit":
+        return torch.nn.functional.softplus(predictor) - y * predictor
+    if link == "log":
+        return predictor.clamp(max=20).exp() - y * predictor
+    return (predictor - y).square() / 2
+
+
+def _first_layers(task: Task, fits: int, generator: torch.Generator) -> list[Tensor]:
+    layers = []
+    for inputs, outputs in itertools.pairwise((task.columns.shape[1], *_WIDTHS)):
+        shape = fits, inputs + 1, outputs
+        layer = torch.randn(shape, generator=generator, dtype=torch.float32, device="cpu")
+        layers.append(layer * (0.6 / math.sqrt(inputs)))
+    layers[-1][:, -1] = float(task.likelihood.predictor(task.y.mean()))
+    return layers
+
+
+class _Trainer:
+    """Holds the layers of all the fits. Each fit keeps a few of its rows back, to choose its best step by."""
+
+    def __init__(self, task: Task, subsets: list[np.ndarray], seed: int, device: torch.device) -> None:
+        def tensor(values: np.ndarray) -> Tensor:
+            return torch.tensor(values, dtype=torch.float32, device=device)
+
+        self.link = task.likelihood.link
+        self.columns = tensor(task.columns)
+        self.y = tensor(task.y)
+        self.weights = torch.ones_like(self.y) if task.weights is None else tensor(task.weights)
+        self.penalties = tensor(np.array([_PENALTY / len(rows) for rows in subsets]))[:, None, None]
+        first = _first_layers(task, len(subsets), torch.Generator().manual_seed(seed))
+        self.layers = [layer.to(device).requires_grad_() for layer in first]
+        self.optimizers = [Adam(layer, 0.9, 0.99, 1e-8) for layer in self.layers]
+        self.best_layers = [layer.detach().clone() for layer in self.layers]
+        self.best_losses = tensor(np.full(len(subsets), np.inf))
+
+    def losses(self, rows: Tensor) -> Tensor:
+        """Each fit's mean loss on its own rows (fits, m)."""
+        predictor = _forward(self.layers, self.columns[rows])
+        return (_losses(self.link, predictor, self.y[rows]) * self.weights[rows]).mean(1)
+
+    def step(self, rows: Tensor, elapsed: float) -> None:
+        """The penalty grows with the `elapsed` share of the steps. At once, it kills faint directions."""
+        losses = self.losses(rows)
+        gradients = torch.autograd.grad(losses.sum(), self.layers)
+        rate = _RATE * min(1, 10 * elapsed, 1.5 * (1 - elapsed))
+        penalties = min(1, elapsed / _RAMP) * self.penalties
+        if self.link == "identity":  # the less noise there is, the less a prior counts
+            penalties = penalties * losses.detach()[:, None, None] / _TYPICAL_LOSS
+        with torch.no_grad():
+            for k, (layer, gradient) in enumerate(zip(self.layers, gradients, strict=True)):
+                gradient[:, :-1].addcmul_(penalties, layer[:, :-1], value=_DECAYS[k])
+                layer.sub_(self.optimizers[k].direction(gradient), alpha=rate)
+
+    @torch.no_grad()
+    def keep_best(self, rows: Tensor) -> None:
+        losses = self.losses(rows)
+        is_better = (losses < self.best_losses)[:, None, None]
+        pairs = zip(self.layers, self.best_layers, strict=True)
+        self.best_layers = [torch.where(is_better, layer, best) for layer, best in pairs]
+        self.best_losses = torch.fmin(losses, self.best_losses)
+
+
+def fit(task: Task, subsets: list[np.ndarray], seed: int, device: torch.device) -> list[Fit]:
+    random = np.random.default_rng(seed)
+    scores = _NormalScores.of(task.columns)
+    fewest = min(map(len, subsets))
+    steps = round(min(_MOST_STEPS, _STEPS * max(1, fewest / 16_000) ** 0.5))
+    kept_back = min(_MOST_KEPT_BACK, math.ceil(fewest / 10))
+    with torch.inference_mode(False), torch.enable_grad(), torch.autocast(device.type, enabled=False):
+        trainer = _Trainer(task._replace(columns=scores(task.columns)), subsets, seed, device)
+        checked = torch.tensor(np.stack([rows[:kept_back] for rows in subsets]), device=device)
+        draws = np.stack([random.choice(rows[kept_back:], (steps, _BATCH)) for rows in subsets], 1)
+        for step, batch in enumerate(torch.tensor(draws, device=device), 1):
+            trainer.step(batch, step / steps)
+            if step % _CHECK_EVERY == 0 or step == steps:
+                trainer.keep_best(checked)
+    layers = [on_host(layer) for layer in trainer.best_layers]
+    return [NetworkFit(scores, tuple(layer[k].copy() for layer in layers)) for k in range(len(subsets))]

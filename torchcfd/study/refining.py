@@ -1,0 +1,71 @@
+"""The steps of `estimate` once the table is read: outcome models, then the weights that they refine."""
+
+from collections.abc import Iterable
+from dataclasses import replace
+from typing import Any, NamedTuple
+
+import torch
+
+from torchcfd.inference.pipeline import Analysis, Plan, analyse
+from torchcfd.kernels import Rescaled
+from torchcfd.nn import CFDWeights
+from torchcfd.outcomes.model import FittedCorrector
+from torchcfd.samples.masses import treatment_masses
+from torchcfd.samples.sample import Sample
+from torchcfd.study.fit import BalanceFit
+from torchcfd.study.shards import Shards
+from torchcfd.study.weighting import Weighting
+from torchcfd.tables.study import Study
+
+LINEAR_TIME = {"solver": "low_rank", "rank": 256}  # the settings of the weights for a large table
+_MOST_EXACT_POINTS = 12_000
+_MOST_EXACT_WORK = 4e9  # pairs of points, times the cost of a pair in columns
+_PAIR_COST = 16  # beside its columns
+
+
+def is_large(sample: Sample) -> bool:
+    """Whether passes over all pairs of points would take longer than all the rest."""
+    points, width = sample.points.shape
+    is_costly = points > _MOST_EXACT_POINTS or points**2 * (width + _PAIR_COST) > _MOST_EXACT_WORK
+    return is_costly and bool(sample.covariates.sources)
+
+
+def refined_fit(
+    study: Study,
+    weighting: Weighting,
+    model: FittedCorrector,
+    settings: dict[str, Any],
+    seed: int,
+    doubts: Iterable[str],
+) -> BalanceFit:
+    """Solve for the weights, in the kernel that the model has learned. `settings` are the layer's."""
+    sample = model.training.sample
+    refinement = model.refinement()
+    points = sample.points if refinement.scores is None else torch.cat([sample.points, refinement.scores], 1)
+    layer = CFDWeights(Rescaled("energy", refinement.scales), ridge=refinement.ridge, **settings)
+    weighting = replace(weighting.over(points, sample.covariates.sources), method=layer, layer=layer)
+    return BalanceFit._solved(study, weighting.arranged(study), None, seed, doubts)
+
+
+class Findings(NamedTuple):
+    analysis: Analysis
+    shares: dict[str, float]  # of the outcome models
+    importance: dict[str, float]  # of the covariates. A curve has none.
+
+
+def corrected(
+    plan: Plan, model: FittedCorrector, fit: BalanceFit, shards: Shards | None, doubts: list[str]
+) -> Findings:
+    """With `shards`, the plan is for all ranks' rows, and the model and the weights are for this rank's."""
+    own = model.training.sample
+    weights = fit._weighting.tensor(fit._weights)
+    with plan.ranks.together():
+        importance = model.importance() if own.dose is None else {}
+        outcome_fit = model.given(treatment_masses(own, weights, of_residuals=True))
+    if shards is None:
+        return Findings(
+            analyse(replace(plan, sample=own, model=outcome_fit), weights), model.shares(), importance
+        )
+    shards.share_doubts(doubts)
+    analysis = analyse(replace(plan, model=shards.fit(outcome_fit)), shards.weights(weights))
+    return Findings(analysis, shards.averaged(model.shares()), shards.averaged(importance))
