@@ -50,10 +50,10 @@ def with_one_wild_outcome():
     return data
 
 
-def decided_by_rules():
-    """The check for a missed pattern needs 2,000 rows."""
-    data = rules.table(2100)
-    return data | {"dose": 1.5 * data.pop("score") + np.random.default_rng(1).normal(size=2100)}
+def decided_by_rules(rows=2100):
+    """The check for a missed pattern needs 2,000 rows, and the learners 1,000."""
+    data = rules.table(rows)
+    return data | {"dose": 1.5 * data.pop("score") + np.random.default_rng(1).normal(size=rows)}
 
 
 def table_of_cells():
@@ -111,7 +111,12 @@ DOUBTS = {
     "more columns than rows": Doubt(
         CLEAN | {"x": np.random.default_rng(1).normal(size=(ROWS, ROWS))}, "160 columns, for only 160 rows"
     ),
-    "a pattern that the model misses": Doubt(decided_by_rules(), "Boosted trees find a pattern"),
+    "a pattern that the model misses": Doubt(
+        decided_by_rules(), "Boosted trees find a pattern", {"no trees"}
+    ),
+    "learners that need more rows": Doubt(
+        decided_by_rules(1000), "hard to learn from so few rows", {"learners"}, depends_on_the_model=True
+    ),
     "a weak instrument": Doubt(
         CLEAN | {"took": (np.arange(ROWS) // 2 % 2) | (np.arange(ROWS) == 1)}, "instrument is weak", {"took"}
     ),
@@ -161,16 +166,22 @@ def pooled(call, data):
     return torchcfd.pool([call(data)] * 2)
 
 
-_OF_TABLES = {"sample_weight", "target", "cluster"}
+_OF_TABLES = {"sample_weight", "target", "cluster", "no trees"}
 _OF_GROUPS = _OF_TABLES | {"groups", "took"}
+
+
+def _by_default(abilities):
+    return abilities - {"no trees"} | {"no draws", "learners"}
+
+
 # Each call, with what it can be given. A target too small to draw from is refused by subsampling.
 CALLS = {
-    "estimate": (estimate, _OF_GROUPS | {"no draws"}),
+    "estimate": (estimate, _by_default(_OF_GROUPS)),
     "estimate, with a learner": (
         functools.partial(estimate, outcome_model=Ridge()),
         _OF_GROUPS | {"no draws"},
     ),
-    "estimate, for a dose": (functools.partial(estimate, is_dose=True), _OF_TABLES | {"no draws"}),
+    "estimate, for a dose": (functools.partial(estimate, is_dose=True), _by_default(_OF_TABLES)),
     "fit.effect": (functools.partial(fit_effect, inference="subsampling"), _OF_GROUPS),
     "fit.effect, by influence": (
         functools.partial(fit_effect, inference="influence"),
@@ -179,7 +190,7 @@ CALLS = {
     "fit.dose_response": (dose_response, _OF_TABLES | {"no draws"}),
     "estimate_effect": (functools.partial(estimate_effect, inference="influence"), _OF_GROUPS | {"no draws"}),
     "average_effect": (average_effect, {"groups"}),
-    "pool": (functools.partial(pooled, estimate), _OF_GROUPS | {"no draws"}),
+    "pool": (functools.partial(pooled, estimate), _by_default(_OF_GROUPS)),
     "pool, of curves": (functools.partial(pooled, dose_response), _OF_TABLES | {"no draws"}),
 }
 

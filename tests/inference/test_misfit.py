@@ -1,14 +1,16 @@
 """The doubt about a pattern that the outcome model has missed."""
 
+import functools
 import re
 
 import numpy as np
 import pytest
 import torch
 
+import torchcfd
 from tests.cases import rules
-from torchcfd import estimate
 
+estimate = functools.partial(torchcfd.estimate, outcome_model="process")
 ROWS = 2400
 pytestmark = pytest.mark.filterwarnings("ignore::torchcfd.BalanceWarning")
 

@@ -21,6 +21,7 @@ TINY = {
     "individual": "--data acic --runs 2 --entrants default bart neither linear-mmd",
     "league.competition": "--settings 2",
     "league.large": "--designs shops --runs 2 --rows 400 --entrants estimate doubleml-lightgbm bcf",
+    "league.scale": "--rows 300 600 --ranks-rows 600 --runs 1",
     "league.semi-synthetic": "--runs 2",
     "league.simulated": "--designs frolich santra_late --runs 2 --figure {folder}/league.png",
     "paper.pension": "--methods energy ipw ddml-tree --inference influence --on-participation",

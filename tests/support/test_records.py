@@ -126,7 +126,7 @@ def test_a_later_format_is_refused(results, monkeypatch):
     with monkeypatch.context() as later:
         later.setattr(records, "FORMAT", records.FORMAT + 1)
         stream = pickle.dumps(results["effect"])
-    with pytest.raises(ValueError, match="format 4 by a later torchcfd"):
+    with pytest.raises(ValueError, match=f"format {records.FORMAT + 1} by a later torchcfd"):
         pickle.loads(stream)
 
 

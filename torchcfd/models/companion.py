@@ -9,9 +9,8 @@ from torch.utils._pytree import tree_map_only
 
 from torchcfd.checks.arrays import on_host
 from torchcfd.models.doses import DoseEncoding, strata
-from torchcfd.outcomes.ensemble.derived import standardised
 from torchcfd.outcomes.ensemble.link import with_likelihood
-from torchcfd.outcomes.ensemble.problems import LEAST_ROWS, folds_of, response_problem
+from torchcfd.outcomes.ensemble.problems import LEAST_ROWS, folds_of, response_problem, standardised
 from torchcfd.outcomes.ensemble.shares import choose_shares
 from torchcfd.outcomes.learners.cross_fitting import Fits, cross_fit
 from torchcfd.outcomes.process.basis import Basis
@@ -83,7 +82,7 @@ def _with_learners(
     """Return the learners' state, if they improve on the process, and all models' held-out predictions."""
     columns = standardised(basis, observed.points)
     problem = with_likelihood(response_problem(observed, y, *doses or ()), columns, on_host(observed.group))
-    learned = cross_fit(problem, columns, None, folds_of(observed, seed))
+    learned = cross_fit(problem, columns, folds_of(observed, seed), with_halves=False)
     members = torch.cat([of_process[None], y.new_tensor(learned.means)])
     residuals = on_host(torch.stack([y - pick(member, observed.treatment) for member in members], 1))
     shares = choose_shares(residuals[:, 0], residuals[:, 1:], None).of_learners

@@ -16,6 +16,9 @@ from torchcfd.outcomes.process.covariance import pick
 from torchcfd.samples.sample import NamedCovariates, Sample
 from torchcfd.samples.wide import WideColumns
 
+# If an error falls at least as fast as the root of the rows, as a doubly robust interval needs anyway, then
+# at most this much of it is left, as a multiple of its fall from half the rows to all of them.
+LEFT_PER_MOVE = 1 / (math.sqrt(2) - 1)
 NAMED: dict[str, type["OutcomeModel"]] = {}
 
 
@@ -67,20 +70,16 @@ class Predictor(Protocol):
 
 
 class Unlearned(NamedTuple):
-    """How far the means move when the learners have only half of the rows.
-
-    If a bias falls at least as fast as the root of the rows, as a doubly robust interval needs anyway, then
-    what is left of it is at most 1 / (√2 − 1) times that move.
-    """
+    """How far the means move when the learners have only half of the rows."""
 
     moves: Tensor  # (S × G, K)
     chance: Tensor  # (S × G, S × G, K): the covariance that the moves would have with no bias
 
     def covariance(self) -> Tensor:
-        """That of a bias which makes a 95% interval hold this largest one: (S × G, S × G, K)."""
+        """That of a bias which makes a 95% interval hold the most that may be left: (S × G, S × G, K)."""
         excess = (self.moves[:, None] * self.moves - self.chance).permute(2, 0, 1)
         values, vectors = torch.linalg.eigh(excess)  # at most the last one is positive
-        root = vectors[..., -1] * values[:, -1:].clamp(min=0).sqrt() / (math.sqrt(2) - 1) / 1.96
+        root = vectors[..., -1] * values[:, -1:].clamp(min=0).sqrt() * LEFT_PER_MOVE / 1.96
         return root.T[:, None] * root.T
 
 

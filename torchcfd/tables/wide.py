@@ -49,10 +49,10 @@ def split(features: list[Feature], places: tuple[int, ...]) -> tuple[list[Featur
 
 def wide_columns(features: list[Feature], rows: int, points: int) -> WideColumns | None:
     """A column's entries are scaled to a typical size of one, by the first `rows` of the `points`."""
-    from scipy.sparse import csc_matrix
-
     if not features:
         return None
+    from scipy.sparse import csc_matrix
+
     places, entries = zip(*(feature.nonzeros(rows) for feature in features), strict=True)
     scaled = [_scaled(values, where < rows) for where, values in zip(places, entries, strict=True)]
     starts = np.cumsum([0, *map(len, places)])

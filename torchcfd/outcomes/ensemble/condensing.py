@@ -14,7 +14,10 @@ from torchcfd.outcomes.learners.ridge import Coefficients, SparseColumns, regres
 from torchcfd.samples.wide import WideColumns
 from torchcfd.support.progress import progress
 
-_MOST_SINGLED_OUT = 24
+_MOST_SINGLED_OUT = 32  # loose columns that also stay as they are, so that every model can let them interact
+_MOST_FOR_NETWORK = 1000
+_MOST_ENTRIES = 20_000_000  # of either kind
+_TYPICAL_ENTRY = 4.0
 _SIGNIFICANT = 2.5  # in standard errors
 
 
@@ -25,6 +28,8 @@ class Condensed(NamedTuple):
     out_of_fold: np.ndarray  # (P, C): the same, but for learning the assignments
     loadings: np.ndarray  # (L, C): a new row's values are its wide columns times these
     block: np.ndarray  # (C,)
+    effect_sizes: np.ndarray  # (L,): the squared coefficients, summed over the responses
+    for_network: np.ndarray  # the places of the loose columns that the network gets as they are
 
 
 class _Effects(NamedTuple):
@@ -53,11 +58,16 @@ def _effects(problem: Problem, columns: np.ndarray, sparse: SparseColumns, folds
     return _Effects(loadings(whole), out_of_fold, np.abs(whole.values / whole.std_errors)[-width:])
 
 
-def _singled_out(wide: WideColumns, effects: list[_Effects]) -> np.ndarray:
-    """The loose columns with the clearest effects. They stay as they are too, so that they can interact."""
-    significance = np.max([each.significance for each in effects], 0) * wide.is_loose
-    strongest = np.argsort(-significance, kind="stable")[:_MOST_SINGLED_OUT]
-    return np.sort(strongest[significance[strongest] > _SIGNIFICANT])
+def _clearest(wide: WideColumns, effects: list[_Effects], most: int, least: float) -> np.ndarray:
+    """The loose columns whose effects are at `least` so many standard errors, or the `most` clearest."""
+    significance = np.where(wide.is_loose, np.max([each.significance for each in effects], 0), -1)
+    strongest = np.argsort(-significance, kind="stable")[: min(most, _MOST_ENTRIES // len(wide.starts))]
+    return np.sort(strongest[significance[strongest] >= least])
+
+
+def as_dense(wide: WideColumns, places: np.ndarray) -> np.ndarray:
+    """Some of the columns, (P, ·), with entries about as large as those of standardised sparse ones."""
+    return _TYPICAL_ENTRY * wide.matrix()[:, places].toarray()
 
 
 def condense(
@@ -78,7 +88,7 @@ def condense(
             bar.update()
 
     effects = of_assignments + of_responses
-    singles = _singled_out(wide, of_responses)
+    singles = _clearest(wide, of_responses, _MOST_SINGLED_OUT, _SIGNIFICANT)
     picks = (np.arange(len(wide.block))[:, None] == singles).astype(float)
     as_they_are = sparse.matrix @ picks
     values = np.column_stack([*fitted, *(each.out_of_fold for each in of_responses), as_they_are])
@@ -86,10 +96,18 @@ def condense(
     loadings = np.column_stack([*(each.loadings for each in effects), picks])
     block = np.r_[np.tile(np.arange(wide.block.max() + 1), len(effects)), wide.block[singles]]
     order = np.argsort(block, kind="stable")
-    return Condensed(values[:, order], out_of_fold[:, order], loadings[:, order], block[order])
+    sizes = np.sum([np.square(each.loadings).sum(1) for each in of_responses], 0)
+    return Condensed(
+        values[:, order],
+        out_of_fold[:, order],
+        loadings[:, order],
+        block[order],
+        sizes,
+        _clearest(wide, of_responses, _MOST_FOR_NETWORK, 0),
+    )
 
 
 def shares_of_sources(wide: WideColumns, condensed: Condensed) -> np.ndarray:
-    """Each wide column's share (L, C) in the variance of each condensed one."""
-    variances = np.square(condensed.loadings) * np.asarray(wide.matrix().power(2).mean(0)).reshape(-1, 1)
-    return variances / variances.sum(0).clip(min=1e-300)
+    """Each wide column's share (L,) in what its block explains of the responses."""
+    variances = condensed.effect_sizes * np.asarray(wide.matrix().power(2).mean(0)).ravel()
+    return variances / np.bincount(wide.block, variances).clip(min=1e-300)[wide.block]

@@ -10,7 +10,6 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchcfd.outcomes.ensemble.derived import Derived
 from torchcfd.outcomes.ensemble.response import Response
 from torchcfd.outcomes.model import Refinement
 
@@ -21,10 +20,11 @@ _MOST_TREATMENTS = 4  # under which a response's predictions are balanced
 
 
 def _reliance(response: Response) -> float:
-    """On the learners. An approximate process sees less detail, so they then count for half at least."""
+    """On the learners. They count for half at least if the process is approximate, or leaves a confounder."""
     if response.learned is None:
         return 0.0
-    return max(float(response.shares.of_learners.sum()), 0.0 if response.setting.exact else 0.5)
+    is_doubtful = response.follows_propensity or not response.setting.exact
+    return max(float(response.shares.of_learners.sum()), 0.5 * is_doubtful)
 
 
 def _outcome_scores(response: Response) -> Tensor:
@@ -35,25 +35,24 @@ def _outcome_scores(response: Response) -> Tensor:
     shown = np.unique(np.linspace(0, means.shape[1] - 1, _MOST_TREATMENTS).round().astype(int))
     scores = likelihood.predictor(likelihood.standardised(means[:, shown]))
     scores = scores.clip(*np.quantile(scores, [0.001, 0.999], axis=0))
-    return response.y.new_tensor(scores / (np.sqrt(scores.var(0).sum()) or 1.0))
+    return response.y.new_tensor((scores - scores.mean(0)) / (np.sqrt(scores.var(0).sum()) or 1.0))
 
 
-def with_scores(refinement: Refinement, responses: Sequence[Response], derived: Derived) -> Refinement:
+def with_scores(refinement: Refinement, responses: Sequence[Response], propensities: Tensor) -> Refinement:
     """From the processes' refinement, whose total squared distance is kept."""
     reliances = np.array([_reliance(response) for response in responses])
     if not reliances.any():
         return refinement
-    share = _MOST_SHARE * reliances.max()
-    spreads = derived.points.std(0)
-    total = (refinement.scales * spreads).square().sum()
-    squares = (1 - share) * refinement.scales.square()
-
-    of_propensities = spreads[derived.propensities].clamp(min=_LEAST_SPREAD).square() * len(
-        derived.derivation.propensities
-    )
-    squares[derived.propensities] += _OF_PROPENSITIES * share * total / of_propensities
-
     pairs = zip(responses, (reliances / reliances.sum()).tolist(), strict=True)
-    scores = torch.cat([part**0.5 * _outcome_scores(response) for response, part in pairs if part], 1)
-    of_scores = ((1 - _OF_PROPENSITIES) * share * total).expand(scores.shape[1])
-    return refinement._replace(scales=torch.cat([squares, of_scores]).sqrt(), scores=scores)
+    scores = [
+        ((1 - _OF_PROPENSITIES) * part) ** 0.5 * _outcome_scores(response) for response, part in pairs if part
+    ]
+    for score in propensities.T:
+        part = _OF_PROPENSITIES / propensities.shape[1]
+        scores.append(part**0.5 * score[:, None] / score.std().clamp(min=_LEAST_SPREAD))
+    columns = torch.cat(scores, 1)
+
+    share = _MOST_SHARE * float(reliances.max())
+    distance = (refinement.scales * responses[0].observed.points.std(0)).norm()
+    scales = (1 - share) ** 0.5 * refinement.scales, (share**0.5 * distance).expand(columns.shape[1])
+    return refinement._replace(scales=torch.cat(scales), scores=columns)

@@ -11,6 +11,9 @@ import torch
 from torch import Tensor
 
 from torchcfd.outcomes.correcting import Aim
+from torchcfd.outcomes.ensemble.propensities import Propensities
+from torchcfd.outcomes.ensemble.response import Response
+from torchcfd.outcomes.model import LEFT_PER_MOVE
 from torchcfd.outcomes.process.clusters import by_cluster
 from torchcfd.outcomes.process.covariance import pick, spread
 from torchcfd.outcomes.process.learning import ObservedRows
@@ -69,11 +72,30 @@ def _adjusted_means(
     return means, influence
 
 
-def move_between(
-    observed: ObservedRows, y: Tensor, aim: Aim, whole: Stage, half: Stage
-) -> tuple[Tensor, Tensor]:
+def _share_left(response: Response, whole: Stage, half: Stage) -> float:
+    """How much of what the learners have yet to learn is unknown to the ensemble too.
+
+    Their excess error is judged from its fall, as their bias is. The process may have removed a part of it.
+    """
+    rows = len(response.y)
+    whole_error, half_error = (
+        response.mean_square(response.y - pick(stage.predictions[:rows], response.observed.treatment))
+        for stage in (whole, half)
+    )
+    excess = LEFT_PER_MOVE * (half_error - whole_error)
+    left = 1 - (whole_error - response.error) / excess if excess > 0 else 0.0
+    return min(max(left, float(response.shares.of_learners.sum())), 1.0)
+
+
+def learning_move(response: Response, propensities: Propensities, aim: Aim) -> tuple[Tensor, Tensor]:
     """Return the means' move (Q,), and its covariance by chance. The `aim` is that before balancing."""
-    means, influence = _adjusted_means(observed, y, *aim, whole)
-    rough_means, rough_influence = _adjusted_means(observed, y, *aim, half)
-    terms = by_cluster(rough_influence - influence, observed.cluster)
-    return rough_means - means, terms.T @ terms
+    count = aim.masses.shape[1]
+    if response.learned is None:
+        return aim.masses.new_zeros(count), aim.masses.new_zeros(count, count)
+    whole = Stage(response.y.new_tensor(response.learned.blended), propensities.scores)
+    half = Stage(response.y.new_tensor(response.learned.rough_means), propensities.rough_scores)
+    means, influence = _adjusted_means(response.observed, response.y, *aim, whole)
+    rough_means, rough_influence = _adjusted_means(response.observed, response.y, *aim, half)
+    share = _share_left(response, whole, half)
+    terms = share * by_cluster(rough_influence - influence, response.observed.cluster)
+    return share * (rough_means - means), terms.T @ terms

@@ -28,23 +28,31 @@ from torchcfd.outcomes.correcting import (
     rough_effects,
     with_whole,
 )
-from torchcfd.outcomes.ensemble.condensing import Condensed, condense
-from torchcfd.outcomes.ensemble.derived import Derived, derive, standardised
+from torchcfd.outcomes.ensemble.condensing import Condensed, as_dense, condense
 from torchcfd.outcomes.ensemble.importance import importance
 from torchcfd.outcomes.ensemble.kernel import with_scores
-from torchcfd.outcomes.ensemble.learning_curve import Stage, move_between
+from torchcfd.outcomes.ensemble.learning_curve import learning_move
 from torchcfd.outcomes.ensemble.link import Pilot, with_likelihood
 from torchcfd.outcomes.ensemble.prediction import EnsemblePredictor, ResponsePredictor
-from torchcfd.outcomes.ensemble.problems import LEAST_ROWS, assignment_problems, folds_of, response_problem
+from torchcfd.outcomes.ensemble.problems import (
+    LEAST_ROWS,
+    assignment_problems,
+    folds_of,
+    response_problem,
+    standardised,
+)
+from torchcfd.outcomes.ensemble.propensities import Propensities
 from torchcfd.outcomes.ensemble.response import Response, Setting
 from torchcfd.outcomes.learners.cross_fitting import Folds, Problem, cross_fit
 from torchcfd.outcomes.model import OutcomeFit, OutcomeModel, Refinement, Training, Unlearned
 from torchcfd.outcomes.process.basis import Basis
 from torchcfd.outcomes.process.learning import ObservedRows
+from torchcfd.outcomes.process.posterior import CorrectedMeans
 from torchcfd.outcomes.process.systems import DENSE_ROWS
 from torchcfd.outcomes.uptake import without_uptake
 from torchcfd.samples.masses import sampling_weights, treatment_masses
 from torchcfd.samples.sample import Sample
+from torchcfd.samples.wide import WideColumns
 
 _RANK = 256  # of the process, where it is approximate. The learners take the detail that it misses.
 _KEPT_SYSTEMS = 8  # with more responses, keeping each one's factorisation would take too much memory
@@ -70,19 +78,25 @@ class Ensemble(OutcomeModel):
         learners_folds = folds if learns else None
         assignments = [] if folds is None else _assignments(sample, observed)
         condensed = _condensed(sample, observed, basis, responses, assignments, folds)
-        derived = derive(observed.points, condensed, assignments, learners_folds)
+        points = observed.points
+        for_propensities = points
+        sparse = np.empty((len(points), 0))
+        if condensed is not None and (wide := _wide(sample)) is not None:
+            sparse = as_dense(wide, condensed.for_network)
+            for_propensities = torch.cat([points, points.new_tensor(condensed.out_of_fold)], 1)
+            points = torch.cat([points, points.new_tensor(condensed.values)], 1)
+            basis = Basis.of(points[:rows])
+            training = training._replace(sample=_with_condensed(sample, points, condensed))
+        propensities = Propensities.learn(for_propensities, assignments, learners_folds)
 
         exact = self.exact and can_be_exact(sample)
-        observed = observed._replace(points=derived.points, most_rank=_RANK if learners_folds else None)
-        if derived.points.shape[1] > len(basis.centre):
-            basis = Basis.of(derived.points[:rows])
+        observed = observed._replace(points=points, most_rank=_RANK if learners_folds else None)
         fitted = []
         for k, (y, size) in enumerate(zip(responses, sizes, strict=True)):
             setting = Setting(basis, training.seed, size, is_exact(exact, k, effects))
-            response = _response(sample, observed, derived, y, setting, learners_folds)
+            response = _response(sample, observed, y, setting, sparse, propensities, learners_folds)
             fitted.append(response if len(sizes) <= _KEPT_SYSTEMS else replace(response, system=None))
-        training = training._replace(sample=_with_derived(sample, derived, condensed))
-        return FittedEnsemble(training, observed, effects, condensed, derived, tuple(fitted))
+        return FittedEnsemble(training, observed, effects, condensed, propensities, tuple(fitted))
 
 
 def _doses(sample: Sample) -> Tensor | None:
@@ -100,6 +114,12 @@ def _problem(sample: Sample, observed: ObservedRows, y: Tensor, columns: np.ndar
     return with_likelihood(problem, columns, on_host(observed.group))
 
 
+def _wide(sample: Sample) -> WideColumns | None:
+    wide = sample.covariates.wide
+    order = outcomes_first(sample)
+    return wide if wide is None or isinstance(order, slice) else wide.take(on_host(order))
+
+
 def _condensed(
     sample: Sample,
     observed: ObservedRows,
@@ -108,12 +128,10 @@ def _condensed(
     assignments: list[Problem],
     folds: Folds | None,
 ) -> Condensed | None:
-    wide = sample.covariates.wide
+    wide = _wide(sample)
     if wide is None:
         return None
     assert folds is not None
-    if isinstance(order := outcomes_first(sample), Tensor):
-        wide = wide.take(on_host(order))
     columns = standardised(basis, observed.points)
     return condense(
         wide, columns, assignments, [_problem(sample, observed, y, columns) for y in responses], folds
@@ -121,7 +139,13 @@ def _condensed(
 
 
 def _response(
-    sample: Sample, observed: ObservedRows, derived: Derived, y: Tensor, setting: Setting, folds: Folds | None
+    sample: Sample,
+    observed: ObservedRows,
+    y: Tensor,
+    setting: Setting,
+    sparse: np.ndarray,
+    propensities: Propensities,
+    folds: Folds | None,
 ) -> Response:
     columns = standardised(setting.basis, observed.points)
     problem = _problem(sample, observed, y, columns)
@@ -130,9 +154,10 @@ def _response(
     pilot = Pilot.of(problem, columns) if has_link else None
     learned = None
     if folds is not None and _varies_in_every_group(problem.y, on_host(observed.group)):
-        problem = problem._replace(scores=len(derived.derivation.propensities))
-        learned = cross_fit(problem, columns, standardised(setting.basis, derived.rough_points), folds)
-    return Response.fit(observed, y, setting, columns, pilot, learned)
+        learned = cross_fit(
+            problem._replace(sparse=sparse.shape[1]), np.column_stack([columns, sparse]), folds
+        )
+    return Response.fit(observed, y, setting, columns, pilot, learned, propensities.scores)
 
 
 def _varies_in_every_group(y: np.ndarray, group: np.ndarray) -> bool:
@@ -140,19 +165,16 @@ def _varies_in_every_group(y: np.ndarray, group: np.ndarray) -> bool:
     return all(np.ptp(y[group == code]) > 0 for code in range(group.max() + 1))
 
 
-def _with_derived(sample: Sample, derived: Derived, condensed: Condensed | None) -> Sample:
+def _with_condensed(sample: Sample, points: Tensor, condensed: Condensed) -> Sample:
     """A large factor's condensed columns stand for it, so they count among the covariates."""
     covariates = sample.covariates
-    added = derived.points.shape[1] - sample.x.shape[1]
-    if not added:
-        return sample
-    factors: list[str] = []
-    if condensed is not None and covariates.wide is not None:
-        names = covariates.wide.factors
-        factors = [names[block] for block in condensed.block if block < len(names)]
-    descriptions = [*covariates.descriptions, *["a learned score"] * added]
-    covariates = covariates._replace(descriptions=descriptions, sources=[*covariates.sources, *factors])
-    points = in_sample_order(sample, derived.points)
+    assert covariates.wide is not None
+    names = covariates.wide.factors
+    covariates = covariates._replace(
+        descriptions=[*covariates.descriptions, *["a learned score"] * len(condensed.block)],
+        sources=[*covariates.sources, *(names[block] for block in condensed.block if block < len(names))],
+    )
+    points = in_sample_order(sample, points)
     target = sample.target and sample.target._replace(x=points[len(sample.x) :])
     return replace(sample, x=points[: len(sample.x)], target=target, covariates=covariates).with_spline_of(
         sample
@@ -165,7 +187,7 @@ class FittedEnsemble:
     observed: ObservedRows
     initial_effects: Tensor | None
     condensed: Condensed | None
-    derived: Derived
+    propensities: Propensities
     responses: tuple[Response, ...]
 
     @property
@@ -173,7 +195,7 @@ class FittedEnsemble:
         return self.responses[: None if self.training.sample.uptake is None else -1]
 
     def importance(self) -> dict[str, float]:
-        return importance(self.training.sample.covariates, self._of_outcomes, self.derived, self.condensed)
+        return importance(self.training.sample.covariates, self._of_outcomes, self.condensed)
 
     def shares(self) -> dict[str, float]:
         totals: dict[str, float] = defaultdict(float)
@@ -188,7 +210,7 @@ class FittedEnsemble:
     def refinement(self) -> Refinement:
         sample = self.training.sample
         refinement = refinement_by([response.process for response in self.responses], sample, self.observed)
-        refinement = with_scores(refinement, self.responses, self.derived)
+        refinement = with_scores(refinement, self.responses, self.propensities.scores)
         if refinement.scores is None:
             return refinement
         return refinement._replace(scores=in_sample_order(sample, refinement.scores))
@@ -201,30 +223,25 @@ class FittedEnsemble:
         correction = correction_of(sample, by_response, self.initial_effects)
         if any(response.learned is not None for response in self.responses):
             correction = correction._replace(unlearned=self._unlearned())
-        pairs = zip(self.responses, by_response, strict=True)
-        predictors = tuple(ResponsePredictor.of(response, corrected.dual) for response, corrected in pairs)
-        predictor = EnsemblePredictor(self.derived.derivation, predictors, self.initial_effects)
-        return fit_with(self.training, correction, predictor)
+        return fit_with(self.training, correction, self._predictor(by_response))
 
     def _unlearned(self) -> Unlearned:
-        """The learners' moves count as far as the estimate rests on them."""
         sample = self.training.sample
         aim = Aim.of(sample, treatment_masses(sample, sampling_weights(sample), of_residuals=True))
-        derived = self.derived
-        count = aim.masses.shape[1]
-        moves = aim.masses.new_zeros(count, len(self.responses))
-        chance = aim.masses.new_zeros(count, count, len(self.responses))
-        for k, response in enumerate(self.responses):
-            share = float(response.shares.of_learners.sum())
-            if response.learned is None or not share:
-                continue
-            tensor = response.y.new_tensor
-            whole = Stage(tensor(response.learned.blended), derived.points[:, derived.propensities])
-            half = Stage(tensor(response.learned.rough_means), derived.rough_points[:, derived.propensities])
-            move, covariance = move_between(self.observed, response.y, aim, whole, half)
-            moves[:, k] = share * move
-            chance[..., k] = share**2 * covariance
+        by_response = [learning_move(response, self.propensities, aim) for response in self.responses]
+        moves, chance = (torch.stack(parts, -1) for parts in zip(*by_response, strict=True))
         return Unlearned(with_whole(sample, moves), covariance_with_whole(sample, chance))
+
+    def _predictor(self, by_response: list[CorrectedMeans]) -> EnsemblePredictor:
+        pairs = zip(self.responses, by_response, strict=True)
+        predictors = tuple(ResponsePredictor.of(response, corrected.dual) for response, corrected in pairs)
+        width = self.observed.points.shape[1]
+        if self.condensed is None:
+            return EnsemblePredictor(width, None, None, predictors, self.initial_effects)
+        width -= len(self.condensed.block)
+        return EnsemblePredictor(
+            width, self.condensed.loadings, self.condensed.for_network, predictors, self.initial_effects
+        )
 
 
 def _may_lean(sample: Sample) -> bool:

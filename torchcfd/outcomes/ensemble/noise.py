@@ -11,22 +11,20 @@ _MOST_RATIO = 10.0  # between a row's variance and the typical one, either way
 _LEAST_ROWS = 100
 
 
-def noise_factors(
-    residuals: np.ndarray, group: np.ndarray, columns: np.ndarray, fitted: np.ndarray
-) -> np.ndarray | None:
+def noise_factors(residuals: np.ndarray, group: np.ndarray, columns: np.ndarray) -> np.ndarray | None:
     """Each row's variance over the mean in its group, or None unless the rows clearly differ in that.
 
     The `residuals` (n,) are out of fold. No row's factor depends on its own residual: with skewed noise, that
-    would discount the large outcomes, and bias the estimate.
+    would discount the large outcomes, and bias the estimate. For that reason the fitted values, which depend
+    on it even with the row left out, are not among the `columns`.
     """
     sizes = np.abs(residuals)
     typical = np.bincount(group, sizes) / np.bincount(group)
     if len(sizes) < _LEAST_ROWS or not typical.min() > 0:
         return None
     sizes = np.minimum(sizes / typical[group], _MOST_RATIO)
-    level = Likelihood.normal(fitted).standardised(fitted)
     likelihood = Likelihood.tweedie(sizes, 2.0)
-    task = Task(np.column_stack([columns, level]), likelihood.standardised(sizes), None, likelihood)
+    task = Task(columns, likelihood.standardised(sizes), None, likelihood)
     expected = likelihood.mean(left_out(task, regress(task)))
 
     gains = task.y - (task.y / expected + np.log(expected))  # in the quasi-likelihood, over a constant

@@ -3,11 +3,13 @@
 from dataclasses import dataclass
 from typing import NamedTuple
 
+import numpy as np
 import torch
 from torch import Tensor
 
-from torchcfd.outcomes.ensemble.derived import Derivation, standardised
+from torchcfd.outcomes.ensemble.condensing import as_dense
 from torchcfd.outcomes.ensemble.link import Linearisation, Pilot
+from torchcfd.outcomes.ensemble.problems import standardised
 from torchcfd.outcomes.ensemble.response import Response
 from torchcfd.outcomes.ensemble.shares import Shares
 from torchcfd.outcomes.learners.cross_fitting import Fits
@@ -47,7 +49,7 @@ class ResponsePredictor(NamedTuple):
             response.levels(),
         )
 
-    def predict(self, points: Tensor) -> tuple[Tensor, Tensor]:
+    def predict(self, points: Tensor, sparse: np.ndarray) -> tuple[Tensor, Tensor]:
         """Return the means (m, G) and their covariances (m, G, G)."""
         means, covariances = self.process.predict(self.observed, self.dual, points, self.exact)
         columns = standardised(self.process.basis, points)
@@ -59,7 +61,7 @@ class ResponsePredictor(NamedTuple):
         if self.fits is None:
             return means, covariances
 
-        by_fold = points.new_tensor(self.fits.means(columns))  # (M, folds, m, G)
+        by_fold = points.new_tensor(self.fits.means(np.column_stack([columns, sparse])))  # (M, folds, m, G)
         learners = by_fold.mean(1)
         prior_means = learners - link.shift - link.scale * self.levels[:, None]
         means = means + torch.tensordot(points.new_tensor(self.shares.in_prior_mean), prior_means, 1)
@@ -81,13 +83,20 @@ class ResponsePredictor(NamedTuple):
 @storable("ensemble predictor")
 @dataclass(frozen=True, eq=False)
 class EnsemblePredictor:
-    derivation: Derivation
+    width: int  # of the covariates that are not wide
+    loadings: np.ndarray | None  # as in `Condensed`
+    for_network: np.ndarray | None  # as there
     responses: tuple[ResponsePredictor, ...]
     initial_effects: Tensor | None
 
     @torch.no_grad()
     def predict(self, rows: NewRows) -> Posterior:
-        points = self.derivation.points(rows)
-        by_response = [response.predict(points) for response in self.responses]
+        points = rows.x[:, : self.width].double()
+        sparse = np.empty((len(points), 0))
+        if self.loadings is not None:
+            assert rows.wide is not None and self.for_network is not None
+            sparse = as_dense(rows.wide, self.for_network)
+            points = torch.cat([points, points.new_tensor(rows.wide.matrix() @ self.loadings)], 1)
+        by_response = [response.predict(points, sparse) for response in self.responses]
         means, covariances = (torch.stack(parts, -1) for parts in zip(*by_response, strict=True))
         return Posterior(with_uptake(means, self.initial_effects), covariances, self.initial_effects)

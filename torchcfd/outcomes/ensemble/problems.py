@@ -12,6 +12,7 @@ from torchcfd.checks.arrays import on_host
 from torchcfd.outcomes.folds import deal_units
 from torchcfd.outcomes.learners.cross_fitting import Folds, Problem, Treatments, piece_count
 from torchcfd.outcomes.learners.likelihood import Likelihood
+from torchcfd.outcomes.process.basis import Basis
 from torchcfd.outcomes.process.learning import ObservedRows
 from torchcfd.samples.spline import Spline
 
@@ -19,6 +20,11 @@ LEAST_ROWS = 1000  # with fewer, the learners seldom beat the process, and would
 _MOST_GROUPS = 6  # whose membership is learned
 _LEAST_MEMBERS = 20
 _LEAST_TRAINING_SHARE = 0.1  # of the rows, in a fit to half of them. Huge clusters can leave fewer.
+
+
+def standardised(basis: Basis, points: Tensor) -> np.ndarray:
+    """The points as the learners take them."""
+    return on_host((points - basis.centre) * basis.factor)
 
 
 def folds_of(observed: ObservedRows, seed: int) -> Folds:

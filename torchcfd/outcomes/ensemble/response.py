@@ -17,10 +17,13 @@ from torchcfd.outcomes.ensemble.noise import noise_factors
 from torchcfd.outcomes.ensemble.shares import Shares, choose_shares
 from torchcfd.outcomes.learners.cross_fitting import CrossFit
 from torchcfd.outcomes.process.basis import Basis
-from torchcfd.outcomes.process.covariance import pick
+from torchcfd.outcomes.process.clusters import by_cluster
+from torchcfd.outcomes.process.covariance import at, pick
 from torchcfd.outcomes.process.learning import ObservedRows
 from torchcfd.outcomes.process.posterior import CorrectedMeans, Process
 from torchcfd.outcomes.process.systems import System
+
+_SIGNIFICANT = 2.0  # in standard errors
 
 
 class Setting(NamedTuple):
@@ -30,6 +33,12 @@ class Setting(NamedTuple):
     seed: int
     size: float  # of the response, beside which rounding errors are judged
     exact: bool
+
+
+def _is_correlated(residuals: Tensor, scores: Tensor, cluster: Tensor | None) -> bool:
+    """Whether the residuals (n,) follow any of the scores (n, A) beyond chance."""
+    products = by_cluster(residuals[:, None] * scores, cluster)
+    return bool((products.sum(0).abs() > _SIGNIFICANT * products.norm(dim=0)).any())
 
 
 @dataclass(frozen=True, eq=False)
@@ -42,6 +51,8 @@ class Response:
     process: Process
     learned: CrossFit | None
     shares: Shares = Shares()
+    error: float = 0.0  # the mean squared held-out residual under those shares
+    follows_propensity: bool = False  # whether those residuals do
     system: System | None = None  # kept from choosing the shares, to save factoring it again
 
     @classmethod
@@ -53,8 +64,9 @@ class Response:
         columns: np.ndarray,
         pilot: Pilot | None,
         learned: CrossFit | None,
+        propensities: Tensor,
     ) -> "Response":
-        """The `columns` (P, d) are the points, standardised."""
+        """The `columns` (P, d) are the points, standardised, and the `propensities` are (P, A)."""
         link = Linearisation.identity(observed.points, observed.width)
         size = setting.size
         if pilot is not None:
@@ -65,7 +77,7 @@ class Response:
         shift, scale = (pick(part[: len(y)], observed.treatment) for part in (link.shift, link.scale))
         process = Process.learn(observed, setting.basis, (y - shift) / scale, setting.seed, size)
         response = cls(observed, y, setting, pilot, link, process, learned)
-        return response if process.parameters is None else response._weighed(columns)
+        return response if process.parameters is None else response._weighed(columns, propensities)
 
     def _own(self, values: Tensor) -> Tensor:
         """From values (P, G) to each row's under its own treatment."""
@@ -91,32 +103,49 @@ class Response:
     def _mixed(self, shares: np.ndarray, predictions: Tensor) -> Tensor:
         return torch.tensordot(self.y.new_tensor(shares), predictions[: len(shares)], 1)
 
-    def _weighed(self, columns: np.ndarray) -> "Response":
+    def _weighed(self, columns: np.ndarray, propensities: Tensor) -> "Response":
         """With the shares that predict best, and with the noise that those leave."""
         observed = self.observed
-        system = self.process.system(observed, self.setting.exact)
-        working = torch.stack([self.working(), *map(self.working, self._as_prior_means())], 1)
-        residuals = self.process.held_out(observed, system, working) * self._own(self.link.scale)[:, None]
+        process = self.process
+        system = process.system(observed, self.setting.exact)
+        candidates = torch.stack([self.working(), *map(self.working, self._as_prior_means())], 1)
+        # A score is dressed up as a response, so that the process takes out of it what it could have fitted.
+        scores = at(process.offsets, observed.treatment)[:, None] + process.unit * propensities[: len(self.y)]
+        held_out = process.held_out(observed, system, torch.cat([candidates, scores], 1))
+        residuals = held_out[:, : candidates.shape[1]] * self._own(self.link.scale)[:, None]
+
         response = replace(self, system=system)
         left = residuals[:, 0]
         if self.learned is not None:
-            plain = torch.stack([self.y - self._own(means) for means in self._learners()], 1)
-            relative = observed.relative_weights()
-            roots = 1 if relative is None else relative.sqrt()[:, None]
-            # A learner's own curve in the dose has steps, whose errors no interval would allow for.
-            shares = choose_shares(
-                on_host(residuals * roots)[:, 0],
-                on_host(residuals * roots)[:, 1:],
-                on_host(plain * roots) if observed.loadings is None else None,
+            shares, left = self._best_shares(residuals)
+            follows = _is_correlated(left, held_out[:, candidates.shape[1] :], observed.cluster)
+            response = replace(
+                response, shares=shares, error=self.mean_square(left), follows_propensity=follows
             )
-            alone = 1 - shares.of_learners.sum()
-            left = torch.cat([residuals, plain], 1) @ left.new_tensor(
-                [alone, *shares.corrected, *shares.plain]
-            )
-            response = replace(response, shares=shares)
         if observed.loadings is not None:
             return response._relearned()
         return response._with_noise(left, columns)
+
+    def mean_square(self, residuals: Tensor) -> float:
+        return float((self._roots() * residuals).square().mean())
+
+    def _roots(self) -> Tensor:
+        """Of the sampling weights."""
+        relative = self.observed.relative_weights()
+        return torch.ones_like(self.y) if relative is None else relative.sqrt()
+
+    def _best_shares(self, through_process: Tensor) -> tuple[Shares, Tensor]:
+        """Also return their residuals, given the process's alone and with each learner (n, 1 + M)."""
+        plain = torch.stack([self.y - self._own(means) for means in self._learners()], 1)
+        weighted, plain_weighted = (
+            on_host(part * self._roots()[:, None]) for part in (through_process, plain)
+        )
+        # A learner's own curve in the dose has steps, whose errors no interval would allow for.
+        shares = choose_shares(
+            weighted[:, 0], weighted[:, 1:], plain_weighted if self.observed.loadings is None else None
+        )
+        mixture = self.y.new_tensor([1 - shares.of_learners.sum(), *shares.corrected, *shares.plain])
+        return shares, torch.cat([through_process, plain], 1) @ mixture
 
     def _relearned(self) -> "Response":
         """A curve's smoothness must be judged beside the noise that the learners leave, and not the whole."""
@@ -127,12 +156,10 @@ class Response:
         return replace(self, process=process, system=None, shares=self.shares._replace(error_ratio=1.0))
 
     def _with_noise(self, residuals: Tensor, columns: np.ndarray) -> "Response":
-        """Under a link, the likelihood has already said how the noise varies."""
-        if self.pilot is not None:
+        """Under a link, or with two values, the mean has already said how the noise varies."""
+        if self.pilot is not None or len(self.y.unique()) <= 2:
             return self
-        group = self.observed.group
-        fitted = self.y - residuals - self.process.offsets[group]
-        factors = noise_factors(on_host(residuals), on_host(group), columns[: len(group)], on_host(fitted))
+        factors = noise_factors(on_host(residuals), on_host(self.observed.group), columns[: len(self.y)])
         if factors is None:
             return self
         observed = self.observed._replace(noise_factors=self.y.new_tensor(factors))

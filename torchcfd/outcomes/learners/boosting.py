@@ -14,6 +14,7 @@ from torchcfd.outcomes.learners.task import Fit, Task
 from torchcfd.support.records import storable
 
 NAME = "boosted trees"
+TAKES_MANY_COLUMNS = False
 _DEPTH = 6
 _STOPPING_SHARE = 0.12  # of the rows, which decide when to stop
 _CHUNK_ENTRIES = 2**16

@@ -18,8 +18,12 @@ from torchcfd.support.records import storable
 
 METHODS: tuple[Method, ...] = (linear, boosting, rules, network)
 _LEAST_SHARE = 0.1
+_SIGNIFICANT = (
+    1.0  # in standard errors: the gain over the linear model that makes the others worth their time
+)
 _MOST_ROWS = 400_000  # that one fit learns from
 _MOST_ENTRIES = 20_000_000  # of those rows' columns
+_JUDGED_ROWS = 50_000  # of each fold, by which the learners are compared
 _LARGE_ROWS = 40_000  # from which three folds are enough
 
 
@@ -80,7 +84,7 @@ class Problem(NamedTuple):
     likelihood: Likelihood
     treatments: Treatments = Treatments()
     received: np.ndarray | None = None  # (n, T)
-    scores: int = 0  # how many of the points' last columns are propensity scores
+    sparse: int = 0  # how many of the points' last columns are only for a learner that `TAKES_MANY_COLUMNS`
 
     def task(self, columns: np.ndarray) -> Task:
         """Given the points' columns (P, d)."""
@@ -88,7 +92,7 @@ class Problem(NamedTuple):
         if self.received is not None:
             columns = np.column_stack([columns, self.received])
         y = self.likelihood.standardised(self.y)
-        return Task(columns, y, self.weights, self.likelihood, self.treatments.probes.shape[1], self.scores)
+        return Task(columns, y, self.weights, self.likelihood, self.treatments.probes.shape[1])
 
 
 @storable("learner fits")
@@ -121,19 +125,48 @@ class CrossFit(NamedTuple):
         return np.tensordot(self.fits.shares, self.means, 1)
 
 
-def _errors(task: Task, fit: Fit, rows: np.ndarray) -> np.ndarray:
-    part = task.take(rows)
-    errors = part.y - task.likelihood.mean(fit.predict(part.columns))
-    return errors if part.weights is None else errors * np.sqrt(part.weights)
+@storable("narrowed fit")
+class _Narrowed(NamedTuple):
+    places: np.ndarray  # of the columns that the fit takes
+    fit: Fit
+
+    def predict(self, columns: np.ndarray) -> np.ndarray:
+        return self.fit.predict(columns[:, self.places])
 
 
-def _shares(task: Task, fits: list[list[Fit]], held_out: list[np.ndarray]) -> np.ndarray:
-    """From each learner's fits for some folds, and those folds' rows."""
-    errors = [
-        np.concatenate([_errors(task, fit, rows) for fit, rows in zip(of_learner, held_out, strict=True)])
-        for of_learner in fits
-    ]
-    return least_squares_shares(np.stack(errors, 1))
+class _Learner:
+    """A method, with the task as that method takes it."""
+
+    def __init__(self, method: Method, task: Task, sparse: int, folds: Folds) -> None:
+        self.method = method
+        self.folds = folds
+        self.task = task
+        self.places = None
+        if sparse and not method.TAKES_MANY_COLUMNS:
+            last = task.columns.shape[1] - task.treatments
+            self.places = np.delete(np.arange(task.columns.shape[1]), np.s_[last - sparse : last])
+            self.task = task._replace(columns=task.columns[:, self.places])
+
+    def fit(self, subsets: list[np.ndarray], stage: int) -> list[Fit]:
+        fits = self.method.fit(self.task, subsets, self.folds.seed + stage, self.folds.device)
+        return fits if self.places is None else [_Narrowed(self.places, fit) for fit in fits]
+
+
+def _errors(task: Task, fits: list[Fit], held_out: list[np.ndarray]) -> np.ndarray:
+    """Of one learner's fits for the first few folds, at those folds' rows."""
+    parts = [(fit, task.take(rows)) for fit, rows in zip(fits, held_out, strict=False)]
+    errors = [part.y - task.likelihood.mean(fit.predict(part.columns)) for fit, part in parts]
+    weights = 1.0 if task.weights is None else np.concatenate([part.weights for _, part in parts])
+    return np.concatenate(errors) * np.sqrt(weights)
+
+
+def _is_useful(errors: np.ndarray) -> np.ndarray:
+    """From the learners' errors (m, M) on one fold, with the linear model's first."""
+    shares = least_squares_shares(errors)
+    gains = np.square(errors[:, 0]) - np.square(errors @ shares)
+    if gains.mean() > _SIGNIFICANT * gains.std() / np.sqrt(len(gains)):
+        return shares >= _LEAST_SHARE
+    return np.arange(len(shares)) == 0
 
 
 def _out_of_fold(
@@ -145,43 +178,34 @@ def _out_of_fold(
     return means
 
 
-def _from_halves(problem: Problem, method: Method, columns: np.ndarray, folds: Folds) -> np.ndarray:
-    task = problem.task(columns)
-    subsets = folds.training(problem.known, task.columns.shape[1], halved=True)
-    return _out_of_fold(
-        problem, method.fit(task, subsets, folds.seed + 2, folds.device), folds.halves(), columns
-    )
-
-
-def cross_fit(
-    problem: Problem, columns: np.ndarray, rough_columns: np.ndarray | None, folds: Folds
-) -> CrossFit:
-    """The `rough_columns` are the `columns` (P, d), with any learned ones as half the rows would give them.
-
-    Without them there are no fits to half the rows, and the rough means are the full ones.
-    """
+def cross_fit(problem: Problem, columns: np.ndarray, folds: Folds, with_halves: bool = True) -> CrossFit:
+    """From standardised `columns` (P, d). Unless `with_halves`, the rough means are the full ones."""
     task = problem.task(columns)
     width = task.columns.shape[1]
     first, *others = folds.training(problem.known, width)
-    held_out = [np.flatnonzero(part[problem.known])[:_MOST_ROWS] for part in folds.held_out()]
-    methods = [method for method in METHODS if method.suits(task)]
+    held_out = [np.flatnonzero(part[problem.known])[:_JUDGED_ROWS] for part in folds.held_out()]
+    learners = [_Learner(method, task, problem.sparse, folds) for method in METHODS if method.suits(task)]
     with progress("Cross-fitting the learners", 3, "round") as bar:
-        tried = [method.fit(task, [first], folds.seed, folds.device) for method in methods]
-        is_useful = _shares(task, tried, held_out[:1]) >= _LEAST_SHARE
-        kept = {method: fits for method, fits, keep in zip(methods, tried, is_useful, strict=True) if keep}
+        tried = [learner.fit([first], 0) for learner in learners]
+        is_useful = _is_useful(np.stack([_errors(task, fits, held_out) for fits in tried], 1))
+        kept = {learner: fits for learner, fits, keep in zip(learners, tried, is_useful, strict=True) if keep}
         bar.update()
 
-        for method, fits in kept.items():
-            fits += method.fit(task, others, folds.seed + 1, folds.device)
-        shares = _shares(task, list(kept.values()), held_out)
+        for learner, fits in kept.items():
+            fits += learner.fit(others, 1)
+        shares = least_squares_shares(np.stack([_errors(task, fits, held_out) for fits in kept.values()], 1))
         means = np.stack([_out_of_fold(problem, fits, folds.held_out(), columns) for fits in kept.values()])
         bar.update()
 
-        rough_means = np.tensordot(shares, means, 1)
-        if rough_columns is not None:
-            by_learner = [_from_halves(problem, method, rough_columns, folds) for method in kept]
-            rough_means = np.tensordot(shares, by_learner, 1)
+        rough_means = means
+        if with_halves:
+            halves = folds.training(problem.known, width, halved=True)
+            rough_fits = [learner.fit(halves, 2) for learner in kept]
+            rough_means = np.stack(
+                [_out_of_fold(problem, fits, folds.halves(), columns) for fits in rough_fits]
+            )
         bar.update()
-    names = tuple(method.NAME for method in kept)
-    by_fold = tuple(map(tuple, kept.values()))
-    return CrossFit(Fits(names, by_fold, shares, problem.likelihood, problem.treatments), means, rough_means)
+    names = tuple(learner.method.NAME for learner in kept)
+    by_learner = tuple(map(tuple, kept.values()))
+    fitted = Fits(names, by_learner, shares, problem.likelihood, problem.treatments)
+    return CrossFit(fitted, means, np.tensordot(shares, rough_means, 1))

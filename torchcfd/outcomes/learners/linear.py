@@ -10,6 +10,7 @@ from torchcfd.outcomes.learners.task import Fit, Task, clipped
 from torchcfd.support.records import storable
 
 NAME = "linear model"
+TAKES_MANY_COLUMNS = False
 
 
 @storable("linear fit")

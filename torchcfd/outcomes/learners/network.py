@@ -1,4 +1,4 @@
-"""A small neural network, as a learner for many dense columns, such as an embedding's.
+"""A small neural network, as a learner for what depends on combinations of columns, such as an embedding's.
 
 Its first layer is a product of two narrow ones. Weight decay on those is a penalty on the nuclear norm, so
 the network finds the few directions that matter. The fits to all the subsets train together, as one batch.
@@ -18,16 +18,22 @@ from torchcfd.support.adam import Adam
 from torchcfd.support.records import storable
 
 NAME = "network"
-_LEAST_DENSE_COLUMNS = 16
-_WIDTHS = (16, 32, 32, 1)
+TAKES_MANY_COLUMNS = True
+_LEAST_ROWS = 2000
+_LEAST_COLUMNS = 3
+_WIDTHS = (10, 48, 24, 1)
+_GAINS = (0.1, 1.5, 1.2, 0.3)  # of each layer's random start
+_BENDS = 5  # the principal Hessian directions with which the first layer starts
+_WHITENING_FLOOR = 0.1
+_SPECTRAL_ROWS = 30_000
 _BATCH = 256
-_STEPS = 1000
+_STEPS = 1000  # for 16,000 rows. They grow as the root of the rows.
 _MOST_STEPS = 4000
-_RATE = 0.02
+_RATE = 0.03
 _PENALTY = 25.0  # over the number of rows
-_DECAYS = (1.0, 1.0, 0.1, 0.1)  # each layer's part in that penalty
+_DECAYS = (4.0, 0.1, 0.03, 0.03)  # each layer's part in that penalty
 _TYPICAL_LOSS = 0.2  # at which a normal response gets that penalty
-_RAMP = 0.6  # the share of the steps over which the penalty grows
+_RAMP = 0.2  # the share of the steps over which the penalty grows
 _CHECK_EVERY = 50
 _MOST_KEPT_BACK = 2000
 _CHUNK_ROWS = 2**14
@@ -72,9 +78,7 @@ class NetworkFit(NamedTuple):
 
 
 def suits(task: Task) -> bool:
-    some = np.sort(task.columns[:: max(1, len(task.columns) // 200)], 0)
-    distinct = (np.diff(some, axis=0) > 0).mean(0)
-    return bool((distinct > 0.5).sum() >= _LEAST_DENSE_COLUMNS)
+    return len(task.y) >= _LEAST_ROWS and task.columns.shape[1] - task.treatments >= _LEAST_COLUMNS
 
 
 def _forward(layers: list[Tensor], values: Tensor) -> Tensor:
@@ -94,12 +98,34 @@ def _losses(link: str, predictor: Tensor, y: Tensor) -> Tensor:
     return (predictor - y).square() / 2
 
 
-def _first_layers(task: Task, fits: int, generator: torch.Generator) -> list[Tensor]:
+def _principal_directions(task: Task) -> np.ndarray:
+    """The slopes, and the directions in which the response bends most (Li's principal Hessian directions).
+
+    From random directions, a network often fails to find a product or a square among many columns. The result
+    is (d, k), and gives each direction a variance of one.
+    """
+    columns = task.columns - task.columns.mean(0)
+    values, vectors = np.linalg.eigh(columns.T @ columns / len(columns))
+    whitening = vectors / np.sqrt(values.clip(min=0) + _WHITENING_FLOOR)
+    white = columns @ whitening
+    slope = white.T @ (task.y - task.y.mean()) / len(white)
+    residuals = task.y - task.y.mean() - white @ slope
+    bends, axes = np.linalg.eigh((white.T * residuals) @ white)
+    is_treatment = np.arange(len(slope)) >= len(slope) - task.treatments
+    slopes = [whitening @ slope * part for part in (is_treatment, ~is_treatment) if part.any()]
+    directions = np.column_stack([*slopes, whitening @ axes[:, np.argsort(-np.abs(bends))[:_BENDS]]])
+    return directions / (columns @ directions).std(0).clip(min=1e-3)
+
+
+def _first_layers(task: Task, subsets: list[np.ndarray], generator: torch.Generator) -> list[Tensor]:
     layers = []
     for inputs, outputs in itertools.pairwise((task.columns.shape[1], *_WIDTHS)):
-        shape = fits, inputs + 1, outputs
+        shape = len(subsets), inputs + 1, outputs
         layer = torch.randn(shape, generator=generator, dtype=torch.float32, device="cpu")
-        layers.append(layer * (0.6 / math.sqrt(inputs)))
+        layers.append(layer * (_GAINS[len(layers)] / math.sqrt(inputs)))
+    for first, rows in zip(layers[0], subsets, strict=True):
+        directions = _principal_directions(task.take(rows[:_SPECTRAL_ROWS]))
+        first[:-1, : directions.shape[1]] = torch.from_numpy(directions)
     layers[-1][:, -1] = float(task.likelihood.predictor(task.y.mean()))
     return layers
 
@@ -116,7 +142,7 @@ class _Trainer:
         self.y = tensor(task.y)
         self.weights = torch.ones_like(self.y) if task.weights is None else tensor(task.weights)
         self.penalties = tensor(np.array([_PENALTY / len(rows) for rows in subsets]))[:, None, None]
-        first = _first_layers(task, len(subsets), torch.Generator().manual_seed(seed))
+        first = _first_layers(task, subsets, torch.Generator().manual_seed(seed))
         self.layers = [layer.to(device).requires_grad_() for layer in first]
         self.optimizers = [Adam(layer, 0.9, 0.99, 1e-8) for layer in self.layers]
         self.best_layers = [layer.detach().clone() for layer in self.layers]
@@ -153,7 +179,7 @@ def fit(task: Task, subsets: list[np.ndarray], seed: int, device: torch.device) 
     random = np.random.default_rng(seed)
     scores = _NormalScores.of(task.columns)
     fewest = min(map(len, subsets))
-    steps = round(min(_MOST_STEPS, _STEPS * max(1, fewest / 16_000) ** 0.5))
+    steps = round(min(_MOST_STEPS, _STEPS * max(1 / 4, fewest / 16_000) ** 0.5))
     kept_back = min(_MOST_KEPT_BACK, math.ceil(fewest / 10))
     with torch.inference_mode(False), torch.enable_grad(), torch.autocast(device.type, enabled=False):
         trainer = _Trainer(task._replace(columns=scores(task.columns)), subsets, seed, device)

@@ -81,7 +81,7 @@ class _Search:
         return np.array([[neither, first.T - both], [first - both, both]])
 
     def starts(self, residuals: np.ndarray) -> Iterator[Rule]:
-        """The best few pairs, each on other columns than those before it."""
+        """The best few pairs, each on other columns than those before it, and last a triple."""
         explained = self._explained(self._in_quadrants(residuals), self.pair_counts)
         column = np.array([j for j, _ in self.coarse])
         for _ in range(_STARTS):
@@ -90,6 +90,22 @@ class _Search:
             yield pair[:1] if one == other else pair
             is_tried = np.isin(column, column[[one, other]])
             explained[..., is_tried[:, None] & is_tried] = 0
+        if self.width >= 3:
+            yield self._triple(residuals)
+
+    def _triple(self, residuals: np.ndarray) -> Rule:
+        """The strongest interaction of three median splits. Rules may cancel so that no pair shows them."""
+        medians = self.cuts[:, _BINS // 2 - 1]
+        above = (self.columns > medians).astype(np.float32)
+        signs = (above - above.mean(0)) / above.std(0).clip(min=0.2)
+        weighted = signs * residuals[:, None].astype(np.float32)
+        best = 0.0, (0, 1, 2)
+        for first in range(self.width - 2):
+            later = slice(first + 1, None)
+            sizes = np.triu(np.abs((weighted[:, later] * signs[:, [first]]).T @ signs[:, later]), 1)
+            second, third = np.add(np.unravel_index(sizes.argmax(), sizes.shape), first + 1)
+            best = max(best, (float(sizes.max()), (first, int(second), int(third))))
+        return tuple(Condition(j, float(medians[j]), True) for j in best[1])
 
     def _extended(self, rule: Rule, residuals: np.ndarray) -> Rule:
         """With the best further condition."""
@@ -212,9 +228,8 @@ def _next_rule(search: _Search, residuals: np.ndarray) -> Rule | None:
     return next((rule for rule, worth in found if worth > 0), None)
 
 
-def find_rules(columns: np.ndarray, y: np.ndarray, allowed: np.ndarray) -> tuple[Rule, ...]:
-    """The rules have their conditions on the `allowed` places among the columns."""
-    used = allowed[_most_relevant(columns[:, allowed], y)]
+def find_rules(columns: np.ndarray, y: np.ndarray) -> tuple[Rule, ...]:
+    used = _most_relevant(columns, y)
     search = _Search(columns[:, used])
     model = _LeastSquares(search.columns, y)
     rules: list[Rule] = []

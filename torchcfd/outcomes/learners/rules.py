@@ -16,6 +16,7 @@ from torchcfd.outcomes.learners.task import Fit, Task
 from torchcfd.support.records import storable
 
 NAME = "rules"
+TAKES_MANY_COLUMNS = False
 _SEARCHED_ROWS = 20_000
 _MOST_MODIFIERS = 3
 
@@ -48,7 +49,7 @@ def fit(task: Task, subsets: list[np.ndarray], seed: int, device: torch.device) 
 
 def _fit_one(task: Task) -> RulesFit:
     searched = task.take(slice(_SEARCHED_ROWS))
-    rules = find_rules(searched.columns, searched.y, task.plain_columns)
+    rules = find_rules(searched.columns, searched.y)
     modifiers = task.treatments if task.treatments <= _MOST_MODIFIERS else 0
     coefficients = regress(task._replace(columns=_terms(rules, modifiers, task.columns)))
     return RulesFit(rules, modifiers, LinearFit(coefficients.values))

@@ -18,14 +18,6 @@ class Task(NamedTuple):
     weights: np.ndarray | None  # (n,): sampling weights, with a mean near one
     likelihood: Likelihood
     treatments: int = 0  # how many of the last columns hold the treatment
-    scores: int = 0  # how many of those before them are propensity scores
-
-    @property
-    def plain_columns(self) -> np.ndarray:
-        """The places of all but the scores. Those are a blurred copy of the very pattern to be learned."""
-        places = np.arange(self.columns.shape[1])
-        last = len(places) - self.treatments
-        return np.delete(places, np.s_[last - self.scores : last])
 
     def take(self, rows: np.ndarray | slice) -> "Task":
         weights = None if self.weights is None else self.weights[rows]
@@ -43,6 +35,7 @@ class Method(Protocol):
     """A learner is a module with these names."""
 
     NAME: str  # for reports
+    TAKES_MANY_COLUMNS: bool  # whether hundreds of sparse ones cost it little, and may help it
 
     def suits(self, task: Task) -> bool:
         """Whether it is worth trying."""
