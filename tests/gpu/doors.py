@@ -15,6 +15,8 @@ from tests.operators.suite import RationalQuadratic
 from tests.reference import KERNELS, sample
 from torchcfd import CFDLoss, CFDWeights, kernels
 from torchcfd.inference import misfit
+from torchcfd.outcomes.ensemble import model as ensemble
+from torchcfd.outcomes.learners import cross_fitting, network
 
 X, Z = sample(40, groups=3, batch=(2,))
 X = X.float()
@@ -121,9 +123,27 @@ def _misfit(device):
         mock.patch.object(misfit, "_LEAST_ROWS", 0),
         mock.patch.object(misfit, "_shift", wraps=misfit._shift) as shift,
     ):
-        effect = torchcfd.estimate(table, "z", "y", "x", fixed_target=True, device=device)
+        effect = torchcfd.estimate(
+            table, "z", "y", "x", fixed_target=True, outcome_model="process", device=device
+        )
     assert shift.called
     return _numbers(effect.interval)
+
+
+def _ensemble(device):
+    """Every learner, a link, noise factors and wide columns, on fewer rows than they otherwise wait for."""
+    table = rules.table(400)
+    table |= {"shop": np.arange(400) % 70, "visits": np.exp(table["y"] / 3).round()}
+    table["y"] = table["y"] * (1 + 3 * table["x"][:, 11])
+    with (
+        mock.patch.object(ensemble, "LEAST_ROWS", 0),
+        mock.patch.multiple(network, _LEAST_ROWS=0, _STEPS=4),
+        mock.patch.object(cross_fitting, "_is_useful", lambda errors: np.ones(errors.shape[1], bool)),
+    ):
+        options = {"categorical": "shop", "solver": "low_rank", "device": device}
+        effect = torchcfd.estimate(table, "z", ["y", "visits"], ["x", "shop"], **options)
+    assert "rules" in effect.model_shares and "rules" in str(effect)
+    return _numbers(effect.interval, effect.individual().estimate)
 
 
 def _stored(device):
@@ -197,6 +217,7 @@ STUDIES = {
     "stacked": _stacked,
     "stored": _stored,
     "misfit": _misfit,
+    "ensemble": _ensemble,
     "balance": _balance,
     "balance, sampled": lambda device: _balance(device, sample_weight="s", kernel="gaussian"),
     **{

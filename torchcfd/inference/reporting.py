@@ -127,6 +127,11 @@ def shared_fields(analysis: Analysis, doubts: Iterable[str]) -> dict[str, Any]:
     }
 
 
+def model_fields(shares: dict[str, float]) -> dict[str, Any]:
+    """Those that name the outcome models, if the choice among them was ours."""
+    return {"outcome_model": " + ".join(shares), "_model_shares": tuple(shares.items())} if shares else {}
+
+
 def level_fields(analysis: Analysis) -> dict[str, Any]:
     """Every kind of interval takes the levels' correlations from the scores, and keeps its own errors."""
     plan = analysis.plan
@@ -231,6 +236,6 @@ def make_effect(kind: type[Kind], analysis: Analysis, doubts: Iterable[str], **f
     }
     whole = _effect_fields(Part(analysis, WHOLE))
     if plan.sample.levels is None:
-        return kind(**whole, **shared, **further)
+        return kind(**whole, **shared | further)
     levels = _effect_fields(Part(analysis, LEVELS)) | level_fields(analysis)
-    return kind(**levels, overall=Effect(**whole, **shared), **shared, **further)
+    return kind(**levels, overall=Effect(**whole, **shared), **shared | further)

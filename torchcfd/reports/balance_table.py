@@ -4,7 +4,7 @@ import itertools
 import numbers
 from collections.abc import Iterable
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -14,7 +14,7 @@ from torchcfd.support.display import Grid, Report, data_frame
 from torchcfd.support.progress import progress
 from torchcfd.support.records import Stored, storable
 from torchcfd.support.words import choose, count, listing, nearest
-from torchcfd.tables.features import Feature
+from torchcfd.tables.features import Feature, SparseFeature
 from torchcfd.tables.study import Study
 from torchcfd.tables.table import is_name
 
@@ -132,10 +132,13 @@ def balance_table(
         inside = inside_rows(study, subset)
         masses = masses * inside
         comparison += f", within {count(int(inside[: len(study.sample)].sum()), 'row')}"
+    distributions = np.concatenate([masses.reshape(-1, masses.shape[2]), spread_of])
+    totals = distributions.sum(1)
     rows = []
     with progress("Balance table", unit=" covariates") as bar:
         for feature in features:
-            rows.append(_row(feature, masses, pairs, spread_of, binary == "standardize"))
+            values = _Values.of(feature, distributions, totals)
+            rows.append(_row(feature, values, masses.shape[1], pairs, binary == "standardize"))
             bar.update()
     columns = {name: np.array([row[name] for row in rows]) for name in rows[0]}
     columns["covariate"] = columns["covariate"].astype(object)
@@ -228,18 +231,38 @@ def _denominator(study: Study, choice: Any, before: np.ndarray) -> tuple[np.ndar
     return before[code : code + 1], f"the standard deviation in {groups.describe(code)}"
 
 
+class _Values(NamedTuple):
+    """A feature's m values that are not missing."""
+
+    values: np.ndarray  # (m,)
+    masses: np.ndarray  # (distributions, m)
+    counts: np.ndarray | None  # (m,): how many rows each stands for, if not one
+    is_complete: bool
+
+    @classmethod
+    def of(cls, feature: Feature, distributions: np.ndarray, totals: np.ndarray) -> "_Values":
+        """A level of a large factor is summed into two values, so that its cost is that of its own rows."""
+        if isinstance(feature, SparseFeature) and feature.level is not None:
+            ones = distributions[:, feature.places].sum(1)
+            zeros = (totals - ones - distributions[:, feature.absent].sum(1)).clip(min=0)
+            counts = np.array(
+                [feature.length - len(feature.places) - len(feature.absent), len(feature.places)]
+            )
+            occurs = counts > 0
+            masses = np.stack([zeros, ones], 1)[:, occurs]
+            return cls(np.array([0.0, 1.0])[occurs], masses, counts[occurs], not len(feature.absent))
+        values = feature.values
+        present = ~np.isnan(values)
+        return cls(values[present], distributions[:, present], None, bool(present.all()))
+
+
 @np.errstate(divide="ignore", invalid="ignore")  # a group may have no spread, or no observed value
 def _row(
-    feature: Feature,
-    masses: np.ndarray,
-    pairs: list[tuple[int, int]],
-    spread_of: np.ndarray,
-    standardize: bool,
+    feature: Feature, known: _Values, per_stage: int, pairs: list[tuple[int, int]], standardize: bool
 ) -> dict[str, Any]:
-    present = ~np.isnan(feature.values)
-    values = feature.values[present]
-    flat = np.concatenate([masses.reshape(-1, len(present)), spread_of])[:, present]
-    flat /= flat.sum(1, keepdims=True)
+    """The distributions are `per_stage` before weighting, as many after it, and then the denominator's."""
+    values = known.values
+    flat = known.masses / known.masses.sum(1, keepdims=True)
     if not len(values):
         values = np.zeros(1)
         flat = np.full((len(flat), 1), np.nan)
@@ -252,15 +275,16 @@ def _row(
     means, variances = moments(values, flat)
     if is_binary:
         variances = means * (1 - means)
-    spread = np.sqrt(np.mean(variances[-len(spread_of) :]))
+    spread = np.sqrt(np.mean(variances[2 * per_stage :]))
     if not spread > 1e-12:  # no spread in that group, so take that of all rows, as cobalt does
-        spread = values.std(ddof=0 if is_binary else 1) or 1.0
+        every_value = values if known.counts is None else values.repeat(known.counts)
+        spread = every_value.std(ddof=0 if is_binary else 1) or 1.0
     divisor = spread if standardize or not is_binary else 1.0
 
     kind = "constant" if len(points) == 1 else "binary" if is_binary else "continuous"
-    row: dict[str, Any] = {"covariate": feature.name, "type": kind, "incomplete": not present.all()}
+    row: dict[str, Any] = {"covariate": feature.name, "type": kind, "incomplete": not known.is_complete}
     # (stages, pairs): rows of `flat`
-    stages = masses.shape[1] * np.arange(2)[:, None]
+    stages = per_stage * np.arange(2)[:, None]
     first, second = (np.array(side) + stages for side in zip(*pairs, strict=True))
     difference = (means[first] - means[second]) / divisor
     ratio = variances[first] / variances[second] * (np.nan if is_binary else 1.0)

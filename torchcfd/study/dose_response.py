@@ -10,7 +10,7 @@ from torchcfd.checks.arguments import is_number
 from torchcfd.checks.arrays import on_host
 from torchcfd.estimands.curve import Curve
 from torchcfd.inference.pipeline import Analysis
-from torchcfd.inference.reporting import LEVELS, WHOLE, Part, level_fields, shared_fields
+from torchcfd.inference.reporting import LEVELS, WHOLE, Part, level_fields, model_fields, shared_fields
 from torchcfd.reports import curve as reports
 from torchcfd.results.heterogeneity import Heterogeneity
 from torchcfd.results.result import Confounding, Result
@@ -209,9 +209,9 @@ def make_curve(
         "treatment": sample.dose.name,
         "fit": fit,
         "_ranks": analysis.plan.ranks.size,
-        "_model_shares": tuple((shares or {}).items()),
         "_received": on_host(sample.dose.values[sample.with_outcome]),
     }
+    shared |= model_fields(shares or {})
 
     def fields(part: Part) -> dict[str, Any]:
         assert analysis.uncertainty is not None

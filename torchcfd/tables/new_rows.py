@@ -35,10 +35,15 @@ def encode_like(
     if not study.features:
         return torch.zeros(len(new), 1, dtype=torch.float64, device="cpu"), None
     stacked: dict[tuple[Hashable, str], Feature] = {}
-    for name in dict.fromkeys(each.source for each in study.features):
+    strata = [
+        name
+        for name in (study.strata.columns if study.strata else ())
+        if name not in map(str, study.covariates)
+    ]
+    for name in [*study.covariates, *strata]:
         declared = name in study.categorical or name not in study.covariates  # the others are strata
         for old, column in study.sample.paired_columns(new, name):
-            stacked |= {(name, each.name): each for each in _stacked(old, column, declared)}
+            stacked |= {(each.source, each.name): each for each in _stacked(old, column, declared)}
     features = [replace(stacked[each.source, each.name], constant=each.constant) for each in study.varying]
     dense, others = split(features, wide_places)
     wide = wide_columns(others, rows, rows + len(new))

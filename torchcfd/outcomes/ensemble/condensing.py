@@ -38,6 +38,7 @@ class _Effects(NamedTuple):
     loadings: np.ndarray  # (L, B): each block's coefficients
     out_of_fold: np.ndarray  # (P, B)
     significance: np.ndarray  # (L,)
+    of_columns: np.ndarray  # (d,): the dense columns' coefficients
 
 
 def _effects(problem: Problem, columns: np.ndarray, sparse: SparseColumns, folds: Folds) -> _Effects:
@@ -55,7 +56,8 @@ def _effects(problem: Problem, columns: np.ndarray, sparse: SparseColumns, folds
         rows = np.flatnonzero(~part[problem.known])
         fit = regress(task.take(rows), sparse._replace(matrix=known[rows]), whole)
         out_of_fold[part] = sparse.matrix[np.flatnonzero(part)] @ loadings(fit)
-    return _Effects(loadings(whole), out_of_fold, np.abs(whole.values / whole.std_errors)[-width:])
+    significance = np.abs(whole.values / whole.std_errors)[-width:]
+    return _Effects(loadings(whole), out_of_fold, significance, whole.values[1 : 1 + columns.shape[1]])
 
 
 def _clearest(wide: WideColumns, effects: list[_Effects], most: int, least: float) -> np.ndarray:
@@ -63,6 +65,16 @@ def _clearest(wide: WideColumns, effects: list[_Effects], most: int, least: floa
     significance = np.where(wide.is_loose, np.max([each.significance for each in effects], 0), -1)
     strongest = np.argsort(-significance, kind="stable")[: min(most, _MOST_ENTRIES // len(wide.starts))]
     return np.sort(strongest[significance[strongest] >= least])
+
+
+def _effect_sizes(of_assignments: list[_Effects], of_responses: list[_Effects]) -> np.ndarray:
+    """A wide column acts on a response directly, and through the assignments' columns, which come last."""
+    through = np.column_stack([of_responses[0].loadings[:, :0], *(each.loadings for each in of_assignments)])
+    totals = [
+        each.loadings.sum(1) + through @ each.of_columns[len(each.of_columns) - through.shape[1] :]
+        for each in of_responses
+    ]
+    return np.square(totals).sum(0)
 
 
 def as_dense(wide: WideColumns, places: np.ndarray) -> np.ndarray:
@@ -96,7 +108,7 @@ def condense(
     loadings = np.column_stack([*(each.loadings for each in effects), picks])
     block = np.r_[np.tile(np.arange(wide.block.max() + 1), len(effects)), wide.block[singles]]
     order = np.argsort(block, kind="stable")
-    sizes = np.sum([np.square(each.loadings).sum(1) for each in of_responses], 0)
+    sizes = _effect_sizes(of_assignments, of_responses)
     return Condensed(
         values[:, order],
         out_of_fold[:, order],

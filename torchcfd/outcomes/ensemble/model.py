@@ -1,6 +1,6 @@
 """The ensemble as an outcome model.
 
-    wide columns → condensed columns → propensity scores → likelihood → learners and process → shares
+    wide columns → condensed columns → likelihood → learners and process → shares → scores to balance
 
 With few rows there are no learners, and with a normal likelihood and even noise it is then the process alone.
 """
@@ -48,7 +48,6 @@ from torchcfd.outcomes.model import OutcomeFit, OutcomeModel, Refinement, Traini
 from torchcfd.outcomes.process.basis import Basis
 from torchcfd.outcomes.process.learning import ObservedRows
 from torchcfd.outcomes.process.posterior import CorrectedMeans
-from torchcfd.outcomes.process.systems import DENSE_ROWS
 from torchcfd.outcomes.uptake import without_uptake
 from torchcfd.samples.masses import sampling_weights, treatment_masses
 from torchcfd.samples.sample import Sample
@@ -219,7 +218,7 @@ class FittedEnsemble:
     def given(self, masses: Tensor) -> OutcomeFit:
         sample = self.training.sample
         aim = Aim.of(sample, masses)
-        by_response = [response.correct(*aim, _may_lean(sample)) for response in self.responses]
+        by_response = [response.correct(*aim) for response in self.responses]
         correction = correction_of(sample, by_response, self.initial_effects)
         if any(response.learned is not None for response in self.responses):
             correction = correction._replace(unlearned=self._unlearned())
@@ -242,12 +241,3 @@ class FittedEnsemble:
         return EnsemblePredictor(
             width, self.condensed.loadings, self.condensed.for_network, predictors, self.initial_effects
         )
-
-
-def _may_lean(sample: Sample) -> bool:
-    """Leaning trusts the process with how the effect varies, which only its exact posterior accounts for.
-
-    It needs groups to match each other, and would move a focal group's mean off its raw one.
-    """
-    compares_groups = sample.groups > 1 and sample.focal is None and sample.uptake is None
-    return compares_groups and sample.sample_weight is None and len(sample.points) <= DENSE_ROWS

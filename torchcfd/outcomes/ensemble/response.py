@@ -68,14 +68,13 @@ class Response:
     ) -> "Response":
         """The `columns` (P, d) are the points, standardised, and the `propensities` are (P, A)."""
         link = Linearisation.identity(observed.points, observed.width)
-        size = setting.size
         if pilot is not None:
             link = pilot.linearisation(columns, y)
             noise = pick(link.noise[: len(y)], observed.treatment)
             observed = observed._replace(noise_factors=noise * noise.reciprocal().mean())
-            size = 0.0
+            setting = setting._replace(size=0.0)
         shift, scale = (pick(part[: len(y)], observed.treatment) for part in (link.shift, link.scale))
-        process = Process.learn(observed, setting.basis, (y - shift) / scale, setting.seed, size)
+        process = Process.learn(observed, setting.basis, (y - shift) / scale, setting.seed, setting.size)
         response = cls(observed, y, setting, pilot, link, process, learned)
         return response if process.parameters is None else response._weighed(columns, propensities)
 
@@ -122,9 +121,9 @@ class Response:
             response = replace(
                 response, shares=shares, error=self.mean_square(left), follows_propensity=follows
             )
-        if observed.loadings is not None:
-            return response._relearned()
-        return response._with_noise(left, columns)
+        if observed.loadings is None:
+            return response._with_noise(left, columns)
+        return response._relearned() if response.shares.corrected.any() else response
 
     def mean_square(self, residuals: Tensor) -> float:
         return float((self._roots() * residuals).square().mean())
@@ -149,35 +148,35 @@ class Response:
 
     def _relearned(self) -> "Response":
         """A curve's smoothness must be judged beside the noise that the learners leave, and not the whole."""
-        if not self.shares.corrected.any():
-            return self
         basis, seed, size, _ = self.setting
         process = Process.learn(self.observed, basis, self.working(self.prior_mean()), seed, size)
         return replace(self, process=process, system=None, shares=self.shares._replace(error_ratio=1.0))
 
     def _with_noise(self, residuals: Tensor, columns: np.ndarray) -> "Response":
-        """Under a link, or with two values, the mean has already said how the noise varies."""
-        if self.pilot is not None or len(self.y.unique()) <= 2:
+        """With factors for any way in which the noise varies that the likelihood has not foreseen."""
+        if len(self.y.unique()) <= 2:  # the mean settles the variance
             return self
-        factors = noise_factors(on_host(residuals), on_host(self.observed.group), columns[: len(self.y)])
-        if factors is None:
+        known = self.observed.noise_factors
+        if known is not None:
+            residuals = residuals / self._own(self.link.scale) / known.sqrt()
+        found = noise_factors(on_host(residuals), on_host(self.observed.group), columns[: len(self.y)])
+        if found is None:
             return self
-        observed = self.observed._replace(noise_factors=self.y.new_tensor(factors))
-        return replace(self, observed=observed, system=None)
+        factors = self.y.new_tensor(found) * (1 if known is None else known)
+        return replace(self, observed=self.observed._replace(noise_factors=factors), system=None)
 
     def prior_mean(self) -> Tensor:
         """The learners' part of it, (P, G)."""
         return self._mixed(self.shares.in_prior_mean, self._as_prior_means())
 
-    def correct(self, masses: Tensor, targets: Tensor, may_lean: bool) -> CorrectedMeans:
+    def correct(self, masses: Tensor, targets: Tensor) -> CorrectedMeans:
         """As `Process.correct`.
 
-        If it `may_lean`, the rows of little noise get more mass in every group alike. The groups then still
-        match each other, and the process carries the effect from that population over to the target.
+        Noisy rows count less in the fit, but keep their masses. Discounting those too would shorten the
+        interval, and make it miss wherever the effect differs among the noisy rows.
         """
         through = self.shares.through_process
-        leans = may_lean and self.observed.noise_factors is not None and not self.shares.of_learners.any()
-        corrected = self._through_process(masses, targets, leans)
+        corrected = self._through_process(masses, targets)
         if not self.shares.of_learners.any():
             return corrected
         plain = self._mixed(self.shares.plain, self._learners())
@@ -191,19 +190,14 @@ class Response:
             posterior_variances=self.shares.error_ratio * corrected.posterior_variances,
         )
 
-    def _through_process(self, masses: Tensor, targets: Tensor, leans: bool) -> CorrectedMeans:
+    def _through_process(self, masses: Tensor, targets: Tensor) -> CorrectedMeans:
         prior_mean = self.prior_mean()
         shift = self.link.shift + prior_mean
         scale = self.link.scale
         own_scale = self._own(scale)
         totals = targets.T @ scale  # (S, G)
         sizes = totals.flatten()
-        if leans:
-            assert self.observed.noise_factors is not None
-            masses = masses / self.observed.noise_factors[:, None]
-            masses = masses / masses.sum(0)
-        else:
-            masses = masses * own_scale[:, None] / sizes
+        masses = masses * own_scale[:, None] / sizes
         scaled_targets = targets[..., None] * scale[:, None] / totals
         inner = self.process.correct(
             self.observed, self.working(prior_mean), masses, scaled_targets, self.setting.exact, self.system

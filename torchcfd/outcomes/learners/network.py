@@ -123,10 +123,10 @@ def _first_layers(task: Task, subsets: list[np.ndarray], generator: torch.Genera
         shape = len(subsets), inputs + 1, outputs
         layer = torch.randn(shape, generator=generator, dtype=torch.float32, device="cpu")
         layers.append(layer * (_GAINS[len(layers)] / math.sqrt(inputs)))
-    for first, rows in zip(layers[0], subsets, strict=True):
+    for first, last, rows in zip(layers[0], layers[-1], subsets, strict=True):
         directions = _principal_directions(task.take(rows[:_SPECTRAL_ROWS]))
         first[:-1, : directions.shape[1]] = torch.from_numpy(directions)
-    layers[-1][:, -1] = float(task.likelihood.predictor(task.y.mean()))
+        last[-1] = float(task.likelihood.predictor(task.y[rows].mean()))
     return layers
 
 
