@@ -225,7 +225,13 @@ def _resampling_fields(part: Part, uncertainty: Uncertainty) -> dict[str, Any]:
     return fields
 
 
-def make_effect(kind: type[Kind], analysis: Analysis, doubts: Iterable[str], **further: Any) -> Kind:
+def make_effect(
+    kind: type[Kind],
+    analysis: Analysis,
+    doubts: Iterable[str],
+    shares: dict[str, float] | None = None,
+    **further: Any,
+) -> Kind:
     """`further` are the fields that only this `kind` of effect has."""
     plan = analysis.plan
     shared: dict[str, Any] = shared_fields(analysis, doubts) | {
@@ -234,8 +240,9 @@ def make_effect(kind: type[Kind], analysis: Analysis, doubts: Iterable[str], **f
         "inference": plan.request.inference,
         "seed": plan.seed if plan.request.is_random else None,
     }
+    shared |= model_fields(shares or {})
     whole = _effect_fields(Part(analysis, WHOLE))
     if plan.sample.levels is None:
-        return kind(**whole, **shared | further)
+        return kind(**whole, **shared, **further)
     levels = _effect_fields(Part(analysis, LEVELS)) | level_fields(analysis)
-    return kind(**levels, overall=Effect(**whole, **shared), **shared | further)
+    return kind(**levels, overall=Effect(**whole, **shared), **shared, **further)

@@ -11,7 +11,7 @@ from torchcfd.checks.arguments import check_level
 from torchcfd.checks.arrays import on_host
 from torchcfd.estimands.estimand import Estimand
 from torchcfd.inference.pipeline import Analysis
-from torchcfd.inference.reporting import make_effect, model_fields
+from torchcfd.inference.reporting import make_effect
 from torchcfd.outcomes.model import NewRows, Predictor
 from torchcfd.reports.estimate import report
 from torchcfd.results import drawing
@@ -156,10 +156,10 @@ def make_estimate(
         Estimate,
         analysis,
         doubts,
+        shares,
         fit=fit,
         importance=importance,
         _ranks=plan.ranks.size,
-        **model_fields(shares),
         explained=squeezed(on_host(explained)),
         _estimand=plan.estimand,
         _predictor=analysis.fit.predictor,

@@ -36,6 +36,7 @@ from torchcfd.outcomes.ensemble.link import Pilot, with_likelihood
 from torchcfd.outcomes.ensemble.prediction import EnsemblePredictor, ResponsePredictor
 from torchcfd.outcomes.ensemble.problems import (
     LEAST_ROWS,
+    are_usable,
     assignment_problems,
     folds_of,
     response_problem,
@@ -72,28 +73,34 @@ class Ensemble(OutcomeModel):
         responses = without_uptake(training.responses[sample.with_outcome], effects).T
         sizes = training.responses[sample.with_outcome].abs().amax(0).tolist()
 
-        learns = rows >= LEAST_ROWS and bool(sample.covariates.sources)
-        folds = folds_of(observed, training.seed) if learns or sample.covariates.wide else None
-        learners_folds = folds if learns else None
-        assignments = [] if folds is None else _assignments(sample, observed)
-        condensed = _condensed(sample, observed, basis, responses, assignments, folds)
+        folds = None
+        if rows >= LEAST_ROWS and sample.covariates.sources:
+            folds = folds_of(observed, training.seed)
+            folds = folds if are_usable(folds, observed) else None
+        assignments = _assignments(sample, observed) if folds or sample.covariates.wide else []
+        condensed = None
+        if (wide := _wide(sample)) is not None:
+            columns = standardised(basis, observed.points)
+            problems = [_problem(sample, observed, y, columns) for y in responses]
+            of_rows = folds or folds_of(observed._replace(cluster=None), training.seed)
+            condensed = condense(wide, columns, assignments, problems, of_rows)
         points = observed.points
         for_propensities = points
         sparse = np.empty((len(points), 0))
-        if condensed is not None and (wide := _wide(sample)) is not None:
+        if condensed is not None and wide is not None:
             sparse = as_dense(wide, condensed.for_network)
             for_propensities = torch.cat([points, points.new_tensor(condensed.out_of_fold)], 1)
             points = torch.cat([points, points.new_tensor(condensed.values)], 1)
             basis = Basis.of(points[:rows])
             training = training._replace(sample=_with_condensed(sample, points, condensed))
-        propensities = Propensities.learn(for_propensities, assignments, learners_folds)
+        propensities = Propensities.learn(for_propensities, assignments, folds)
 
         exact = self.exact and can_be_exact(sample)
-        observed = observed._replace(points=points, most_rank=_RANK if learners_folds else None)
+        observed = observed._replace(points=points, most_rank=_RANK if folds else None)
         fitted = []
         for k, (y, size) in enumerate(zip(responses, sizes, strict=True)):
             setting = Setting(basis, training.seed, size, is_exact(exact, k, effects))
-            response = _response(sample, observed, y, setting, sparse, propensities, learners_folds)
+            response = _response(sample, observed, y, setting, sparse, propensities, folds)
             fitted.append(response if len(sizes) <= _KEPT_SYSTEMS else replace(response, system=None))
         return FittedEnsemble(training, observed, effects, condensed, propensities, tuple(fitted))
 
@@ -117,24 +124,6 @@ def _wide(sample: Sample) -> WideColumns | None:
     wide = sample.covariates.wide
     order = outcomes_first(sample)
     return wide if wide is None or isinstance(order, slice) else wide.take(on_host(order))
-
-
-def _condensed(
-    sample: Sample,
-    observed: ObservedRows,
-    basis: Basis,
-    responses: Tensor,
-    assignments: list[Problem],
-    folds: Folds | None,
-) -> Condensed | None:
-    wide = _wide(sample)
-    if wide is None:
-        return None
-    assert folds is not None
-    columns = standardised(basis, observed.points)
-    return condense(
-        wide, columns, assignments, [_problem(sample, observed, y, columns) for y in responses], folds
-    )
 
 
 def _response(

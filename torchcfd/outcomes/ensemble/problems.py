@@ -28,25 +28,25 @@ def standardised(basis: Basis, points: Tensor) -> np.ndarray:
 
 
 def folds_of(observed: ObservedRows, seed: int) -> Folds:
-    """Clusters stay whole, unless a few of them hold so many of the rows that no fit would have enough."""
+    """Clusters stay whole."""
     rows = len(observed.group)
     pieces = piece_count(rows)
     random = np.random.default_rng(seed)
-    unit = (
-        np.arange(rows)
-        if observed.cluster is None
-        else on_host(observed.cluster.unique(return_inverse=True)[1])
-    )
+    unit = np.arange(rows)
+    if observed.cluster is not None:
+        unit = on_host(observed.cluster.unique(return_inverse=True)[1])
     of_rows = deal_units(unit, on_host(observed.group), np.ones(rows, bool), pieces, random)
     of_others = random.permutation(len(observed.points) - rows) % pieces
-    folds = Folds(np.r_[of_rows, of_others], pieces // 2, int(random.integers(2**30)), observed.points.device)
-    sizes = [len(subset) for subset in folds.training(np.arange(rows), 1, halved=True)]
-    has_every_fold = all(part[:rows].any() for part in folds.held_out())
-    if observed.cluster is None or (
-        has_every_fold and min(sizes) >= _LEAST_TRAINING_SHARE * min(rows, 10_000)
-    ):
-        return folds
-    return folds_of(observed._replace(cluster=None), seed)
+    return Folds(np.r_[of_rows, of_others], pieces // 2, int(random.integers(2**30)), observed.points.device)
+
+
+def are_usable(folds: Folds, observed: ObservedRows) -> bool:
+    """They are not if a tiny group, or a few huge clusters, would leave a fit with next to nothing."""
+    group = on_host(observed.group)
+    subsets = folds.training(np.arange(len(group)), 1, halved=True)
+    is_large = min(map(len, subsets)) >= min(_LEAST_TRAINING_SHARE * len(group), LEAST_ROWS)
+    has_groups = all(len(np.unique(group[rows])) == observed.groups for rows in subsets)
+    return is_large and has_groups and all(part[: len(group)].any() for part in folds.held_out())
 
 
 def _relative(weights: Tensor | np.ndarray | None) -> np.ndarray | None:
