@@ -103,7 +103,7 @@ def _estimate(design, question, data=None):
     options = {"treatment": "took", "outcome": "y", "covariates": COVARIATES} | design | question
     if options.pop("observed", None):
         options["missing_outcome"] = "weight"
-    return torchcfd.estimate(data or table(), **options)
+    return torchcfd.estimate(data or table(), outcome_model="process", **options)  # release 0.2's only one
 
 
 def _fit(design):

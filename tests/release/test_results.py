@@ -12,12 +12,12 @@ from matplotlib.figure import Figure
 from scipy import stats
 
 import torchcfd
-from tests.release import applied
+from tests.release import applied, learned
 from tests.release.grid import figures
 from tests.release.results import DRAWS, FOLDER, fits, table
 
 pytestmark = pytest.mark.filterwarnings("ignore::torchcfd.BalanceWarning")
-LATER_VERSIONS = ["0.2.0", "0.3.0"]
+LATER_VERSIONS = ["0.2.0", "0.3.0", "0.4.0"]
 FITS = ["plain", "att", "instrument", "target", "groups", "sampled", "tuned", "ipw", "cbps", "entropy"]
 
 
@@ -75,6 +75,15 @@ def test_curves_strata_bounds_and_pooled_effects_open_whole(version):
         later = applied.computed_from(result)
         for call, then in entry["later"].items():
             assert_same_figures(later[call], then, f"{name}, {call}")
+
+
+def test_stored_learners_predict_as_they_did():
+    then = stored("0.4.0", "learned")
+    assert repr(then["effect"]) == then["printed"]
+    np.testing.assert_allclose(learned.computed_from(then["effect"]), then["later"], rtol=1e-4, atol=1e-5)
+    model = torchcfd.models.CounterfactualRegression()
+    model.load_state_dict(torch.load(FOLDER / "0.4.0-learned-state.pt", weights_only=True))
+    np.testing.assert_allclose(learned.predicted_by(model), then["predicted"], rtol=1e-4, atol=1e-5)
 
 
 def test_an_earlier_effect_gets_a_p_value_and_a_band():

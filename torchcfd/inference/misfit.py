@@ -68,8 +68,8 @@ def warn_of_misfit(
         "and the weights do not balance it. It shifts the estimate "
         f"({_figure_name(sample, estimand, int(population), int(figure))}) by about {shift[place]:.2g}"
         f"{' on the log scale' * estimand.is_logged}, or {ratios[place]:.1f} times its standard error. The "
-        "whole bias may be several times that, so the interval is too short. If rules or thresholds decide "
-        "the treatment, add them as covariates."
+        "whole bias may be several times that, so the interval is too short. Use torchcfd.estimate with its "
+        "default outcome_model, or add as covariates any rules that decide the treatment."
     )
 
 

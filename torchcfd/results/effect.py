@@ -60,6 +60,8 @@ class Effect(Result):
     level : float
     outcome_model : str or None
         The name of the model that augments the weights.
+    model_shares : dict of str to float
+        From `estimate`, each outcome model's share in the predictions.
     first_stage : float, ndarray or None
         With an instrument, its effect on the treatment, for each contrast.
     subsample_size : int, ndarray or None

@@ -85,7 +85,7 @@ def test_an_effect_among_the_noisy_rows_is_not_lost():
 
 
 def test_a_skewed_outcome_that_nothing_predicts_keeps_its_raw_means():
-    """Large outcomes would be discounted if a row's noise were judged from anything that shows its outcome."""
+    """Large outcomes would be discounted if a row's noise were judged from anything that shows its y."""
     y = np.random.default_rng(3).lognormal(size=ROWS) - 1
     effect = estimate({"x": np.ones(ROWS), "z": Z, "y": y}, "z", "y", "x")
     np.testing.assert_allclose(list(effect.means.values()), [y[Z == 0].mean(), y[Z == 1].mean()], atol=1e-3)

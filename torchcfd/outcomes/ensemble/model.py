@@ -7,6 +7,7 @@ With few rows there are no learners, and with a normal likelihood and even noise
 
 from collections import defaultdict
 from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 import numpy as np
 import torch
@@ -73,36 +74,63 @@ class Ensemble(OutcomeModel):
         responses = without_uptake(training.responses[sample.with_outcome], effects).T
         sizes = training.responses[sample.with_outcome].abs().amax(0).tolist()
 
-        folds = None
-        if rows >= LEAST_ROWS and sample.covariates.sources:
-            folds = folds_of(observed, training.seed)
-            folds = folds if are_usable(folds, observed) else None
-        assignments = _assignments(sample, observed) if folds or sample.covariates.wide else []
-        condensed = None
-        if (wide := _wide(sample)) is not None:
-            columns = standardised(basis, observed.points)
-            problems = [_problem(sample, observed, y, columns) for y in responses]
-            of_rows = folds or folds_of(observed._replace(cluster=None), training.seed)
-            condensed = condense(wide, columns, assignments, problems, of_rows)
-        points = observed.points
-        for_propensities = points
-        sparse = np.empty((len(points), 0))
-        if condensed is not None and wide is not None:
-            sparse = as_dense(wide, condensed.for_network)
-            for_propensities = torch.cat([points, points.new_tensor(condensed.out_of_fold)], 1)
-            points = torch.cat([points, points.new_tensor(condensed.values)], 1)
-            basis = Basis.of(points[:rows])
-            training = training._replace(sample=_with_condensed(sample, points, condensed))
-        propensities = Propensities.learn(for_propensities, assignments, folds)
+        folds = _learners_folds(training, observed)
+        columns = _Columns.of(training, observed, basis, responses, folds)
+        if columns.condensed is not None:
+            basis = Basis.of(columns.points[:rows])
+            training = training._replace(sample=_with_condensed(sample, columns.points, columns.condensed))
+        observed = observed._replace(points=columns.points, most_rank=_RANK if folds else None)
 
         exact = self.exact and can_be_exact(sample)
-        observed = observed._replace(points=points, most_rank=_RANK if folds else None)
         fitted = []
         for k, (y, size) in enumerate(zip(responses, sizes, strict=True)):
             setting = Setting(basis, training.seed, size, is_exact(exact, k, effects))
-            response = _response(sample, observed, y, setting, sparse, propensities, folds)
+            response = _response(sample, observed, y, setting, columns, folds)
             fitted.append(response if len(sizes) <= _KEPT_SYSTEMS else replace(response, system=None))
-        return FittedEnsemble(training, observed, effects, condensed, propensities, tuple(fitted))
+        return FittedEnsemble(
+            training, observed, effects, columns.condensed, columns.propensities, tuple(fitted)
+        )
+
+
+def _learners_folds(training: Training, observed: ObservedRows) -> Folds | None:
+    """None if there are to be no learners."""
+    if len(observed.group) < LEAST_ROWS or not training.sample.covariates.sources:
+        return None
+    folds = folds_of(observed, training.seed)
+    return folds if are_usable(folds, observed) else None
+
+
+class _Columns(NamedTuple):
+    """What is made of the covariates before any response gets its own models."""
+
+    points: Tensor  # (P, d): the dense covariates, and then the condensed ones
+    sparse: np.ndarray  # (P, ·): for the network alone
+    condensed: Condensed | None
+    propensities: Propensities
+
+    @classmethod
+    def of(
+        cls, training: Training, observed: ObservedRows, basis: Basis, responses: Tensor, folds: Folds | None
+    ) -> "_Columns":
+        sample = training.sample
+        points = observed.points
+        wide = _wide(sample)
+        assignments = _assignments(sample, observed) if folds or wide else []
+        if wide is None:
+            return cls(
+                points, np.empty((len(points), 0)), None, Propensities.learn(points, assignments, folds)
+            )
+
+        dense = standardised(basis, points)
+        problems = [_problem(sample, observed, y, dense) for y in responses]
+        any_folds = folds or folds_of(observed._replace(cluster=None), training.seed)
+        condensed = condense(wide, dense, assignments, problems, any_folds)
+        for_outcomes, for_assignments = (
+            torch.cat([points, points.new_tensor(values)], 1)
+            for values in (condensed.values, condensed.out_of_fold)
+        )
+        propensities = Propensities.learn(for_assignments, assignments, folds)
+        return cls(for_outcomes, as_dense(wide, condensed.for_network), condensed, propensities)
 
 
 def _doses(sample: Sample) -> Tensor | None:
@@ -131,21 +159,19 @@ def _response(
     observed: ObservedRows,
     y: Tensor,
     setting: Setting,
-    sparse: np.ndarray,
-    propensities: Propensities,
+    columns: _Columns,
     folds: Folds | None,
 ) -> Response:
-    columns = standardised(setting.basis, observed.points)
-    problem = _problem(sample, observed, y, columns)
+    dense = standardised(setting.basis, observed.points)
+    problem = _problem(sample, observed, y, dense)
     # A spline's coefficients have no link, and a response that is net of the uptake has no natural range.
     has_link = problem.likelihood.link != "identity" and sample.dose is None and sample.uptake is None
-    pilot = Pilot.of(problem, columns) if has_link else None
+    pilot = Pilot.of(problem, dense) if has_link else None
     learned = None
     if folds is not None and _varies_in_every_group(problem.y, on_host(observed.group)):
-        learned = cross_fit(
-            problem._replace(sparse=sparse.shape[1]), np.column_stack([columns, sparse]), folds
-        )
-    return Response.fit(observed, y, setting, columns, pilot, learned, propensities.scores)
+        problem = problem._replace(sparse=columns.sparse.shape[1])
+        learned = cross_fit(problem, np.column_stack([dense, columns.sparse]), folds)
+    return Response.fit(observed, y, setting, dense, pilot, learned, columns.propensities.scores)
 
 
 def _varies_in_every_group(y: np.ndarray, group: np.ndarray) -> bool:

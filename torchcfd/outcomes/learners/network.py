@@ -118,7 +118,7 @@ def _principal_directions(task: Task) -> np.ndarray:
 
 
 def _first_layers(task: Task, subsets: list[np.ndarray], generator: torch.Generator) -> list[Tensor]:
-    layers = []
+    layers: list[Tensor] = []
     for inputs, outputs in itertools.pairwise((task.columns.shape[1], *_WIDTHS)):
         shape = len(subsets), inputs + 1, outputs
         layer = torch.randn(shape, generator=generator, dtype=torch.float32, device="cpu")
