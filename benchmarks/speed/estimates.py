@@ -46,7 +46,7 @@ def _on_simulation(job, n, device):
     if job == "balance":
         seconds, fit = timed(lambda: torchcfd.balance(table, "took", "x", "z", device=device))
         return seconds, f"{fit.effect('y', None).estimate:.3f}"
-    solver = "low_rank" if "low" in job else "auto"
+    solver = "matrix_free" if "exact" in job else "auto"
     seconds, effect = timed(
         lambda: torchcfd.estimate(table, "took", "y", "x", "z", solver=solver, device=device)
     )
@@ -56,7 +56,7 @@ def _on_simulation(job, n, device):
 def at_scale(options):
     rows = []
     first = None
-    for job in ("balance", "estimate", "estimate, low rank"):
+    for job in ("balance", "estimate", "estimate, exact"):
         n = 300 if options.quick else 100_000
         (seconds, late), _, total = in_fresh_process(_on_simulation, job, n, options.device)
         first = first or seconds

@@ -305,6 +305,8 @@ def test_a_large_table_takes_no_square_array_and_shows_progress(solver, monkeypa
     assert np.std(rows.estimate - data.a[:500]) < 0.15
     shown = capsys.readouterr().err
     assert "Learning the outcome" in shown and ("Fitting the outcome" in shown) == (solver == "auto")
+    during = shown[: shown.rindex("Estimating")]
+    assert all(line.startswith("Estimating") for line in during.splitlines() if line.strip())  # a single bar
 
 
 @pytest.mark.parametrize("dense_rows", [2000, 20])
