@@ -7,6 +7,7 @@ import torch
 from tests.cases import rules as ruled
 from torchcfd.outcomes.learners import boosting, cross_fitting, network, rules
 from torchcfd.outcomes.learners.cross_fitting import Folds, Problem, cross_fit
+from torchcfd.outcomes.learners.indices import find_indices
 from torchcfd.outcomes.learners.likelihood import Likelihood
 from torchcfd.outcomes.learners.rule_search import find_rules, holds
 from torchcfd.outcomes.learners.task import Task
@@ -51,7 +52,7 @@ def test_trees_that_cannot_be_read_are_an_error(change):
 
 def test_the_rules_are_recovered():
     data = ruled.table(3000)
-    found = find_rules(data["x"], data["y"])
+    found, _ = find_rules(data["x"], data["y"])
     new = ruled.table(3000, seed=1)
     indicators = np.column_stack([np.ones(3000), *(holds(rule, new["x"]) for rule in found)])
     assert len(found) <= 7 and np.linalg.lstsq(indicators, new["score"], rcond=None)[1] < 0.02 * 3000
@@ -65,9 +66,17 @@ def test_rules_that_cancel_in_every_pair_are_found():
     assert np.corrcoef(fit.predict(x[2000:]), parity[2000:])[0, 1] > 0.9
 
 
+def test_the_bands_of_a_score_are_found():
+    x = np.random.default_rng(0).normal(size=(8000, 8))
+    bands = np.digitize(x[:, :3] @ [1, -0.6, 0.3], [-1, 0, 1]) * 2.0
+    found = find_indices(task_of("identity", x, bands))[:, 0]
+    assert abs(np.corrcoef(x @ found, x[:, :3] @ [1, -0.6, 0.3])[0, 1]) > 0.999
+    assert find_indices(task_of("identity", x, np.sin(2 * x[:, 0]) + x[:, 1])).size == 0
+
+
 def test_noise_has_no_rules():
     random = np.random.default_rng(0)
-    found = [find_rules(random.normal(size=(1000, 10)), random.normal(size=1000)) for _ in range(10)]
+    found = [find_rules(random.normal(size=(1000, 10)), random.normal(size=1000))[0] for _ in range(10)]
     assert sum(map(len, found)) <= 1
 
 

@@ -46,6 +46,7 @@ from torchcfd.outcomes.ensemble.problems import (
 from torchcfd.outcomes.ensemble.propensities import Propensities
 from torchcfd.outcomes.ensemble.response import Response, Setting
 from torchcfd.outcomes.learners.cross_fitting import Folds, Problem, cross_fit
+from torchcfd.outcomes.learners.indices import find_indices
 from torchcfd.outcomes.model import OutcomeFit, OutcomeModel, Refinement, Training, Unlearned
 from torchcfd.outcomes.process.basis import Basis
 from torchcfd.outcomes.process.learning import ObservedRows
@@ -56,6 +57,7 @@ from torchcfd.samples.sample import Sample
 from torchcfd.samples.wide import WideColumns
 
 _RANK = 256  # of the process, where it is approximate. The learners take the detail that it misses.
+_MOST_INDICES = 8  # for all the responses and assignments together
 _KEPT_SYSTEMS = 8  # with more responses, keeping each one's factorisation would take too much memory
 
 
@@ -88,7 +90,13 @@ class Ensemble(OutcomeModel):
             response = _response(sample, observed, y, setting, columns, folds)
             fitted.append(response if len(sizes) <= _KEPT_SYSTEMS else replace(response, system=None))
         return FittedEnsemble(
-            training, observed, effects, columns.condensed, columns.propensities, tuple(fitted)
+            training,
+            observed,
+            effects,
+            columns.indices,
+            columns.condensed,
+            columns.propensities,
+            tuple(fitted),
         )
 
 
@@ -104,7 +112,10 @@ class _Columns(NamedTuple):
     """What is made of the covariates before any response gets its own models."""
 
     points: Tensor  # (P, d): the dense covariates, and then the condensed ones
-    sparse: np.ndarray  # (P, ·): for the network alone
+    further: (
+        np.ndarray
+    )  # (P, ·): for the learners alone. The indices come first, and then any sparse columns.
+    indices: np.ndarray  # (dense covariates, k): their directions
     condensed: Condensed | None
     propensities: Propensities
 
@@ -115,22 +126,25 @@ class _Columns(NamedTuple):
         sample = training.sample
         points = observed.points
         wide = _wide(sample)
-        assignments = _assignments(sample, observed) if folds or wide else []
-        if wide is None:
-            return cls(
-                points, np.empty((len(points), 0)), None, Propensities.learn(points, assignments, folds)
-            )
-
         dense = standardised(basis, points)
-        problems = [_problem(sample, observed, y, dense) for y in responses]
-        any_folds = folds or folds_of(observed._replace(cluster=None), training.seed)
-        condensed = condense(wide, dense, assignments, problems, any_folds)
-        for_outcomes, for_assignments = (
-            torch.cat([points, points.new_tensor(values)], 1)
-            for values in (condensed.values, condensed.out_of_fold)
+        assignments = _assignments(sample, observed) if folds or wide else []
+        searched = [*(_normal_problem(sample, observed, y) for y in responses), *assignments] if folds else []
+        found = [find_indices(problem.task(dense)) for problem in searched]
+        indices = np.column_stack([np.empty((dense.shape[1], 0)), *found])[:, :_MOST_INDICES]
+        further = dense @ indices
+        for_assignments = torch.cat([points, points.new_tensor(further)], 1)
+
+        condensed = None
+        if wide is not None:
+            problems = [_problem(sample, observed, y, dense) for y in responses]
+            any_folds = folds or folds_of(observed._replace(cluster=None), training.seed)
+            condensed = condense(wide, dense, assignments, problems, any_folds)
+            for_assignments = torch.cat([for_assignments, points.new_tensor(condensed.out_of_fold)], 1)
+            points = torch.cat([points, points.new_tensor(condensed.values)], 1)
+            further = np.column_stack([further, as_dense(wide, condensed.for_network)])
+        return cls(
+            points, further, indices, condensed, Propensities.learn(for_assignments, assignments, folds)
         )
-        propensities = Propensities.learn(for_assignments, assignments, folds)
-        return cls(for_outcomes, as_dense(wide, condensed.for_network), condensed, propensities)
 
 
 def _doses(sample: Sample) -> Tensor | None:
@@ -141,8 +155,12 @@ def _assignments(sample: Sample, observed: ObservedRows) -> list[Problem]:
     return assignment_problems(observed, _doses(sample), sample.target_masses[outcomes_first(sample)])
 
 
+def _normal_problem(sample: Sample, observed: ObservedRows, y: Tensor) -> Problem:
+    return response_problem(observed, y, None if sample.dose is None else sample.spline, _doses(sample))
+
+
 def _problem(sample: Sample, observed: ObservedRows, y: Tensor, columns: np.ndarray) -> Problem:
-    problem = response_problem(observed, y, None if sample.dose is None else sample.spline, _doses(sample))
+    problem = _normal_problem(sample, observed, y)
     if not sample.covariates.sources:
         return problem
     return with_likelihood(problem, columns, on_host(observed.group))
@@ -169,8 +187,8 @@ def _response(
     pilot = Pilot.of(problem, dense) if has_link else None
     learned = None
     if folds is not None and _varies_in_every_group(problem.y, on_host(observed.group)):
-        problem = problem._replace(sparse=columns.sparse.shape[1])
-        learned = cross_fit(problem, np.column_stack([dense, columns.sparse]), folds)
+        problem = problem._replace(sparse=columns.further.shape[1] - columns.indices.shape[1])
+        learned = cross_fit(problem, np.column_stack([dense, columns.further]), folds)
     return Response.fit(observed, y, setting, dense, pilot, learned, columns.propensities.scores)
 
 
@@ -200,6 +218,7 @@ class FittedEnsemble:
     training: Training
     observed: ObservedRows
     initial_effects: Tensor | None
+    indices: np.ndarray
     condensed: Condensed | None
     propensities: Propensities
     responses: tuple[Response, ...]
@@ -249,10 +268,7 @@ class FittedEnsemble:
     def _predictor(self, by_response: list[CorrectedMeans]) -> EnsemblePredictor:
         pairs = zip(self.responses, by_response, strict=True)
         predictors = tuple(ResponsePredictor.of(response, corrected.dual) for response, corrected in pairs)
-        width = self.observed.points.shape[1]
         if self.condensed is None:
-            return EnsemblePredictor(width, None, None, predictors, self.initial_effects)
-        width -= len(self.condensed.block)
-        return EnsemblePredictor(
-            width, self.condensed.loadings, self.condensed.for_network, predictors, self.initial_effects
-        )
+            return EnsemblePredictor(self.indices, None, None, predictors, self.initial_effects)
+        wide = self.condensed.loadings, self.condensed.for_network
+        return EnsemblePredictor(self.indices, *wide, predictors, self.initial_effects)

@@ -49,8 +49,8 @@ class ResponsePredictor(NamedTuple):
             response.levels(),
         )
 
-    def predict(self, points: Tensor, sparse: np.ndarray) -> tuple[Tensor, Tensor]:
-        """Return the means (m, G) and their covariances (m, G, G)."""
+    def predict(self, points: Tensor, further: np.ndarray) -> tuple[Tensor, Tensor]:
+        """Return the means (m, G) and their covariances (m, G, G). The `further` columns are the learners'."""
         means, covariances = self.process.predict(self.observed, self.dual, points, self.exact)
         columns = standardised(self.process.basis, points)
         link = Linearisation.identity(points, self.observed.width)
@@ -61,7 +61,7 @@ class ResponsePredictor(NamedTuple):
         if self.fits is None:
             return means, covariances
 
-        by_fold = points.new_tensor(self.fits.means(np.column_stack([columns, sparse])))  # (M, folds, m, G)
+        by_fold = points.new_tensor(self.fits.means(np.column_stack([columns, further])))  # (M, folds, m, G)
         learners = by_fold.mean(1)
         prior_means = learners - link.shift - link.scale * self.levels[:, None]
         means = means + torch.tensordot(points.new_tensor(self.shares.in_prior_mean), prior_means, 1)
@@ -83,7 +83,7 @@ class ResponsePredictor(NamedTuple):
 @storable("ensemble predictor")
 @dataclass(frozen=True, eq=False)
 class EnsemblePredictor:
-    width: int  # of the covariates that are not wide
+    indices: np.ndarray  # (d, k), for the d covariates that are not wide
     loadings: np.ndarray | None  # as in `Condensed`
     for_network: np.ndarray | None  # as there
     responses: tuple[ResponsePredictor, ...]
@@ -91,12 +91,14 @@ class EnsemblePredictor:
 
     @torch.no_grad()
     def predict(self, rows: NewRows) -> Posterior:
-        points = rows.x[:, : self.width].double()
+        points = rows.x[:, : len(self.indices)].double()
         sparse = np.empty((len(points), 0))
         if self.loadings is not None:
             assert rows.wide is not None and self.for_network is not None
             sparse = as_dense(rows.wide, self.for_network)
             points = torch.cat([points, points.new_tensor(rows.wide.matrix() @ self.loadings)], 1)
-        by_response = [response.predict(points, sparse) for response in self.responses]
+        dense = standardised(self.responses[0].process.basis, points)[:, : len(self.indices)]
+        further = np.column_stack([dense @ self.indices, sparse])
+        by_response = [response.predict(points, further) for response in self.responses]
         means, covariances = (torch.stack(parts, -1) for parts in zip(*by_response, strict=True))
         return Posterior(with_uptake(means, self.initial_effects), covariances, self.initial_effects)

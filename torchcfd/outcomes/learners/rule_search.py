@@ -12,9 +12,10 @@ import numpy as np
 from torchcfd.outcomes.learners.ridge import with_intercept
 from torchcfd.support.records import storable
 
+SEARCHED_ROWS = 20_000  # are enough to find the rules. Their coefficients are fitted to all rows.
 _MOST_CONDITIONS = 4
 _MOST_COLUMNS = 48
-_ROUNDS = 6
+_ROUNDS = 5
 _RULES_IN_A_ROUND = 6
 _STARTS = 3
 _LENIENCE = 0.6  # lowers the price during the search, while the rules yet to be found still pass for noise
@@ -179,9 +180,9 @@ class _LeastSquares:
         return self.y - coefficients @ terms, coefficients, coefficients**2 / inverse.diagonal()
 
 
-def _most_relevant(columns: np.ndarray, y: np.ndarray) -> np.ndarray:
+def most_relevant(columns: np.ndarray, y: np.ndarray, most: int) -> np.ndarray:
     """The columns that explain most of y on their own, by a step at each quartile."""
-    if columns.shape[1] <= _MOST_COLUMNS:
+    if columns.shape[1] <= most:
         return np.arange(columns.shape[1])
     explained = np.zeros(columns.shape[1])
     for cuts in np.quantile(columns[:2000], [0.25, 0.5, 0.75], axis=0):
@@ -189,7 +190,7 @@ def _most_relevant(columns: np.ndarray, y: np.ndarray) -> np.ndarray:
         counts = above.sum(0)
         sums = (y - y.mean()) @ above
         explained = np.maximum(explained, sums**2 / np.maximum(counts * (len(y) - counts), 1))
-    return np.sort(np.argsort(-explained)[:_MOST_COLUMNS])
+    return np.sort(np.argsort(-explained)[:most])
 
 
 def _revised(search: _Search, model: _LeastSquares, rules: list[Rule]) -> list[Rule]:
@@ -228,8 +229,9 @@ def _next_rule(search: _Search, residuals: np.ndarray) -> Rule | None:
     return next((rule for rule, worth in found if worth > 0), None)
 
 
-def find_rules(columns: np.ndarray, y: np.ndarray) -> tuple[Rule, ...]:
-    used = _most_relevant(columns, y)
+def find_rules(columns: np.ndarray, y: np.ndarray) -> tuple[tuple[Rule, ...], np.ndarray]:
+    """Return the rules, and the residuals that they leave."""
+    used = most_relevant(columns, y, _MOST_COLUMNS)
     search = _Search(columns[:, used])
     model = _LeastSquares(search.columns, y)
     rules: list[Rule] = []
@@ -241,4 +243,5 @@ def find_rules(columns: np.ndarray, y: np.ndarray) -> tuple[Rule, ...]:
         if len(rules) <= known:
             break
     rules = _pruned(search, model, rules, 1.0)
-    return tuple(tuple(each._replace(column=int(used[each.column])) for each in rule) for rule in rules)
+    renumbered = [tuple(each._replace(column=int(used[each.column])) for each in rule) for rule in rules]
+    return tuple(renumbered), model.fit(rules)[0]

@@ -11,13 +11,12 @@ import torch
 
 from torchcfd.outcomes.learners.linear import LinearFit
 from torchcfd.outcomes.learners.ridge import regress
-from torchcfd.outcomes.learners.rule_search import Rule, find_rules, holds
+from torchcfd.outcomes.learners.rule_search import SEARCHED_ROWS, Rule, find_rules, holds
 from torchcfd.outcomes.learners.task import Fit, Task
 from torchcfd.support.records import storable
 
 NAME = "rules"
 TAKES_MANY_COLUMNS = False
-_SEARCHED_ROWS = 20_000
 _MOST_MODIFIERS = 3
 
 
@@ -48,8 +47,8 @@ def fit(task: Task, subsets: list[np.ndarray], seed: int, device: torch.device) 
 
 
 def _fit_one(task: Task) -> RulesFit:
-    searched = task.take(slice(_SEARCHED_ROWS))
-    rules = find_rules(searched.columns, searched.y)
+    searched = task.take(slice(SEARCHED_ROWS))
+    rules, _ = find_rules(searched.columns, searched.y)
     modifiers = task.treatments if task.treatments <= _MOST_MODIFIERS else 0
     coefficients = regress(task._replace(columns=_terms(rules, modifiers, task.columns)))
     return RulesFit(rules, modifiers, LinearFit(coefficients.values))
