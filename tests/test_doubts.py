@@ -50,10 +50,17 @@ def with_one_wild_outcome():
     return data
 
 
-def decided_by_rules(rows=2100):
-    """The check for a missed pattern needs 2,000 rows, and the learners 1,000."""
-    data = rules.table(rows)
-    return data | {"dose": 1.5 * data.pop("score") + np.random.default_rng(1).normal(size=rows)}
+def decided_by_rules():
+    """The check for a missed pattern needs 2,000 rows."""
+    data = rules.table(2100)
+    return data | {"dose": 1.5 * data.pop("score") + np.random.default_rng(1).normal(size=2100)}
+
+
+def barely_learned():
+    """The rules can be found in the rows of four folds, and not in half as many."""
+    data = rules.table(1000, selection=2.5)
+    for_dose, further = np.random.default_rng(5).normal(size=(2, 1000))
+    return data | {"dose": 1.5 * data.pop("score") + for_dose, "y": data["y"] + further}
 
 
 def table_of_cells():
@@ -115,7 +122,7 @@ DOUBTS = {
         decided_by_rules(), "Boosted trees find a pattern", {"no trees"}
     ),
     "learners that need more rows": Doubt(
-        decided_by_rules(1000), "hard to learn from so few rows", {"learners"}, depends_on_the_model=True
+        barely_learned(), "hard to learn from so few rows", {"learners"}, depends_on_the_model=True
     ),
     "a weak instrument": Doubt(
         CLEAN | {"took": (np.arange(ROWS) // 2 % 2) | (np.arange(ROWS) == 1)}, "instrument is weak", {"took"}

@@ -32,7 +32,9 @@ OUTCOMES = {
 def test_the_likelihood_suits_the_outcome(name):
     y, link, power = OUTCOMES[name]
     y = y.astype(float)
-    found = with_likelihood(Problem(np.arange(ROWS), y, None, Likelihood.normal(y)), X, Z).likelihood
+    found = with_likelihood(
+        Problem(np.arange(ROWS), y, None, Likelihood.normal(y)), np.c_[X, Z], Z
+    ).likelihood
     assert found.link == link and found.power == pytest.approx(power, abs=0.35)
 
 
@@ -73,7 +75,8 @@ def test_noisy_rows_count_less_in_the_fit():
         estimate(data, "z", "y", "x", outcome_model=model).individual() for model in ("auto", "process")
     )
     is_quiet = x[:, 1] < 0
-    assert default.std_error[is_quiet].mean() < 0.7 * plain.std_error[is_quiet].mean()
+    ratios = default.std_error / plain.std_error
+    assert ratios[is_quiet].max() < 1 and ratios[is_quiet].mean() < ratios[~is_quiet].mean()
 
 
 def test_an_effect_among_the_noisy_rows_is_not_lost():

@@ -183,8 +183,9 @@ def _response(
     dense = standardised(setting.basis, observed.points)
     problem = _problem(sample, observed, y, dense)
     # A spline's coefficients have no link, and a response that is net of the uptake has no natural range.
-    has_link = problem.likelihood.link != "identity" and sample.dose is None and sample.uptake is None
-    pilot = Pilot.of(problem, dense) if has_link else None
+    # Rows of large sampling weight would draw the pilot toward themselves, which no residual makes up for.
+    takes_link = sample.dose is None and sample.uptake is None and sample.sample_weight is None
+    pilot = Pilot.of(problem, dense) if takes_link and problem.likelihood.link != "identity" else None
     learned = None
     if folds is not None and _varies_in_every_group(problem.y, on_host(observed.group)):
         problem = problem._replace(sparse=columns.further.shape[1] - columns.indices.shape[1])
