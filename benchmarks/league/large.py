@@ -2,7 +2,7 @@
 
     python -m benchmarks.league large [--runs 20] [--designs rules shops] [--entrants estimate bcf]
 
-The held-out designs run only if they are named. Finished runs are kept, so a second call resumes.
+The held-out design runs only if it is named. Finished runs are kept, so a second call resumes.
 """
 
 import numpy as np

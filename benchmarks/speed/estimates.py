@@ -46,9 +46,11 @@ def _on_simulation(job, n, device):
     if job == "balance":
         seconds, fit = timed(lambda: torchcfd.balance(table, "took", "x", "z", device=device))
         return seconds, f"{fit.effect('y', None).estimate:.3f}"
-    solver = "matrix_free" if "exact" in job else "auto"
+    solver = "low_rank" if "low" in job else "auto"
     seconds, effect = timed(
-        lambda: torchcfd.estimate(table, "took", "y", "x", "z", solver=solver, device=device)
+        lambda: torchcfd.estimate(
+            table, "took", "y", "x", "z", outcome_model="process", solver=solver, device=device
+        )
     )
     return seconds, f"{effect.estimate:.3f} ± {effect.std_error:.3f}"
 
@@ -56,7 +58,7 @@ def _on_simulation(job, n, device):
 def at_scale(options):
     rows = []
     first = None
-    for job in ("balance", "estimate", "estimate, exact"):
+    for job in ("balance", "estimate", "estimate, low rank"):
         n = 300 if options.quick else 100_000
         (seconds, late), _, total = in_fresh_process(_on_simulation, job, n, options.device)
         first = first or seconds
