@@ -50,7 +50,7 @@ class ResponsePredictor(NamedTuple):
         )
 
     def predict(self, points: Tensor, further: np.ndarray) -> tuple[Tensor, Tensor]:
-        """Return the means (m, G) and their covariances (m, G, G). The `further` columns are the learners'."""
+        """Return the means (m, G) and their covariances (m, G, G). Only learners see `further`."""
         means, covariances = self.process.predict(self.observed, self.dual, points, self.exact)
         columns = standardised(self.process.basis, points)
         link = Linearisation.identity(points, self.observed.width)
