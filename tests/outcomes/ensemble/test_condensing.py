@@ -72,6 +72,7 @@ def test_the_balance_table_of_a_large_factor_is_that_of_its_indicators():
     )
 
 
+@pytest.mark.slow
 def test_thousands_of_levels_are_never_spread_into_dense_columns():
     data = schools(13_000, 2000)
     estimate(data[:1100], "z", "y", "age")  # so that no import counts

@@ -58,6 +58,16 @@ def test_the_outcomes_units_do_not_matter(name, shift):
     )
 
 
+def test_no_link_is_linearised_around_a_model_that_misfits():
+    """As in IHDP, the untreated outcome is exponential and the treated one is linear."""
+    x = X[:400]
+    means = np.c_[np.exp(2 + x[:, 0]), 12 + 2 * x[:, 0]]
+    y = means[np.arange(400), Z[:400]] + np.random.default_rng(5).uniform(0, 1, 400)
+    effects = estimate({"x": x, "z": Z[:400], "y": y}, "z", "y", "x")
+    assert effects._predictor.responses[0].pilot is None
+    assert np.median(np.abs(effects.individual().estimate - np.diff(means)[:, 0])) < 0.3
+
+
 def test_the_noise_factors_follow_the_variance_and_even_noise_gets_none():
     random = np.random.default_rng(1)
     variances = np.exp(0.8 * X[:, 1])

@@ -79,6 +79,11 @@ def with_likelihood(problem: Problem, columns: np.ndarray, group: np.ndarray) ->
     return problem
 
 
+def pilot_error(problem: Problem, columns: np.ndarray) -> float:
+    """The mean squared error of the pilot model, with each row left out."""
+    return float(np.mean(np.square(problem.y - _left_out_means(problem, columns, slice(None)))))
+
+
 class Linearisation(NamedTuple):
     """All are (m, G)."""
 

@@ -33,7 +33,7 @@ from torchcfd.outcomes.ensemble.condensing import Condensed, as_dense, condense
 from torchcfd.outcomes.ensemble.importance import importance
 from torchcfd.outcomes.ensemble.kernel import with_scores
 from torchcfd.outcomes.ensemble.learning_curve import learning_move
-from torchcfd.outcomes.ensemble.link import Pilot, with_likelihood
+from torchcfd.outcomes.ensemble.link import Pilot, pilot_error, with_likelihood
 from torchcfd.outcomes.ensemble.prediction import EnsemblePredictor, ResponsePredictor
 from torchcfd.outcomes.ensemble.problems import (
     LEAST_ROWS,
@@ -49,6 +49,7 @@ from torchcfd.outcomes.learners.cross_fitting import Folds, Problem, cross_fit
 from torchcfd.outcomes.learners.indices import find_indices
 from torchcfd.outcomes.model import OutcomeFit, OutcomeModel, Refinement, Training, Unlearned
 from torchcfd.outcomes.process.basis import Basis
+from torchcfd.outcomes.process.covariance import pick
 from torchcfd.outcomes.process.learning import ObservedRows
 from torchcfd.outcomes.process.posterior import CorrectedMeans
 from torchcfd.outcomes.uptake import without_uptake
@@ -58,6 +59,7 @@ from torchcfd.samples.wide import WideColumns
 
 _RANK = 256  # of the process, where it is approximate. The learners take the detail that it misses.
 _MOST_INDICES = 8  # for all the responses and assignments together
+_ADEQUATE = 1.05  # the most that a pilot's squared error may be, over the learners'
 _KEPT_SYSTEMS = 8  # with more responses, keeping each one's factorisation would take too much memory
 
 
@@ -190,7 +192,19 @@ def _response(
     if folds is not None and _varies_in_every_group(problem.y, on_host(observed.group)):
         problem = problem._replace(sparse=columns.further.shape[1] - columns.indices.shape[1])
         learned = cross_fit(problem, np.column_stack([dense, columns.further]), folds)
-    return Response.fit(observed, y, setting, dense, pilot, learned, columns.propensities.scores)
+
+    def fitted(pilot: Pilot | None) -> Response:
+        return Response.fit(observed, y, setting, dense, pilot, learned, columns.propensities.scores)
+
+    if pilot is None or problem.likelihood.link == "logit":
+        return fitted(pilot)
+    # A log link has no bound, so around a pilot that misfits it distorts the scale without limit.
+    error = pilot_error(problem, dense)
+    if learned is not None:
+        residuals = y - pick(y.new_tensor(learned.blended[: len(y)]), observed.treatment)
+        return fitted(pilot if error < _ADEQUATE * float(residuals.square().mean()) else None)
+    plain = fitted(None)
+    return fitted(pilot) if error < plain.error else plain
 
 
 def _varies_in_every_group(y: np.ndarray, group: np.ndarray) -> bool:

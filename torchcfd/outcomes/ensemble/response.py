@@ -113,8 +113,8 @@ class Response:
         held_out = process.held_out(observed, system, torch.cat([candidates, scores], 1))
         residuals = held_out[:, : candidates.shape[1]] * self._own(self.link.scale)[:, None]
 
-        response = replace(self, system=system)
         left = residuals[:, 0]
+        response = replace(self, system=system, error=self.mean_square(left))
         if self.learned is not None:
             shares, left = self._best_shares(residuals)
             follows = _is_correlated(left, held_out[:, candidates.shape[1] :], observed.cluster)
