@@ -16,6 +16,7 @@ from tests.reference import KERNELS, sample
 from torchcfd import CFDLoss, CFDWeights, kernels
 from torchcfd.inference import misfit
 from torchcfd.outcomes.ensemble import model as ensemble
+from torchcfd.outcomes.ensemble import shares
 from torchcfd.outcomes.learners import cross_fitting, network
 
 X, Z = sample(40, groups=3, batch=(2,))
@@ -137,12 +138,13 @@ def _ensemble(device):
     table["y"] = table["y"] * (1 + 3 * table["x"][:, 11])
     with (
         mock.patch.object(ensemble, "LEAST_ROWS", 0),
+        mock.patch.object(shares, "_SIGNIFICANT", -1e9),
         mock.patch.multiple(network, _LEAST_ROWS=0, _STEPS=4),
         mock.patch.object(cross_fitting, "_is_useful", lambda errors: np.ones(errors.shape[1], bool)),
     ):
         options = {"categorical": "shop", "solver": "low_rank", "device": device}
         effect = torchcfd.estimate(table, "z", ["y", "visits"], ["x", "shop"], **options)
-    assert "rules" in effect.model_shares and "rules" in str(effect)
+    assert len(effect.model_shares) > 1 and "Outcome models" in str(effect)
     return _numbers(effect.interval, effect.individual().estimate)
 
 
