@@ -183,7 +183,7 @@ class _Probes(NamedTuple):
         if sample.dose is None:
             return None
         doses = sample.spline.probes(sample.dose.values)
-        interpolation = sample.spline.coefficients(torch.diag(torch.ones_like(doses)))
+        interpolation = sample.spline.interpolation(doses)
         return cls(sample.dose.name, on_host(doses), on_host(interpolation))
 
 

@@ -76,6 +76,10 @@ class Spline(NamedTuple):
         """Return the coefficients of the functions that take the `values` (G, k) at the `probes`."""
         return torch.linalg.solve(self(self.probes(values).cpu()), values.cpu()).to(values.device)
 
+    def interpolation(self, like: Tensor) -> Tensor:
+        """The matrix (G, G) that takes a function's values at the `probes` to its coefficients."""
+        return self.coefficients(torch.diag(torch.ones_like(self.probes(like))))
+
     def coarser(self, pieces: int, like: Tensor) -> Tensor:
         """Return the g B-splines of a basis with fewer knots, as coefficients (G, g) in this basis."""
         chosen = np.unique(np.linspace(0, len(self.knots) - 1, pieces + 1).round().astype(int))

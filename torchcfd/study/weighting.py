@@ -30,9 +30,7 @@ class Weighting:
     method: Any
     layer: CFDWeights
     scale: str | None
-    sources: list[
-        str
-    ]  # the covariate behind each column of x. Any beyond them were derived from the covariates.
+    sources: list[str]  # the covariate behind each column of x. Any beyond them are learned scores.
     x: Tensor
     z: Tensor
     sample_weight: Tensor | None

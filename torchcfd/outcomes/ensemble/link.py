@@ -15,7 +15,7 @@ from torchcfd.outcomes.learners.cross_fitting import Problem, Treatments
 from torchcfd.outcomes.learners.likelihood import Likelihood
 from torchcfd.outcomes.learners.linear import LinearFit
 from torchcfd.outcomes.learners.ridge import left_out, regress
-from torchcfd.outcomes.learners.task import Task
+from torchcfd.outcomes.learners.task import Task, is_clearly_positive
 from torchcfd.support.records import storable
 
 _LEAST_EVENTS = 10  # in each group, and as many rows without the event
@@ -28,13 +28,14 @@ _FLATTEST = 0.05  # the least slope of the link, as a share of that at the overa
 def _variance_power(task: Task, means: np.ndarray) -> float:
     """The slope of the logarithm of the variance in that of the mean, shrunk toward one."""
     logs = np.log(means)
-    sizes = np.abs(task.y - means) if np.mean(task.y == 0) < 0.05 else np.square(task.y - means)
+    exponent = 1 if np.mean(task.y == 0) < 0.05 else 2
+    sizes = np.abs(task.y - means) ** exponent
     if not (sizes.any() and np.ptp(logs) > 1e-6):
         return 1.0
     likelihood = Likelihood.tweedie(sizes, 2.0)
     columns = ((logs - logs.mean()) / logs.std())[:, None]
     fit = regress(Task(columns, likelihood.standardised(sizes), task.weights, likelihood, treatments=1))
-    factor = (2 if np.mean(task.y == 0) < 0.05 else 1) / logs.std()
+    factor = 2 / exponent / logs.std()
     reliability = 1 / (1 + (factor * fit.std_errors[1]) ** 2)
     return float(1 + reliability * (factor * fit.values[1] - 1))
 
@@ -60,7 +61,7 @@ def _log_likelihood_if_better(problem: Problem, columns: np.ndarray) -> Likeliho
     unit = poisson.likelihood.unit
     variances = np.maximum((with_log + with_identity) / (2 * unit), _FLATTEST) ** power
     losses = (np.square((y - with_log) / unit) - np.square((y - with_identity) / unit)) / variances
-    is_worse = losses.mean() > 2 * losses.std() / np.sqrt(len(y))
+    is_worse = is_clearly_positive(losses, 2)
     return problem.likelihood if is_worse else Likelihood.tweedie(problem.y, power)
 
 

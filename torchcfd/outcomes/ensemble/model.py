@@ -114,9 +114,7 @@ class _Columns(NamedTuple):
     """What is made of the covariates before any response gets its own models."""
 
     points: Tensor  # (P, d): the dense covariates, and then the condensed ones
-    further: (
-        np.ndarray
-    )  # (P, ·): for the learners alone. The indices come first, and then any sparse columns.
+    further: np.ndarray  # (P, ·): for the learners alone. The indices, and then any sparse columns.
     indices: np.ndarray  # (dense covariates, k): their directions
     condensed: Condensed | None
     propensities: Propensities

@@ -4,7 +4,7 @@ import numpy as np
 
 from torchcfd.outcomes.learners.likelihood import Likelihood
 from torchcfd.outcomes.learners.ridge import left_out, regress
-from torchcfd.outcomes.learners.task import Task
+from torchcfd.outcomes.learners.task import Task, is_clearly_positive
 
 _SIGNIFICANT = 2.5  # in standard errors
 _MOST_RATIO = 10.0  # between a row's variance and the typical one, either way
@@ -28,7 +28,7 @@ def noise_factors(residuals: np.ndarray, group: np.ndarray, columns: np.ndarray)
     expected = likelihood.mean(left_out(task, regress(task)))
 
     gains = task.y - (task.y / expected + np.log(expected))  # in the quasi-likelihood, over a constant
-    if not gains.mean() > _SIGNIFICANT * gains.std() / np.sqrt(len(gains)):
+    if not is_clearly_positive(gains, _SIGNIFICANT):
         return None
     factors = np.square(expected).clip(1 / _MOST_RATIO, _MOST_RATIO)
     return factors / (np.bincount(group, factors) / np.bincount(group))[group]

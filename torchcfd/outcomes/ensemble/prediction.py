@@ -37,14 +37,14 @@ class ResponsePredictor(NamedTuple):
 
     @classmethod
     def of(cls, response: Response, dual: Tensor) -> "ResponsePredictor":
-        is_used = response.learned is not None and response.shares.of_learners.any()
+        learned = response.learned if response.shares.of_learners.any() else None
         return cls(
             response.observed,
             response.process,
             dual,
             response.setting.exact,
             response.pilot,
-            response.learned.fits if response.learned is not None and is_used else None,
+            None if learned is None else learned.fits,
             response.shares,
             response.levels(),
         )

@@ -67,7 +67,7 @@ def response_problem(
     else:
         spread, centre = torch.std_mean(doses)
         asked = spline.probes(doses)
-        interpolation = spline.coefficients(torch.diag(torch.ones_like(asked)))
+        interpolation = spline.interpolation(doses)
         treatments = Treatments(on_host((asked - centre) / spread)[:, None], on_host(interpolation))
         received = on_host((doses - centre) / spread)[:, None]
     values = on_host(y)

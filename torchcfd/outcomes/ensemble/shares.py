@@ -4,6 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from torchcfd.outcomes.learners.task import is_clearly_positive
 from torchcfd.outcomes.stack import least_squares_shares
 from torchcfd.support.records import storable
 
@@ -44,7 +45,7 @@ def choose_shares(of_process: np.ndarray, corrected: np.ndarray, plain: np.ndarr
     shares = least_squares_shares(residuals)
     squares = np.square(residuals @ shares)
     gains = np.square(residuals[:, 0]) - squares
-    if not gains.mean() > _SIGNIFICANT * gains.std() / np.sqrt(len(gains)):
+    if not is_clearly_positive(gains, _SIGNIFICANT):
         return Shares(np.zeros(learners), np.zeros(learners))
     of_plain = np.zeros(learners) if plain is None else shares[1 + learners :]
     return Shares(of_plain, shares[1 : 1 + learners], float(squares.sum() / (squares + gains).sum()))

@@ -11,16 +11,14 @@ import torch
 
 from torchcfd.outcomes.learners import boosting, linear, network, rules
 from torchcfd.outcomes.learners.likelihood import Likelihood
-from torchcfd.outcomes.learners.task import Fit, Method, Task
+from torchcfd.outcomes.learners.task import Fit, Method, Task, is_clearly_positive
 from torchcfd.outcomes.stack import least_squares_shares
 from torchcfd.support.progress import progress
 from torchcfd.support.records import storable
 
 METHODS: tuple[Method, ...] = (linear, boosting, rules, network)
 _LEAST_SHARE = 0.1
-_SIGNIFICANT = (
-    1.0  # in standard errors: the gain over the linear model that makes the others worth their time
-)
+_SIGNIFICANT = 1.0  # in standard errors: the gain over the linear model that the others must show
 _MOST_ROWS = 400_000  # that one fit learns from
 _MOST_ENTRIES = 20_000_000  # of those rows' columns
 _JUDGED_ROWS = 50_000  # of each fold, by which the learners are compared
@@ -61,9 +59,7 @@ class Treatments(NamedTuple):
     """The T columns that tell a learner of the treatment. A task with no treatment has G = 1 and T = 0."""
 
     probes: np.ndarray = np.empty((1, 0))  # (G, T): of each group, or of each dose that is asked about
-    interpolation: np.ndarray | None = (
-        None  # (G, G): from the means at those doses to a spline's coefficients
-    )
+    interpolation: np.ndarray | None = None  # (G, G): from the means there to a spline's coefficients
 
     def means(self, fit: Fit, likelihood: Likelihood, columns: np.ndarray) -> np.ndarray:
         """At points (m, d) under every treatment, in the response's units: (m, G)."""
@@ -164,7 +160,7 @@ def _is_useful(errors: np.ndarray) -> np.ndarray:
     """From the learners' errors (m, M) on one fold, with the linear model's first."""
     shares = least_squares_shares(errors)
     gains = np.square(errors[:, 0]) - np.square(errors @ shares)
-    if gains.mean() > _SIGNIFICANT * gains.std() / np.sqrt(len(gains)):
+    if is_clearly_positive(gains, _SIGNIFICANT):
         return shares >= _LEAST_SHARE
     return np.arange(len(shares)) == 0
 

@@ -44,6 +44,11 @@ class Method(Protocol):
         """One fit to each subset of the rows. The rows of a subset are in random order."""
 
 
+def is_clearly_positive(values: np.ndarray, std_errors: float) -> bool:
+    """Whether the mean of the rows' values, such as their gains in loss, exceeds so many standard errors."""
+    return bool(values.mean() > std_errors * values.std() / np.sqrt(len(values)))
+
+
 def clipped(columns: np.ndarray) -> np.ndarray:
     """For a learner that extrapolates, so that one far row cannot give an absurd prediction."""
     return columns.clip(-_REACH, _REACH)
