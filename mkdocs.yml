@@ -21,12 +21,14 @@ nav:
       - recipes.md
       - weightit.md
   - For PyTorch users:
+      - reweighting.md
       - layer.md
       - training.md
       - kernels.md
       - tuning.md
       - gpu.md
       - scale.md
+      - parallel.md
   - Reference:
       - api.md
       - method.md

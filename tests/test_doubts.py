@@ -63,6 +63,13 @@ def barely_learned():
     return data | {"dose": 1.5 * data.pop("score") + for_dose, "y": data["y"] + further}
 
 
+def given_by_school():
+    data = clean()
+    school = np.arange(ROWS) % 40
+    data["x"][:, 1] = data["x"][school, 1]
+    return data | {"dose": data["dose"][school]}
+
+
 def table_of_cells():
     cells = np.array([[age, sex] for age in (30.0, 40, 50) for sex in (0, 1)])
     return clean() | {"x": cells[np.random.default_rng(0).integers(6, size=ROWS)], "target": cells}
@@ -110,7 +117,11 @@ DOUBTS = {
     "a small group": Doubt(
         CLEAN | {"z": (np.arange(ROWS) % 20 == 0) * 1}, "effective sample size", {"groups"}
     ),
-    "few clusters": Doubt(CLEAN | {"cluster": np.arange(ROWS) // 8}, "only 20 clusters", {"cluster"}),
+    "few clusters": Doubt(CLEAN | {"cluster": np.arange(ROWS) // 9}, "only 18 clusters", {"cluster"}),
+    "clusters that are not named": Doubt(given_by_school(), "always have the same treatment"),
+    "a dose that the covariates determine": Doubt(
+        CLEAN | {"dose": np.cos(CLEAN["x"][:, 0] / 3)}, "determine the dose", {"dose"}
+    ),
     "few events": Doubt(CLEAN | {"y": (np.arange(ROWS) % 53 == 1) * 1.0}, "so few events"),
     "one row carries the error": Doubt(
         with_one_wild_outcome(), "One or two rows carry", depends_on_the_model=True
@@ -145,7 +156,7 @@ def estimate(data, is_dose=False, **options):
 
 
 def _draws(data, inference):
-    sizes = {"sizes": 10 if "cluster" in data else 70} if inference == "subsampling" else {}
+    sizes = {"sizes": 9 if "cluster" in data else 70} if inference == "subsampling" else {}
     return {"inference": inference, "draws": 20, "seed": 0, "cluster": data.get("cluster")} | sizes
 
 
@@ -166,7 +177,8 @@ def estimate_effect(data, inference):
 
 def average_effect(data):
     model = CounterfactualRegression(steps=2, folds=2, weighted=False, penalty=0, seed=0)
-    return model.fit(data["x"], data["z"], data["y"], reference=0).average_effect()
+    model.fit(data["x"], data["z"], data["y"], reference=0, sample_weight=data.get("sample_weight"))
+    return model.average_effect()
 
 
 def pooled(call, data):
@@ -188,17 +200,17 @@ CALLS = {
         functools.partial(estimate, outcome_model=Ridge()),
         _OF_GROUPS | {"no draws"},
     ),
-    "estimate, for a dose": (functools.partial(estimate, is_dose=True), _by_default(_OF_TABLES)),
+    "estimate, for a dose": (functools.partial(estimate, is_dose=True), _by_default(_OF_TABLES) | {"dose"}),
     "fit.effect": (functools.partial(fit_effect, inference="subsampling"), _OF_GROUPS),
     "fit.effect, by influence": (
         functools.partial(fit_effect, inference="influence"),
         _OF_GROUPS | {"no draws"},
     ),
-    "fit.dose_response": (dose_response, _OF_TABLES | {"no draws"}),
+    "fit.dose_response": (dose_response, _OF_TABLES | {"no draws", "dose"}),
     "estimate_effect": (functools.partial(estimate_effect, inference="influence"), _OF_GROUPS | {"no draws"}),
-    "average_effect": (average_effect, {"groups"}),
+    "average_effect": (average_effect, {"groups", "sample_weight"}),
     "pool": (functools.partial(pooled, estimate), _by_default(_OF_GROUPS)),
-    "pool, of curves": (functools.partial(pooled, dose_response), _OF_TABLES | {"no draws"}),
+    "pool, of curves": (functools.partial(pooled, dose_response), _OF_TABLES | {"no draws", "dose"}),
 }
 
 

@@ -10,7 +10,7 @@ from torchcfd.inference import (
     simulate,
     weighted_effect,
 )
-from torchcfd.nn import CFDLoss, CFDWeights, cfd_weights
+from torchcfd.nn import CFDLoss, CFDWeights, ReweightedLoss, cfd_weights
 from torchcfd.operators import Gram, characteristic_function, gram, squared_cfd
 from torchcfd.solvers import Solution
 from torchcfd.study import (
@@ -25,7 +25,7 @@ from torchcfd.study import (
 from torchcfd.support.warnings import BalanceWarning, ConvergenceWarning, FallbackWarning
 from torchcfd.tuning import Tuning, tune
 
-__version__ = "0.4.0"
+__version__ = "0.5.0"
 
 __all__ = [
     "BalanceFit",
@@ -40,6 +40,7 @@ __all__ = [
     "FallbackWarning",
     "Gram",
     "IndividualEffects",
+    "ReweightedLoss",
     "Sensitivity",
     "Simulation",
     "Solution",

@@ -121,7 +121,7 @@ def _trials(device: torch.device) -> Iterator[tuple[str, str]]:
     for name in {"cpu": ["native", "keops"], "cuda": ["keops"]}.get(device.type, []) + ["torch"]:
         if (name, device.type) != ("keops", "cpu") or not torch.cuda.is_available():
             yield f"back end {name}", _status(functools.partial(_try_backend, name, device), remedies[name])
-    for name in SOLVERS:
+    for name in (*SOLVERS, "static"):
         remedy = "Pass another solver=, and report this."
         yield f"solver {name}", _status(functools.partial(_try_solver, name, device), remedy)
 

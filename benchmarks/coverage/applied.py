@@ -78,6 +78,7 @@ DESIGNS = {
     "odds_ratio": (ratio, {"measure": "odds_ratio"}),
     "clusters": (clusters, {"cluster": "school"}),
     "clusters_ignored": (clusters, {}),
+    "clusters_20": (functools.partial(clusters, count=20), {"cluster": "school"}),
     "clusters_16": (functools.partial(clusters, count=16), {"cluster": "school"}),
     "lost": (lost, {}),
     "strata": (strata, {"by": "site"}),

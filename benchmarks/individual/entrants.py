@@ -4,24 +4,21 @@ import functools
 
 import numpy as np
 import pandas as pd
-import torch
 
 from torchcfd.models import CounterfactualRegression
 from torchcfd.models.objective import row_errors
 
 
-class LinearMMD(torch.nn.Module):
-    """The squared distance between two groups' mean embeddings."""
-
-    def forward(self, embedding, group, weights):
-        signs = group / group.sum(1, keepdim=True) - (1 - group) / (1 - group).sum(1, keepdim=True)
-        return (signs[..., None] * embedding).sum(1).square().sum(1)
+def linear_mmd(embedding, group, sampling):
+    """No weights, and the squared distance between two groups' mean embeddings."""
+    signs = group / group.sum(1, keepdim=True) - (1 - group) / (1 - group).sum(1, keepdim=True)
+    return None, (signs[..., None] * embedding).sum(1).square().sum(1)
 
 
 class WithLinearMMD(CounterfactualRegression):
     def _objective(self, shape):
         objective = super()._objective(shape)
-        objective.imbalance = LinearMMD()
+        objective._balance = linear_mmd
         return objective
 
 
@@ -30,8 +27,8 @@ class WithWeightedErrors(CounterfactualRegression):
 
     def _objective(self, shape):
         objective = super()._objective(shape)
-        objective.misfit = lambda outputs, group, y, weights, binary: (
-            (weights * row_errors(outputs, group, y, binary)).mean(1).log()
+        objective.misfit = lambda outputs, batch, weights, binary: (
+            (weights * row_errors(outputs, batch.group, batch.y, binary)).mean(1).log()
         )
         return objective
 

@@ -15,9 +15,7 @@ def speed(options):
     class Bare(CounterfactualRegression):
         def _objective(self, shape):
             objective = super()._objective(shape)
-            objective.weights = None
-            objective.imbalance = None
-            objective.__dict__["imbalance"] = lambda embedding, *_: embedding.new_zeros(len(embedding))
+            objective._balance = lambda embedding, *_: (None, embedding.new_zeros(len(embedding)))
             return objective
 
     steps = 700 if options.runs > 2 else 20

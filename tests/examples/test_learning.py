@@ -18,6 +18,7 @@ EXAMPLES = Path(__file__).parents[2] / "examples"
         ("learned_encoder", "learned", "fixed kernel", 0.5),
         ("learned_spectrum", "learned", "gaussian", 0.5),
         ("many_studies", "weighted", "unweighted", 0.5),
+        ("wrong_labels", "ReweightedLoss", "cross-entropy", 0.5),
     ],
 )
 def test_quick_form(name, method, baseline, ratio, tmp_path, monkeypatch):

@@ -183,6 +183,37 @@ def _model(device):
     return _numbers(model.predict(TABLE["x"]), model.average_effect().interval)
 
 
+def _weighted_model(device):
+    """With sampling weights, and a column and an outcome that lie far from zero."""
+    x, y = TABLE["x"] + 1e3, TABLE["y"] + 1e3
+    model = torchcfd.models.CounterfactualRegression(steps=3, folds=2, batch_size=32, seed=0, device=device)
+    model.fit(x, TABLE["z"], y, sample_weight=TABLE["s"])
+    loss = model.loss(x, TABLE["z"], y, TABLE["s"])
+    return _numbers(model.average_effect().interval, model.score(x, TABLE["z"], y), loss.item())
+
+
+def _two_way_clusters(device):
+    rows = np.arange(160)
+    data = TABLE | {"firm": rows // 10, "year": rows % 10, "amount": TABLE["x"][:, 0] + 3 * TABLE["z"]}
+    effect = torchcfd.estimate(data, "amount", "y", "x", "z", cluster=["firm", "year"], device=device)
+    cluster = torch.tensor(np.c_[data["firm"], data["year"]], device="cpu").to(device)
+    drawn = torchcfd.estimate_effect(*_tensors(device), cluster=cluster, draws=20, sizes=5, seed=0)
+    benchmark = drawn.sensitivity(benchmarks="x0", multiples=2).benchmarks["2 × x0"]
+    return _numbers(effect.interval, drawn.interval, benchmark.bounds)
+
+
+def _reweighted(device, labels, loss=None):
+    """Three steps, so that the class shares carry over."""
+    criterion = torchcfd.ReweightedLoss(loss, warm_up=0)
+    x = X.to(device, copy=True).requires_grad_()
+    labels = labels.to(device)
+    losses = [
+        criterion(x[0], labels[0], x[1], labels[1], features=x[0, :, 0], trusted_features=x[1, :, 0])
+        for _ in range(3)
+    ]
+    return [torch.stack(losses), criterion.weights, *torch.autograd.grad(losses[-1], x)]
+
+
 DISTANCES = {
     **{f"loss {name}": differentiated(CFDLoss(name), X, Z, SAMPLING, MASK) for name in KERNELS},
     **{f"loss {name}": differentiated(CFDLoss(each), X, Z) for name, each in MODULES.items()},
@@ -209,6 +240,29 @@ LAYERS |= {
     f"dose, {name}": differentiated(CFDWeights(solver=name, continuous=True, moments=1, tol=1e-8), X[0], DOSE)
     for name in ("active_set", "matrix_free")
 }
+STATIC = {
+    **{
+        f"static {name}": differentiated(CFDWeights(name, solver="static", ridge=0.1), X, Z)
+        for name in KERNELS
+    },
+    **{
+        f"static {name}": differentiated(CFDWeights(each, solver="static", ridge=0.1), X, Z)
+        for name, each in MODULES.items()
+    },
+    "static, capped": differentiated(
+        lambda x, z, t, mask: CFDWeights(solver="static", max_weight=2, ridge=0.1)(x, z, target=t, mask=mask),
+        X,
+        Z,
+        X[:, :9],
+        MASK,
+    ),
+    "static, dose": differentiated(CFDWeights(solver="static", continuous=True, ridge=0.1), X, DOSE),
+    "static loss": differentiated(CFDLoss("gaussian", backend="static"), X, Z, SAMPLING, MASK),
+    "static loss, wide": differentiated(CFDLoss(backend="static"), WIDE, Z),
+    "reweighted": lambda device: _reweighted(device, Z.masked_fill(~MASK, -100)),
+    "reweighted regression": lambda device: _reweighted(device, X.flip(2), torch.nn.MSELoss()),
+}
+DISTANCES["loss, target"] = differentiated(lambda x, t: CFDLoss()(x, target=t), X, X[:, :9] + 1)
 LAYERS["dose, target"] = differentiated(
     CFDWeights(continuous=True, moments=1, tol=1e-8), X[0], DOSE, SAMPLING[0], X[1, :25] / 2, MASK
 )
@@ -229,6 +283,8 @@ STUDIES = {
     "balance, tuned": lambda device: _balance(device, tune_on="y"),
     "estimate": _estimate,
     "encoded in a model": _model,
+    "encoded in a model, weighted": _weighted_model,
+    "two-way clusters": _two_way_clusters,
     "estimate, sampled": lambda device: _estimate(device, "treatment", sample_weight="s", estimand="att"),
     **{
         f"estimate_effect, {name}": lambda device, name=name: _estimate_effect(device, name)
@@ -236,7 +292,7 @@ STUDIES = {
     },
     **{f"tune, {name}": lambda device, name=name: _tune(device, name) for name in ("likelihood", "held_out")},
 }
-DOORS = DISTANCES | LAYERS | STUDIES
+DOORS = DISTANCES | LAYERS | STATIC | STUDIES
 
 
 def through(name, device):

@@ -1,5 +1,6 @@
 """What would stop or corrupt a run on a GPU, shown on the simulated device."""
 
+import copy
 import functools
 
 import pytest
@@ -7,10 +8,11 @@ import torch
 
 import torchcfd
 from tests.gpu import simulated
-from tests.gpu.doors import DOORS, STUDIES, differentiated, distance, through
+from tests.gpu.doors import DOORS, MODULES, STUDIES, differentiated, distance, through
 from tests.gpu.simulated import DEVICE, watching
-from tests.reference import sample
+from tests.reference import KERNELS, sample
 from torchcfd import CFDLoss, CFDWeights, doctor
+from torchcfd.models.objective import Labelled
 from torchcfd.operators.backends import choice as backends
 from torchcfd.operators.backends import tiled
 from torchcfd.operators.factorisation import cholesky
@@ -147,7 +149,7 @@ def test_collectives_get_tensors_that_they_can_send(served, given, monkeypatch):
 
 def test_the_doctor_tries_a_device():
     verdicts = dict(doctor._trials(DEVICE))
-    assert len(verdicts) == 5 and not [each for each in verdicts.values() if each.startswith("FAILED")]
+    assert len(verdicts) == 6 and not [each for each in verdicts.values() if each.startswith("FAILED")]
 
 
 @pytest.fixture
@@ -168,9 +170,11 @@ def counted(call):
         (CFDLoss(), (4, 95)),
         (CFDLoss("gaussian"), (4, 170)),
         (CFDWeights(solver="active_set"), (14, 750)),
+        (CFDWeights(solver="static"), (0, 300)),
+        (CFDLoss(backend="static"), (0, 95)),
         pytest.param(CFDWeights(solver="qpth"), (105, 2000), marks=pytest.mark.qpth),
     ],
-    ids=["loss", "gaussian loss", "active_set", "qpth"],
+    ids=["loss", "gaussian loss", "active_set", "static", "static loss", "qpth"],
 )
 def test_the_cost_of_a_training_step(module, most, as_keops):
     random = torch.Generator().manual_seed(0)
@@ -180,6 +184,45 @@ def test_the_cost_of_a_training_step(module, most, as_keops):
     waits, launches = counted(lambda: module(x, z).square().sum().backward())
     print(f"\n{module}: {waits} waits, {launches} launches")
     assert waits <= most[0] and launches <= most[1]
+
+
+def static_steps():
+    x, z = (each.to(DEVICE) for each in sample(64, 3, 3, batch=(2,)))
+    x = x.float().requires_grad_()
+    mask = x[..., 0].detach() < 1
+    many = sample(1100, 40)[0].float().to(DEVICE).requires_grad_()
+    static = functools.partial(CFDWeights, solver="static")
+    layers = {name: static(copy.deepcopy(kernel)).to(DEVICE) for name, kernel in MODULES.items()}
+    criterion = torchcfd.ReweightedLoss(warm_up=0)
+    model = torchcfd.models.CounterfactualRegression(device=DEVICE).prepare(*sample(64), torch.arange(64.0))
+    batch = Labelled(x[:1], z[:1] % 2, x[:1, :, 0].detach(), None)
+    return {
+        **{name: functools.partial(static(name), x, z) for name in KERNELS},
+        **{name: functools.partial(layer, x, z) for name, layer in layers.items()},
+        "every option": lambda: static(max_weight=3)(x, z, target=x + 1, mask=mask, target_weight=mask),
+        "att": lambda: static(estimand="att", focal=1)(x, z),
+        "dose": lambda: static(continuous=True)(x, x[..., 0] * x[..., 1], target=x, mask=mask),
+        "large": lambda: static("gaussian", max_iter=1)(many, target=many[:50]),
+        "loss": lambda: CFDLoss("gaussian", backend="static")(x, z, mask * 1.0 + 1, mask, target=x),
+        "ReweightedLoss": lambda: criterion(x[0], z[0], x[1], z[1]),
+        "CounterfactualRegression": lambda: model.objective(model.network, batch).total,
+    }
+
+
+def test_no_static_step_costs_a_wait():
+    for name, step in static_steps().items():
+        waits, launches = counted(lambda step=step: step().square().sum().backward())
+        print(f"{name}: {waits} waits, {launches} launches")
+        assert waits == 0, name
+
+
+def test_a_run_of_nan_is_reported_from_the_device():
+    x, z = (each.to(DEVICE) for each in sample(16))
+    loss = CFDLoss(backend="static")
+    with pytest.warns(torchcfd.BalanceWarning, match="NaN in 50 of the last 50"), watching() as ledger:
+        for _ in range(60):
+            loss(x * torch.nan, z)
+    assert ledger.waits == 1  # the simulated device counts even a copy that does not block
 
 
 @pytest.mark.filterwarnings("ignore::torchcfd.ConvergenceWarning")

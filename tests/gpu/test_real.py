@@ -48,3 +48,77 @@ def test_the_memory_of_a_wide_embedding():
     torch.cuda.reset_peak_memory_stats()
     torchcfd.CFDLoss()(x, z).sum().backward()
     assert torch.cuda.max_memory_allocated() < 2**30
+
+
+def replayed(step, inputs, later):
+    """Record the step in a CUDA graph, put the `later` values in its inputs, and replay it."""
+    side = torch.cuda.Stream()
+    side.wait_stream(torch.cuda.current_stream())
+    with torch.cuda.stream(side):
+        for _ in range(3):
+            step(*inputs)
+    torch.cuda.current_stream().wait_stream(side)
+    graph = torch.cuda.CUDAGraph()
+    with torch.cuda.graph(graph):
+        outputs = step(*inputs)
+    for given, values in zip(inputs, later, strict=True):
+        given.detach().copy_(values)
+    graph.replay()
+    return [each.detach().cpu().double() for each in outputs]
+
+
+@cuda
+@pytest.mark.parametrize("options", [{}, {"kernel": "gaussian", "max_weight": 3}])
+def test_the_static_solver_in_a_cuda_graph(options):
+    layer = torchcfd.CFDWeights(solver="static", **options)
+
+    def step(x, z, layer=layer):
+        weights = layer(x, z)
+        return weights, *torch.autograd.grad(weights.square().sum(), x)
+
+    x, z = sample(256, 8, 3, batch=(4,))
+    later = x.flip(2).square(), z.flip(1)
+    inputs = x.float().cuda().requires_grad_(), z.cuda()
+    exact = step(later[0].clone().requires_grad_(), later[1], torchcfd.CFDWeights(**options))
+    weights, gradient = replayed(step, inputs, later)
+    assert relative_error(weights, exact[0]) < 2e-3 and relative_error(gradient, exact[1]) < 2e-2
+
+    layer.check()
+    replayed(step, inputs, (x * torch.nan, z))
+    with pytest.warns(torchcfd.BalanceWarning, match="NaN in 4 of"):
+        layer.check()
+
+
+@cuda
+def test_a_reweighted_loss_in_a_cuda_graph():
+    def stepping():
+        criterion = torchcfd.ReweightedLoss(warm_up=4)
+
+        def step(logits, labels):
+            loss = criterion(logits[:200], labels[:200], logits[200:], labels[200:])
+            return criterion.weights, *torch.autograd.grad(loss, logits)
+
+        return step
+
+    logits, labels = sample(300, 5, 5)
+    first = logits.float().requires_grad_(), labels
+    later = logits.flip(0).float().requires_grad_(), labels
+    on_cpu = stepping()
+    expected = [on_cpu(*given) for given in (first, first, first, later)][-1]
+    actual = replayed(
+        stepping(), [each.detach().cuda().requires_grad_(each.requires_grad) for each in first], later
+    )
+    assert max(relative_error(a, b.double()) for a, b in zip(actual, expected, strict=True)) < 2e-3
+
+
+@cuda
+def test_the_periodic_look_at_the_checks_does_not_wait():
+    x, z = (each.cuda() for each in sample(64))
+    loss = torchcfd.CFDLoss(backend="static")
+    torch.cuda.set_sync_debug_mode("error")
+    try:
+        with pytest.warns(torchcfd.BalanceWarning, match="NaN in"):
+            for _ in range(500):
+                loss(x * torch.nan, z)
+    finally:
+        torch.cuda.set_sync_debug_mode("default")

@@ -14,6 +14,7 @@ from torch import nn
 
 import torchcfd
 from torchcfd.models import CounterfactualRegression, companion
+from torchcfd.models.objective import Labelled
 
 pytestmark = pytest.mark.filterwarnings("ignore::torchcfd.BalanceWarning")
 
@@ -167,7 +168,7 @@ def test_the_penalty_balances_the_embedding():
 
 def test_the_process_on_part_of_a_large_sample(monkeypatch):
     monkeypatch.setattr(companion, "_MOST_ROWS", 100)
-    state, predictions = companion.fit(X, Z, 2, None, Y, 0)
+    state, predictions = companion.fit(Labelled(X, Z, Y, None), 2, None, 0)
     assert len(state["points"]) == 100 and rmse(predictions.diff()[:, 0], EFFECT) < 0.25
 
 

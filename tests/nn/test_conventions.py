@@ -109,6 +109,7 @@ def test_every_operator_passes_opcheck(monkeypatch):
         CFDWeights(solver="low_rank", rank=8)(x, Z).square().sum().backward()
         monkeypatch.setattr("torchcfd.nn.balancing._MERGED_ROWS", 0)
         CFDWeights(moments=1, moment_tolerance=0.25)(x, Z)
+        CFDWeights(solver="static")(x, Z).square().sum().backward()
     registered = [name for name in torch._C._dispatch_get_all_op_names() if name.startswith("torchcfd::")]
     assert sorted(function.name() for function in calls) == sorted(registered)
     for function, args in calls.items():
@@ -117,6 +118,7 @@ def test_every_operator_passes_opcheck(monkeypatch):
             "distinct_product",
             "gram_matrix",
             "optimal_masses",
+            "static_masses",
         )
 
         def fresh(tensor, differentiable=differentiable):

@@ -14,10 +14,11 @@ from torchcfd.nn.settings import Settings
 from torchcfd.operators.backends import native
 
 
-def results(layer, x, z, mask):
+def results(layer, x, z, mask, target=None, **options):
     x = x.clone().requires_grad_()
-    solution = layer.solve(x, z, mask=mask)
-    inputs = [x, *layer.parameters()]
+    target = None if target is None else target.clone().requires_grad_()
+    solution = layer.solve(x, z, mask=mask, target=target, **options)
+    inputs = [x, *layer.parameters(), *([] if target is None else [target])]
     losses = (solution.weights * x[..., 0].detach().exp()).sum(), solution.objective.sum()
     gradients = [torch.autograd.grad(loss, inputs, retain_graph=True) for loss in losses]
     return solution, [
@@ -53,6 +54,20 @@ def test_values_and_gradients(kernel, groups, options, width, monkeypatch):
     assert (plain.solver, plain.backend) == (general.solver, general.backend)
     assert torch.equal(plain.iterations, general.iterations)
     assert plain.bandwidth is general.bandwidth or torch.allclose(plain.bandwidth, general.bandwidth)
+
+
+@pytest.mark.parametrize(
+    "kernel", ["energy", kernels.Gaussian(learnable=True), kernels.Sum("energy", "matern")]
+)
+@pytest.mark.parametrize("groups, weight", [(1, None), (3, torch.arange(30) % 4)])
+def test_with_a_target(kernel, groups, weight, monkeypatch):
+    x, z = sample(70, 12, 3, batch=(2,))
+    options = {"target": sample(30, 12)[0] + 0.3, "target_weight": weight}
+    layer = CFDWeights(kernel, max_weight=5).double()
+    _, expected = results(layer, x, z % groups, torch.ones(70, dtype=torch.bool), **options)
+    monkeypatch.setattr(weights, "balance_rows", None)
+    _, actual = results(layer, x, z if groups > 1 else None, None, **options)
+    assert max(map(relative_error, actual, expected)) < 1e-9
 
 
 def test_a_step_evaluates_the_kernel_once(monkeypatch):

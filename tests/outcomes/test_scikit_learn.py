@@ -3,9 +3,11 @@
 import numpy as np
 import polars as pl
 import pytest
+import sklearn
 from sklearn.base import BaseEstimator, RegressorMixin
 from sklearn.compose import make_column_transformer
 from sklearn.dummy import DummyClassifier, DummyRegressor
+from sklearn.ensemble import StackingClassifier, StackingRegressor, VotingRegressor
 from sklearn.linear_model import LassoCV, LinearRegression, LogisticRegression, Ridge, RidgeClassifier
 from sklearn.model_selection import GridSearchCV, KFold, ShuffleSplit
 from sklearn.neighbors import KNeighborsRegressor
@@ -124,3 +126,54 @@ def test_the_seed_reaches_all_that_shuffles(model):
     state = np.random.get_bit_generator().state["state"]
     assert augmented(model) == augmented(model) and repr(model) == before
     assert str(np.random.get_bit_generator().state["state"]) == str(state)
+
+
+class Noting(Ridge):
+    """Notes whether each fit got weights."""
+
+    weighted = []
+
+    def fit(self, x, y, sample_weight=None):
+        self.weighted.append(sample_weight is not None)
+        return super().fit(x, y, sample_weight)
+
+
+def asking(learner):
+    return (
+        learner.set_fit_request(sample_weight=True)
+        if sklearn.get_config()["enable_metadata_routing"]
+        else learner
+    )
+
+
+ENSEMBLES = {
+    "stack": lambda: StackingRegressor([("a", Noting()), ("b", Ridge(9))], cv=2),
+    "stack with a final learner": lambda: StackingRegressor([("a", Ridge())], Noting(), cv=2),
+    "vote": lambda: VotingRegressor([("a", Noting()), ("b", Ridge(9))]),
+    "pipeline": lambda: make_pipeline(StandardScaler(), Noting()),
+    "pipeline that asks": lambda: make_pipeline(asking(Noting())),
+    "pipeline around a stack": lambda: make_pipeline(StackingRegressor([("a", Noting())], cv=2)),
+}
+
+
+@pytest.mark.filterwarnings("error::torchcfd.BalanceWarning")
+@pytest.mark.parametrize("is_routing", [False, True])
+@pytest.mark.parametrize("name", ENSEMBLES)
+def test_ensembles_get_the_sampling_weights(name, is_routing):
+    x, noise = np.random.default_rng(0).normal(size=(2, 100))
+    data = {"x": x, "t": np.arange(100) % 2, "y": x + noise, "s": np.linspace(0.5, 2, 100)}
+    Noting.weighted.clear()
+    with sklearn.config_context(enable_metadata_routing=is_routing):
+        torchcfd.balance(data, "t", "x", sample_weight="s").effect("y", None, outcome_model=ENSEMBLES[name]())
+    assert Noting.weighted and all(Noting.weighted)
+
+
+def test_a_stack_of_classifiers_gives_probabilities():
+    x, noise = np.random.default_rng(0).normal(size=(2, 300))
+    data = {"x": x, "t": np.arange(300) % 2, "y": x + noise > 0}
+    fit = torchcfd.balance(data, "t", "x")
+    stack = StackingClassifier([("a", LogisticRegression())], cv=2)
+    effect, expected = (
+        fit.effect("y", "influence", outcome_model=each, seed=0) for each in (stack, LogisticRegression())
+    )
+    assert effect.interval == pytest.approx(expected.interval, abs=0.02)

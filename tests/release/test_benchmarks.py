@@ -1,6 +1,7 @@
 """Every benchmark runs in a tiny form, on made-up tables. These need the `benchmarks` extra."""
 
 import ast
+import gzip
 import os
 import subprocess
 import sys
@@ -13,10 +14,14 @@ import pytest
 ROOT = Path(__file__).parents[2]
 # A key is "package.section", or a package that runs all its sections when none is named.
 TINY = {
+    "alarms.tables": "--tables nsw",
+    "alarms.trials": "--designs sites clusters --rows 100 --runs 2 --calls estimate balance",
     "coverage.applied": "--designs strata clusters --methods influence --runs 1",
     "coverage.combinations": "--designs dose-target dose-sensitivity stack complier-odds-ratio --runs 2",
+    "coverage.hard-cases": "--designs years --runs 2",
     "coverage.influence": "--sizes 100 --strengths 2 --designs linear --runs 2",
     "coverage.sampling-weights": "--runs 2 --rows 150",
+    "coverage.sensitivity": "--designs linear --rows 300 --runs 2",
     "doses": "--designs nie heap --runs 1 --rows 100",
     "individual": "--data acic --runs 2 --entrants default bart neither linear-mmd",
     "league.competition": "--settings 2",
@@ -26,6 +31,8 @@ TINY = {
     "league.simulated": "--designs frolich santra_late --runs 2 --figure {folder}/league.png",
     "paper.pension": "--methods energy ipw ddml-tree --inference influence --on-participation",
     "paper.table1": "--methods energy ipw --sizes 100 --runs 2 --inference paper bootstrap --draws 20",
+    "reweighting.accuracy": "--faults next long-tail --epochs 1 --seeds 2",
+    "reweighting.speed": "--steps 2 --turns 1",
     "speed": "--quick --figure {folder}/scaling.png",
     "tuning.acic": "",
     "tuning.coverage": "--designs weak --runs 2",
@@ -54,6 +61,11 @@ def folder(tmp_path_factory):
     pension = pd.DataFrame(random.normal(size=(1500, 10)), columns=names).assign(e401=np.arange(1500) % 2)
     pension["p401"] = pension.e401 * (random.random(1500) < 0.7)
     pension.to_csv(folder / "pension401k.csv", index=False)
+    for part in ("train", "t10k"):
+        images = random.integers(256, size=16 + 4000 * 784, dtype=np.uint8)
+        labels = random.integers(10, size=8 + 4000, dtype=np.uint8)
+        for kind, values in (("images-idx3", images), ("labels-idx1", labels)):
+            (folder / f"{part}-{kind}-ubyte.gz").write_bytes(gzip.compress(values.tobytes(), 1))
     return folder
 
 
@@ -88,6 +100,7 @@ def test_the_tiny_form_prints_a_table(name, folder):
         *TINY[name].format(folder=folder).split(),
     ]
     places = {"TORCHCFD_DATA": str(folder), "TORCHCFD_RESULTS": str(folder), "OMP_NUM_THREADS": "1"}
+    places["FASHION_MNIST"] = str(folder)
     places["KEOPS_CACHE_FOLDER"] = str(folder)  # the peers call KeOps without our lock on its cache
     done = subprocess.run(command, cwd=ROOT, env=os.environ | places, capture_output=True, text=True)
     assert done.returncode == 0, done.stderr

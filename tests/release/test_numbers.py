@@ -15,6 +15,9 @@ GUARDED = {
     "weighted curve: rare": ["interval", "band", "std_error"],
     "pooled: rare": ["interval", "mean_intervals"],
 }
+# The sensitivity analysis has a corrected scale, which tests/results/test_representer.py holds to its closed
+# form. So these figures are the only ones that may differ there.
+RESCALED = ["interval", "bounds", "robustness_value", "benchmarks"]
 QUICK = ["estimate: instrument, by, clusters", "estimate: missing, att, by", "curve: heap", "curve: rare"]
 QUICK += ["effect: odds ratio, by; subsampling", "effect: target; learner", "weighted curve: clusters"]
 
@@ -29,8 +32,9 @@ def test_the_grid_is_the_one_that_was_recorded():
 def test_the_recorded_numbers(name):
     then = RECORDED[name]
     now = record(CALLS[name])
+    changed = RESCALED if "sensitivity" in name else GUARDED.get(name, ())
     for figure, values in then["figures"].items():
-        if figure not in GUARDED.get(name, ()):
+        if figure not in changed:
             # The process is learned by 70 steps of Adam, which magnify another processor's rounding.
             np.testing.assert_allclose(now["figures"][figure], values, rtol=1e-4, atol=1e-6, err_msg=figure)
     if name in GUARDED:

@@ -17,7 +17,7 @@ from tests.release.grid import figures
 from tests.release.results import DRAWS, FOLDER, fits, table
 
 pytestmark = pytest.mark.filterwarnings("ignore::torchcfd.BalanceWarning")
-LATER_VERSIONS = ["0.2.0", "0.3.0", "0.4.0"]
+LATER_VERSIONS = ["0.2.0", "0.3.0", "0.4.0", "0.5.0"]
 FITS = ["plain", "att", "instrument", "target", "groups", "sampled", "tuned", "ipw", "cbps", "entropy"]
 
 
@@ -77,12 +77,13 @@ def test_curves_strata_bounds_and_pooled_effects_open_whole(version):
             assert_same_figures(later[call], then, f"{name}, {call}")
 
 
-def test_stored_learners_predict_as_they_did():
-    then = stored("0.4.0", "learned")
+@pytest.mark.parametrize("version", ["0.4.0", "0.5.0"])
+def test_stored_learners_predict_as_they_did(version):
+    then = stored(version, "learned")
     assert repr(then["effect"]) == then["printed"]
     np.testing.assert_allclose(learned.computed_from(then["effect"]), then["later"], rtol=1e-4, atol=1e-5)
     model = torchcfd.models.CounterfactualRegression()
-    model.load_state_dict(torch.load(FOLDER / "0.4.0-learned-state.pt", weights_only=True))
+    model.load_state_dict(torch.load(FOLDER / f"{version}-learned-state.pt", weights_only=True))
     np.testing.assert_allclose(learned.predicted_by(model), then["predicted"], rtol=1e-4, atol=1e-5)
 
 

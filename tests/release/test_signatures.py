@@ -7,6 +7,7 @@ from pathlib import Path
 import torchcfd
 
 RECORD = Path(__file__).with_name("signatures.txt")
+PRIVATE_ANCESTORS = "torchcfd.results.", "torchcfd.models.conventions", "torchcfd.checks.deferred"
 
 
 def signature(function):
@@ -27,7 +28,7 @@ def public_interface():
             yield path + (signature(thing.__init__) if hasattr(thing, "state_dict") else "")
             members = {}
             for ancestor in reversed(thing.__mro__):  # a public ancestor has a record of its own
-                if ancestor is thing or ancestor.__module__.startswith("torchcfd.results."):
+                if ancestor is thing or ancestor.__module__.startswith(PRIVATE_ANCESTORS):
                     members |= vars(ancestor)
             if dataclasses.is_dataclass(thing):
                 members |= dict.fromkeys(field.name for field in dataclasses.fields(thing))

@@ -36,7 +36,7 @@ def modules(value):
     }
 
 
-@pytest.mark.parametrize("version", ["0.1.0", "0.2.0", "0.3.0", "0.4.0"])
+@pytest.mark.parametrize("version", ["0.1.0", "0.2.0", "0.3.0", "0.4.0", "0.5.0"])
 @pytest.mark.parametrize("name", modules(1.0))
 def test_stored_modules_give_the_same_results(version, name):
     stored = torch.load(FOLDER / f"{version}-states.pt", weights_only=True)

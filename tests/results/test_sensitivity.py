@@ -18,7 +18,9 @@ def fit():
     return balance(DATA, "z", COVARIATES)
 
 
-def test_the_closed_form(fit):
+def test_the_closed_form():
+    """With a saturated propensity, the weights are the Riesz representer."""
+    fit = balance(DATA, "z", "site", method="ipw")
     effect = fit.effect("y", "influence", outcome_model=ZERO)
     sensitivity = effect.sensitivity(0.1, 0.2)
     masses = fit.weights / DATA.groupby("z").z.transform("size")

@@ -2,6 +2,7 @@
 
 The search looks at each column's levels and ranges, then at boxes in two or three columns, and last along the
 linear combination of columns that best separates the group. Rows that one gap holds do not count in the next.
+A gap that randomisation could have left, among rows, small sites or whole clusters, is no gap.
 """
 
 from collections.abc import Iterator, Sequence
@@ -10,7 +11,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from torchcfd.checks.suspects import Show, plain
+from torchcfd.checks import chance
+from torchcfd.checks.variables import Variable, hidden_clusters
 from torchcfd.support.records import storable
 from torchcfd.support.warnings import warn
 from torchcfd.support.words import count
@@ -22,16 +24,12 @@ _MOST_STRAYS = 4
 _SEARCHED_ROWS = 20_000
 _SEARCHED_COLUMNS = 24
 _BEAM = 6  # the pairs of conditions to which a third is added
+_EVIDENCE = 5.3  # that levels must give, or a p-value of 0.005
+_EVIDENCE_OF_VALUE = 6.5  # that clusters must give for one of a column's few values
+_EVIDENCE_OF_RANGE = 9.5  # and for one of the stretches between a group's clusters
+_LARGE_LEVEL = 0.2  # of the target. To lack it matters in any sample.
+_LARGE_PART = 0.4  # the same, however few the clusters are
 _MOST_GAPS = 3  # that are reported for each group
-
-
-class Variable(NamedTuple):
-    """A column over the sample's rows and then any of a target. NaN is missing."""
-
-    name: str
-    values: np.ndarray
-    levels: Sequence[str] = ()  # if the values are codes of categories
-    show: Show = plain
 
 
 @storable("gap")
@@ -49,27 +47,49 @@ class _Part(NamedTuple):
     inside: np.ndarray
     chance: float  # an absence counts only if at least this many of the group's rows were expected
     serious: float  # the share of the target from which the gap gets a warning
+    evidence: float  # that it must give where clusters were assigned, given how many parts were searched
 
 
 def _lacks(rows: Any, expected: Any) -> Any:
     return (_STRAYS * rows <= expected) & (rows <= _MOST_STRAYS)
 
 
-def _levels(variable: Variable, member: np.ndarray, target: np.ndarray) -> Iterator[_Part]:
+def _lacking_levels(
+    codes: np.ndarray, member: np.ndarray, target: np.ndarray, unit: np.ndarray
+) -> np.ndarray:
+    """The levels that a group lacks beyond chance, the largest first. Many small ones count together."""
+    shares, rows = (np.bincount(codes, each) for each in (target, member))
+    is_lacking = (shares > 0) & _lacks(rows, shares * member.sum())
+    if is_lacking.any():
+        sizes = shares
+        chances = np.exp(-shares * member.sum())
+        if len(unit) == len(codes):
+            sizes = np.bincount(codes)
+            chances = chance.chances_of_absence(codes, len(shares), member, unit)
+        chances = np.where(sizes > 0, chances, 0.0)
+        # A factor whose levels are the randomised clusters leaves nothing to compare, chance or not.
+        is_nested = not (rows.astype(bool) & np.bincount(codes, ~member).astype(bool)).any()
+        if chance.evidence_of_all(chances, sizes, is_lacking) < _EVIDENCE and not is_nested:
+            is_lacking &= (chance.evidence_of_each(chances) >= _EVIDENCE) | (shares >= _LARGE_LEVEL)
+    lacking = np.flatnonzero(is_lacking)
+    return lacking[np.argsort(-shares[lacking])]
+
+
+def _levels(variable: Variable, member: np.ndarray, target: np.ndarray, unit: np.ndarray) -> Iterator[_Part]:
     name = variable.name
     values = variable.values
     absent = np.isnan(values)
     if absent.any():
-        yield _Part(f"{name} is missing", absent, 5, _SHOWN)
-        yield _Part(f"{name} is known", ~absent, 5, _SHOWN)
+        yield _Part(f"{name} is missing", absent, 5, _SHOWN, _EVIDENCE_OF_VALUE)
+        yield _Part(f"{name} is known", ~absent, 5, _SHOWN, _EVIDENCE_OF_VALUE)
     if variable.levels:
         codes = np.nan_to_num(values, nan=len(variable.levels)).astype(int)
-        shares, rows = (np.bincount(codes, each, len(variable.levels) + 1)[:-1] for each in (target, member))
-        lacking = np.flatnonzero((shares > 0) & _lacks(rows, shares * member.sum()))
+        lacking = _lacking_levels(codes, member, target, unit)
+        lacking = lacking[lacking < len(variable.levels)]
         if len(lacking):
-            names = [variable.levels[code] for code in lacking[np.argsort(-shares[lacking])]]
+            names = [variable.levels[code] for code in lacking]
             listed = " or ".join(names[:4]) + (f" or {len(names) - 4:,} more" if len(names) > 4 else "")
-            yield _Part(f"{name} is {listed}", np.isin(codes, lacking), 5, 0.05)
+            yield _Part(f"{name} is {listed}", np.isin(codes, lacking), 5, 0.05, 0)  # tested above
 
 
 def _ranges(variable: Variable, member: np.ndarray, target: np.ndarray) -> Iterator[_Part]:
@@ -97,7 +117,9 @@ def _ranges(variable: Variable, member: np.ndarray, target: np.ndarray) -> Itera
         low = ordered[starts[best]]
         high = ordered[stops[best + strays] - 1]
         where = variable.show(low) if low == high else f"from {variable.show(low)} to {variable.show(high)}"
-        limits = (5, 0.05) if few else (5 + np.log(len(in_group)), 0.12)  # few values count as levels
+        limits = 5 + np.log(len(in_group)), 0.12, _EVIDENCE_OF_RANGE
+        if few:  # they count as levels
+            limits = 5, 0.05, _EVIDENCE_OF_VALUE
         yield _Part(f"{variable.name} is {where}", (values >= low) & (values <= high), *limits)
 
 
@@ -149,9 +171,9 @@ def _box(conditions: list[_Condition], holds: np.ndarray, member: np.ndarray, ta
             chosen = [first, second, with_third.argmax()]
     box = [conditions[each] for each in dict.fromkeys(chosen)]
     inside = np.logical_and.reduce([condition.holds(slice(None)) for condition in box])
-    chance = 5 + len(box) * np.log(len(conditions))
+    expected = 5 + len(box) * np.log(len(conditions))
     has_strays = in_group[:, chosen].all(1).any()
-    return _Part(" and ".join(map(str, box)), inside, chance, 0.4 if has_strays else 0.2)
+    return _Part(" and ".join(map(str, box)), inside, expected, 0.4 if has_strays else 0.2, expected)
 
 
 def _sharpened(slopes: np.ndarray, in_group: np.ndarray, x: np.ndarray, masses: np.ndarray) -> np.ndarray:
@@ -185,7 +207,8 @@ def _direction(
         score += slope * column
     main = np.argsort(-np.abs(slopes))[: np.clip((np.abs(slopes) >= 0.3 * np.abs(slopes).max()).sum(), 2, 4)]
     words = " with ".join(f"{'high' if slopes[j] > 0 else 'low'} {numeric[j].name}" for j in main)
-    yield _Part(f"rows combine {words}", score > score[member].max(), 10 + 4 * len(numeric), 0.3)
+    expected = 10 + 4 * len(numeric)
+    yield _Part(f"rows combine {words}", score > score[member].max(), expected, 0.3, expected)
 
 
 def _imbalance(variable: Variable, member: np.ndarray, target: np.ndarray, rows: np.ndarray) -> float:
@@ -195,9 +218,11 @@ def _imbalance(variable: Variable, member: np.ndarray, target: np.ndarray, rows:
     return float(np.ptp(np.r_[0, np.cumsum(member[rows] / member.sum() - target[rows])[ends]]))
 
 
-def _parts(variables: list[Variable], member: np.ndarray, target: np.ndarray) -> Iterator[list[_Part]]:
+def _parts(
+    variables: list[Variable], member: np.ndarray, target: np.ndarray, unit: np.ndarray
+) -> Iterator[list[_Part]]:
     """Yield each search's candidates. The caller may change `target` in between."""
-    single = [part for each in variables for part in _levels(each, member, target)]
+    single = [part for each in variables for part in _levels(each, member, target, unit)]
     yield single + [p for each in variables if not each.levels for p in _ranges(each, member, target)]
     rows = np.unique(np.r_[_some(member), _some(target > 0)])
     if len(variables) < 2 or not target[rows].any():
@@ -218,10 +243,28 @@ def _some(marked: np.ndarray) -> np.ndarray:
     return rows[np.linspace(0, len(rows) - 1, min(len(rows), _SEARCHED_ROWS)).astype(int)]
 
 
+def _is_chance_among_clusters(part: _Part, share: float, member: np.ndarray, unit: np.ndarray) -> bool:
+    inside = part.inside[: len(unit)]
+    lies_beyond_the_rows = len(member) > len(unit) and inside.mean() < share / 2
+    if unit.max() + 1 == len(unit) or share >= _LARGE_PART or lies_beyond_the_rows:
+        return False
+    return chance.evidence_of_absence(inside, member[: len(unit)], unit) < part.evidence
+
+
 def find_gaps(
-    variables: list[Variable], group: np.ndarray, target: np.ndarray, focal: int | None
+    variables: list[Variable],
+    group: np.ndarray,
+    target: np.ndarray,
+    focal: int | None,
+    clusters: Sequence[np.ndarray] = (),
 ) -> list[Gap]:
-    """`group` (n,) codes the sample's rows. `target` has masses on them, and then on any target sample."""
+    """`group` (n,) codes the sample's rows. `target` has masses on them, and then on any target sample.
+
+    Each of the `clusters` (n,) is one way to cluster the rows.
+    """
+    if not clusters and (hidden := hidden_clusters(variables, group)) is not None:
+        clusters = [hidden.codes]
+    unit = chance.assignment_units(group, clusters if group.any() else ())
     gaps = []
     for code in sorted(set(range(group.max() + 1)) - {focal}):
         member = np.pad(group == code, (0, len(target) - len(group)))
@@ -230,14 +273,15 @@ def find_gaps(
         size = member.sum()
         # Chance empties a part more easily where the target, too, is a small sample.
         effective_rows = min(size, 2 / np.square(target).sum()) if len(target) > len(group) else size
-        for parts in _parts(variables, member, uncovered):
+        for parts in _parts(variables, member, uncovered, unit):
             for part in sorted(parts, key=lambda part: -uncovered[part.inside].sum()):
                 new = uncovered[part.inside].sum()
                 share = target[part.inside].sum()
                 rows = int(member[part.inside].sum())
-                certain = part.chance <= 5 and new >= 0.2  # a level that large matters in any sample
+                certain = part.chance <= 5 and new >= _LARGE_LEVEL
                 is_beyond_chance = certain or new * effective_rows >= part.chance
-                if new >= _SHOWN and _lacks(rows, new * size) and is_beyond_chance:
+                is_gap = new >= _SHOWN and _lacks(rows, new * size) and is_beyond_chance
+                if is_gap and not _is_chance_among_clusters(part, new, member, unit):
                     of_group.append(Gap(code, part.where, float(share), rows, bool(new >= part.serious)))
                     uncovered[part.inside] = 0
         gaps += sorted(of_group, key=lambda gap: (not gap.serious, -gap.share))[:_MOST_GAPS]

@@ -12,15 +12,19 @@ from torchcfd.support.devices import has_float64
 def as_tensor(value: Any, name: str, like: Tensor | None = None, *, exact: bool = False) -> Tensor:
     """Convert arrays and lists, and refuse a tensor on another device than `like`.
 
-    Unless `exact`, lists take torch's default dtype, as they would anywhere else in a network.
+    Lists take torch's default dtype, as they would anywhere else in a network. If the values must be `exact`,
+    they do not, and they stay on the CPU if the default device could not hold them.
     """
     if not isinstance(value, Tensor):
         array = as_numbers(value, name)
         listed = isinstance(value, list | tuple) and not exact
         dtype = torch.get_default_dtype() if listed and array.dtype.kind == "f" else None
-        if like is not None and array.dtype.kind == "f" and not has_float64(like.device):
+        device = torch.get_default_device() if like is None else like.device
+        if like is None and exact and (device.type == "meta" or not has_float64(device)):
+            device = torch.device("cpu")
+        if array.dtype.kind == "f" and not has_float64(device):
             dtype = torch.float32
-        value = torch.as_tensor(array, dtype=dtype, device=None if like is None else like.device)
+        value = torch.as_tensor(array, dtype=dtype, device=device)
     refuse_sparse(value, name)
     if value.is_complex():
         raise TypeError(f"{name} must be real, but has dtype {value.dtype}.")

@@ -29,6 +29,15 @@ def warn_of_single_target(target_rows: int) -> None:
         )
 
 
+def warn_of_wide_table(columns: int, rows: int) -> None:
+    if columns >= rows:
+        warn(
+            f"The covariates make {columns:,} columns, for only {rows:,} rows, so no weights can balance "
+            "them all. The interval holds if a few of them carry the confounding, and may be too short if "
+            "many each carry a little. Leave out those that cannot be confounders."
+        )
+
+
 def warn_of_thin_groups(
     masses: np.ndarray,
     group: np.ndarray,

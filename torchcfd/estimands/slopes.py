@@ -6,6 +6,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from torchcfd.support.backpropagation import gradients
 from torchcfd.support.records import storable
 
 
@@ -28,8 +29,8 @@ def jacobian(function: Callable[[Tensor], Tensor], inputs: Tensor) -> Tensor:
         copies = inputs.detach().clone().expand(count, *inputs.shape).clone().requires_grad_()
         outputs = function(copies)
         cotangent = torch.zeros_like(outputs, requires_grad=True)
-        (pulled,) = torch.autograd.grad((outputs * cotangent).sum(), copies, create_graph=True)
-        (columns,) = torch.autograd.grad(pulled.diagonal(dim1=0, dim2=-1).sum(), cotangent)
+        (pulled,) = gradients((outputs * cotangent).sum(), [copies], create_graph=True)
+        (columns,) = gradients(pulled.diagonal(dim1=0, dim2=-1).sum(), [cotangent])
     return columns.movedim(0, -1)
 
 

@@ -112,9 +112,9 @@ def estimate_effect(
     measure : {"difference", "ratio", "odds_ratio"}
         How the groups' means are compared; with an instrument, the compliers' means. The last two have
         their intervals made on the log scale.
-    cluster : Tensor, shape (n,), optional
+    cluster : Tensor, shape (n,) or (n, 2), optional
         Labels of rows that are not independent, such as pupils in a school. Draws and folds take whole
-        clusters, and `sizes` counts them.
+        clusters, and `sizes` counts them. Two columns give two-way clusters.
 
     Returns
     -------
@@ -155,7 +155,7 @@ def estimate_effect(
                 reference=reference,
                 group_names=group_names,
             )
-            sample = replace(sample, cluster=read_clusters(cluster, x, rows), target_is_fixed=fixed_target)
+            sample = replace(sample, target_is_fixed=fixed_target).clustered(read_clusters(cluster, x, rows))
             sample = _with_named_columns(sample, x)
             _inspect_values(sample)
             inspect_overlap(sample, covariate_variables(sample))

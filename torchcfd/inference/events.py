@@ -5,7 +5,7 @@ effect's interval is stretched to hold Newcombe's, which adds those up.
 """
 
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
@@ -21,6 +21,7 @@ from torchcfd.support.warnings import warn
 from torchcfd.support.words import count
 
 _FEW_EVENTS = 5
+_WIDENED = "the interval is rough, and rests on a score interval for their share"
 _LARGEST_LOG_MOVE = float(np.log(100))  # stands for that of a ratio whose mean would fall to zero
 
 
@@ -37,7 +38,7 @@ class _Events(NamedTuple):
     size: float  # of a typical event
 
 
-def _few(events: Tensor, rows: Tensor) -> Tensor:
+def _few(events: Any, rows: Any) -> Any:
     return (events < _FEW_EVENTS) & (2 * events < rows - 1)
 
 
@@ -65,9 +66,9 @@ def _find(
     where = sample.population_names[population]
     if sample.dose is None:
         group = int(events.masked_fill(~is_rare, torch.inf).argmin())
-        _warn(name, usual[group], int(events[group]), f" of group {sample.group_names[group]}{where}")
+        _warn(name, float(usual[group]), int(events[group]), f" of group {sample.group_names[group]}{where}")
     elif is_rare.double().mean() > 0.5:  # at the ends of a curve alone, the wider band says enough
-        _warn(name, usual[0], int(events[0]), where)
+        _warn(name, float(usual[0]), int(events[0]), where)
 
     jumps = (y - usual[:, None]).abs()[member]
     y = y[member.any(0)]
@@ -80,11 +81,18 @@ def _find(
     return _Events(population, outcome, share, concentration, correlation, direction, is_scored, size)
 
 
-def _warn(outcome: str, usual: Tensor, events: int, where: str) -> None:
+def warn_of_few_events(outcome: str, y: np.ndarray, where: str) -> None:
+    """For a model that predicts the outcome of these rows, and gives no interval."""
+    usual = float(np.median(y))
+    if _few(events := int((y != usual).sum()), len(y)):
+        _warn(outcome, usual, events, where, "the effects that the model predicts are rough")
+
+
+def _warn(outcome: str, usual: float, events: int, where: str, consequence: str = _WIDENED) -> None:
     but = f"in all but {count(events, 'row')}" if events else "in every row"
     warn(
         f"The outcome {outcome!r} is {usual:g} {but}{where}, so it is {'nearly ' * (events > 0)}constant "
-        "there. With so few events the interval is rough, and rests on a score interval for their share."
+        f"there. With so few events {consequence}."
     )
 
 

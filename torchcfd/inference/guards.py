@@ -3,25 +3,29 @@
 The pipeline runs these for every call. What can be seen before any outcome is read is checked in ``checks``.
 """
 
+from dataclasses import replace
+
 import numpy as np
 import torch
 from torch import Tensor
 
 from torchcfd.checks.arrays import on_host
-from torchcfd.checks.weights import LEAST_EFFECTIVE_ROWS, small_sample_cause
+from torchcfd.checks.variables import warn_of_hidden_clusters
+from torchcfd.checks.weights import LEAST_EFFECTIVE_ROWS, small_sample_cause, warn_of_wide_table
 from torchcfd.estimands.estimand import Estimand
 from torchcfd.inference.accuracy import Accuracy
 from torchcfd.inference.draws import clusters_in_cells
 from torchcfd.inference.estimator import Estimator
 from torchcfd.inference.request import Request
-from torchcfd.outcomes.process.clusters import by_cluster
+from torchcfd.inference.tensor_checks import covariate_variables
+from torchcfd.inference.variance import std_error_of_sum
 from torchcfd.samples.masses import group_masses, population_group_masses
 from torchcfd.samples.sample import Sample
 from torchcfd.support.warnings import warn
 from torchcfd.support.words import choose
 
 _WEAK_F = 10  # Staiger and Stock's rule of thumb
-_FEW_CLUSTERS = 30
+_FEW_CLUSTERS = 20
 _FEW_DEGREES = 6
 _TOLERATED_BIAS = 1.0  # in standard errors
 _TOLERATED_IMBALANCE = 0.25  # as a standardised mean difference
@@ -37,10 +41,13 @@ def guard_sample(sample: Sample, request: Request) -> None:
         )
     if request.inference is not None or request.model is not None:
         check_cell_sizes(sample, request)
-        _warn_of_few_clusters(sample)
+        for way in _one_way_samples(sample):
+            _warn_of_few_clusters(way, " in one of the two ways" * (sample.crossed_cluster is not None))
     if request.inference is not None:
         _warn_of_table_cells(sample)
-        _warn_of_wide_table(sample)
+        warn_of_wide_table(len(sample.covariates.sources), len(sample.x))
+    if request.inference is not None and sample.cluster is None:
+        warn_of_hidden_clusters(covariate_variables(sample), on_host(sample.z))
 
 
 def guard_weights(
@@ -61,9 +68,8 @@ def guard_accuracy(
         _warn_of_bias(sample, estimand, accuracy, is_allowed_for=request.inference != "bootstrap")
     elif not request.corrects:
         _warn_of_imbalance(sample, estimand, weights)
-    if (
-        sample.cluster is None
-    ):  # otherwise the clusters limit the degrees of freedom, and have their own guard
+    # Clusters limit the degrees of freedom, and have their own guard.
+    if sample.cluster is None:
         _warn_of_dominant_rows(sample, estimand, accuracy)
 
 
@@ -72,7 +78,18 @@ def _cell_name(sample: Sample, cell: int) -> str:
     return f"{'group' if sample.dose is None else 'the'} {sample.cell_names[cell]}"
 
 
+def _one_way_samples(sample: Sample) -> list[Sample]:
+    """The sample under each of its ways to cluster, with the fewest clusters first."""
+    ways = sorted(sample.cluster_ways, key=lambda way: int(way.max()))
+    return [replace(sample, cluster=way, crossed_cluster=None) for way in ways]
+
+
 def check_cell_sizes(sample: Sample, request: Request) -> None:
+    for way in _one_way_samples(sample) or [sample]:
+        _check_units(way, request)
+
+
+def _check_units(sample: Sample, request: Request) -> None:
     sizes = sample.cell_sizes if sample.cluster is None else clusters_in_cells(sample)
     if sample.clusters == 1:
         raise ValueError("All rows are in a single cluster, too few for an interval.")
@@ -88,18 +105,19 @@ def check_cell_sizes(sample: Sample, request: Request) -> None:
         )
 
 
-def _warn_of_few_clusters(sample: Sample) -> None:
-    if sample.clusters is None:
-        return
+def _warn_of_few_clusters(sample: Sample, which: str) -> None:
+    assert sample.clusters is not None
     sizes = clusters_in_cells(sample)
     fewest = min(sizes)
-    if sample.clusters < _FEW_CLUSTERS or fewest < _FEW_CLUSTERS / 3:
+    if sample.clusters < _FEW_CLUSTERS or fewest < _FEW_CLUSTERS / 2:
         among = f", and {_cell_name(sample, sizes.index(fewest))} lies in {fewest}" * (
             fewest < sample.clusters
         )
         warn(
-            f"There are only {sample.clusters} clusters{among}. The interval is widened for so few clusters, "
-            f"but is rough: it wants {_FEW_CLUSTERS} or more, and {_FEW_CLUSTERS // 3} for each group."
+            f"There are only {sample.clusters} clusters{which}{among}. The interval is widened for so few "
+            f"clusters, but is rough: it wants {_FEW_CLUSTERS} or more, and "
+            f"{_FEW_CLUSTERS // 2} for each group.",
+            cause="few clusters",
         )
 
 
@@ -124,17 +142,6 @@ def _warn_of_table_cells(sample: Sample) -> None:
         )
 
 
-def _warn_of_wide_table(sample: Sample) -> None:
-    rows = len(sample.x)
-    columns = len(sample.covariates.sources)
-    if columns >= rows:
-        warn(
-            f"The covariates make {columns:,} columns, for only {rows:,} rows, so no weights can balance "
-            "them all. The interval holds if a few of them carry the confounding, and may be too short if "
-            "many each carry a little. Leave out those that cannot be confounders."
-        )
-
-
 @torch.no_grad()
 def _warn_of_weak_instrument(estimator: Estimator, estimand: Estimand, masses: Tensor, means: Tensor) -> None:
     """By the standard error that the first stage would have if the weights had been given in advance."""
@@ -142,7 +149,7 @@ def _warn_of_weak_instrument(estimator: Estimator, estimand: Estimand, masses: T
     uptake = estimator.residuals[:, -1]
     centred = uptake - (masses @ uptake)[:, sample.group]  # (S, n)
     terms = estimand.compare(masses.mT) * centred[..., None]  # (S, n, C)
-    errors = by_cluster(terms.movedim(1, 0), sample.cluster).norm(dim=0).flatten().tolist()
+    errors = std_error_of_sum(terms.movedim(1, 0), sample).flatten().tolist()
     names = [name + where for where in sample.population_names for name in estimand.contrast_names]
     for name, stage, error in zip(names, estimand.first_stage(means).flatten().tolist(), errors, strict=True):
         if stage**2 < _WEAK_F * error**2:

@@ -25,13 +25,14 @@ from torchcfd.inference.intervals import Interval, allow_for_bias, wald_interval
 from torchcfd.inference.misfit import warn_of_misfit
 from torchcfd.inference.request import Request
 from torchcfd.inference.resampling import Resampled, Resampler
-from torchcfd.inference.variance import band_level
+from torchcfd.inference.variance import band_level, variance_of
 from torchcfd.outcomes.gaussian_process import GaussianProcess
 from torchcfd.outcomes.model import FittedModel, OutcomeFit, Training
 from torchcfd.results.significance import at_level
 from torchcfd.samples.masses import treatment_masses
 from torchcfd.samples.sample import Sample
-from torchcfd.support.distributions import sidak_level
+from torchcfd.support.devices import no_autocast
+from torchcfd.support.distributions import critical_value, sidak_level
 from torchcfd.support.ranks import ALONE, Ranks
 
 
@@ -68,6 +69,7 @@ class Analysis:
     uncertainty: Uncertainty | None
 
 
+@no_autocast()
 def prepare(
     sample: Sample, question: Question, request: Request, ranks: Ranks = ALONE, own: Sample | None = None
 ) -> Plan:
@@ -96,6 +98,7 @@ def prepare(
     return Plan(sample, estimand, request, responses, fitted, sizes, seed, ranks)
 
 
+@no_autocast()
 def analyse(plan: Plan, weights: Tensor, weights_are_fixed: bool = False) -> Analysis:
     """Estimate the figures under these weights (n,). Unless they are fixed, each draw solves for its own."""
     sample = plan.sample
@@ -129,9 +132,25 @@ def analyse(plan: Plan, weights: Tensor, weights_are_fixed: bool = False) -> Ana
         fixed_weights = weights if weights_are_fixed else None
         resampler = Resampler(estimator, estimand, means, fixed_weights, request.draws, plan.seed, plan.ranks)
         resampled = resampler.resample(request, plan.subsample_sizes, check_drift=accuracy.bias is None)
+        resampled = _with_crossed_clusters(resampled, sample, accuracy, request.level)
     rare_events = RareEvents.find(sample, estimand, masses, means)
     uncertainty = _uncertainty(plan, on_host(figures), accuracy, resampled, rare_events)
     return Analysis(plan, fit, masses, means, figures, uncertainty)
+
+
+def _with_crossed_clusters(
+    resampled: Resampled, sample: Sample, accuracy: Accuracy, level: float
+) -> Resampled:
+    """Draws keep only the main clusters whole. A second way stretches their interval as it does Wald's."""
+    if sample.crossed_cluster is None:
+        return resampled
+    two_way = accuracy.variance
+    one_way = variance_of(replace(sample, crossed_cluster=None), accuracy.scores)
+    factor = np.fmax(two_way.std_error / one_way.std_error.clip(min=1e-300), 1)
+    reach = [critical_value(level, variance.degrees_of_freedom) for variance in (two_way, one_way)]
+    lower, upper, std_error = resampled.interval
+    further = (factor * np.fmax(reach[0] / reach[1], 1) - 1) * (upper - lower) / 2
+    return resampled._replace(interval=Interval(lower - further, upper + further, factor * std_error))
 
 
 def _corrected_means(plan: Plan, fit: OutcomeFit | None) -> Tensor:

@@ -11,8 +11,8 @@ from torchcfd.checks.arrays import on_host
 from torchcfd.inference.intervals import Interval
 from torchcfd.inference.pipeline import Analysis, Uncertainty
 from torchcfd.inference.scores import as_coefficients
-from torchcfd.outcomes.correcting import observed_rows
-from torchcfd.results.confounding import FittedRows
+from torchcfd.outcomes.correcting import observed_rows, outcomes_first
+from torchcfd.results.confounding import FittedRows, TargetPoints
 from torchcfd.results.effect import Effect, SizePath
 from torchcfd.results.heterogeneity import compare_levels
 from torchcfd.results.result import Influence, squeezed
@@ -114,12 +114,14 @@ def shared_fields(analysis: Analysis, doubts: Iterable[str]) -> dict[str, Any]:
     """Those of a `Result` that the whole and its levels have alike."""
     plan = analysis.plan
     sample = plan.sample
+    counts = [int(way.max()) + 1 for way in sample.cluster_ways]
     return {
         "outcomes": sample.outcome_names,
         "level": plan.request.level,
         "measure": plan.estimand.measure,
         "outcome_model": plan.request.model_name,
-        "clusters": sample.clusters,
+        "clusters": min(counts, default=None),
+        "_crossed_clusters": max(counts) if len(counts) > 1 else None,
         "lost": 0 if sample.observed is None else int((~sample.observed).sum()),
         "doubts": tuple(doubts),
         "_rows": len(sample.x),
@@ -164,15 +166,23 @@ def _fitted_rows(analysis: Analysis) -> FittedRows | None:
         coefficients = fit.correction.coefficients
     rows = sample.with_outcome
     sources = tuple(sample.covariates.sources)
-    observed = observed_rows(sample).take(slice(sum(sample.cell_sizes)))
+    observed = observed_rows(sample)
     if sources:  # columns that were derived from the covariates would stand in for any that is left out
         kept = observed.points[:, : len(sources)], observed.points[:, sample.x.shape[1] :]
         observed = observed._replace(points=torch.cat(kept, 1))
     if sample.indicators is not None:
         sources += ("the strata",) * (observed.points.shape[1] - len(sources))
-    loose = sample.covariates.wide and sample.covariates.wide.loose()
+    count = len(observed.group)
+    order = outcomes_first(sample)
+    wide = sample.covariates.wide
+    wide = wide and wide.take(order if isinstance(order, slice) else on_host(order))
+    loose = wide and wide.loose()
+    target = TargetPoints(
+        observed.points[count:], sample.population_masses[order], wide, sample.balancer.kernel is None
+    )
+    has_covariates_here = plan.ranks.size == 1 or not plan.request.corrects
     return FittedRows(
-        observed=observed,
+        observed=observed.take(slice(count)),
         responses=responses[rows],
         in_population=sample.in_population[: len(sample.x)][rows],
         coefficients=coefficients[rows],
@@ -181,7 +191,8 @@ def _fitted_rows(analysis: Analysis) -> FittedRows | None:
         means=analysis.means,
         sources=sources,
         aliases=sample.covariates.aliases,
-        loose=loose and loose.take(np.flatnonzero(on_host(sample.cells >= 0))),
+        loose=loose and loose.take(slice(count)),
+        target=target if has_covariates_here else None,
     )
 
 

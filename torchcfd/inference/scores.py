@@ -80,8 +80,9 @@ def _cell_means(estimator: Estimator, masses: Tensor) -> Predictions:
 
 def _leverage_factors(sample: Sample, masses: Tensor) -> Tensor:
     """Undo how a cluster draws a mean toward itself by its share of the mass (Bell and McCaffrey 2002)."""
-    assert sample.cluster is not None
     cell, shares = _masses_in_cells(sample, masses)
-    pair = (sample.cluster * len(sample.cell_names) + cell).unique(return_inverse=True)[1]
-    leverage = torch.zeros_like(shares).index_add_(0, pair, shares)[pair]
+    leverage = torch.zeros_like(shares)
+    for way in sample.cluster_ways:
+        pair = (way * len(sample.cell_names) + cell).unique(return_inverse=True)[1]
+        leverage = leverage + torch.zeros_like(shares).index_add_(0, pair, shares)[pair]
     return (1 - leverage).clamp(min=0.01).rsqrt()

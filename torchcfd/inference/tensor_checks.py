@@ -4,7 +4,8 @@ import torch
 from torch import Tensor
 
 from torchcfd.checks.arrays import on_host
-from torchcfd.checks.overlap import Variable, find_gaps, warn_of_gaps
+from torchcfd.checks.overlap import find_gaps, warn_of_gaps
+from torchcfd.checks.variables import Variable
 from torchcfd.checks.weights import warn_of_single_target, warn_of_thin_groups
 from torchcfd.samples.masses import group_masses
 from torchcfd.samples.sample import Sample
@@ -19,7 +20,8 @@ def covariate_variables(sample: Sample) -> list[Variable]:
 def inspect_overlap(sample: Sample, variables: list[Variable]) -> None:
     if sample.target is not None and sample.balancer.kernel is not None and not sample.balancer.holds_moments:
         warn_of_single_target(len(sample.target.x))
-    gaps = find_gaps(variables, on_host(sample.group), on_host(sample.target_masses), sample.focal)
+    target = on_host(sample.target_masses)
+    gaps = find_gaps(variables, on_host(sample.group), target, sample.focal, sample.cluster_codes)
     remedy = "The estimate there is an extrapolation. Drop those rows, or change the estimand."
     warn_of_gaps(gaps, [f"Group {name}" for name in sample.group_names], remedy)
 

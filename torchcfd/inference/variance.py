@@ -1,5 +1,6 @@
 """From scores to the figures' standard errors, degrees of freedom and correlations."""
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
@@ -30,29 +31,62 @@ def diagonal(covariances: Tensor) -> Tensor:
     return covariances.diagonal().permute(2, 0, 1)
 
 
+def _signed_sums(terms: Tensor, sample: Sample) -> list[tuple[int, Tensor]]:
+    """Independent sums of the points' terms, whose signed outer products add up to their covariance.
+
+    With two ways to cluster, what both have counted is taken off (Cameron, Gelbach and Miller 2011).
+    """
+    if sample.cluster is None or sample.crossed_cluster is None:
+        return [(1, by_cluster(terms, sample.cluster))]
+    cell = (sample.cluster * len(sample.x) + sample.crossed_cluster).unique(return_inverse=True)[1]
+    ways = (1, sample.cluster), (1, sample.crossed_cluster), (-1, cell)
+    return [(sign, by_cluster(terms, way)) for sign, way in ways]
+
+
+def _combined(variances: list[Tensor]) -> Tensor:
+    """From those of the `_signed_sums`. A two-way variance may come out small by chance, or even negative,
+    so it is at least either way's own (MacKinnon, Nielsen and Webb 2024).
+    """
+    if len(variances) == 1:
+        return variances[0]
+    main, crossed, shared = variances
+    return torch.maximum(main + crossed - shared, torch.maximum(main, crossed))
+
+
+def std_error_of_sum(terms: Tensor, sample: Sample) -> Tensor:
+    """Of the sum of the rows' terms (n, ...)."""
+    return _combined([sums.square().sum(0) for _, sums in _signed_sums(terms, sample)]).sqrt()
+
+
 def variance_of(sample: Sample, scores: Scores) -> Variance:
     slopes = scores.slopes
-    figures = slopes.values.shape[:3].numel()
-    chunks = by_cluster(scores.influence, sample.cluster).split(max(1, _CHUNK_ENTRIES // figures))
-    sampling = torch.stack([torch.einsum("nsfo,ntfo->stfo", t, t) for t in map(slopes.times, chunks)]).sum(0)
+    height = max(1, _CHUNK_ENTRIES // slopes.values.shape[:3].numel())
+    signs, sums = zip(*_signed_sums(scores.influence, sample), strict=True)
+
+    def added(function: Callable[[Tensor], Tensor], terms: Tensor) -> Tensor:
+        return torch.stack([function(slopes.times(chunk)) for chunk in terms.split(height)]).sum(0)
+
+    parts = [added(lambda t: torch.einsum("nsfo,ntfo->stfo", t, t), terms) for terms in sums]
+    sampling = torch.stack([sign * part for sign, part in zip(signs, parts, strict=True)]).sum(0)
+    diagonal(sampling).copy_(_combined([diagonal(part) for part in parts]))
     of_bias = torch.zeros_like(sampling) if scores.bias is None else slopes.covariances(scores.bias)
     allowance = diagonal(of_bias).clamp(min=0)
     total = diagonal(sampling) + allowance
 
     # Satterthwaite's rule gives n for n normal terms of one size, and few, but three at least, where a few
     # of the terms dominate.
-    concentration = torch.stack([(t.square() / total).square().sum(0) for t in map(slopes.times, chunks)])
-    degrees_of_freedom = (3 / concentration.sum(0)).nan_to_num(torch.inf, torch.inf)
-    if sample.cluster is not None:
-        degrees_of_freedom = torch.minimum(
-            degrees_of_freedom, (_clusters_used(sample, scores) - 1).clamp(min=1)
-        )
+    ways = sums[:2]
+    concentration = sum(added(lambda t: (t.square() / total).square().sum(0), terms) for terms in ways)
+    degrees_of_freedom = torch.nan_to_num(3 / concentration, torch.inf, torch.inf)  # type: ignore[arg-type]
+    for way in sample.cluster_ways:
+        used = _clusters_used(sample, way, scores)
+        degrees_of_freedom = torch.minimum(degrees_of_freedom, (used - 1).clamp(min=1))
     return Variance(*map(on_host, (total.sqrt(), allowance.sqrt(), degrees_of_freedom, sampling + of_bias)))
 
 
-def _clusters_used(sample: Sample, scores: Scores) -> Tensor:
+def _clusters_used(sample: Sample, cluster: Tensor, scores: Scores) -> Tensor:
     """How many clusters hold a row that each figure depends on, (S, F, O)."""
-    holds = by_cluster(sample.in_group(), sample.cluster)  # (clusters, S, groups)
+    holds = by_cluster(sample.in_group(), cluster)  # (clusters, S, groups)
     depends = scores.slopes.values.abs().sum(4)  # (S, F, O, G)
     if sample.dose is not None:  # its rows are a single group
         depends = depends.sum(3, keepdim=True)
@@ -74,14 +108,14 @@ def band_level(
     influence = scores.influence[:, populations, :, outcomes]
     if influence[0].numel() > _MOST_MEANS:
         return sidak_level(count, level)
-    terms = by_cluster(influence, sample.cluster).flatten(1)
-    covariance = terms.T @ terms
+    parts = [sign * terms.T @ terms for sign, terms in _signed_sums(influence.flatten(1), sample)]
+    covariance = torch.stack(parts).sum(0)
     if scores.bias is not None:
         blocks = scores.bias.reshape(*scores.influence.shape[1:3], *scores.influence.shape[1:])
         blocks = torch.diag_embed(blocks[populations, :, populations, :, outcomes])  # (S, G, S, G, K, K)
         covariance = covariance + blocks.permute(0, 1, 4, 2, 3, 5).reshape(covariance.shape)
     # Outcomes may differ in size by so much that the smaller would be lost in the rounding of the larger.
-    sizes = covariance.diagonal().view(influence.shape[1:]).amax((0, 1)).clamp(min=1e-300).sqrt()
+    sizes = covariance.diagonal().abs().view(influence.shape[1:]).amax((0, 1)).clamp(min=1e-300).sqrt()
     sizes = sizes.expand(influence.shape[1:]).flatten()
     values, vectors = torch.linalg.eigh(covariance / sizes / sizes[:, None])
     root = sizes[:, None] * vectors * values.clamp(min=0).sqrt()

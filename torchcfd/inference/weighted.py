@@ -10,7 +10,7 @@ from torchcfd.checks.arrays import paired
 from torchcfd.checks.findings import Findings
 from torchcfd.checks.tensors import as_tensor
 from torchcfd.samples.masses import group_masses
-from torchcfd.support.devices import widest
+from torchcfd.support.devices import widest, without_autocast
 
 
 def weighted_effect(
@@ -62,7 +62,7 @@ def weighted_effect(
             f"Problem {problem} of the batch has no weight in group {labels[group]}. Leave it out."
         )
     baseline = 0 if reference is None else find_label("reference", reference, labels)
-    with torch.autocast(weights.device.type, enabled=False):
+    with without_autocast(weights.device):
         # Centred, so that a large offset does not cost single precision its digits.
         centred = values - (masses[..., :1, :] @ values).detach()
         means = masses @ centred

@@ -9,8 +9,8 @@ from torch import Tensor
 
 from torchcfd.checks.arguments import find_label
 from torchcfd.checks.arrays import on_host
-from torchcfd.checks.overlap import Variable
 from torchcfd.checks.rows import Observations
+from torchcfd.checks.variables import Variable
 from torchcfd.estimands.estimand import Question
 from torchcfd.inference.pipeline import analyse, prepare
 from torchcfd.inference.reporting import make_effect
@@ -58,6 +58,7 @@ def _features(features: Tensor, reading: Reading, is_encoded: bool) -> tuple[lis
     """Return the features under the user's names and in the user's units, and the covariate behind each."""
     columns = on_host(features.double()).T
     if is_encoded or reading.coding is None:
+        columns = columns if reading.origin is None else columns + np.array(reading.origin)[:, None]
         shown = "feature {}" if is_encoded else "x[:, {}]"
         variables = [Variable(shown.format(j), column) for j, column in enumerate(columns)]
         return variables, [f"x{j}" for j in range(len(columns))]
@@ -89,7 +90,8 @@ def average_effect(
     descriptions += [f"the outcome predicted for {label!r}" for label in labels]
     descriptions += [f"the propensity for {label!r}" for label in labels[1:]]
     outcomes = reading.offset + reading.unit * y[:, None]
-    rows = Observations(_to_balance(features, predictions, group), group, outcomes, None, None)
+    weight = state["rows"]["weight"].to(device) if "weight" in state["rows"] else None
+    rows = Observations(_to_balance(features, predictions, group), group, outcomes, weight, None)
     sample, _ = make_sample(
         rows,
         method,

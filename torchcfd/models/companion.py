@@ -9,6 +9,7 @@ from torch.utils._pytree import tree_map_only
 
 from torchcfd.checks.arrays import on_host
 from torchcfd.models.doses import DoseEncoding, strata
+from torchcfd.models.objective import Labelled
 from torchcfd.outcomes.ensemble.link import with_likelihood
 from torchcfd.outcomes.ensemble.problems import LEAST_ROWS, folds_of, response_problem, standardised
 from torchcfd.outcomes.ensemble.shares import choose_shares
@@ -25,27 +26,29 @@ from torchcfd.support.records import as_state, from_state
 _MOST_ROWS = 2**13
 
 
-def _observed(x: Tensor, treatment: Tensor, groups: int, dose_encoding: DoseEncoding | None) -> ObservedRows:
+def _observed(data: Labelled, groups: int, dose_encoding: DoseEncoding | None) -> ObservedRows:
+    x, treatment, _, weight = data
     if dose_encoding is None:
-        return ObservedRows(x, treatment, groups, None, "auto")
+        return ObservedRows(x, treatment, groups, weight, "auto")
     one_group = torch.zeros_like(x[:, 0], dtype=torch.long)
     features = dose_encoding.spline.dose_features(dose_encoding.doses(treatment))
-    return ObservedRows(x, one_group, 1, None, "auto", loadings=treatment[:, :-1], views=features)
+    return ObservedRows(x, one_group, 1, weight, "auto", loadings=treatment[:, :-1], views=features)
 
 
 def fit(
-    x: Tensor, treatment: Tensor, groups: int, dose_encoding: DoseEncoding | None, y: Tensor, seed: int
+    data: Labelled, groups: int, dose_encoding: DoseEncoding | None, seed: int
 ) -> tuple[dict[str, Any] | None, Tensor]:
     """Return the models' state, or None if y is constant, and their held-out predictions (n, G)."""
-    x = near_float64(x).double()
-    treatment = treatment.to(x.device)
-    y = y.to(x.device).double()
+    points = near_float64(data.inputs).double()
+    data = data._replace(inputs=points).map(lambda values: values.to(points.device))
+    x, treatment, y, _ = data
+    y = y.double()
     rows = shuffled(len(x), x.device, torch.Generator().manual_seed(seed))
     group = strata(treatment)[rows]
     place = spread(torch.ones_like(rows)[:, None], group, groups).cumsum(0)[..., 0].gather(1, group[:, None])
     # Small groups are kept whole. A dose has many B-splines, and each costs as much as a group.
     rows = rows[place[:, 0].argsort(stable=True)[: _MOST_ROWS // (1 if dose_encoding is None else 4)]]
-    observed = _observed(x[rows], treatment[rows], groups, dose_encoding)
+    observed = _observed(data.map(lambda values: values[rows]), groups, dose_encoding)
     process = Process.learn(observed, Basis.of(observed.points), y[rows], seed)
     if process.parameters is None:
         return None, process.offsets.expand(len(x), -1)
@@ -66,7 +69,7 @@ def fit(
     if len(x) < LEAST_ROWS:
         return state, predictions
     doses = None if dose_encoding is None else (dose_encoding.spline, dose_encoding.doses(treatment))
-    observed = _observed(x, treatment, groups, dose_encoding)
+    observed = _observed(data, groups, dose_encoding)
     of_learners, predictions = _with_learners(observed, doses, y, process.basis, predictions, seed)
     return state | of_learners, predictions
 

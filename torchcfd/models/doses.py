@@ -48,7 +48,8 @@ class DoseEncoding(NamedTuple):
     def __call__(self, dose: Tensor) -> Tensor:
         """Return (n, G + 1), for float64 doses on the CPU."""
         for heap in self.heaps:  # single precision must not move a dose off its heap
-            dose = torch.where(dose.float() == dose.new_tensor(heap).float(), heap, dose)
+            is_near = (dose - heap).abs() < 1e-3 * self.spread
+            dose = torch.where(is_near & (dose.float() == dose.new_tensor(heap).float()), heap, dose)
         return torch.cat([self.spline(dose), ((dose - self.mean) / self.spread)[:, None]], 1)
 
     def warn_of_extrapolation(self, dose: Tensor) -> None:

@@ -22,16 +22,19 @@ class Shape(NamedTuple):
     heads: int = 0  # for a dose, whose `groups` are B-splines: how many heads are mixed into them
 
 
+def _uniform(shape: tuple[int, ...], bound: float, generator: torch.Generator) -> nn.Parameter:
+    values = torch.empty(shape, dtype=torch.float32, device="cpu")
+    return nn.Parameter(values.uniform_(-bound, bound, generator=generator))
+
+
 class Stacked(nn.Module):
     """A linear layer for each member, from (K, n, inputs) to (K, n, outputs)."""
 
-    def __init__(self, members: int, inputs: int, outputs: int) -> None:
+    def __init__(self, members: int, inputs: int, outputs: int, generator: torch.Generator) -> None:
         super().__init__()
         bound = 1 / math.sqrt(inputs)
-        self.weight = nn.Parameter(
-            torch.empty(members, inputs, outputs, device="cpu").uniform_(-bound, bound)
-        )
-        self.bias = nn.Parameter(torch.empty(members, 1, outputs, device="cpu").uniform_(-bound, bound))
+        self.weight = _uniform((members, inputs, outputs), bound, generator)
+        self.bias = _uniform((members, 1, outputs), bound, generator)
 
     def forward(self, values: Tensor) -> Tensor:
         return torch.baddbmm(self.bias, values, self.weight)
@@ -62,7 +65,7 @@ class Network(nn.Module):
     factor: Tensor
     mixing: Tensor
 
-    def __init__(self, shape: Shape, encoder: nn.Module | None) -> None:
+    def __init__(self, shape: Shape, encoder: nn.Module | None, generator: torch.Generator) -> None:
         super().__init__()
         members = shape.members
         features = shape.features
@@ -71,15 +74,15 @@ class Network(nn.Module):
         self.tunes_encoder = is_trainable(encoder)
         copies = [] if encoder is None else [encoder] * (members if self.tunes_encoder else 1)
         self.encoders = nn.ModuleList([copy.deepcopy(each) for each in copies])
-        self.register_buffer("centre", torch.zeros(features, device="cpu"))
-        self.register_buffer("factor", torch.ones(features, device="cpu"))
-        self.first = Stacked(members, features, _HIDDEN)
-        self.second = Stacked(members, _HIDDEN, _EMBEDDING)
-        self.heads = Stacked(members, _EMBEDDING, groups * _HEAD)
-        self.last = nn.Parameter(torch.empty(members, 1, groups, _HEAD, device="cpu").uniform_(-0.2, 0.2))
-        self.levels = nn.Parameter(torch.zeros(members, 1, groups, device="cpu"))
+        self.register_buffer("centre", torch.zeros(features, dtype=torch.float32, device="cpu"))
+        self.register_buffer("factor", torch.ones(features, dtype=torch.float32, device="cpu"))
+        self.first = Stacked(members, features, _HIDDEN, generator)
+        self.second = Stacked(members, _HIDDEN, _EMBEDDING, generator)
+        self.heads = Stacked(members, _EMBEDDING, groups * _HEAD, generator)
+        self.last = _uniform((members, 1, groups, _HEAD), 0.2, generator)
+        self.levels = nn.Parameter(self.centre.new_zeros(members, 1, groups))
         if shape.heads:
-            self.register_buffer("mixing", torch.zeros(shape.heads, shape.groups, device="cpu"))
+            self.register_buffer("mixing", self.centre.new_zeros(shape.heads, shape.groups))
         self.train()
 
     def train(self, mode: bool = True) -> "Network":

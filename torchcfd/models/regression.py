@@ -1,8 +1,8 @@
 """`CounterfactualRegression`: its options, its fit and its predictions."""
 
+import contextlib
 import copy
-import inspect
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import Any
 
 import torch
@@ -11,19 +11,20 @@ from torch import Tensor, nn
 from torchcfd.checks.arguments import as_count, as_positive, as_seed, check_range
 from torchcfd.checks.arrays import on_host, paired
 from torchcfd.checks.findings import Findings
-from torchcfd.checks.tensors import as_tensor
 from torchcfd.inference import Effect
 from torchcfd.kernels import Kernel, as_kernel
-from torchcfd.models import companion, inputs
+from torchcfd.models import companion, inputs, storage
 from torchcfd.models.average import average_effect
 from torchcfd.models.blending import blend
+from torchcfd.models.conventions import Estimator, taking_one_target
 from torchcfd.models.doses import factual, strata
-from torchcfd.models.inputs import Reading
+from torchcfd.models.inputs import FitInputs, Given, Reading
 from torchcfd.models.network import Network, Shape, encoded, is_trainable
-from torchcfd.models.objective import Objective, means
+from torchcfd.models.objective import Labelled, Objective, means
+from torchcfd.models.scoring import balanced_r_squared
 from torchcfd.models.training import Schedule, deal, in_chunks, train
 from torchcfd.reports import plots
-from torchcfd.support.devices import cast, usable_device
+from torchcfd.support.devices import cast, usable_device, widest, without_autocast
 from torchcfd.support.randomness import seeded
 from torchcfd.support.words import choose
 
@@ -31,7 +32,16 @@ _TEMPLATES = ("encoder", "kernel")
 _SINGLE_FOLDS = 5  # a single network holds out one of this many folds
 
 
-class CounterfactualRegression(nn.Module):
+def _first_state(given: FitInputs, network: Network) -> dict[str, Any]:
+    return {
+        "reading": tuple(given.reading),
+        "shape": tuple(network.shape),
+        "doubts": given.doubts,
+        "all doubts": given.all_doubts,
+    }
+
+
+class CounterfactualRegression(Estimator, nn.Module):
     """Predicts potential outcomes, and so the conditional average treatment effect (CATE).
 
     An ensemble of networks learns an embedding and a head for each group. `CFDWeights` on the embedding
@@ -76,6 +86,8 @@ class CounterfactualRegression(nn.Module):
         For each "step" that was checked: the training "error", the "imbalance" and the "held-out error".
     network_share : float
         The weight of the networks in a prediction. The Gaussian process has the rest.
+    doubts : tuple of str
+        The warnings about the rows that it was fitted to.
 
     Examples
     --------
@@ -133,19 +145,6 @@ class CounterfactualRegression(nn.Module):
         else:
             nn.Module.__setattr__(self, name, value)
 
-    def get_params(self, deep: bool = True) -> dict[str, Any]:
-        """Return the arguments of the constructor, as scikit-learn's ``clone`` asks."""
-        _, *names = inspect.signature(type(self).__init__).parameters
-        return {name: getattr(self, name) for name in names}
-
-    def set_params(self, **options: Any) -> "CounterfactualRegression":
-        """Change arguments of the constructor, for the next fit."""
-        for name in options:
-            choose("An option of CounterfactualRegression", name, tuple(self.get_params()))
-        for name, value in options.items():
-            setattr(self, name, value)
-        return self
-
     def _schedule(self, rows: int) -> Schedule:
         if not (self.encoder is None or isinstance(self.encoder, nn.Module)):
             raise TypeError(f"encoder must be a torch.nn.Module, but got {type(self.encoder).__name__}.")
@@ -165,11 +164,26 @@ class CounterfactualRegression(nn.Module):
         kernel = copy.deepcopy(as_kernel(self.kernel)).requires_grad_(False)
         return Objective(kernel, self.weighted, self.ridge, float(self.penalty), bool(shape.heads))
 
+    def _device_for(self, points: Tensor) -> torch.device:
+        return points.device if self.device is None else usable_device(self.device)
+
+    @contextlib.contextmanager
+    def _training(self, seed: int, device: torch.device) -> Iterator[torch.Generator]:
+        """Yield the generator for our own draws. An encoder's dropout can only use the global stream."""
+        with contextlib.ExitStack() as stack:
+            stack.enter_context(torch.inference_mode(False))
+            stack.enter_context(torch.enable_grad())
+            stack.enter_context(without_autocast(device))
+            if self.encoder is not None:
+                stack.enter_context(seeded(seed))
+            yield torch.Generator().manual_seed(seed)
+
     def _start(
-        self, points: Tensor, reading: Reading, treatment: Tensor, members: int, binary: bool
+        self, given: FitInputs, members: int, device: torch.device, generator: torch.Generator
     ) -> tuple[Network, Objective, Tensor]:
         """Return a new network and its objective, and the rows after any frozen encoder."""
-        device = points.device if self.device is None else usable_device(self.device)
+        reading = given.reading
+        points = given.points
         if points.dtype == torch.float64 and self.encoder is not None:
             points = points.to(next(self.encoder.parameters(), points).dtype)
         if self.encoder is None:
@@ -184,11 +198,11 @@ class CounterfactualRegression(nn.Module):
             features, "x, in single precision," if self.encoder is None else "The encoder's output"
         )
         findings.report()
-        shape = Shape(members, features.shape[1], len(reading.labels), binary, len(points))
+        shape = Shape(members, features.shape[1], len(reading.labels), given.is_binary, len(points))
         if reading.dosing is not None:
-            mixing = reading.dosing.mixing(treatment).float()
+            mixing = reading.dosing.mixing(given.treatment).float()
             shape = shape._replace(heads=len(mixing), groups=mixing.shape[1])
-        network = Network(shape, self.encoder).to(device)
+        network = Network(shape, self.encoder, generator).to(device)
         if shape.heads:
             network.mixing.copy_(mixing)
         network.standardise_like(features)
@@ -203,17 +217,19 @@ class CounterfactualRegression(nn.Module):
         reference: Any = None,
         categorical: Any = None,
         missing: str = "raise",
+        sample_weight: Any = None,
     ) -> "CounterfactualRegression":
         """Build one untrained network, scaled to these rows, for your training loop. See `fit` and `loss`."""
-        reading, points, treatment, _, binary, _ = inputs.read(
-            x, z, y, self.encoder is None, reference, categorical, missing, self.continuous
-        )
-        self._schedule(len(points))
-        with torch.inference_mode(False), seeded(as_seed(self.seed)):
-            self.network, self.objective, _ = self._start(points, reading, treatment, 1, binary)
-        self._state = {"reading": tuple(reading), "shape": tuple(self.network.shape)}
+        arguments = Given(x, z, y, sample_weight, reference, categorical, missing)
+        given = inputs.read(arguments, self.encoder is None, self.continuous)
+        self._schedule(len(given.points))
+        device = self._device_for(given.points)
+        with self._training(as_seed(self.seed), device) as generator:
+            self.network, self.objective, _ = self._start(given, 1, device, generator)
+        self._state = _first_state(given, self.network)
         return self.train()
 
+    @taking_one_target
     def fit(
         self,
         x: Any,
@@ -223,6 +239,7 @@ class CounterfactualRegression(nn.Module):
         reference: Any = None,
         categorical: Any = None,
         missing: str = "raise",
+        sample_weight: Any = None,
     ) -> "CounterfactualRegression":
         """Train afresh, and return the model in evaluation mode.
 
@@ -239,9 +256,19 @@ class CounterfactualRegression(nn.Module):
             The group that the others are compared with. By default the untreated one, or the first.
         categorical, missing
             For a table, as in `balance`.
+        sample_weight : array or Tensor, (n,), optional
+            Sampling weights. The fit and `average_effect` are then for the population behind the rows.
+
+        Notes
+        -----
+        For scikit-learn's tools, this and `score` also take ``(x, y, z=z)``, or z and y as the two columns of
+        one argument.
         """
-        given = inputs.read(x, z, y, self.encoder is None, reference, categorical, missing, self.continuous)
-        reading, points, group, values, binary, doubts = given
+        arguments = Given(x, z, y, sample_weight, reference, categorical, missing)
+        given = inputs.read(arguments, self.encoder is None, self.continuous)
+        reading = given.reading
+        points = given.points
+        group = given.treatment
         schedule = self._schedule(len(points))
         seed = as_seed(self.seed)
         folds = self.folds if self.folds > 1 else _SINGLE_FOLDS
@@ -252,19 +279,15 @@ class CounterfactualRegression(nn.Module):
                 f"The group z = {reading.labels[fewest.indices]!r} has {int(fewest.values)} rows, and needs "
                 f"{max(folds, 3)} to have one in every fold. Drop it, or merge it with another."
             )
-        scaled = (values - reading.offset) / reading.unit
-        with torch.inference_mode(False), torch.enable_grad(), seeded(seed):
-            network, objective, rows = self._start(points, reading, group, self.folds, binary)
-            fold = deal(strata(group), folds)
-            history = train(network, objective, schedule, rows, group, scaled.float(), fold)
-        state = {
-            "reading": tuple(reading),
-            "shape": tuple(network.shape),
-            "history": history,
-            "doubts": doubts,
-        }
-        with torch.no_grad():
-            state |= blend(network, rows, group, reading.dosing, scaled, fold, self.process, seed)
+        device = self._device_for(points)
+        with self._training(seed, device) as generator:
+            network, objective, rows = self._start(given, self.folds, device, generator)
+            data = Labelled(rows, group, (given.y - reading.offset) / reading.unit, given.weight)
+            fold = deal(strata(group), folds, generator)
+            state = _first_state(given, network)
+            state["history"] = train(network, objective, schedule, data, fold, generator)
+            with torch.no_grad():
+                state |= blend(network, data, reading.dosing, fold, self.process, seed)
         self.network = network
         self.objective = objective
         self._state = state
@@ -287,6 +310,13 @@ class CounterfactualRegression(nn.Module):
     @property
     def network_share(self) -> float:
         return self._state.get("share", 1.0)
+
+    @property
+    def doubts(self) -> tuple[str, ...]:
+        return self._state.get("all doubts", self._state.get("doubts", ()))
+
+    def __sklearn_is_fitted__(self) -> bool:
+        return bool(self._state)
 
     def _rows(self, x: Any) -> Tensor:
         points = inputs.rows_like(self._reading, x)
@@ -314,11 +344,13 @@ class CounterfactualRegression(nn.Module):
             if network.shape.binary:
                 of_process = of_process.clamp(0, 1)
             outcomes = torch.lerp(of_process, outcomes, self.network_share)
+        if reading.has_far_outcome:  # single precision would round the effects away
+            outcomes = outcomes.to(widest(outcomes.device))
         return reading.offset + reading.unit * outcomes
 
-    def loss(self, x: Any, z: Any, y: Any) -> Tensor:
+    def loss(self, x: Any, z: Any, y: Any, sample_weight: Any = None) -> Tensor:
         """Return the objective on one batch, in the units in which the data were given."""
-        x, z, y = paired(x=x, z=z, y=y)
+        x, z, y, sample_weight = paired(x=x, z=z, y=y, sample_weight=sample_weight)
         rows = self._rows(x)
         reading = self._reading
         network = self.network
@@ -326,26 +358,28 @@ class CounterfactualRegression(nn.Module):
         device = network.centre.device
         members = network.shape.members
         group = inputs.treatment_like(reading, z, len(rows), False).to(device)
-        values = as_tensor(y, "y", exact=True)
-        if values.shape not in ((len(rows),), (len(rows), 1)):
-            raise ValueError(f"y has shape {tuple(values.shape)}, but x has {len(rows):,} rows.")
-        values = cast((values.flatten() * 1.0 - reading.offset) / reading.unit, device, torch.float32)
+        values = (inputs.row_values(y, "y", len(rows)) - reading.offset) / reading.unit
+        values = cast(values, device, torch.float32)
+        weight = None
+        if sample_weight is not None:
+            weight = cast(inputs.row_values(sample_weight, "sample_weight", len(rows)), device, torch.float32)
+            findings.weights(weight, "sample_weight", some=True)
         findings.finite(values, "y")
         if network.shape.binary:
             findings.error(
                 (values < 0) | (values > 1), "y was zeros and ones, but now has {} values outside them."
             )
-        batch = network.fixed_part(rows.to(device)), group, findings.before(values)
-        return self.objective(network, *(each.expand(members, *each.shape) for each in batch)).total
+        batch = Labelled(network.fixed_part(rows.to(device)), group, findings.before(values), weight)
+        return self.objective(network, batch.map(lambda each: each.expand(members, *each.shape))).total
 
-    def forward(self, x: Any, z: Any = None, y: Any = None) -> Tensor:
+    def forward(self, x: Any, z: Any = None, y: Any = None, sample_weight: Any = None) -> Tensor:
         """Return the potential outcomes, (m, groups). Given z and y, return the `loss`, as DDP needs."""
-        if (z is None) != (y is None):
+        if (z is None) != (y is None) or (y is None and sample_weight is not None):
             raise TypeError(
                 "Give x alone for predictions, or x, z and y for the loss. See also predict(x, z)."
             )
         if y is not None:
-            return self.loss(x, z, y)
+            return self.loss(x, z, y, sample_weight)
         return self._under_labels(self._rows(x).to(self.network.centre.device))
 
     @torch.no_grad()
@@ -353,7 +387,9 @@ class CounterfactualRegression(nn.Module):
         rows = self._rows(x)
         was_training = self.training
         try:
-            return in_chunks(function, rows, self.eval().network.centre.device)
+            device = self.eval().network.centre.device
+            with without_autocast(device):  # an effect is too small a difference for half precision
+                return in_chunks(function, rows, device)
         finally:
             self.train(was_training)
 
@@ -378,6 +414,26 @@ class CounterfactualRegression(nn.Module):
         outcomes = self.predict(x)
         effects = outcomes[:, 1:] - outcomes[:, :1]
         return effects[:, 0] if effects.shape[1] == 1 else effects
+
+    @taking_one_target
+    def score(self, x: Any, z: Any, y: Any, sample_weight: Any = None) -> float:
+        """Return the R² of the potential outcomes on new rows, which needs no true effects.
+
+        Each group counts equally, and its rows are weighted to stand for all. So the error counts also where
+        a treatment is rare, which is where models differ most in their effects.
+        """
+        x, z, y, sample_weight = paired(x=x, z=z, y=y, sample_weight=sample_weight)
+        predicted = torch.as_tensor(self.predict(x, z), device="cpu").double()
+        count = len(predicted)
+        treatment = inputs.treatment_like(self._reading, z, count, False).cpu()
+        treatment = treatment[:, -1] if treatment.is_floating_point() else treatment
+        values = torch.tensor(inputs.numbers(y, "y", "outcome", count), device="cpu")
+        sampling = inputs.sampling_weights(sample_weight, count)
+        scored = (
+            each[sampling.kept] for each in (self._rows(x).detach().cpu(), treatment, values, predicted)
+        )
+        rows, treatment, values, predicted = scored
+        return balanced_r_squared(rows, treatment, values, predicted, inputs.relative(sampling))
 
     def average_effect(self, estimand: str = "ate", *, focal: Any = None, level: float = 0.95) -> Effect:
         """Return the average effect in the population of the fitted rows, with an interval.
@@ -406,7 +462,13 @@ class CounterfactualRegression(nn.Module):
         return plots.training(self.history, ax)
 
     def get_extra_state(self) -> dict[str, Any]:
-        return self._state
+        return storage.packed(self._state)
+
+    def __getstate__(self) -> dict[str, Any]:
+        return super().__getstate__() | {"_state": storage.packed(self._state)}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        super().__setstate__(state | {"_state": storage.unpacked(state["_state"])})
 
     def set_extra_state(self, state: dict[str, Any]) -> None:
         """Build the layers for ``load_state_dict`` to fill.
@@ -415,12 +477,15 @@ class CounterfactualRegression(nn.Module):
         """
         if state and (not self._state or Shape(*self._state["shape"]) != Shape(*state["shape"])):
             device = self.network.centre.device if self._state else usable_device(self.device)
-            with seeded(0):
-                self.network = Network(Shape(*state["shape"]), self.encoder).to(device).train(self.training)
+            network = Network(Shape(*state["shape"]), self.encoder, torch.Generator())
+            self.network = network.to(device).train(self.training)
             self.objective = self._objective(self.network.shape).to(device)
-        self._state = copy.deepcopy(state)
+        self._state = storage.unpacked(state)
 
     def extra_repr(self) -> str:
         return (
             f"labels={self.labels}, network_share={self.network_share:.2f}" if self._state else "not fitted"
         )
+
+
+storage.send_by_value(CounterfactualRegression)

@@ -10,7 +10,9 @@ from torch import Tensor
 
 from torchcfd.models.doses import strata
 from torchcfd.models.network import Network
-from torchcfd.models.objective import Objective, row_errors
+from torchcfd.models.objective import Labelled, Objective, row_errors, weighted_mean
+from torchcfd.support.backpropagation import backward
+from torchcfd.support.devices import cast
 from torchcfd.support.progress import progress
 
 _CHECKS = 20
@@ -31,9 +33,9 @@ def in_chunks(
     return torch.cat([function(each.to(device)) for each in rows.split(size)], dim)
 
 
-def deal(group: Tensor, folds: int) -> Tensor:
+def deal(group: Tensor, folds: int, generator: torch.Generator) -> Tensor:
     """Assign the rows to folds at random, stratified by group."""
-    order = torch.randperm(len(group), device="cpu")
+    order = torch.randperm(len(group), generator=generator, device="cpu")
     order = order[group[order].argsort(stable=True)]
     return torch.empty_like(order).scatter_(0, order, torch.arange(len(order), device="cpu") % folds)
 
@@ -52,14 +54,15 @@ class _Batches:
             for count, pools in zip(counts, self.pools, strict=True)
         ]
 
-    def draw(self, steps: int) -> Tensor:
+    def draw(self, steps: int, generator: torch.Generator) -> Tensor:
         """(steps, K, rows), going through each pool in shuffled passes."""
         parts = []
         for pools, quota in zip(self.pools, self.quotas, strict=True):
             members = []
             for pool in pools:
                 each = len(pool) // quota  # batches in a pass
-                orders = torch.rand(math.ceil(steps / each), len(pool), device="cpu").argsort(1)
+                shape = math.ceil(steps / each), len(pool)
+                orders = torch.rand(shape, generator=generator, dtype=torch.float32, device="cpu").argsort(1)
                 members.append(pool[orders[:, : each * quota].reshape(-1, quota)[:steps]])
             parts.append(torch.stack(members, 1))
         return torch.cat(parts, 2)
@@ -100,21 +103,22 @@ def train(
     network: Network,
     objective: Objective,
     schedule: Schedule,
-    inputs: Tensor,
-    group: Tensor,
-    y: Tensor,
+    data: Labelled,
     fold: Tensor,
+    generator: torch.Generator,
 ) -> dict[str, list[float]]:
-    """Leave the network at its best step, and return the history. `group` and `fold` are on the CPU."""
+    """Leave the network at its best step, and return the history. All but the inputs are on the CPU."""
     device = network.centre.device
     members = network.shape.members
     steps = schedule.steps
+    inputs, group, y, weight = data
     batches = _Batches(strata(group), fold, members, schedule.batch_size)
     optimizer = _optimizer(network, objective, schedule)
     cycle = torch.optim.lr_scheduler.LambdaLR(optimizer, lambda step: _rate(step / steps))
     group = group.float() if group.is_floating_point() else group
     group = group.to(device)
-    y = y.to(device)
+    y = cast(y, device, torch.float32)
+    weight = None if weight is None else cast(weight, device, torch.float32)
     scored = (fold < members).to(device)
     history: dict[str, list[float]] = {name: [] for name in ("step", "error", "imbalance", "held-out error")}
     ends = sorted({math.ceil(steps * (k + 1) / _CHECKS) for k in range(_CHECKS)})
@@ -125,17 +129,20 @@ def train(
         for end in ends:
             network.train()
             batch_terms = []
-            for rows in batches.draw(end - done).to(inputs.device):
+            for rows in batches.draw(end - done, generator).to(inputs.device):
                 at = rows.to(device)
-                terms = objective(network, inputs[rows].to(device), group[at], y[at])
-                optimizer.zero_grad()
-                (members * terms.total).backward()
+                batch = Labelled(
+                    inputs[rows].to(device), group[at], y[at], None if weight is None else weight[at]
+                )
+                terms = objective(network, batch)
+                backward(members * terms.total, optimizer)
                 optimizer.step()
                 cycle.step()
                 batch_terms.append(torch.stack([terms.error, terms.imbalance]).detach())
                 bar.update()
             errors = row_errors(held_out(network, inputs, fold), group, y, network.shape.binary)
-            error = float(errors[scored].mean())
+            error = float(weighted_mean(errors[scored], None if weight is None else weight[scored]))
+            objective.eval()  # this reports what its deferred checks have found
             done = end
             training_error, imbalance = torch.stack(batch_terms).mean(0).tolist()
             history["step"].append(end)

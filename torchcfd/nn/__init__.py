@@ -1,7 +1,8 @@
 """The layer, the loss, and their functional forms."""
 
 from torchcfd.nn.loss import CFDLoss
+from torchcfd.nn.reweighting.loss import ReweightedLoss
 from torchcfd.nn.weights import CFDWeights, cfd_weights
 from torchcfd.operators import squared_cfd
 
-__all__ = ["CFDLoss", "CFDWeights", "cfd_weights", "squared_cfd"]
+__all__ = ["CFDLoss", "CFDWeights", "ReweightedLoss", "cfd_weights", "squared_cfd"]

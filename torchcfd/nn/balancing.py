@@ -14,7 +14,7 @@ from torchcfd.checks.findings import Findings
 from torchcfd.checks.tensors import working_dtype
 from torchcfd.kernels import Kernel
 from torchcfd.nn.moments import Columns, hold_moments
-from torchcfd.nn.rows import Groups, Rows, check_values, group_totals, rank_labels, split_dose
+from torchcfd.nn.rows import Groups, Rows, check_values, group_totals, rank_labels, split_dose, target_masses
 from torchcfd.nn.sampling import Limit, limit_freedom
 from torchcfd.nn.settings import FOCAL_GROUP, Ridge, Settings
 from torchcfd.operators.binding import bind
@@ -58,12 +58,7 @@ class _Target(NamedTuple):
 def _target(rows: Rows, groups: Groups, settings: Settings, findings: Findings) -> _Target:
     weighted = groups.weight > 0
     if rows.target is not None:
-        findings.finite(rows.target, "target")
-        masses = torch.ones_like(rows.target[..., 0], dtype=torch.float64)
-        if rows.target_weight is not None:
-            masses = rows.target_weight.double()
-            findings.weights(masses, "target_weight", some=True)
-        masses = torch.nn.functional.pad(_normalised(masses), (weighted.shape[1], 0))
+        masses = torch.nn.functional.pad(target_masses(rows, torch.float64, findings), (weighted.shape[1], 0))
         return _Target(masses, weighted, groups.number < 1)
     if settings.estimand == "ate":
         return _Target(_normalised(groups.weight), weighted, groups.number < 2 - settings.continuous)
@@ -218,8 +213,8 @@ def _bind(
     if dose is not None:
         exact = settings.solver != "low_rank"
         margins = margin_weights(points.shape[2])
-        target_masses = target.masses if points.shape[1] > n else None
-        dosed = with_dose(gram.sharded(ranks if exact else ALONE), dose, pool, margins, exact, target_masses)
+        separate = target.masses if points.shape[1] > n else None
+        dosed = with_dose(gram.sharded(ranks if exact else ALONE), dose, pool, margins, exact, separate)
         undosed = gram.diagonal()[:, :n], dosed.mean
         gram = dosed.gram.sharded(ALONE)
     if groups.is_sampled:

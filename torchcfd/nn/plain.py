@@ -1,4 +1,4 @@
-"""A fast path for the usual training step: a small problem on a CPU, with no mask, weights or target.
+"""A fast path for the usual training step: a small problem on a CPU, with no mask or sampling weights.
 
 On such a problem the general path, ``balancing.py``, spends its time on hundreds of tiny tensor operations.
 This one solves the same program from one stored Gram matrix, with NumPy around the C++ solver. It raises no
@@ -31,7 +31,7 @@ _MOST_GROUPS = 20
 # The settings and the fields of `Rows` that this path reads. Every other one must be at its default.
 _SETTINGS = {"estimand", "three_way", "ridge", "max_weight", "solver", "backend", "tol", "max_iter"}
 _SETTINGS |= {"distributed"}  # the ranks' rows have been joined already
-_ROW_FIELDS = {"x", "z"}
+_ROW_FIELDS = {"x", "z", "target", "target_weight"}
 _ESTIMANDS = {"ate", "att", "atc"}
 
 
@@ -45,7 +45,9 @@ class _Design(NamedTuple):
     member: np.ndarray  # (B, n, G): the groups to weight
     group: np.ndarray  # (B, n), −1 for the other rows
     size: np.ndarray  # (B, n): of each row's group
-    aims: np.ndarray  # (B, n, 2): the masses of the target, and of all rows
+    aims: (
+        np.ndarray
+    )  # (B, n + m, 2): the masses of the target, and of all rows. m rows are a target sample's.
     within: np.ndarray  # (B,)
     between: float
 
@@ -62,11 +64,23 @@ class _Design(NamedTuple):
         return values - (self.member * ((values[..., None] * member).sum(1, keepdims=True) / counts)).sum(2)
 
 
-def _design(z: np.ndarray, settings: Settings) -> _Design:
+def _target_masses(rows: Rows) -> np.ndarray | None:
+    if rows.target is None:
+        return None
+    if rows.target_weight is None:
+        return np.full(rows.target.shape[:2], 1 / rows.target.shape[1])
+    weights = rows.target_weight.detach().double().numpy()
+    masses = weights / weights.sum(1, keepdims=True)
+    if rows.target_weight.requires_grad or not ((weights >= 0) & np.isfinite(masses)).all():
+        raise _Unusual
+    return masses
+
+
+def _design(z: np.ndarray, target: np.ndarray | None, settings: Settings) -> _Design:
     labels = np.unique(z)
     batch, n = z.shape
     is_ate = settings.estimand == "ate"
-    if not 2 <= len(labels) <= (_MOST_GROUPS if is_ate else 2) or (labels % 1).any():
+    if not 1 + (target is None) <= len(labels) <= (_MOST_GROUPS if is_ate else 2) or (labels % 1).any():
         raise _Unusual
     member = (z[..., None] == labels).astype(np.float64)
     counts = member.sum(1, keepdims=True)
@@ -80,6 +94,8 @@ def _design(z: np.ndarray, settings: Settings) -> _Design:
         aims[..., 0] = member[..., focal] / size
         member = member[..., 1 - focal, None]
         group = np.where(group == focal, -1, 0)
+    if target is not None:
+        aims = np.concatenate([aims * [0, 1], target[..., None] * [1, 0]], 1)
     coupled = float(settings.three_way and is_ate)
     return _Design(member, group, size, aims, np.full(batch, 1 + coupled * (member.shape[2] - 1)), -coupled)
 
@@ -95,12 +111,17 @@ class _Solve(torch.autograd.Function):
     def forward(
         ctx: Any, gram: Operator, design: _Design, settings: Settings, diagonal: Tensor, *tensors: Tensor
     ) -> tuple[Tensor, ...]:
-        matrix = gram.matrix()
         member, group, size, aims, within, between = design
-        embeddings = _times(matrix, aims)
         batch, n = group.shape
-        embedding = embeddings[..., 0]
-        peak = diagonal.detach().numpy().mean(1)
+        has_target = aims.shape[1] > n
+        matrix = (gram.on_first(n) if has_target else gram).matrix()
+        embeddings = _times(matrix, aims[:, :n])
+        of_target = embeddings[..., 0]
+        if has_target:
+            to_target = gram.on_columns(slice(n, None))
+            of_target = to_target.product(torch.from_numpy(aims[:, n:, :1].copy()))[..., 0].numpy()
+        embedding = of_target[:, :n]
+        peak = diagonal.detach().numpy()[:, :n].mean(1)
         mean = embeddings[..., 1].mean(1)
         variance = peak - mean
         scale = np.maximum(variance, abs(peak))
@@ -131,7 +152,10 @@ class _Solve(torch.autograd.Function):
         if not (feasible and (residual <= float(settings.tol or active_set.TOLERANCE)).all()):
             raise _Unusual
 
-        value = (masses * (gradient - embedding) + member.shape[2] * aims[..., 0] * embedding).sum(1)
+        constant = member.shape[2] * (aims[..., 0] * of_target).sum(1)
+        value = (masses * (gradient - embedding)).sum(1) + constant
+        if not np.isfinite(value).all():
+            raise _Unusual
         ctx.gram = gram
         ctx.design = design
         ctx.ridge = float(settings.ridge)
@@ -160,12 +184,18 @@ class _Solve(torch.autograd.Function):
         left = of_value * masses - step
         target, pool = design.aims.transpose(2, 0, 1)
         in_diagonal = ctx.ridge * (left * masses).sum(1, keepdims=True) * pool
-        in_embedding = step + of_value * (design.member.shape[2] * target - 2 * masses)
-        u = np.concatenate([design.member * left[..., None], np.stack([in_embedding, -in_diagonal], 2)], 2)
-        v = np.concatenate([design.mixed(design.member * masses[..., None]), design.aims], 2)
+        extra = target.shape[1] - masses.shape[1]
+
+        def padded(values: np.ndarray) -> np.ndarray:
+            return np.concatenate([values, np.zeros((len(values), extra, *values.shape[2:]))], 1)
+
+        in_embedding = padded(step - 2 * of_value * masses) + of_value * design.member.shape[2] * target
+        of_aims = np.stack([in_embedding, -in_diagonal], 2)
+        u = np.concatenate([padded(design.member * left[..., None]), of_aims], 2)
+        v = np.concatenate([padded(design.mixed(design.member * masses[..., None])), design.aims], 2)
         with torch.no_grad():
             in_tensors = ctx.gram.gradient(
-                torch.from_numpy(u), torch.from_numpy(v), ctx.needs_input_grad[4:], matrix
+                torch.from_numpy(u), torch.from_numpy(v), ctx.needs_input_grad[4:], None if extra else matrix
             )
         sources = [each for each in (*tensors, in_weights, in_value) if each is not None]
         return None, None, None, *without_derivative([torch.from_numpy(in_diagonal), *in_tensors], sources)
@@ -204,12 +234,13 @@ def _applies(kernel: Kernel, settings: Settings, rows: Rows) -> bool:
 
 
 def _balance(kernel: Kernel, settings: Settings, rows: Rows) -> dict[str, Any]:
-    x = rows.x.double()
+    x = rows.x.double() if rows.target is None else torch.cat([rows.x.double(), rows.target.double()], 1)
     z = rows.z.detach().double().numpy()
     if not (math.isfinite(x.detach().sum()) and abs(z).max() < 2**53):
         raise _Unusual
-    design = _design(z, settings)
-    gram, bandwidth = bind(kernel, x, settings.backend)
+    design = _design(z, _target_masses(rows), settings)
+    counted = None if rows.target is None else torch.from_numpy(design.aims[..., 1] > 0)
+    gram, bandwidth = bind(kernel, x, settings.backend, counted)
     tensors = [each for slots in gram.slots() for each in slots if each is not None]
     dtype = working_dtype(rows.x)
     weights, value, residual, rounds = _Solve.apply(gram, design, settings, gram.diagonal(), *tensors)

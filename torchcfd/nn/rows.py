@@ -17,11 +17,16 @@ class Rows(NamedTuple):
     """Tensors of shape (B, n, ...) for the sample, and (B, m, ...) for the target."""
 
     x: Tensor
-    z: Tensor
+    z: Any  # a tensor, or None before `check_shapes` if there is a target
     weight: Tensor | None
     mask: Tensor | None
     target: Tensor | None = None
     target_weight: Tensor | None = None
+
+
+def check_dose_given(given: Rows, continuous: bool) -> None:
+    if continuous and given.z is None:
+        raise TypeError("With continuous=True, z must be a tensor of doses, but got None.")
 
 
 def check_shapes(given: Rows, weight_name: str, allow_empty: bool) -> tuple[Rows, torch.Size]:
@@ -32,8 +37,13 @@ def check_shapes(given: Rows, weight_name: str, allow_empty: bool) -> tuple[Rows
     x = as_points(x, "x", allow_empty=allow_empty)
     shapes = {"x": x.shape[:-2]}
     values = []
+    if z is None and target is None:
+        raise TypeError(
+            "z must be a tensor of group labels or doses, but got None. To weight all rows toward another "
+            "sample, pass that as target=."
+        )
     if z is None:
-        raise TypeError("z must be a tensor of group labels or doses, but got None.")
+        z = torch.zeros(x.shape[-2], dtype=torch.bool, device=x.device)
     if target is not None:
         target = as_points(target, "target", x, allow_empty)
         shapes["target"] = target.shape[:-2]
@@ -64,6 +74,10 @@ class Groups(NamedTuple):
         return self.masses * self.size
 
 
+def has_too_many_groups(count: Tensor, rows: Tensor | int) -> Tensor:
+    return (count > _MAX_GROUPS) | ((count > 20) & (2 * count > rows))
+
+
 def group_totals(values: Tensor, label: Tensor) -> Tensor:
     """Give each row of values (B, n) or (B, n, k) the sum over its group. Masked rows must hold zeros."""
     index = (label if values.ndim == 2 else label[..., None]).clamp(min=0).expand_as(values)
@@ -90,6 +104,18 @@ def split_dose(rows: Rows, dtype: torch.dtype, findings: Findings) -> tuple[Rows
     return rows._replace(z=torch.zeros_like(dose, dtype=torch.bool)), dose
 
 
+def target_masses(rows: Rows, dtype: torch.dtype, findings: Findings) -> Tensor:
+    """Check a separate target, and return its masses (B, m)."""
+    assert rows.target is not None
+    findings.finite(rows.target, "target")
+    weights = torch.ones_like(rows.target[..., 0], dtype=dtype)
+    if rows.target_weight is not None:
+        weights = rows.target_weight.to(dtype)
+        findings.weights(weights, "target_weight", some=True)
+    total = weights.sum(1, keepdim=True)
+    return weights / total.masked_fill(total == 0, 1)
+
+
 def check_values(
     rows: Rows, dtype: torch.dtype, weight_name: str, findings: Findings
 ) -> tuple[Tensor, Groups]:
@@ -111,7 +137,7 @@ def check_values(
     label = rank_labels(z, present)
     count = label.amax(1) + 1
     findings.error(
-        count * ((count > _MAX_GROUPS) | ((count > 20) & (2 * count > present.sum(1)))),
+        count * has_too_many_groups(count, present.sum(1)),
         "z has too many distinct values ({}) to be group labels. For a dose, pass continuous=True.",
     )
     weight = present.to(dtype)

@@ -54,6 +54,19 @@ def _check_dose_and_moments(settings: Settings) -> None:
         raise ValueError("moment_tolerance needs moments=, such as moments=1 to hold the means.")
 
 
+def _check_static(settings: Settings) -> None:
+    if settings.moments or settings.distributed is not False:
+        raise ValueError(
+            f"solver='static' cannot take {'moments' if settings.moments else 'distributed'}=, which needs "
+            "values that only the device holds. Use solver='auto'."
+        )
+    if settings.backend not in ("auto", "static"):
+        raise ValueError(
+            f"solver='static' never waits for the device, but backend={settings.backend!r} does. Leave "
+            "backend out."
+        )
+
+
 def check(settings: Settings) -> None:
     choose("estimand", settings.estimand, ESTIMANDS)
     if settings.focal is not None and not isinstance(settings.focal, (int, float, Real)):
@@ -71,6 +84,8 @@ def check(settings: Settings) -> None:
     check_solver(settings.solver)
     _check_dose_and_moments(settings)
     check_backend(settings.backend)
+    if settings.solver == "static":
+        _check_static(settings)
     if settings.rank is not None and settings.solver != "low_rank":
         raise ValueError(
             f"rank={settings.rank} applies only to solver='low_rank', but solver is {settings.solver!r}."

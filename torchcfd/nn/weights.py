@@ -3,16 +3,18 @@
 import secrets
 from typing import Any
 
-from torch import Tensor, nn
+from torch import Size, Tensor, nn
 
 from torchcfd.checks.arguments import check_target
+from torchcfd.checks.deferred import Watched
 from torchcfd.kernels import Kernel, as_kernel
 from torchcfd.nn import relay, sharing
 from torchcfd.nn.balancing import balance_rows
 from torchcfd.nn.moments import Columns
 from torchcfd.nn.plain import balance_plainly
-from torchcfd.nn.rows import Rows
+from torchcfd.nn.rows import Rows, check_dose_given, check_shapes
 from torchcfd.nn.settings import Ridge, Settings, check
+from torchcfd.nn.static import balance_statically
 from torchcfd.solvers import Solution
 from torchcfd.support.devices import has_float64
 from torchcfd.support.ranks import Ranks
@@ -20,13 +22,24 @@ from torchcfd.support.ranks import Ranks
 _OF_X = Columns()
 
 
+def _in_batch_shape(fields: dict[str, Any], batch: Size) -> Solution:
+    for name, each in fields.items():
+        if isinstance(each, Tensor):
+            fields[name] = each.reshape((*batch, *each.shape[1:]))
+    return Solution(**fields)
+
+
 def _solve(
     kernel: Kernel, settings: Settings, caller: str, given: Rows, columns: Columns = _OF_X
 ) -> Solution:
     check(settings)
     check_target(settings.estimand, given.target, given.target_weight)
+    check_dose_given(given, settings.continuous)
     ranks = Ranks.of(settings.distributed)
     x = given.x
+    if settings.solver == "static":
+        rows, batch = check_shapes(given, "sample_weight", allow_empty=False)
+        return _in_batch_shape(balance_statically(kernel, settings, rows, caller), batch)
     relayed = isinstance(x, Tensor) and not has_float64(x.device)
     if relayed:
         kernel, settings, given = relay.to_cpu(kernel, settings, given)
@@ -36,13 +49,14 @@ def _solve(
     )
     fields["weights"] = sharing.local_rows(ranks, fields["weights"], sizes)
     fields["objective"] = sharing.common(ranks, fields["objective"])
-    for name, each in fields.items():
-        if isinstance(each, Tensor):
-            fields[name] = (each.to(x.device) if relayed else each).reshape((*batch, *each.shape[1:]))
-    return Solution(**fields)
+    if relayed:
+        fields = {
+            name: each.to(x.device) if isinstance(each, Tensor) else each for name, each in fields.items()
+        }
+    return _in_batch_shape(fields, batch)
 
 
-class CFDWeights(nn.Module):
+class CFDWeights(Watched):
     """Weights that make each group's distribution match a target's. Batched and differentiable.
 
     With F_g the weighted group g, a its masses and T the target, they minimise
@@ -68,13 +82,16 @@ class CFDWeights(nn.Module):
         requires a gradient, such as a Parameter, enters by its absolute value. ``"paper"`` is n_g²/n⁴.
     max_weight : float, optional
         An upper bound on the weights, at least 1.
-    solver : {"auto", "active_set", "qpth", "matrix_free", "low_rank"}
-        ``"auto"`` is dense up to 2,000 rows and matrix-free beyond. Only ``"low_rank"`` approximates.
-    backend : {"auto", "native", "keops", "torch"}
+    solver : {"auto", "active_set", "qpth", "matrix_free", "low_rank", "static"}
+        ``"auto"`` is dense up to 2,000 rows and matrix-free beyond. The last two approximate. ``"static"``
+        does a fixed amount of work in the precision of x, and never waits for the device: see `check`.
+    backend : {"auto", "native", "keops", "torch", "static"}
     tol : float, optional
-        The residual to reach. By default 1e-6 for the dense solvers and 1e-3 for the others.
+        The residual to reach. By default 1e-6 for the dense solvers, 1e-2 for ``"static"``, and 1e-3 for the
+        others.
     max_iter : int, optional
-        By default 300 factorisations for the dense solvers, and 3,000 passes for the others.
+        By default 300 factorisations for the dense solvers, and 3,000 passes for the others. ``"static"``
+        always takes this many rounds: by default 10, or 13 with `max_weight`.
     rank : int, optional
         For ``solver="low_rank"``. By default 512.
     distributed : bool or ProcessGroup
@@ -151,7 +168,7 @@ class CFDWeights(nn.Module):
     def solve(
         self,
         x: Tensor,
-        z: Tensor,
+        z: Tensor | None = None,
         sample_weight: Tensor | None = None,
         target: Tensor | None = None,
         mask: Tensor | None = None,
@@ -165,7 +182,7 @@ class CFDWeights(nn.Module):
     def forward(
         self,
         x: Tensor,
-        z: Tensor,
+        z: Tensor | None = None,
         sample_weight: Tensor | None = None,
         target: Tensor | None = None,
         mask: Tensor | None = None,
@@ -177,8 +194,9 @@ class CFDWeights(nn.Module):
         Parameters
         ----------
         x : Tensor, (..., n, d)
-        z : Tensor, (..., n)
-            Group labels: booleans or whole numbers. With ``continuous=True``, doses.
+        z : Tensor, (..., n), optional
+            Group labels: booleans or whole numbers. With ``continuous=True``, doses. With a `target` it may
+            be left out, and all rows are then one group.
         sample_weight : Tensor, (..., n), optional
             Non-negative sampling weights. They are included in the result. A row with zero gets zero,
             and does not count in its group's mean.
@@ -209,7 +227,7 @@ def solve_with(layer: CFDWeights, rows: Rows, columns: Columns, **changes: Any) 
 
 def cfd_weights(
     x: Tensor,
-    z: Tensor,
+    z: Tensor | None = None,
     kernel: str | Kernel = "energy",
     *,
     sample_weight: Tensor | None = None,

@@ -43,7 +43,7 @@ class Coupling:
     @cached_property
     def _factors(self) -> Tensor:
         gain = self.within[:, None, None] - self.between
-        return torch.addcmul(self.between * self.active[:, None], gain, self.member)
+        return (gain * self.member).add_(self.active[:, None], alpha=self.between)
 
     def pick(self, columns: Tensor) -> Tensor:
         """Give each row its own group's entry of the (B, n, G) columns."""

@@ -150,7 +150,7 @@ def median_pairs(x: Tensor, counted: Tensor, order: int, backend: str) -> Tensor
     """Return the rows (B, 2, 2) of the two pairs at the median distance, or zeros if all rows are equal."""
     if x.shape[1] < 2:
         return x.new_zeros((len(x), 2, 2), dtype=torch.int64)
-    if x.shape[1] <= _WHOLE_ROWS * (2 if backend == "native" else 1):
+    if x.shape[1] <= _WHOLE_ROWS * (2 if backend == "native" else 1) or backend == "static":
         return _of_small(x, counted, order, backend)
     pairs = []
     for points, keep in zip(x, counted, strict=True):
@@ -162,7 +162,7 @@ def median_pairs(x: Tensor, counted: Tensor, order: int, backend: str) -> Tensor
 def median_distance(x: Tensor, counted: Tensor, distance: str, backend: str) -> Tensor:
     """Return the (B,) medians over the `counted` rows of x (B, n, d), or 1 if those rows are all equal."""
     order = 1 if distance == "l1" else 2
-    pairs = median_pairs(x.detach(), counted, order, backend)
+    pairs = median_pairs(x.detach().nan_to_num(0.0, 0.0, 0.0), counted, order, backend)
     ends = rows_at(x, pairs.flatten(1))
     median = torch.linalg.vector_norm(ends[:, 0::2] - ends[:, 1::2], order, dim=2).mean(1)
     return torch.where(median == 0, 1.0, median)

@@ -1,5 +1,6 @@
 """One summand of a Gram matrix, on scaled points: a formula, sampled frequencies, or stored features."""
 
+import functools
 import math
 from collections.abc import Callable, Iterator, Sequence
 
@@ -7,9 +8,10 @@ import torch
 from torch import Tensor
 
 from torchcfd.kernels.formulas import evaluate, is_custom, owner
-from torchcfd.operators.backends import line, native, tiled
+from torchcfd.operators.backends import line, native, static, tiled
 from torchcfd.operators.backends.choice import Backend
 from torchcfd.operators.factorisation.factors import expand, project
+from torchcfd.support.devices import without_autocast
 from torchcfd.support.ranks import ALONE, Ranks
 
 Gradients = list[Tensor | None]
@@ -27,7 +29,8 @@ class Term:
         self.x = x
         self.y = y
         self.parameters = list(parameters)
-        self._kernel = owner(formula)  # keeps a user's kernel alive, since `formula` refers to it by name
+        # `formula` refers to a user's kernel by name, so this keeps it alive. A compiler cannot look it up.
+        self._kernel = None if torch.compiler.is_compiling() else owner(formula)
 
     @property
     def columns(self) -> Tensor:
@@ -42,7 +45,8 @@ class Term:
         if not is_custom(self.formula):
             return self.x.new_full((1, 1), 0.0 if self.formula == "energy" else 1.0)
         origin = self.x.new_zeros(1, 1, self.x.shape[2])
-        return evaluate(self.formula, tiled.DensePairs(origin, origin), self.parameters)[0]
+        with without_autocast(origin.device):
+            return evaluate(self.formula, tiled.DensePairs(origin, origin), self.parameters)[0]
 
     def matrix(self, backend: Backend) -> Tensor:
         return backend.matrix(self.formula, self.parameters, self.x, self.columns)
@@ -106,12 +110,14 @@ class Term:
         """The gradients of sum(cotangent * K) in x, y and the parameters."""
         x = self.x
         y = self.columns
+        pairs = tiled.DirectPairs if backend is static else tiled.DensePairs
+        pull_back = functools.partial(tiled.pull_back, self.formula, self.parameters, pairs=pairs)
         if self.y is None:
             both = cotangent + cotangent.mT
-            in_x, *twice = tiled.pull_back(self.formula, self.parameters, x, x, lambda b, i, j: both[b, i, j])
+            in_x, *twice = pull_back(x, x, lambda b, i, j: both[b, i, j])
             return [in_x, None, *(each / 2 for each in twice)]
-        in_x, *rest = tiled.pull_back(self.formula, self.parameters, x, y, lambda b, i, j: cotangent[b, i, j])
-        in_y = tiled.pull_back(self.formula, self.parameters, y, x, lambda b, j, i: cotangent[b, i, j].mT)[0]
+        in_x, *rest = pull_back(x, y, lambda b, i, j: cotangent[b, i, j])
+        in_y = pull_back(y, x, lambda b, j, i: cotangent[b, i, j].mT)[0]
         return [in_x, in_y, *rest]
 
     def _sides(self, in_x: Tensor, in_y: Tensor) -> Gradients:

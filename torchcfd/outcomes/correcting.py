@@ -42,6 +42,7 @@ def observed_rows(sample: Sample) -> ObservedRows:
         sample_weight=None if sample.sample_weight is None else sample.sample_weight.detach()[rows],
         backend=sample.balancer.backend,
         cluster=None if sample.cluster is None else sample.cluster[rows],
+        crossed_cluster=None if sample.crossed_cluster is None else sample.crossed_cluster[rows],
         loadings=None if sample.dose is None else sample.treatment[rows],
         views=None if sample.dose is None else sample.spline.dose_features(sample.dose.values[rows]),
     )

@@ -15,7 +15,13 @@ import torch
 from torchcfd.checks.arrays import on_host
 from torchcfd.outcomes.folds import deal_folds
 from torchcfd.outcomes.model import NewRows, OutcomeFit, OutcomeModel, Posterior, Predictions, Training
-from torchcfd.outcomes.scikit_learn import check_learner, fresh_copy, is_classifier, weight_argument
+from torchcfd.outcomes.scikit_learn import (
+    check_learner,
+    fit_learner,
+    fresh_copy,
+    is_classifier,
+    takes_weights,
+)
 from torchcfd.support.display import optional
 from torchcfd.support.progress import progress
 from torchcfd.support.records import storable
@@ -61,7 +67,7 @@ class Learner(OutcomeModel):
                 predictor = replace(predictor, folds=(*predictor.folds, fits))
                 bar.update()
         predictions[rows:] /= folds
-        if trainer.weights is not None and trainer.weight_argument is None:
+        if trainer.weights is not None and not takes_weights(self.model):
             warn(
                 f"outcome_model {self.name} takes no sample_weight, so it is fitted without. Its residuals "
                 "are still weighted, so the estimate is for the population, but may be less precise."
@@ -133,7 +139,6 @@ class _Trainer:
             self.points = _with_dose(self.points, sample.dose.name, on_host(sample.dose.values))
         weights = None if sample.sample_weight is None else on_host(sample.sample_weight)
         self.weights = weights if weights is not None and np.ptp(weights) else None
-        self.weight_argument = None if self.weights is None else weight_argument(model)
 
     def fit(self, is_used: np.ndarray) -> _Fits:
         group = on_host(self.sample.group)
@@ -160,11 +165,9 @@ class _Trainer:
                     f"{description} is a classifier, but the outcome has {len(classes)} values. "
                     "Use a regressor."
                 )
-        options = {}
-        if self.weights is not None and self.weight_argument is not None:
-            options[self.weight_argument] = self.weights[rows] / self.weights[rows].mean()
+        weights = None if self.weights is None else self.weights[rows] / self.weights[rows].mean()
         with _blaming(description):
-            model.fit(_take(self.points, rows), y, **options)
+            fit_learner(model, _take(self.points, rows), y, weights)
         check_learner(model)  # a classifier may show that it is one only now
         return _Fit(description, model, classes)
 

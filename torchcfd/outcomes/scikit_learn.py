@@ -1,5 +1,6 @@
 """What scikit-learn's interface allows us to know about a learner, and how to copy and seed one."""
 
+import contextlib
 import copy
 import inspect
 import sys
@@ -19,29 +20,89 @@ def is_classifier(model: Any) -> bool:
     return hasattr(model, "classes_") or hasattr(model, "predict_proba")
 
 
+def _ends_in_transformer(model: Any) -> bool:
+    steps = getattr(model, "steps", None)
+    return steps is not None and not hasattr(type(steps[-1][1]), "predict")
+
+
+def _has_probabilities(model: Any) -> bool:
+    """A stack's are those of its final learner, which by default is a logistic regression."""
+    if steps := getattr(model, "steps", None):
+        return _has_probabilities(steps[-1][1])
+    return hasattr(model, "predict_proba") or getattr(model, "final_estimator", False) is None
+
+
 def check_learner(model: Any) -> None:
-    if isinstance(model, type) or not (hasattr(model, "fit") and hasattr(model, "predict")):
+    # Some learners, such as a stack, hide `predict` until they are fitted.
+    has_predict = hasattr(model, "predict") or hasattr(type(model), "predict")
+    if isinstance(model, type) or not (hasattr(model, "fit") and has_predict) or _ends_in_transformer(model):
         raise TypeError(
             f"outcome_model must be 'kernel' or a scikit-learn regressor such as Ridge(); got {model!r}."
         )
-    if is_classifier(model) and not hasattr(model, "predict_proba"):
+    if is_classifier(model) and not _has_probabilities(model):
         raise TypeError(
             f"outcome_model is the classifier {type(model).__name__}, which gives labels and no "
             "probabilities. Use a regressor, or a classifier with predict_proba such as LogisticRegression()."
         )
 
 
-def weight_argument(model: Any) -> str | None:
-    """The keyword by which `fit` takes the rows' weights. A wrapper takes its inner learner's."""
+def _without_routing() -> contextlib.AbstractContextManager[None]:
+    """Switch scikit-learn's metadata routing off in this thread, so that weights go by their keywords."""
+    sklearn = sys.modules.get("sklearn")
+    if sklearn is None:
+        return contextlib.nullcontext()
+    return sklearn.config_context(enable_metadata_routing=False)
+
+
+def _routes_weights(model: Any) -> bool:
+    """Whether metadata routing is on, and some part of the learner has asked for the weights."""
+    sklearn = sys.modules.get("sklearn")
+    if sklearn is None or not sklearn.get_config()["enable_metadata_routing"]:
+        return False
+    from sklearn.utils.metadata_routing import get_routing_for_object
+
+    try:
+        routing = get_routing_for_object(model)
+        if not routing.consumes("fit", ["sample_weight"]):
+            return False
+        if hasattr(routing, "route_params"):  # it raises if another part has not said whether it wants them
+            routing.route_params(caller="fit", params={"sample_weight": [1.0]})
+    except (AttributeError, NotImplementedError, ValueError):
+        return False
+    return True
+
+
+def _weight_keyword(model: Any) -> str | None:
+    """The keyword by which `fit` takes the rows' weights. A wrapper takes its inner learners'."""
     if steps := getattr(model, "steps", None):
-        inner = weight_argument(steps[-1][1])
+        inner = _weight_keyword(steps[-1][1])
         return inner and f"{steps[-1][0]}__{inner}"
     parameters = inspect.signature(model.fit).parameters
+    hands_on = any(each.kind is each.VAR_KEYWORD for each in parameters.values())
+    if members := getattr(model, "estimators", None):  # a stack or a vote gives all of them the same keyword
+        learners = [each for _, each in members] + [getattr(model, "final_estimator", None)]
+        keywords = {_weight_keyword(each) for each in learners if hasattr(each, "fit")}
+        has_keyword = hands_on or "sample_weight" in parameters
+        return "sample_weight" if has_keyword and keywords == {"sample_weight"} else None
     if "sample_weight" in parameters:
         return "sample_weight"
     inner = getattr(model, "estimator", getattr(model, "regressor", None))
-    hands_on = any(each.kind is each.VAR_KEYWORD for each in parameters.values())
-    return weight_argument(inner) if hands_on and inner is not None else None
+    return _weight_keyword(inner) if hands_on and inner is not None else None
+
+
+def takes_weights(model: Any) -> bool:
+    return _routes_weights(model) or _weight_keyword(model) is not None
+
+
+def fit_learner(model: Any, points: Any, y: Any, weights: Any) -> None:
+    """Fit it, with the rows' weights if there are any and it can take them."""
+    if weights is None or not takes_weights(model):
+        model.fit(points, y)
+    elif _routes_weights(model):
+        model.fit(points, y, sample_weight=weights)
+    else:
+        with _without_routing():
+            model.fit(points, y, **{str(_weight_keyword(model)): weights})
 
 
 def fresh_copy(model: Any, seed: int) -> Any:

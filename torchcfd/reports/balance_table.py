@@ -168,7 +168,7 @@ def inside_rows(study: Study, subset: Any) -> np.ndarray:
         raise ValueError("With target=, subset must name a boolean column that both tables have.")
     parts = []
     for sample in (study.sample,) if study.target is None else (study.sample, study.target):
-        column = sample.table.named_or_given(subset, "subset").take(sample.kept)
+        column = sample.table.named_or_given(subset, "subset").take(sample.kept).as_boolean()
         if column.has_levels or not np.isin(column.values, (0, 1)).all():
             raise ValueError(f"{column} must be True or False in every row, such as data['age'] > 40.")
         parts.append(column.values == 1)

@@ -52,7 +52,7 @@ def _title(curve: Any, fit: Weighted | None) -> str:
         subject += f", by {curve.by}"
     rows = count(curve._rows if fit is None else fit.study.sample.table.rows, "row")
     if curve.clusters:
-        rows += f" in {curve.clusters:,} clusters"
+        rows += f" in {curve._cluster_words()}"
     if fit is None:
         return f"Dose response: {subject}\nFrom {rows}, pooled over {curve.imputations} imputations."
     return f"Dose response: {subject}\nFrom {rows}, worth {effective_size(fit.weights):,.0f} after weighting."

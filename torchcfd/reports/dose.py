@@ -1,11 +1,13 @@
 """Balance for a dose: the table of correlations, the printed summary, the warning and the plots."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
+from torchcfd.checks.chance import assignment_units
+from torchcfd.checks.variables import DETERMINED
 from torchcfd.checks.weights import LEAST_EFFECTIVE_ROWS, effective_size, small_sample_cause
 from torchcfd.reports import plots
 from torchcfd.reports.balance_table import STAGES, BalanceTable, check_threshold, inside_rows
@@ -114,18 +116,20 @@ def _table_within_strata(study: Study, weights: np.ndarray, centring: np.ndarray
     return dose_table(study, weights, study.features)
 
 
-def warn_of_dependence(study: Study, weights: np.ndarray) -> None:
+def warn_of_dependence(study: Study, weights: np.ndarray, clusters: Sequence[np.ndarray]) -> None:
+    assert study.dose is not None
     if not study.features:
         return
     name, _, left = worst_correlation(study, weights)
     size = float(effective_size(weights))
-    if size < LEAST_EFFECTIVE_ROWS or left > max(_LARGE_CORRELATION, 2 / size**0.5):
+    independent = min(size, assignment_units(study.dose.values, clusters).max() + 1)
+    if size < LEAST_EFFECTIVE_ROWS or left > max(_LARGE_CORRELATION, 2 / independent**0.5):
         warn(
             f"After weighting, the dose still has a correlation of {left:.2f} with {name!r}, at an effective "
             f"sample size (ESS) of {size:.1f}. Some rows never get some doses, so the curve is an "
             "extrapolation for them: see balance_table(), and consider a narrower population or range of "
             "doses.",
-            cause=small_sample_cause(0) if size < LEAST_EFFECTIVE_ROWS else None,
+            cause=small_sample_cause(0) if size < LEAST_EFFECTIVE_ROWS else DETERMINED,
         )
 
 

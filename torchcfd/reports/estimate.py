@@ -56,10 +56,12 @@ def _title(study: Study, effect: Effect) -> str:
     if study.target_group is not None:
         among = f"the rows with {study.groups.describe(study.target_group)}"
     cause = study.groups.column.name
-    if study.uptake is not None:
-        taken, roles = study.uptake
+    if study.received is not None:
         inside = "" if among == "everyone" else f" in {among}"
         among = f"those{inside} whose treatment {cause} changes"
+        cause = f"one more unit of {study.received.name}"
+    if study.uptake is not None:
+        taken, roles = study.uptake
         cause = taken.describe(roles.treated or 0)
     if study.tilt is not None:
         among = "the estimand's own population"
@@ -143,6 +145,6 @@ def _assumption(study: Study) -> str:
     text = f"Assumed: nothing but these covariates influences both {name} and the outcome"
     if not study.covariates:
         text = f"Assumed: {name} was assigned at random, since there are no covariates"
-    if study.uptake is None:
+    if study.received is None:
         return text + "."
-    return f"{text}, and {name} acts only through {study.uptake[0].column.name}, in one direction."
+    return f"{text}, and {name} acts only through {study.received.name}, in one direction."

@@ -1,8 +1,11 @@
 """A study's overlap (positivity): the parts of the target that no weights can reach, and the remedies."""
 
+from collections.abc import Sequence
+
 import numpy as np
 
 from torchcfd.checks.overlap import Gap, describe, find_gaps, warn_of_gaps
+from torchcfd.checks.variables import Variable
 from torchcfd.support.warnings import warn
 from torchcfd.tables.covariates import as_variables, covariate_columns
 from torchcfd.tables.study import Study
@@ -16,17 +19,22 @@ def has_no_gaps_to_find(study: Study) -> bool:
     return is_the_target or not study.covariates
 
 
-def gaps_of(study: Study) -> list[Gap]:
+def variables_of(study: Study) -> list[Variable]:
+    return as_variables(covariate_columns(study.sample, study.target, study.covariates, study.categorical))
+
+
+def gaps_of(study: Study, clusters: Sequence[np.ndarray] = ()) -> list[Gap]:
     if has_no_gaps_to_find(study):
         return []
-    columns = as_variables(covariate_columns(study.sample, study.target, study.covariates, study.categorical))
+    columns = variables_of(study)
     codes = study.groups.codes
     target = study.masses()[-1]
     if study.observed is None:
-        return find_gaps(columns, codes, target, study.target_group)
+        return find_gaps(columns, codes, target, study.target_group, clusters)
     order = np.argsort(~np.pad(study.observed, (0, len(target) - len(codes))), kind="stable")
     columns = [each._replace(values=each.values[order]) for each in columns]
-    return find_gaps(columns, codes[study.observed], target[order], None)
+    clusters = [cluster[study.observed] for cluster in clusters]
+    return find_gaps(columns, codes[study.observed], target[order], None, clusters)
 
 
 def _names(study: Study) -> list[str]:

@@ -67,7 +67,7 @@ def _title(study: Study, method: Any) -> str:
     name = method.title if isinstance(method, Comparison) else "CFD"
     if isinstance(method, IPW):
         name += " (Hájek)" if method.normalized else " (Horvitz-Thompson)"
-    aim = "LATE" if study.uptake is not None else (study.option or study.estimand).upper()
+    aim = "LATE" if study.received is not None else (study.option or study.estimand).upper()
     purpose = f"for the {aim}" if study.target is None else "toward a target sample"
     if study.target is None and len(study.groups) == 1:
         purpose = f"for the dose {study.dose.name}" if study.dose else "toward all rows"
@@ -100,7 +100,13 @@ def _design(study: Study, weights: np.ndarray) -> list[str]:
     else:
         who = f"The group {groups.describe(1 - focal)}" if len(groups) == 2 else "Every other group"
         lines = [f"{who} is weighted toward {groups.describe(focal)}."]
-    if study.uptake is None:
+    if study.amount is not None:
+        means = study.masses(weights)[:-1, : len(weights)] @ study.amount.values
+        parts = [f"{mean:,.4g} where {groups.describe(code)}" for code, mean in enumerate(means)]
+        lines.append(
+            f"First stage: after weighting, the mean of {study.amount.name} is {' and '.join(parts)}."
+        )
+    elif study.uptake is None:
         lines += _treated(groups, study.roles)
     else:
         lines += _treated(*study.uptake)

@@ -87,6 +87,7 @@ class Effect(Result):
     heterogeneity : named tuple or None
         Wald's test that all levels have the same effect: its `statistic`, `degrees_of_freedom` and `p_value`.
     clusters : int or None
+        With two-way clusters, the smaller of the two counts.
     lost : int
         The number of rows whose outcome is missing.
     degrees_of_freedom : float, ndarray or None
@@ -211,6 +212,7 @@ class Effect(Result):
         outcome: str | None = None,
         contrast: str | None = None,
         stratum: Any = None,
+        multiples: Any = 1,
     ) -> Sensitivity:
         """Ask how strong an unmeasured confounder would have to be to explain the effect away.
 
@@ -227,13 +229,15 @@ class Effect(Result):
             Which of several effects; by default the first.
         stratum : label, optional
             One of the `levels`. By default the overall effect.
+        multiples : number or sequence of them
+            How many times as strong as each benchmark the confounder is, such as ``[1, 2, 3]``.
 
         Returns
         -------
         Sensitivity
         """
         row, column = self._place(outcome, contrast)
-        confounding = Confounding(outcome_share, treatment_share, benchmarks, null)
+        confounding = Confounding(outcome_share, treatment_share, benchmarks, null, multiples)
         title = f"{self._subject} on {self.outcomes[column]}, {self.contrasts[row]}"
         return self._sensitivity(confounding, stratum, row, column, title)
 
@@ -333,7 +337,7 @@ class Effect(Result):
             values = ", ".join(f"{each:.2g}" for each in np.ravel(self.heterogeneity.p_value))
             remarks.append(f"Test that the levels of {self.by} have one effect: p = {values}.")
         if self.clusters is not None and self.inference is not None:
-            remarks.append(f"The interval allows for {self.clusters:,} clusters.")
+            remarks.append(f"The interval allows for {self._cluster_words()}.")
         return remarks + super()._remarks()
 
     def _notes(self) -> list[str]:

@@ -12,9 +12,10 @@ from torchcfd.estimands.measures import MEASURES
 from torchcfd.estimands.slopes import Slopes
 from torchcfd.results.confounding import BiasScale, FittedRows
 from torchcfd.results.heterogeneity import Heterogeneity
-from torchcfd.results.sensitivity import Sensitivity, check_shares
+from torchcfd.results.sensitivity import Sensitivity, check_shares, read_multiples
 from torchcfd.support.display import Report
 from torchcfd.support.records import Stored, storable
+from torchcfd.support.warnings import warn
 from torchcfd.support.words import choose
 
 
@@ -42,6 +43,7 @@ class Confounding(NamedTuple):
     treatment_share: float
     benchmarks: Any
     null: float | None
+    multiples: Any
 
 
 class Figures:
@@ -74,6 +76,7 @@ class Result(Figures, Stored, Report):
 
     _rows: int = 0
     _ranks: int = 1  # among which the rows were shared out
+    _crossed_clusters: int | None = None  # with two-way clusters, the count of the way that has more
     _covariances: Any = None  # (levels, levels, figures, outcomes)
     _band_levels: Any = None  # for each outcome, the pointwise level of the band
     _range: tuple[Any, Any] = (-np.inf, np.inf)  # of each outcome's estimates, on their intervals' scale
@@ -115,6 +118,11 @@ class Result(Figures, Stored, Report):
     def _measure_title(self) -> str:
         return "" if self.measure == "difference" else f" {MEASURES[self.measure].title}"
 
+    def _cluster_words(self) -> str:
+        if self._crossed_clusters is None:
+            return f"{self.clusters:,} clusters"
+        return f"{self.clusters:,} × {self._crossed_clusters:,} two-way clusters"
+
     def _remarks(self) -> list[str]:
         remarks = []
         if self.imputations:
@@ -136,6 +144,16 @@ class Result(Figures, Stored, Report):
     def _sensitivity_rows(self) -> FittedRows:
         if self._fitted_rows is None:
             raise ValueError(f"sensitivity() is not available {self._why_no_sensitivity()}")
+        if self._fitted_rows.target is None:
+            cause = (
+                "was stored by an earlier release"
+                if self._ranks == 1
+                else "has its covariates on several ranks"
+            )
+            warn(
+                f"This result {cause}, so its bounds rest on its own weights, and may be a fifth too "
+                "narrow where overlap is modest. Estimate it again, in one process."
+            )
         return self._fitted_rows
 
     def _sensitivity(
@@ -166,6 +184,7 @@ class Result(Figures, Stored, Report):
             _title=title + ("" if stratum is None else f" where {self.by} = {stratum}"),
             _scale=BiasScale(rows, population, contrast, outcome),
             _benchmarks=_benchmark_sets(confounding.benchmarks, rows),
+            _multiples=read_multiples(confounding.multiples),
         )
 
     def _effects(self) -> tuple[Any, ...]:

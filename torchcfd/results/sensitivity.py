@@ -1,5 +1,6 @@
 """How strong an unmeasured confounder would have to be, after Chernozhukov and others, Long Story Short."""
 
+from collections.abc import Iterable
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any, NamedTuple
@@ -7,7 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import torch
 
-from torchcfd.checks.arguments import check_range
+from torchcfd.checks.arguments import as_positive, check_range
 from torchcfd.checks.arrays import on_host
 from torchcfd.estimands.measures import MEASURES
 from torchcfd.results.confounding import BiasScale
@@ -15,7 +16,12 @@ from torchcfd.support.display import Grid, Report, data_frame, new_axes
 from torchcfd.support.records import Stored, storable
 from torchcfd.support.words import figure_format
 
+_MOST_SHARE = 0.99  # a benchmark's share may come out above one, which no confounder's can
 _ANGLES = np.linspace(0, 2 * np.pi, 1441)
+_BEYOND_ALL = (
+    "A share of 99% of the treatment stands for more: a confounder that strong would decide the treatment, "
+    "and then no bound holds."
+)
 
 
 @storable("benchmark")
@@ -64,6 +70,7 @@ class Sensitivity(Stored, Report):
     _title: str
     _scale: BiasScale
     _benchmarks: tuple[tuple[str, ...], ...] | None
+    _multiples: tuple[float, ...] = (1.0,)
 
     def _linked(self, values: Any) -> Any:
         return values if self._measure == "difference" else np.log(values)
@@ -138,11 +145,17 @@ class Sensitivity(Stored, Report):
     def benchmarks(self) -> dict[str, Benchmark]:
         """The strength and the bounds of a confounder as strong as each benchmark covariate, by its name.
 
-        Each takes two fits of a Gaussian process, which are made when this is first read.
+        One that is twice as strong as age is named "2 × age". Each covariate takes a model of the outcome and
+        one of the treatment, which are fitted when this is first read.
         """
         sets = [(name,) for name in self._scale.strongest()] if self._benchmarks is None else self._benchmarks
-        pairs = zip(sets, self._scale.gains(sets) if sets else [], strict=True)
-        return {" + ".join(names): Benchmark(*shares, self.bounds_at(*shares)) for names, shares in pairs}
+        benchmarks = {}
+        for names, gains in zip(sets, self._scale.gains(sets) if sets else [], strict=True):
+            for multiple in self._multiples:
+                of_outcome, of_treatment = (min(multiple * gain, _MOST_SHARE) for gain in gains)
+                bounds = self.bounds_at(of_outcome, of_treatment)
+                benchmarks[_name_of(names, multiple)] = Benchmark(of_outcome, of_treatment, bounds)
+        return benchmarks
 
     def to_dict(self) -> dict[str, list]:
         """Return a dict of columns, with a line for the given strength and for each benchmark."""
@@ -215,7 +228,22 @@ class Sensitivity(Stored, Report):
             f"Unmeasured confounding of the {self._title}, estimated as {self.estimate:{figure}}",
             text,
             Grid(rows),
+            *[_BEYOND_ALL] * any(each.treatment_share >= _MOST_SHARE for each in self.benchmarks.values()),
         ]
+
+
+def _name_of(names: tuple[str, ...], multiple: float) -> str:
+    name = " + ".join(names)
+    if multiple == 1:
+        return name
+    return f"{multiple:g} × {name}" if len(names) == 1 else f"{multiple:g} × ({name})"
+
+
+def read_multiples(multiples: Any) -> tuple[float, ...]:
+    listed = list(multiples) if isinstance(multiples, Iterable) else [multiples]
+    if not listed:
+        raise ValueError("multiples must be one or more positive numbers, but is empty.")
+    return tuple(as_positive("each of multiples", multiple) for multiple in listed)
 
 
 def check_shares(outcome_share: Any, treatment_share: Any) -> None:

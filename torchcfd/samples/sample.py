@@ -8,7 +8,7 @@ S         the populations: each level of `by`, if there is one, and last the who
 G         the groups, or for a dose the B-splines of which each row is a mixture
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any, NamedTuple
@@ -18,8 +18,10 @@ import torch
 from torch import Tensor
 
 from torchcfd.checks.arrays import on_host
+from torchcfd.checks.deferred import Watched
 from torchcfd.nn.rows import Rows
 from torchcfd.samples.balancer import Balancer
+from torchcfd.samples.clusters import arrange
 from torchcfd.samples.design import Design, Draws
 from torchcfd.samples.spline import Spline
 from torchcfd.samples.wide import WideColumns
@@ -91,6 +93,7 @@ class Sample:
     design: Design = Design()
     levels: Levels | None = None
     cluster: Tensor | None = None  # (n,), counted from zero
+    crossed_cluster: Tensor | None = None  # (n,): a second way to cluster the rows
     indicators: Tensor | None = None  # (P, ·): of the strata, for outcome models, unless x has them
 
     def with_spline_of(self, other: "Sample") -> "Sample":
@@ -106,7 +109,24 @@ class Sample:
 
     @property
     def clusters(self) -> int | None:
+        """How many there are of those that folds and draws keep whole."""
         return None if self.cluster is None else int(self.cluster.max()) + 1
+
+    @property
+    def cluster_ways(self) -> list[Tensor]:
+        return [way for way in (self.cluster, self.crossed_cluster) if way is not None]
+
+    @property
+    def cluster_codes(self) -> list[np.ndarray]:
+        return [on_host(way) for way in self.cluster_ways]
+
+    def clustered(self, ways: Sequence[np.ndarray]) -> "Sample":
+        """With the rows clustered in each of these ways, whose codes (n,) count from zero."""
+        treatment = on_host(self.group if self.dose is None else self.dose.values).astype(float)
+        main, crossed = (
+            None if way is None else self.group.new_tensor(way) for way in arrange(ways, treatment)
+        )
+        return replace(self, cluster=main, crossed_cluster=crossed)
 
     @property
     def observed(self) -> Tensor | None:
@@ -221,6 +241,12 @@ class Sample:
 
     def solve(self, draws: Draws | None = None) -> Solution:
         """Solve for the weights of all rows, or of each draw. A draw that cannot meet moments gets NaN."""
+        solution = self._solve(draws)
+        if draws is None and isinstance(self.balancer.method, Watched):  # a study can afford to wait
+            self.balancer.method.check()
+        return solution
+
+    def _solve(self, draws: Draws | None) -> Solution:
         needs_padding = draws is not None and (draws.present is not None or self.balancer.holds_moments)
         if self.design.is_plain and not needs_padding:
             return self.balancer.method.solve(**self._arguments(draws))

@@ -3,6 +3,7 @@
 from collections.abc import Mapping
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -10,7 +11,7 @@ from torchcfd.checks.arguments import find_focal, find_label
 from torchcfd.checks.arrays import like_columns, on_host, paired
 from torchcfd.checks.findings import Findings
 from torchcfd.checks.rows import Observations, read_points, read_weights
-from torchcfd.checks.tensors import as_row_values
+from torchcfd.checks.tensors import as_row_values, as_tensor
 from torchcfd.samples.balancer import Balancer
 from torchcfd.samples.sample import Covariates, Sample, Target, Uptake
 from torchcfd.support.devices import near_float64
@@ -31,17 +32,18 @@ def read_target(target: Any, weight: Any, x: Tensor, given_x: Any) -> Target | N
     return Target(target[kept], weight[kept], on_host(kept))
 
 
-def read_clusters(cluster: Any, given_x: Any, rows: Observations) -> Tensor | None:
-    """Number the clusters of the rows of positive sampling weight."""
+def read_clusters(cluster: Any, given_x: Any, rows: Observations) -> list[np.ndarray]:
+    """Number the clusters of the rows of positive sampling weight, in each column of `cluster`."""
     if cluster is None:
-        return None
+        return []
     findings = Findings()
-    cluster = near_float64(paired(x=given_x, cluster=cluster)[1])
-    cluster = as_row_values(cluster, "cluster", rows.x, batched=False)
+    cluster = as_tensor(near_float64(paired(x=given_x, cluster=cluster)[1]), "cluster", rows.x, exact=True)
+    if cluster.ndim != 2 or len(cluster) != len(rows.x):
+        cluster = as_row_values(cluster, "cluster", rows.x, batched=False)[:, None]
     findings.finite(cluster, "cluster")
     findings.report()
     kept = slice(None) if rows.sample_weight is None else rows.sample_weight > 0
-    return cluster[kept].unique(return_inverse=True)[1]
+    return [on_host(way.unique(return_inverse=True)[1]) for way in cluster[kept].T]
 
 
 def _default_reference(estimand: str, focal: int, groups: int) -> int:

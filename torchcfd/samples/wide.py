@@ -1,5 +1,6 @@
 """Columns that are too many and too empty to hold densely: a large factor's indicators, or sparse codes."""
 
+from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -39,6 +40,10 @@ class WideColumns(NamedTuple):
             return None
         sources = tuple(self.sources[place] for place in places)
         return self._replace(sources=sources, block=0 * places, factors=()).holding(self.matrix()[:, places])
+
+    def without(self, names: Sequence[str]) -> "WideColumns":
+        """With zeros in the columns of these covariates."""
+        return self._replace(entries=self.entries * ~np.isin(self.sources, list(names))[self.places])
 
     def take(self, rows: np.ndarray | slice) -> "WideColumns":
         return self.holding(self.matrix()[rows])

@@ -46,7 +46,7 @@ SOLVERS["low_rank"] = matrix_free  # on a factored operator
 
 
 def check_solver(name: str) -> None:
-    choose("solver", name, ("auto", *SOLVERS))
+    choose("solver", name, ("auto", *SOLVERS, "static"))  # the last takes a stored matrix, and no `Problem`
 
 
 @functools.cache

@@ -18,6 +18,7 @@ from torchcfd.solvers.moments.held import HeldIterate
 from torchcfd.solvers.moments.search import HeldSearch, minimise_held
 from torchcfd.solvers.problem import Iterate, Problem
 from torchcfd.solvers.search import Search
+from torchcfd.support.concurrency import Lock
 from torchcfd.support.warnings import FallbackWarning, warn
 
 TOLERANCE = 1e-6
@@ -27,6 +28,7 @@ ROUNDS = 10
 # rounds of pivoting do.
 _ROUGHLY = 1e-2
 _SAFE_BATCHED_LU = 128  # larger ones crash in MKL once torch.set_num_threads has been called
+_LOCK = Lock()  # qpth keeps a mask of the problem's size in a global variable
 
 adjoint = dense.adjoint
 adjoint_with_moments = dense_moments.adjoint
@@ -84,7 +86,7 @@ def _guess(problem: Problem, matrix: Tensor, capped: bool, max_iter: int) -> Ten
     solutions = []
     for part in zip(*(each.split(size) for each in arguments), strict=True):
         try:
-            with torch.device(matrix.device):  # otherwise qpth builds its matrices on the CPU
+            with _LOCK, torch.device(matrix.device):  # otherwise qpth builds its matrices on the CPU
                 solutions.append(solver(*part))
         except torch.OutOfMemoryError:
             raise

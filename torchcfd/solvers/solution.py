@@ -20,7 +20,7 @@ class Solution(Stored):
         The imbalance plus the ridge penalty. Differentiable, at no cost of a second solve.
     residual : Tensor, (...)
         How far the optimality conditions are from holding. With a ridge of 1e-4 or more, it bounds
-        the weights' relative error.
+        the weights' relative error. For ``"static"``, it is their relative change in the last round.
     converged : Tensor of bool, (...)
         Whether the residual is within the tolerance.
     iterations : Tensor of int, (...)

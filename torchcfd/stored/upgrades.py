@@ -128,8 +128,8 @@ def _dose_response(record: Record) -> Record:
     }
 
 
-# For each format, the kinds of record that differ in the next one. Formats 2 and 4 only added to the
-# ones before them.
+# For each format, the kinds of record that differ in the next one. Formats 2, 4 and 5 only added to
+# the ones before them.
 _UPGRADES: dict[int, Steps] = {
     2: {
         "bias scale": _bias_scale,
@@ -141,6 +141,7 @@ _UPGRADES: dict[int, Steps] = {
         "weighting": _weighting,
     },
     3: {},
+    4: {},
 }
 
 

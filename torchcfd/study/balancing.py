@@ -259,9 +259,10 @@ def _tuned(study: Study, weighting: Weighting, tune_on: Any, **settings: Any) ->
     for name in names:
         if name in taken:
             raise ValueError(f"tune_on={name!r} is the {taken[name]}. It must be an outcome.")
-    if study.uptake is not None:  # the LATE's denominator must be balanced as well as its numerator
-        names = [*names, str(study.uptake[0].column.name)]
-        outcomes = np.column_stack([outcomes, study.uptake[0].codes])
+    if study.received is not None:  # the LATE's denominator must be balanced as well as its numerator
+        names = [*names, str(study.received.name)]
+        received = study.received.values if study.uptake is None else study.uptake[0].codes
+        outcomes = np.column_stack([outcomes, received])
     by_default = settings["kernels"] is None and settings["objective"] == "likelihood"
     if by_default and len(names) <= _MOST_PROCESSES:
         kernels = default_kernels(weighting.layer.kernel, True)

@@ -146,6 +146,7 @@ class DoseResponse(Result):
         null: float | None = None,
         outcome: str | None = None,
         stratum: Any = None,
+        multiples: Any = 1,
     ) -> Sensitivity:
         """Ask how strong an unmeasured confounder would have to be to explain a change along the curve away.
 
@@ -155,7 +156,7 @@ class DoseResponse(Result):
         ----------
         dose : float, optional
             One of the curve's `doses`. By default the one farthest from where the change starts.
-        outcome_share, treatment_share, benchmarks, null, outcome, stratum
+        outcome_share, treatment_share, benchmarks, null, outcome, stratum, multiples
             As for `Effect.sensitivity`.
 
         Returns
@@ -173,7 +174,7 @@ class DoseResponse(Result):
         measure = "" if self.measure == "difference" else f" ({self._measure_title().strip()})"
         title = f"effect{measure} of {self.treatment} on {self.outcomes[column]}"
         title += f", {self.doses[place]:g} vs {start:g}"
-        confounding = Confounding(outcome_share, treatment_share, benchmarks, null)
+        confounding = Confounding(outcome_share, treatment_share, benchmarks, null, multiples)
         return self._sensitivity(confounding, stratum, place, column, title)
 
     def _place_of(self, dose: Any) -> int:

@@ -26,6 +26,7 @@ from torchcfd.support.ranks import Ranks
 from torchcfd.support.scaling import SCALES
 from torchcfd.support.warnings import noting_doubts
 from torchcfd.support.words import choose
+from torchcfd.tables.structure import read_clusters
 from torchcfd.tables.study import read_study
 from torchcfd.tables.wide import wide_places
 
@@ -78,15 +79,16 @@ def estimate(  # type: ignore[misc]
     ----------
     data : pandas or polars DataFrame, or dict of arrays
     treatment : column name
-        Two or more groups. Of two, the larger value or the later ordered category is treated. With `target`
-        it may be left out, and the result is then the outcome's mean there.
+        Two or more groups. Of two, the larger value, the later ordered category or Yes is treated. With
+        `target` it may be left out, and the result is then the outcome's mean there.
     outcome : column name, list of names, or values of shape (n,) or (n, k)
-        Numbers or booleans. Several outcomes share one set of weights.
+        Numbers, booleans, or Yes and No. Several outcomes share one set of weights.
     covariates : column name or list of them
         All that may influence both the treatment and the outcome, measured before the treatment. For a
         randomised trial it may be ``[]``, which gives the unadjusted effect.
     instrument : column name, optional
-        The effect is then the LATE: that on the rows whose treatment the instrument changes.
+        The effect is then the LATE: that on the rows whose treatment the instrument changes. For a treatment
+        with many values, such as years of schooling, it is their average response to one more unit.
     estimand : {"ate", "att", "atc"}
         The effect on everyone, on the treated or on the controls.
     level : float
@@ -99,8 +101,9 @@ def estimate(  # type: ignore[misc]
     by : column name, list of names, or values, optional
         Balance inside each level, and give an effect for each, the overall effect and a test of their
         difference.
-    cluster : column name or values, optional
-        Rows that are not independent, such as pupils in a school.
+    cluster : column name, list of names, or values, optional
+        Rows that are not independent, such as pupils in a school. Two columns, such as firm and year, give
+        two-way clusters.
     missing_outcome : {"raise", "weight"}
         "weight" keeps the rows that lack an outcome in the population, and weights the others to stand for
         them.
@@ -216,6 +219,7 @@ def estimate(  # type: ignore[misc]
         if ranks.size > 1:
             options = settings | {"level": level, "seed": seed, "outcome_model": model.name}
             options |= {"estimand, measure, at or reference": question, "fixed_target": fixed_target}
+            options["ways to cluster"] = len(read_clusters(study.sample, cluster))
             shards = Shards.of(ranks, study, sample, options)
         if solver == "auto" and is_ensemble and is_large(sample):
             settings |= LINEAR_TIME

@@ -1,7 +1,7 @@
 """The result of `balance`."""
 
 import itertools
-from collections.abc import Hashable, Iterable
+from collections.abc import Hashable, Iterable, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
@@ -12,6 +12,7 @@ import torch
 from torchcfd.checks.arrays import on_host
 from torchcfd.checks.overlap import Gap
 from torchcfd.checks.weights import effective_size, warn_of_single_target
+from torchcfd.inference.dose_overlap import warn_of_determined_dose
 from torchcfd.inference.pipeline import Analysis, analyse, prepare
 from torchcfd.inference.reporting import make_effect
 from torchcfd.inference.request import Request
@@ -19,7 +20,7 @@ from torchcfd.reports import dose as dose_reports
 from torchcfd.reports import plots
 from torchcfd.reports.balance_table import BalanceTable, balance_table
 from torchcfd.reports.diagnostics import inspect_weights
-from torchcfd.reports.overlap import gaps_of, warn_of_overlap
+from torchcfd.reports.overlap import gaps_of, variables_of, warn_of_overlap
 from torchcfd.reports.summary import Weighted, summary
 from torchcfd.results.effect import Effect
 from torchcfd.solvers import Solution
@@ -75,21 +76,28 @@ class BalanceFit(Stored, Report):
 
     @classmethod
     def _solved(
-        cls, study: Study, weighting: Weighting, tuning: Any, seed: int | None, doubts: Iterable[str]
+        cls,
+        study: Study,
+        weighting: Weighting,
+        tuning: Any,
+        seed: int | None,
+        doubts: Iterable[str],
+        clusters: Sequence[np.ndarray] = (),
     ) -> "BalanceFit":
         """`doubts` are those that reading the table has raised."""
         with noting_doubts(doubts) as all_doubts, torch.no_grad():
             sample = sample_to_weight(study, weighting)
             solution = sample.solve()
             weights = on_host(solution.weights).copy()
-            gaps = gaps_of(study)
+            gaps = gaps_of(study, clusters)
             target_rows = len(study.target or ())
             if sample.balancer.kernel is not None and not sample.balancer.holds_moments:
                 warn_of_single_target(target_rows)  # moments match a population's means as they are
             if target_rows != 1:
                 warn_of_overlap(study, gaps)
             if study.dose is not None:
-                dose_reports.warn_of_dependence(study, weights)
+                dose_reports.warn_of_dependence(study, weights, clusters)
+                warn_of_determined_dose(variables_of(study), study.dose.values, clusters)
             inspect_weights(study, weights)
         every_row = torch.from_numpy(study.sample.spread(weights)).to(weighting.x.device)
         solution = replace(solution, weights=every_row)
@@ -201,9 +209,9 @@ class BalanceFit(Stored, Report):
         measure : {"difference", "ratio", "odds_ratio"}
             How the groups' means are compared; with an instrument, the compliers' means. The last two have
             their intervals made on the log scale.
-        cluster : column name or values, optional
+        cluster : column name, list of names, or values, optional
             Rows that are not independent, such as pupils in a school. Draws and folds take whole clusters,
-            and the influence interval is cluster-robust.
+            and the influence interval is cluster-robust. Two columns give two-way clusters.
         by : column name, list of names, or values, optional
             Give an effect for each level, the overall effect and a test of their difference. Unless the fit
             is balanced inside these levels already, it is solved again, with the same settings.

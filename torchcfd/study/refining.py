@@ -44,7 +44,7 @@ def refined_fit(
     points = sample.points if refinement.scores is None else torch.cat([sample.points, refinement.scores], 1)
     layer = CFDWeights(Rescaled("energy", refinement.scales), ridge=refinement.ridge, **settings)
     weighting = replace(weighting.over(points, sample.covariates.sources), method=layer, layer=layer)
-    return BalanceFit._solved(study, weighting.arranged(study), None, seed, doubts)
+    return BalanceFit._solved(study, weighting.arranged(study), None, seed, doubts, sample.cluster_codes)
 
 
 class Findings(NamedTuple):

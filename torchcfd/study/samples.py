@@ -99,7 +99,9 @@ def sample_with_outcomes(
     ):
         warn("This fit was stored by a release whose weights cancel sampling weights. Call balance again.")
     sample = sample_to_weight(study, weighting)
-    cluster = read_clusters(study.sample, options.cluster)
+    sample = sample.clustered(
+        [way.values.astype(int) for way in read_clusters(study.sample, options.cluster)]
+    )
     return replace(
         sample,
         outcomes=weighting.tensor(values),
@@ -107,13 +109,14 @@ def sample_with_outcomes(
         uptake=_uptake(study, weighting),
         reference=0 if study.dose is not None else study.reference(options.reference) or 0,
         target_is_fixed=options.fixed_target,
-        cluster=None if cluster is None else weighting.tensor(cluster).long(),
         levels=None if by is None else _levels(by, weighting),
         indicators=_indicators(study.strata, weighting),
     )
 
 
 def _uptake(study: Study, weighting: Weighting) -> Uptake | None:
+    if study.amount is not None:
+        return Uptake(weighting.tensor(study.amount.values))
     if study.uptake is None:
         return None
     treatment, roles = study.uptake

@@ -22,7 +22,8 @@ from torchcfd.samples.masses import group_masses
 from torchcfd.samples.sample import Covariates, Sample
 from torchcfd.support.ranks import Ranks
 from torchcfd.support.warnings import warn
-from torchcfd.tables.structure import cluster_labels
+from torchcfd.tables.columns import Column
+from torchcfd.tables.structure import read_clusters
 from torchcfd.tables.study import Study
 
 _DEAL = "Deal the rows to the ranks at random, so that each has some of every kind."
@@ -109,16 +110,14 @@ class Shards:
             at_target = self.ranks.sum(share * at_target)
         return torch.cat([self._rows(values[:rows]), at_target])
 
-    def _clusters(self, study: Study, cluster: Any) -> Tensor | None:
+    def _cluster_codes(self, way: Column) -> np.ndarray:
         """A cluster is known by its label, and may have rows on several ranks."""
-        if self.own.cluster is None:
-            return None
-        labels = cluster_labels(study.sample, cluster)
         codes: dict[Any, int] = {}
-        for of_rank in self.ranks.exchange(labels):
+        for of_rank in self.ranks.exchange(way.levels):
             for label in of_rank:
                 codes.setdefault(label, len(codes))
-        return self._rows(self.own.cluster.new_tensor([codes[label] for label in labels])[self.own.cluster])
+        of_rows = np.array([codes[label] for label in way.levels])[way.values.astype(int)]
+        return np.concatenate(self.ranks.exchange(of_rows))
 
     def whole(self, study: Study, cluster: Any) -> Sample:
         """The sample of all ranks' rows, with a constant in place of the covariates."""
@@ -150,9 +149,8 @@ class Shards:
                 tilt=tilt,
             ),
             levels=own.levels and own.levels._replace(codes=self._points(own.levels.codes)),
-            cluster=self._clusters(study, cluster),
             indicators=None,
-        )
+        ).clustered([self._cluster_codes(way) for way in read_clusters(study.sample, cluster)])
 
     def _population_shares(self) -> Tensor:
         """This rank's share of each population, (S,). Of a target sample, it is its share of the rows."""

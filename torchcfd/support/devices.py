@@ -1,7 +1,9 @@
 """What a device lacks, how much memory it has free, and operations that need another form on a GPU."""
 
+import contextlib
 import copy
 import math
+from collections.abc import Iterator
 from typing import Any
 
 import torch
@@ -32,6 +34,22 @@ def near_float64(value: Any) -> Any:
 def cast(tensor: Tensor, device: torch.device, dtype: torch.dtype) -> Tensor:
     """Move and convert in the order that keeps float64, and its gradient, off a device without it."""
     return tensor.to(dtype).to(device) if has_float64(tensor.device) else tensor.to(device).to(dtype)
+
+
+def without_autocast(device: torch.device) -> contextlib.AbstractContextManager[Any]:
+    if device.type not in ("cpu", "cuda", "mps") or not torch.is_autocast_enabled(device.type):
+        return contextlib.nullcontext()
+    return torch.autocast(device.type, enabled=False)
+
+
+@contextlib.contextmanager
+def no_autocast() -> Iterator[None]:
+    """On any device. It also serves as a decorator."""
+    with contextlib.ExitStack() as stack:
+        for device in ("cpu", "cuda", "mps"):
+            if torch.is_autocast_enabled(device):
+                stack.enter_context(torch.autocast(device, enabled=False))
+        yield
 
 
 def usable_device(name: Any) -> torch.device:

@@ -15,19 +15,32 @@ from typing import Any, TypeVar, cast
 import torch
 from torch import Tensor
 
+from torchcfd.support.devices import no_autocast
+
 Function = TypeVar("Function", bound=Callable[..., Any])
 
 _LIBRARY = torch.library.Library("torchcfd", "FRAGMENT")
-# Our operators wait for the device, which a CUDA graph cannot record. The tag is new in torch 2.8.
+# Most of our operators wait for the device, which a CUDA graph cannot record. The tag is new in torch 2.8.
 _TAGS = [torch.Tag.cudagraph_unsafe] if hasattr(torch.Tag, "cudagraph_unsafe") else []
 
 # Operators take only tensors, numbers and strings, so a user's kernel or a process group travels by name.
 _NAMED: "weakref.WeakValueDictionary[str, Any]" = weakref.WeakValueDictionary()
 
 
+def constant_when_compiled(function: Function) -> Function:
+    """``torch.compiler.assume_constant_result``, without importing the compiler."""
+    function._dynamo_marked_constant = True  # type: ignore[attr-defined]
+    return function
+
+
 def name_of(thing: object) -> str:
     """Return a name that `named` resolves for as long as the object lives."""
-    name = f"@{id(thing)}"
+    return _register(thing, id(thing))  # taking the id here makes a compiled graph check it
+
+
+@constant_when_compiled
+def _register(thing: object, identity: int) -> str:
+    name = f"@{identity}"
     _NAMED[name] = thing
     return name
 
@@ -77,6 +90,7 @@ def operator(
     fake: Callable[..., Any],
     backward: Callable[..., Any] = _refuse_second_derivative,
     setup_context: Callable[..., None] | None = None,
+    waits: bool = True,
 ) -> Callable[[Function], Function]:
     """Turn an annotated function into ``torch.ops.torchcfd.<name>``. `fake` gives its outputs' shapes."""
 
@@ -85,14 +99,10 @@ def operator(
 
         def kernel(*args: Any) -> Any:
             run = torch.compiler.disable(function) if "torch._dynamo" in sys.modules else function
-            with contextlib.ExitStack() as stack:
-                for device in ("cpu", "cuda", "mps"):
-                    if torch.is_autocast_enabled(device):
-                        stack.enter_context(torch.autocast(device, enabled=False))
-                stack.enter_context(torch.no_grad())
+            with no_autocast(), torch.no_grad():
                 return run(*args)
 
-        _LIBRARY.define(name + _schema(function), tags=_TAGS)
+        _LIBRARY.define(name + _schema(function), tags=_TAGS if waits else [])
         _LIBRARY.impl(name, kernel, "CompositeExplicitAutograd")
         torch.library.register_fake(f"torchcfd::{name}", fake, lib=_LIBRARY)
         torch.library.register_autograd(
@@ -112,12 +122,6 @@ def autograd_inside_operator() -> Iterator[None]:
     guard = torch._C._SetExcludeDispatchKeyGuard
     with guard(keys.AutogradFunctionality, False), guard(keys.ADInplaceOrView, False), torch.enable_grad():  # type: ignore[attr-defined]
         yield
-
-
-def constant_when_compiled(function: Function) -> Function:
-    """``torch.compiler.assume_constant_result``, without importing the compiler."""
-    function._dynamo_marked_constant = True  # type: ignore[attr-defined]
-    return function
 
 
 def as_text(record: tuple[Any, ...]) -> str:

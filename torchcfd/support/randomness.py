@@ -6,6 +6,10 @@ from collections.abc import Iterator
 import torch
 from torch import Tensor
 
+from torchcfd.support.concurrency import Lock
+
+_GLOBAL_STREAM = Lock()
+
 
 def shuffled(size: int, device: torch.device, generator: torch.Generator | None = None) -> Tensor:
     """A random order of `size` rows. With no `generator` it is always the same one."""
@@ -15,9 +19,13 @@ def shuffled(size: int, device: torch.device, generator: torch.Generator | None 
 
 @contextlib.contextmanager
 def seeded(seed: int) -> Iterator[None]:
-    """``torch.distributions`` take no generator, so seed the global one and put it back afterwards."""
+    """Seed the global stream and put it back afterwards, for dropout and ``torch.distributions``.
+
+    They take no generator. All threads share that stream, so they take turns here. A GPU's stream is seeded
+    only once CUDA has started, so resolve the device first.
+    """
     devices = list(range(torch.cuda.device_count())) if torch.cuda.is_initialized() else []
-    with torch.random.fork_rng(devices=devices), contextlib.ExitStack() as undo:
+    with _GLOBAL_STREAM, torch.random.fork_rng(devices=devices), contextlib.ExitStack() as undo:
         torch.default_generator.manual_seed(seed)
         if devices:
             torch.cuda.manual_seed_all(seed)

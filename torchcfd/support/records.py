@@ -19,7 +19,7 @@ import torch
 from torch import Tensor, nn
 from torch.utils._pytree import tree_map_only
 
-FORMAT = 4
+FORMAT = 5
 KIND = "torchcfd kind"
 Record = dict[str, Any]
 Class = TypeVar("Class", bound=type)

@@ -8,13 +8,15 @@ from typing import Any, TextIO
 
 import torch
 
+from torchcfd.support.concurrency import Lock
+
 
 class _Shared(contextlib.ContextDecorator):
     """Keeps `change` in force while any thread is inside."""
 
     def __init__(self, change: Callable[[], contextlib.AbstractContextManager[None]]) -> None:
         self.change = change
-        self.lock = threading.Lock()
+        self.lock = Lock()
         self.users = 0
         self.undo = contextlib.ExitStack()
 

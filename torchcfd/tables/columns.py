@@ -21,6 +21,7 @@ from torchcfd.support.words import count, listing
 _BLANKS = frozenset({"", "nan", "NaN", "<NA>", "NaT"})
 # Colour codes, control characters other than white space, soft hyphens, and marks of no width.
 _INVISIBLE = re.compile(r"\x1b\[[\d;]*m|[\x00-\x08\x0e-\x1b\x7f\xad\u200b\u200e\u200f\u2060\ufeff]")
+_TRUTH_OF = {"no": False, "false": False, "yes": True, "true": True}
 _EPOCH = datetime.datetime(1970, 1, 1)
 _DAY = datetime.timedelta(days=1)
 
@@ -48,6 +49,28 @@ class Column:
     @property
     def has_levels(self) -> bool:
         return self.kind in ("text", "category")
+
+    @property
+    def truths(self) -> list[bool] | None:
+        """What each level means, if all are Yes or No, or True or False, in any letter case."""
+        truths = [truth_of(level) for level in self.levels]
+        return None if not truths or None in truths else [bool(truth) for truth in truths]
+
+    def as_boolean(self) -> "Column":
+        """The booleans that the levels stand for. Any other column is returned as it is."""
+        if (truths := self.truths) is None:
+            return self
+        lookup = np.array([*truths, np.nan], dtype=float)
+        return Column(self.name, self.role, "boolean", lookup[np.nan_to_num(self.values, nan=-1).astype(int)])
+
+    def as_yes_or_no(self) -> "Column":
+        """With No before Yes, and each under its most common spelling. A declared order is kept."""
+        if (truths := self.truths) is None or self.ordered:
+            return self
+        counts = np.bincount(self.values[np.isfinite(self.values)].astype(int), minlength=len(truths))
+        spellings = {truths[code]: self.levels[code] for code in np.argsort(counts, kind="stable")}
+        column = self.as_boolean().as_category()
+        return replace(column, levels=tuple(spellings[truth] for truth in column.levels))
 
     def take(self, rows: np.ndarray | slice) -> "Column":
         """Keep some rows, and the levels that occur in them."""
@@ -101,6 +124,8 @@ class Column:
 
     def complete_numbers(self, remedy: str = "") -> np.ndarray:
         """Return the values of a column that must hold a finite number in every row."""
+        if self.truths is not None:
+            return self.as_boolean().complete_numbers(remedy)
         values = self.values
         if self.has_levels and self.levels:
             if not all(isinstance(level, numbers.Real) for level in self.levels):
@@ -114,6 +139,11 @@ class Column:
             f"Drop those rows or fill them in, before balancing.{remedy}"
         )
         return values
+
+
+def truth_of(label: Any) -> bool | None:
+    """What a word such as "Yes" or "FALSE" means, or None for anything else."""
+    return _TRUTH_OF.get(label.strip().casefold()) if isinstance(label, str) else None
 
 
 def _python(item: Any) -> Any:

@@ -9,8 +9,8 @@ import torch
 from torch import Tensor
 
 from torchcfd.checks.arguments import as_count
-from torchcfd.checks.overlap import Variable
 from torchcfd.checks.suspects import inspect_numbers
+from torchcfd.checks.variables import Variable
 from torchcfd.support.records import storable
 from torchcfd.support.scaling import rescale
 from torchcfd.support.warnings import warn

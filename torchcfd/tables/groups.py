@@ -10,7 +10,7 @@ from torchcfd.checks.suspects import Show, inspect_labels
 from torchcfd.support.records import storable
 from torchcfd.support.warnings import warn
 from torchcfd.support.words import listing, nearest
-from torchcfd.tables.columns import Column, in_days
+from torchcfd.tables.columns import Column, in_days, truth_of
 from torchcfd.tables.covariates import TableRows
 from torchcfd.tables.disguises import check_categories
 
@@ -33,6 +33,8 @@ class Groups:
         column.require_complete(f"The first is at position {first:,}. Drop those rows before balancing.")
         if column.has_levels:
             column = column.take(slice(None))
+            is_kept_apart = declared and len(column.levels) > 2
+            column = column if is_kept_apart else column.as_yes_or_no()
             check_categories(column, declared)
         else:
             if not declared:
@@ -88,6 +90,13 @@ class Groups:
             return None
         if label in self.labels:
             return self.labels.index(label)
+        truth = label if isinstance(label, bool) else truth_of(label)
+        if (
+            (truths := self.column.truths) is not None
+            and truths.count(bool(truth)) == 1
+            and truth is not None
+        ):
+            return truths.index(truth)
         if isinstance(label, float):  # a float32 column holds 0.1 only to seven digits
             near = [
                 isinstance(each, float) and math.isclose(each, label, rel_tol=1e-7) for each in self.labels
@@ -122,6 +131,7 @@ class Groups:
             labels = self.labels
             by_size = not isinstance(labels[0], str) and labels[0] < labels[1]
             reason = "the larger value" if by_size else "the later category"
+            reason = "it means yes" if self.column.truths == [False, True] else reason
             if self.column.role == "treatment" and str(labels[1]).casefold() in _UNTREATED:
                 warn(
                     f"{self.column} has {labels[1]!r} as its later category, so that counts as treated, "

@@ -65,15 +65,17 @@ def _stacked(old: Column, new: Column, declared: bool) -> list[Feature]:
     return features_of(both, len(old.values))
 
 
-def learn_coding(table: Table, categorical: list[Hashable], missing: str) -> tuple[dict[str, Any], Tensor]:
+def learn_coding(
+    sample: TableRows, categorical: list[Hashable], missing: str
+) -> tuple[dict[str, Any], Tensor]:
     """Encode and standardise a table, and return a record of plain values for `apply_coding`.
 
     In the record, a column's minimum, median and maximum stand for all its rows.
     """
     choose("missing", missing, ("raise", "indicator"))
+    table = sample.table
     for name in categorical:
         table.check_name(name, "categorical column")
-    sample = TableRows.read(table, None, "")
     scales = {}
     columns: dict[Hashable, list[tuple[Any, ...]]] = {name: [] for name in table.names}
     for name in table.names:
@@ -81,11 +83,11 @@ def learn_coding(table: Table, categorical: list[Hashable], missing: str) -> tup
             present = column.values[~np.isnan(column.values)]
             summary = [present.min(), np.median(present), present.max()] if len(present) else []
             summary = [float(value) for value in summary]
-            if len(present) < table.rows:
+            if len(present) < len(sample):
                 summary.append(math.nan)
             columns[name].append((column.name, column.role, column.kind, summary, column.levels))
-            for feature in (each for each in features_of(column, table.rows) if not each.constant):
-                values = feature.filled(table.rows)
+            for feature in (each for each in features_of(column, len(sample)) if not each.constant):
+                values = feature.filled(len(sample))
                 spread = values.std() if feature.level is None else 1
                 scales[name, feature.name] = float(values.mean()), float(spread)
     if not scales:

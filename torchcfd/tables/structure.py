@@ -5,13 +5,14 @@ from typing import Any
 
 import numpy as np
 
+from torchcfd.checks.arrays import headers, is_pandas
 from torchcfd.checks.suspects import inspect_numbers
 from torchcfd.support.records import storable
 from torchcfd.support.words import listing
 from torchcfd.tables.columns import Column
 from torchcfd.tables.covariates import TableRows, stack
 from torchcfd.tables.groups import Groups
-from torchcfd.tables.table import is_name
+from torchcfd.tables.table import Table, is_name
 
 
 def read_dose(sample: TableRows, name: Any) -> Column:
@@ -26,24 +27,48 @@ def read_dose(sample: TableRows, name: Any) -> Column:
     return column
 
 
+def read_amount(sample: TableRows, name: Any) -> Column | None:
+    """A treatment that an instrument moves, if it is a number with more than two values."""
+    column = sample.table.column(name, "treatment").take(sample.kept)
+    if column.kind != "number" or len(np.unique(column.values[np.isfinite(column.values)])) < 3:
+        return None
+    inspect_numbers(str(column), column.complete_numbers(), scaled=False)
+    return column
+
+
 def _labels(sample: TableRows, value: Any, role: str) -> Column:
     column = sample.table.named_or_given(value, role).take(sample.kept)
     column.require_complete("Fill them in, or drop those rows.")
     return column.as_labels()
 
 
-def read_clusters(sample: TableRows, cluster: Any) -> np.ndarray | None:
-    return None if cluster is None else _labels(sample, cluster, "cluster").values.astype(np.int64)
+def _are_names(value: Any, table: Table) -> bool:
+    """Tell a list of column names from the values of one column."""
+    if isinstance(value, tuple) and all(map(is_name, value)) and value in table.names:
+        return False  # one name with several levels
+    is_sequence = isinstance(value, list | tuple) or is_pandas(value, "Index")
+    return is_sequence and 0 < len(value) < table.rows and all(map(is_name, value))
 
 
-def cluster_labels(sample: TableRows, cluster: Any) -> tuple[Any, ...]:
-    """What each of the codes from `read_clusters` stands for."""
-    return _labels(sample, cluster, "cluster").levels
+def read_clusters(sample: TableRows, cluster: Any) -> list[Column]:
+    """A column of labels for each way in which the rows are clustered."""
+    table = sample.table
+    if cluster is None:
+        return []
+    if (names := headers(cluster)) is not None:
+        ways = [cluster[name] for name in names]
+    elif len(getattr(cluster, "shape", ())) == 2:
+        ways = list(cluster.T)
+    else:
+        is_short = isinstance(cluster, list | tuple) and 0 < len(cluster) < table.rows
+        are_columns = is_short and all(np.shape(way) == (table.rows,) for way in cluster)
+        ways = list(cluster) if are_columns or _are_names(cluster, table) else [cluster]
+    return [_labels(sample, way, "cluster") for way in ways]
 
 
 def read_observed(sample: TableRows, observed: Any) -> np.ndarray:
     """Mark the rows where the column has a value. If it is complete and binary, mark those where it is 1."""
-    values = sample.table.named_or_given(observed, "observed").take(sample.kept).as_category()
+    values = sample.table.named_or_given(observed, "observed").take(sample.kept).as_boolean().as_category()
     if np.isnan(values.values).any() or not set(values.levels) <= {0, 1}:
         return ~np.isnan(values.values)
     return np.array(values.levels, bool)[values.values.astype(int)]
@@ -60,9 +85,8 @@ class Strata:
 
     @classmethod
     def read(cls, sample: TableRows, target: TableRows | None, by: Any) -> "Strata":
-        is_list = isinstance(by, list) and 0 < len(by) < sample.table.rows and all(map(is_name, by))
         by_column = []
-        for each in by if is_list else [by]:
+        for each in by if _are_names(by, sample.table) else [by]:
             column = _labels(sample, each, "by")
             if target is not None:
                 if not is_name(each):

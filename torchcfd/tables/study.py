@@ -16,7 +16,7 @@ from torchcfd.tables.columns import Column
 from torchcfd.tables.covariates import TableRows, covariate_columns, encode
 from torchcfd.tables.features import DenseFeature, Feature
 from torchcfd.tables.groups import Groups, Roles
-from torchcfd.tables.structure import Strata, check_cells, read_dose, read_observed
+from torchcfd.tables.structure import Strata, check_cells, read_amount, read_dose, read_observed
 from torchcfd.tables.table import Table, is_name, name_list
 
 _WEIGHT_INSTEAD = (
@@ -28,6 +28,8 @@ _WEIGHT_INSTEAD = (
 @dataclass(frozen=True)
 class Study:
     """`groups` are balanced. With an instrument they are its levels, and `uptake` holds the treatment.
+
+    If that has many values, `amount` holds it instead.
 
     With a `dose` there is a single group. If outcomes are missing, the `observed` rows are weighted toward
     all rows.
@@ -47,6 +49,12 @@ class Study:
     observed: np.ndarray | None = None
     option: str | None = None  # the value of `estimand=`, which a fit from an earlier release lacks
     tilt: np.ndarray | None = None  # a factor on each target row's mass, if the estimand has one
+    amount: Column | None = None
+
+    @property
+    def received(self) -> Column | None:
+        """The treatment, if the groups are those of an instrument."""
+        return self.amount if self.uptake is None else self.uptake[0].column
 
     @property
     def target_group(self) -> int | None:
@@ -58,7 +66,7 @@ class Study:
         """The columns of the groups and, with an instrument, of the treatment."""
         if self.dose is not None:
             return [self.dose]
-        return [self.groups.column] if self.uptake is None else [self.groups.column, self.uptake[0].column]
+        return [self.groups.column] if self.received is None else [self.groups.column, self.received]
 
     @property
     def sizes(self) -> np.ndarray:
@@ -103,7 +111,9 @@ class Study:
         return by_name
 
     def took_treatment(self) -> np.ndarray:
-        """Return one for the rows that were treated, where there is an instrument."""
+        """With an instrument: one for the rows that were treated, or how much of the treatment each had."""
+        if self.amount is not None:
+            return self.amount.values
         assert self.uptake is not None
         groups, roles = self.uptake
         if roles.treated is None:
@@ -130,7 +140,7 @@ class Study:
             return roles.focal if len(groups) > 2 else None
         if roles.treated is not None:
             return 1 - roles.treated
-        if self.uptake is None:
+        if self.received is None:
             raise groups.needs_focal("The sign of the effect", "the treated group")
         return 0  # the LATE is the same whichever way round the instrument is
 
@@ -254,7 +264,8 @@ def read_study(
         None if target is None else TableRows.read(Table(target, "target"), target_weight, "target_weight")
     )
     uptake = None
-    if treatment is None or continuous:
+    amount = None if instrument is None or treatment in declared else read_amount(sample, treatment)
+    if treatment is None or continuous or amount is not None:
         groups = Groups.single(sample)
     else:
         least = 2 if toward is None or instrument is not None else 1
@@ -262,13 +273,13 @@ def read_study(
     if instrument is not None:
         taken = groups
         groups = Groups.read(sample, instrument, "instrument", instrument in declared)
-        uptake, focal = _read_uptake(taken, groups, estimand, focal)
+        if amount is None:
+            uptake, focal = _read_uptake(taken, groups, estimand, focal)
     roles = groups.roles(estimand, focal)
     features = encode(sample, toward, names, declared, missing, condenses)
     dose = read_dose(sample, treatment) if continuous else None
-    study = Study(
-        sample, toward, estimand, groups, roles, uptake, names, declared, features, dose, option=option
-    )
+    study = Study(sample, toward, estimand, groups, roles, uptake, names, declared, features, dose)
+    study = replace(study, option=option, amount=amount)
     strata = None if by is None else Strata.read(sample, toward, by)
     return study.with_structure(strata, None if observed is None else read_observed(sample, observed))
 
@@ -277,8 +288,8 @@ def _refuse_for_dose(instrument: Any, focal: Any, estimand: str) -> None:
     if instrument is not None:
         raise ValueError(
             "instrument= is not available with continuous=True. An instrument's groups identify one average "
-            "response for each pair of them, and not the mean outcome at every dose. Leave it out, or cut "
-            "the dose into treated and untreated."
+            "response for each pair of them, and not the mean outcome at every dose. Leave continuous=True "
+            "out, for the average response to one more unit."
         )
     if focal is not None or estimand != "ate":
         raise ValueError(
@@ -320,7 +331,7 @@ def _read_uptake(
     if len(taken) != 2:
         raise ValueError(
             f"{taken.column} has {len(taken)} levels, {listing(taken.labels)}, and with an instrument "
-            "it must have two. Recode it as treated or not."
+            "it must have two, or be a number. Recode it as treated or not, or as an amount."
         )
     if focal is None or taken.find(focal) is None:
         return (taken, taken.roles("ate", None)), focal

@@ -1,5 +1,6 @@
 """`tune`, which checks its arguments, trains each candidate kernel and keeps the best."""
 
+import contextlib
 from collections.abc import Sequence
 
 import torch
@@ -13,7 +14,7 @@ from torchcfd.checks.tensors import as_tensor, working_dtype
 from torchcfd.kernels import Kernel, Rescaled
 from torchcfd.nn import CFDWeights
 from torchcfd.outcomes.process.regression import Scored, unexplained_share
-from torchcfd.support.devices import near_float64
+from torchcfd.support.devices import near_float64, no_autocast
 from torchcfd.support.randomness import seeded
 from torchcfd.tuning.groups import read_groups
 from torchcfd.tuning.held_out import HeldOut
@@ -46,6 +47,7 @@ _OPTIONS = (
 )
 
 
+@no_autocast()
 def tune(
     x: Tensor,
     z: Tensor,
@@ -151,7 +153,10 @@ def tune(
         validation=validation,
         seed=as_seed(seed),
     )
-    with torch.inference_mode(False), torch.enable_grad(), seeded(plan.seed):  # for an encoder's dropout
+    modules = [module for kernel in plan.candidates.values() for module in kernel.modules()]
+    has_code_of_user = any(not type(module).__module__.startswith("torchcfd") for module in modules)
+    dropout = seeded(plan.seed) if has_code_of_user else contextlib.nullcontext()
+    with torch.inference_mode(False), torch.enable_grad(), dropout:
         generator = torch.Generator().manual_seed(plan.seed)
         points = as_tensor(x, "x", exact=True)
         rows = rows_to_learn_from(read_rows(x, z, y, treatment, sample_weight), generator)

@@ -22,7 +22,8 @@ _FIRST_RATIO = 0.1
 
 def random_tilt(x: Tensor, generator: torch.Generator) -> Tensor:
     """Return masses (B, m) for x (B, m, d) that shift and stretch it along a random direction."""
-    noise = torch.randn(len(x), x.shape[2] + 1, 1, generator=generator, device="cpu").to(x)
+    noise = torch.randn(len(x), x.shape[2] + 1, 1, generator=generator, dtype=torch.float32, device="cpu")
+    noise = noise.to(x)
     direction = noise[:, 1:]
     curvature = noise[:, 0]
     score = _standardized((_standardized(x) @ direction)[..., 0])

@@ -16,6 +16,7 @@ from torchcfd.outcomes.process.basis import Basis
 from torchcfd.outcomes.process.learning import ObservedRows
 from torchcfd.outcomes.process.posterior import Process
 from torchcfd.outcomes.process.regression import Scored, unexplained_share
+from torchcfd.support.backpropagation import backward
 from torchcfd.support.progress import progress
 from torchcfd.tuning.groups import Group
 from torchcfd.tuning.held_out import HeldOut
@@ -98,13 +99,12 @@ def train(
         for step in range(1, steps + 1):
             for rate, settings in zip(rates, optimizer.param_groups, strict=True):
                 settings["lr"] = rate * (1 + math.cos(math.pi * (step - 1) / steps)) / 2
-            optimizer.zero_grad()
             for module in in_training:
                 module.training = True
             loss = objective(kernel, generator)
             penalty = sum((now - start).square().sum() for now, start in zip(logs, starts, strict=True))
             if loss.requires_grad:  # among several kernels, one may have nothing to learn
-                (loss + prior * penalty).backward()
+                backward(loss + prior * penalty, optimizer)
                 _check_gradients(kernel, step)
                 optimizer.step()
             history.append(loss.item())

@@ -7,7 +7,7 @@ from typing import Protocol
 import torch
 from torch import Tensor
 
-from torchcfd.operators.backends import keops, native, tiled
+from torchcfd.operators.backends import keops, native, static, tiled
 from torchcfd.support.ops import constant_when_compiled
 from torchcfd.support.warnings import FallbackWarning, warn
 from torchcfd.support.words import choose
@@ -31,7 +31,7 @@ class Backend(Protocol):
         """The gradients of sum(u * (K v)) in x and in each parameter."""
 
 
-BACKENDS: dict[str, Backend] = {"native": native, "keops": keops, "torch": tiled}
+BACKENDS: dict[str, Backend] = {"native": native, "keops": keops, "torch": tiled, "static": static}
 
 
 def check_backend(name: str) -> None:

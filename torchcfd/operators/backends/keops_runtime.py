@@ -11,9 +11,11 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from torchcfd.support.concurrency import Lock, in_forked_child
 from torchcfd.support.settings import diverted
 
 _COMPILED: set[Hashable] = set()
+_LOCK = Lock()
 
 
 @contextlib.contextmanager
@@ -38,13 +40,17 @@ def _cache_lock() -> Any:
     return FileLock(os.path.join(folder, "torchcfd-keops.lock"))
 
 
+in_forked_child(_cache_lock.cache_clear)
+
+
 @contextlib.contextmanager
 def _one_at_a_time(job: Hashable) -> Iterator[None]:
-    """Hold a file lock while a new `job` compiles.
+    """Keep other threads out of KeOps, and other processes too while a new `job` compiles.
 
-    KeOps' cache has no lock, and the ranks of a training run all reach a new formula at once.
+    KeOps has one object for each formula, and stores a call's pointers on it. Its cache has no lock either,
+    and the ranks of a training run all reach a new formula at once.
     """
-    with contextlib.ExitStack() as stack:
+    with _LOCK, contextlib.ExitStack() as stack:
         if job not in _COMPILED:
             with contextlib.suppress(OSError, NotImplementedError):  # some file systems cannot lock
                 stack.enter_context(_cache_lock())

@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 
 from torchcfd.kernels.formulas import evaluate, family_and_degree
+from torchcfd.support.backpropagation import engine_gradients
 from torchcfd.support.ops import autograd_inside_operator
 
 # A squared distance below this share of the squared norms has lost too many digits in a matrix product.
@@ -60,7 +61,7 @@ class DensePairs:
         """The pairs without their last columns, and those columns on each side."""
         of_x = self.x[:, :, None, -count:].unbind(3)
         of_y = self.y[:, None, :, -count:].unbind(3)
-        return DensePairs(self.x[..., :-count], self.y[..., :-count]), of_x, of_y
+        return type(self)(self.x[..., :-count], self.y[..., :-count]), of_x, of_y
 
     def inner(self) -> Tensor:
         return self.x @ self.y.mT
@@ -92,6 +93,15 @@ class DensePairs:
         return squares.masked_fill(equal, 1).sqrt().masked_fill(equal, 0)
 
 
+class DirectPairs(DensePairs):
+    """Takes every distance from the differences, since to find the close pairs is to wait for the device."""
+
+    def squared_distance(self) -> Tensor:
+        if self.x.numel() * self.y.shape[1] <= _budget(self.x):
+            return self.difference().square().sum(-1)
+        return _summed(self.x, self.y, 2)
+
+
 def tiles(formula: str, x: Tensor, y: Tensor) -> Iterator[tuple[slice, slice, slice]]:
     """Cut (problems, rows, columns) into pieces within the budget."""
     batch, n, width = x.shape
@@ -115,20 +125,24 @@ def differentiate(
     # A GPU's backward pass would otherwise run on another thread, outside the caller's contexts.
     with autograd_inside_operator(), torch.autograd.set_multithreading_enabled(False):
         leaves = [tensor.detach().requires_grad_() for tensor in inputs]
-        return list(torch.autograd.grad(function(*leaves), leaves, cotangent, materialize_grads=True))
+        return engine_gradients(function(*leaves), leaves, cotangent)
 
 
-def matrix(formula: str, parameters: Sequence[Tensor], x: Tensor, y: Tensor) -> Tensor:
+def matrix(
+    formula: str, parameters: Sequence[Tensor], x: Tensor, y: Tensor, pairs: type = DensePairs
+) -> Tensor:
     out = x.new_empty(len(x), x.shape[1], y.shape[1])
     for b, i, j in tiles(formula, x, y):
-        out[b, i, j] = evaluate(formula, DensePairs(x[b, i], y[b, j]), parameters)
+        out[b, i, j] = evaluate(formula, pairs(x[b, i], y[b, j]), parameters)
     return out
 
 
-def product(formula: str, parameters: Sequence[Tensor], x: Tensor, y: Tensor, v: Tensor) -> Tensor:
+def product(
+    formula: str, parameters: Sequence[Tensor], x: Tensor, y: Tensor, v: Tensor, pairs: type = DensePairs
+) -> Tensor:
     out = x.new_zeros(len(x), x.shape[1], v.shape[2])
     for b, i, j in tiles(formula, x, y):
-        out[b, i] += evaluate(formula, DensePairs(x[b, i], y[b, j]), parameters) @ v[b, j]
+        out[b, i] += evaluate(formula, pairs(x[b, i], y[b, j]), parameters) @ v[b, j]
     return out
 
 
@@ -138,13 +152,14 @@ def pull_back(
     x: Tensor,
     y: Tensor,
     cotangent: Callable[[slice, slice, slice], Tensor],
+    pairs: type = DensePairs,
 ) -> list[Tensor]:
     """Return the gradients of sum(K * C) in x and the parameters. `cotangent` gives each tile of C."""
     totals = [torch.zeros_like(tensor) for tensor in (x, *parameters)]
     for b, i, j in tiles(formula, x, y):
 
         def tile(rows: Tensor, *values: Tensor, columns: Tensor = y[b, j]) -> Tensor:
-            return evaluate(formula, DensePairs(rows, columns.detach()), values)
+            return evaluate(formula, pairs(rows, columns.detach()), values)
 
         parts = differentiate(tile, (x[b, i], *parameters), cotangent(b, i, j))
         for total, part in zip((totals[0][b, i], *totals[1:]), parts, strict=True):
@@ -153,6 +168,12 @@ def pull_back(
 
 
 def gradient(
-    formula: str, parameters: Sequence[Tensor], x: Tensor, y: Tensor, u: Tensor, v: Tensor
+    formula: str,
+    parameters: Sequence[Tensor],
+    x: Tensor,
+    y: Tensor,
+    u: Tensor,
+    v: Tensor,
+    pairs: type = DensePairs,
 ) -> list[Tensor]:
-    return pull_back(formula, parameters, x, y, lambda b, i, j: u[b, i] @ v[b, j].mT)
+    return pull_back(formula, parameters, x, y, lambda b, i, j: u[b, i] @ v[b, j].mT, pairs)

@@ -15,6 +15,8 @@ from torch import Tensor
 from torchcfd.checks.arrays import on_host
 from torchcfd.outcomes.learners.task import Fit, Task, clipped
 from torchcfd.support.adam import Adam
+from torchcfd.support.backpropagation import gradients
+from torchcfd.support.devices import without_autocast
 from torchcfd.support.records import storable
 
 NAME = "network"
@@ -156,13 +158,13 @@ class _Trainer:
     def step(self, rows: Tensor, elapsed: float) -> None:
         """The penalty grows with the `elapsed` share of the steps. At once, it kills faint directions."""
         losses = self.losses(rows)
-        gradients = torch.autograd.grad(losses.sum(), self.layers)
+        of_layers = gradients(losses.sum(), self.layers)
         rate = _RATE * min(1, 10 * elapsed, 1.5 * (1 - elapsed))
         penalties = min(1, elapsed / _RAMP) * self.penalties
         if self.link == "identity":  # the less noise there is, the less a prior counts
             penalties = penalties * losses.detach()[:, None, None] / _TYPICAL_LOSS
         with torch.no_grad():
-            for k, (layer, gradient) in enumerate(zip(self.layers, gradients, strict=True)):
+            for k, (layer, gradient) in enumerate(zip(self.layers, of_layers, strict=True)):
                 gradient[:, :-1].addcmul_(penalties, layer[:, :-1], value=_DECAYS[k])
                 layer.sub_(self.optimizers[k].direction(gradient), alpha=rate)
 
@@ -181,7 +183,7 @@ def fit(task: Task, subsets: list[np.ndarray], seed: int, device: torch.device) 
     fewest = min(map(len, subsets))
     steps = round(min(_MOST_STEPS, _STEPS * max(1 / 4, fewest / 16_000) ** 0.5))
     kept_back = min(_MOST_KEPT_BACK, math.ceil(fewest / 10))
-    with torch.inference_mode(False), torch.enable_grad(), torch.autocast(device.type, enabled=False):
+    with torch.inference_mode(False), torch.enable_grad(), without_autocast(device):
         trainer = _Trainer(task._replace(columns=scores(task.columns)), subsets, seed, device)
         checked = torch.tensor(np.stack([rows[:kept_back] for rows in subsets]), device=device)
         draws = np.stack([random.choice(rows[kept_back:], (steps, _BATCH)) for rows in subsets], 1)

@@ -20,6 +20,7 @@ from torchcfd.outcomes.process.covariance import (
 from torchcfd.outcomes.process.layout import DoseLayout, Layout
 from torchcfd.outcomes.process.regression import Regression
 from torchcfd.support.adam import Adam
+from torchcfd.support.backpropagation import gradients
 from torchcfd.support.devices import running_sum
 from torchcfd.support.progress import progress
 from torchcfd.support.records import storable
@@ -47,6 +48,7 @@ class ObservedRows(NamedTuple):
     views: Tensor | None = None  # (G, 5): that spline's `dose_features`
     noise_factors: Tensor | None = None  # (n,): each row's noise variance over that of its group
     most_rank: int | None = None  # of a low-rank approximation, where a rough one will do
+    crossed_cluster: Tensor | None = None  # (n,): a second way to cluster the rows
 
     @property
     def treatment(self) -> Tensor:
@@ -59,7 +61,7 @@ class ObservedRows(NamedTuple):
 
     def take(self, rows: Tensor | slice) -> "ObservedRows":
         """Keep some rows, and drop any target and any kernel of the user's."""
-        names = "points", "group", "sample_weight", "cluster", "loadings", "noise_factors"
+        names = "points", "group", "sample_weight", "cluster", "crossed_cluster", "loadings", "noise_factors"
         taken = {name: getattr(self, name)[rows] for name in names if getattr(self, name) is not None}
         return self._replace(given=None, **taken)
 
@@ -181,7 +183,7 @@ def learn(
                 covariance, parameters.noise, member, y[batch], shared, mixed, factors
             )
             loss = loss * (len(rows) / len(batch))
-            (gradient,) = torch.autograd.grad(loss + layout.penalty(point), vector)
+            (gradient,) = gradients(loss + layout.penalty(point), [vector])
             vector = vector.detach() - _RATE * min(1, 2 * (1 - (step - 1) / steps)) * adam.direction(gradient)
             history.append(loss.detach() / len(rows))
             bar.update()

@@ -191,7 +191,16 @@ class Process:
         if not isinstance(system, Dense | LowRank):
             system = self.system(observed, False)
         factored = cast(Dense | LowRank, system)
-        return torch.stack([held_out_residuals(factored, y, observed.cluster) for y in centred.T], 1)
+
+        def without(cluster: Tensor) -> Tensor:
+            return torch.stack([held_out_residuals(factored, y, cluster) for y in centred.T], 1)
+
+        residuals = without(observed.cluster)
+        if observed.crossed_cluster is None:
+            return residuals
+        # To first order, the changes from leaving out the row's two clusters add up.
+        cell = observed.cluster * (observed.crossed_cluster.max() + 1) + observed.crossed_cluster
+        return residuals + without(observed.crossed_cluster) - without(cell.unique(return_inverse=True)[1])
 
     def residuals(self, observed: ObservedRows, y: Tensor) -> Tensor:
         """Only the held-out residuals that `correct` gives, in time linear in the rows."""

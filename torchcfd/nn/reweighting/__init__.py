@@ -1,0 +1,1 @@
+"""`ReweightedLoss`: what its rows are compared on, the running class shares, and the module."""
