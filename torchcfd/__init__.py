@@ -10,7 +10,7 @@ from torchcfd.inference import (
     simulate,
     weighted_effect,
 )
-from torchcfd.nn import CFDLoss, CFDWeights, ReweightedLoss, cfd_weights
+from torchcfd.nn import CFDLoss, CFDWeights, PowerLoss, ReweightedLoss, cfd_weights
 from torchcfd.operators import Gram, characteristic_function, gram, squared_cfd
 from torchcfd.solvers import Solution
 from torchcfd.study import (
@@ -24,6 +24,7 @@ from torchcfd.study import (
 )
 from torchcfd.support.warnings import BalanceWarning, ConvergenceWarning, FallbackWarning
 from torchcfd.tuning import Tuning, tune
+from torchcfd.two_sample import TwoSampleTest, two_sample_test
 
 __version__ = "0.5.0"
 
@@ -40,11 +41,13 @@ __all__ = [
     "FallbackWarning",
     "Gram",
     "IndividualEffects",
+    "PowerLoss",
     "ReweightedLoss",
     "Sensitivity",
     "Simulation",
     "Solution",
     "Tuning",
+    "TwoSampleTest",
     "balance",
     "cfd_weights",
     "characteristic_function",
@@ -57,6 +60,7 @@ __all__ = [
     "simulate",
     "squared_cfd",
     "tune",
+    "two_sample_test",
     "weighted_effect",
 ]
 

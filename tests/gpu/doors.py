@@ -18,6 +18,8 @@ from torchcfd.inference import misfit
 from torchcfd.outcomes.ensemble import model as ensemble
 from torchcfd.outcomes.ensemble import shares
 from torchcfd.outcomes.learners import cross_fitting, network
+from torchcfd.two_sample import door as two_sample_door
+from torchcfd.two_sample.search import neighbours, search
 
 X, Z = sample(40, groups=3, batch=(2,))
 X = X.float()
@@ -202,6 +204,33 @@ def _two_way_clusters(device):
     return _numbers(effect.interval, drawn.interval, benchmark.bounds)
 
 
+def _two_samples(device, kernel="auto", width=3, **options):
+    x, y = WIDE[..., :width].to(device)
+    test = torchcfd.two_sample_test(x, 2 * y[:30] + 1, kernel, permutations=63, **options)
+    assert test.witness(x).device == x.device
+    importance = [share for _, share in sorted(test.importance.items())]
+    return [*_numbers(test.p_value, test.statistic, importance), test.witness(x)]
+
+
+def _two_large_samples(device):
+    """The linear-time paths, on fewer rows than they otherwise wait for."""
+    with (
+        mock.patch.multiple(two_sample_door, EXACT_ROWS=0, _RANK=8),
+        mock.patch.object(search, "_EXACT_RANKS", 0),
+        mock.patch.object(neighbours, "_LEAF", 40),
+    ):
+        return _two_samples(device)
+
+
+def _two_tables(device):
+    x, y = (
+        {"x": TABLE["x"][TABLE["z"] == z], "level": np.where(TABLE["y"] > 0, "a", "b")[TABLE["z"] == z]}
+        for z in (0, 1)
+    )
+    test = torchcfd.two_sample_test(x, y, "laplacian", permutations=63, device=device)
+    return _numbers(test.statistic, pickle.loads(pickle.dumps(test)).witness(x))
+
+
 def _reweighted(device, labels, loss=None):
     """Three steps, so that the class shares carry over."""
     criterion = torchcfd.ReweightedLoss(loss, warm_up=0)
@@ -225,6 +254,7 @@ DISTANCES = {
     "gram": differentiated(lambda x, v: torchcfd.gram("matern", x) @ v, X, SAMPLING),
     "gram, dense": differentiated(lambda x: torchcfd.gram("laplacian", x).to_dense(), X),
     "squared_cfd": differentiated(lambda x: torchcfd.squared_cfd(x, X[0, :9].double().numpy() + 1), X),
+    "power": differentiated(torchcfd.PowerLoss(MODULES["learned"]), X, X[:, :9] + 1),
     "characteristic_function": differentiated(torchcfd.characteristic_function, X, X[0, :5]),
     "weighted_effect": differentiated(torchcfd.weighted_effect, X[..., 1], Z, SAMPLING),
 }
@@ -285,6 +315,11 @@ STUDIES = {
     "encoded in a model": _model,
     "encoded in a model, weighted": _weighted_model,
     "two-way clusters": _two_way_clusters,
+    "two samples": _two_samples,
+    "two samples, wide": lambda device: _two_samples(device, width=120),
+    "two samples, trained": lambda device: _two_samples(device, MODULES["learned"], steps=3),
+    "two samples, large": _two_large_samples,
+    "two tables": _two_tables,
     "estimate, sampled": lambda device: _estimate(device, "treatment", sample_weight="s", estimand="att"),
     **{
         f"estimate_effect, {name}": lambda device, name=name: _estimate_effect(device, name)

@@ -31,6 +31,11 @@ def note_flatness(
         )
 
 
+def has_bandwidth(kernel: Kernel) -> bool:
+    """Whether any bandwidth is given or learned. The median alone never makes a kernel flat."""
+    return any([getattr(each, "bandwidth", None) is not None for each in kernel.modules()])  # noqa: C419
+
+
 def bind_checked(
     kernel: Kernel,
     points: Tensor,
@@ -45,7 +50,7 @@ def bind_checked(
     A bandwidth that the user gave is tested for flatness on a few of the `probed` rows. That test joins the
     same report, so it adds no synchronisation with the device.
     """
-    if not any([getattr(each, "bandwidth", None) is not None for each in kernel.modules()]):  # noqa: C419
+    if not has_bandwidth(kernel):
         return bind(kernel, findings.before(points), backend, counted)[0]
     gram, bandwidth = bind(kernel, points.nan_to_num(0.0, 0.0, 0.0), backend, counted)
     with torch.no_grad():

@@ -25,7 +25,8 @@ _TILE = 2**20
 _NEGATED = {1: "manhattan", 2: "energy"}  # the formula that gives minus each distance
 
 
-def _distances(x: Tensor, y: Tensor, order: int, backend: str) -> Tensor:
+def distances_between(x: Tensor, y: Tensor, order: int, backend: str) -> Tensor:
+    """The (B, n, m) ℓ1 or ℓ2 distances, with no gradient."""
     with full_precision:
         return BACKENDS[backend].matrix(_NEGATED[order], (), x, y).neg_()
 
@@ -42,7 +43,8 @@ def _of_small(x: Tensor, counted: Tensor, order: int, backend: str) -> Tensor:
     rows, columns = torch.triu_indices(n, n, 1, device=x.device)
     parts = []
     for points, keep in zip(x.split(size), counted.split(size), strict=True):
-        distances = _distances(points, points, order, backend).mul_(keep[:, None]).mul_(keep[:, :, None])
+        distances = distances_between(points, points, order, backend)
+        distances.mul_(keep[:, None]).mul_(keep[:, :, None])
         distances = distances.flatten(1).index_select(1, rows * n + columns)
         zero = distances == 0
         value, lower = lower_median(distances.masked_fill_(zero, math.nan))
@@ -87,7 +89,7 @@ def _bracket(x: Tensor, y: Tensor, low: float, high: float, order: int, backend:
         native.call("bracket", negated, low, high, counts, places)
         places = places[: int(counts[2])]
         return counts[:2], -negated.take(places), places
-    strip = _distances(x, y, order, backend)[0]
+    strip = distances_between(x, y, order, backend)[0]
     strip[:, : len(strip)].triu_(1)
     counts = torch.stack([strip.count_nonzero(), (over_low := strip > low).count_nonzero()])
     places = over_low.logical_and_(strip < high).flatten().nonzero()[:, 0]

@@ -63,7 +63,7 @@ class TableRows:
 
     def columns(self, name: Hashable, like: Table | None = None) -> list[Column]:
         role = {"data": "covariate", "target": "target's covariate", "rows": "new rows' covariate"}
-        columns = self.table.columns(name, role[self.table.argument], like)
+        columns = self.table.columns(name, role.get(self.table.argument, "column"), like)
         return [column.take(self.kept) for column in columns]
 
     def paired_columns(self, other: "TableRows", name: Hashable) -> list[tuple[Column, Column]]:
@@ -71,7 +71,8 @@ class TableRows:
         others = other.columns(name, self.table)
         if len(others) != len(columns):
             raise ValueError(
-                f"{name!r} has {len(columns)} columns in data, but {len(others)} in {other.table.argument}."
+                f"{name!r} has {len(columns)} columns in {self.table.argument}, but {len(others)} in "
+                f"{other.table.argument}."
             )
         return list(zip(columns, others, strict=True))
 
@@ -171,8 +172,8 @@ def checked(
     return replace(column, values=np.where(np.isfinite(column.values), column.values, np.nan))
 
 
-def stack(column: Column, other: Column, argument: str) -> Column:
-    """Put another table's values below the data's, with the same levels."""
+def stack(column: Column, other: Column, argument: str, owner: str = "data") -> Column:
+    """Put the values of the table called `argument` below those of the `owner`, with the same levels."""
     if column.has_levels and not other.has_levels:
         other = other.as_category()
     elif other.has_levels and not column.has_levels and not any(isinstance(v, str) for v in other.levels):
@@ -180,7 +181,7 @@ def stack(column: Column, other: Column, argument: str) -> Column:
         other = replace(other, kind="number", values=lookup[np.nan_to_num(other.values, nan=-1).astype(int)])
     if np.isfinite(other.values).any() and _holds(column) != _holds(other):
         raise ValueError(
-            f"{column} holds {_holds(column)} in data, but {_holds(other)} in {argument}. "
+            f"{column} holds {_holds(column)} in {owner}, but {_holds(other)} in {argument}. "
             "Give it one type in both."
         )
     if column.has_levels:

@@ -1,7 +1,7 @@
 """Rows that were not in a study, encoded and scaled as the study's rows were."""
 
 import math
-from collections.abc import Hashable
+from collections.abc import Hashable, Iterable, Mapping
 from dataclasses import replace
 from typing import Any
 
@@ -68,32 +68,46 @@ def _stacked(old: Column, new: Column, declared: bool) -> list[Feature]:
 def learn_coding(
     sample: TableRows, categorical: list[Hashable], missing: str
 ) -> tuple[dict[str, Any], Tensor]:
-    """Encode and standardise a table, and return a record of plain values for `apply_coding`.
-
-    In the record, a column's minimum, median and maximum stand for all its rows.
-    """
+    """Encode and standardise a table, and return a record of plain values for `apply_coding`."""
     choose("missing", missing, ("raise", "indicator"))
     table = sample.table
     for name in categorical:
         table.check_name(name, "categorical column")
+    columns = {
+        name: covariate_columns(sample, None, [name], categorical, missing, inspect=True)
+        for name in table.names
+    }
+    coding, features = coding_of(columns, categorical)
+    if not features:
+        raise ValueError("No column of x varies, so there is nothing to predict from.")
+    return coding, _coded(coding, sample)
+
+
+def coding_of(
+    columns: Mapping[Hashable, Iterable[Column]], categorical: list[Hashable]
+) -> tuple[dict[str, Any], list[Feature]]:
+    """Return the record for `apply_coding`, and the features that vary, in the order of its "scales".
+
+    In the record, a column's minimum, median and maximum stand for all its rows.
+    """
     scales = {}
-    columns: dict[Hashable, list[tuple[Any, ...]]] = {name: [] for name in table.names}
-    for name in table.names:
-        for column in covariate_columns(sample, None, [name], categorical, missing, inspect=True):
+    varying = []
+    records: dict[Hashable, list[tuple[Any, ...]]] = {name: [] for name in columns}
+    for name, parts in columns.items():
+        for column in parts:
+            rows = len(column.values)
             present = column.values[~np.isnan(column.values)]
             summary = [present.min(), np.median(present), present.max()] if len(present) else []
             summary = [float(value) for value in summary]
-            if len(present) < len(sample):
+            if len(present) < rows:
                 summary.append(math.nan)
-            columns[name].append((column.name, column.role, column.kind, summary, column.levels))
-            for feature in (each for each in features_of(column, len(sample)) if not each.constant):
-                values = feature.filled(len(sample))
+            records[name].append((column.name, column.role, column.kind, summary, column.levels))
+            for feature in (each for each in features_of(column, rows) if not each.constant):
+                values = feature.filled(rows)
                 spread = values.std() if feature.level is None else 1
                 scales[name, feature.name] = float(values.mean()), float(spread)
-    if not scales:
-        raise ValueError("No column of x varies, so there is nothing to predict from.")
-    coding = {"columns": columns, "categorical": categorical, "scales": scales}
-    return coding, _coded(coding, sample)
+                varying.append(feature)
+    return {"columns": records, "categorical": categorical, "scales": scales}, varying
 
 
 def apply_coding(coding: dict[str, Any], table: Any) -> Tensor:
@@ -132,5 +146,5 @@ def _check_reach(old: Column, new: Column, both: Column) -> None:
         if far := int(((values < low - (high - low) / 2) | (values > high + (high - low) / 2)).sum()):
             warn(
                 f"{new} lies far outside the fitted rows' range, {low:g} to {high:g}, in {far:,} of "
-                f"{len(values):,} rows. The effects there are extrapolations."
+                f"{len(values):,} rows. The results there are extrapolations."
             )

@@ -19,7 +19,7 @@ from torchcfd.support.randomness import seeded
 from torchcfd.tuning.groups import read_groups
 from torchcfd.tuning.held_out import HeldOut
 from torchcfd.tuning.inputs import PROCESS, Plan, rows_to_learn_from, weighted_groups
-from torchcfd.tuning.kernels import importance, is_plain, mixture, trainable, untuned_kernel
+from torchcfd.tuning.kernels import has_code_of_user, importance, is_plain, mixture, trainable, untuned_kernel
 from torchcfd.tuning.likelihood import Likelihood
 from torchcfd.tuning.result import Tuning
 from torchcfd.tuning.training import Trained, free_parameters, scoring_batch, train, train_process
@@ -153,9 +153,8 @@ def tune(
         validation=validation,
         seed=as_seed(seed),
     )
-    modules = [module for kernel in plan.candidates.values() for module in kernel.modules()]
-    has_code_of_user = any(not type(module).__module__.startswith("torchcfd") for module in modules)
-    dropout = seeded(plan.seed) if has_code_of_user else contextlib.nullcontext()
+    may_draw = any(map(has_code_of_user, plan.candidates.values()))
+    dropout = seeded(plan.seed) if may_draw else contextlib.nullcontext()
     with torch.inference_mode(False), torch.enable_grad(), dropout:
         generator = torch.Generator().manual_seed(plan.seed)
         points = as_tensor(x, "x", exact=True)

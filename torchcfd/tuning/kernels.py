@@ -16,23 +16,29 @@ def has_parameters(kernel: Kernel) -> bool:
     return any(parameter.requires_grad for parameter in kernel.parameters())
 
 
+def has_code_of_user(kernel: Kernel) -> bool:
+    """Whether a part of the kernel is not ours, and so may draw from the global random stream."""
+    return any(not type(module).__module__.startswith("torchcfd") for module in kernel.modules())
+
+
 def is_plain(kernel: Kernel) -> bool:
     """Whether the kernel treats all columns alike, and says nothing about their units."""
     return kernel.bandwidth is None and not list(kernel.children()) and not has_parameters(kernel)
 
 
-def _copy(kernel: Kernel, x: Tensor) -> Kernel:
+def copy_beside(kernel: Kernel, x: Tensor) -> Kernel:
+    """Return a copy on the device of x, so that the user's own kernel is never changed."""
     if any(buffer.requires_grad for buffer in kernel.buffers()):
         raise ValueError(
-            "The kernel holds a tensor that requires a gradient but is not a Parameter, so tune cannot "
-            "learn it. Detach it, or build the kernel with learnable=True."
+            "The kernel holds a tensor that requires a gradient but is not a Parameter, so it cannot be "
+            "learned. Detach it, or build the kernel with learnable=True."
         )
     return copy.deepcopy(kernel).to(x.device)
 
 
 def trainable(kernel: Kernel, x: Tensor, learn_scales: bool) -> Kernel:
     """Return a copy of the kernel to train. With `learn_scales`, it gets a learned scale for each column."""
-    kernel = _copy(kernel, x)
+    kernel = copy_beside(kernel, x)
     if not learn_scales:
         return kernel
     scales = torch.ones_like(x[0], dtype=torch.float64)
@@ -54,7 +60,7 @@ def spread_of(kernel: Kernel, x: Tensor, backend: str) -> float:
 def untuned_kernel(given: Kernel, x: Tensor) -> Kernel:
     """Return a kernel that depends on every column. An encoder may ignore one, even before it is trained."""
     encodes = any(isinstance(module, Encoded) for module in given.modules())
-    return Energy() if encodes or has_parameters(given) else _copy(given, x)
+    return Energy() if encodes or has_parameters(given) else copy_beside(given, x)
 
 
 def mixture(tuned: Kernel, untuned: Kernel, share: float, x: Tensor, backend: str) -> Kernel:

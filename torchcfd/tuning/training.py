@@ -105,7 +105,7 @@ def train(
             penalty = sum((now - start).square().sum() for now, start in zip(logs, starts, strict=True))
             if loss.requires_grad:  # among several kernels, one may have nothing to learn
                 backward(loss + prior * penalty, optimizer)
-                _check_gradients(kernel, step)
+                check_gradients(kernel, step)
                 optimizer.step()
             history.append(loss.item())
             if step == steps or (stop_early and step % _CHECK_EVERY == 0):
@@ -123,11 +123,11 @@ def train(
     )
 
 
-def _check_gradients(kernel: Kernel, step: int) -> None:
+def check_gradients(kernel: Kernel, step: int) -> None:
     for name, parameter in kernel.named_parameters():
         if parameter.grad is not None and not parameter.grad.isfinite().all():
             raise ValueError(
-                f"The gradient of {name} is NaN or infinite at step {step} of tuning. Lower learning_rate, "
+                f"The gradient of {name} is NaN or infinite at step {step} of training. Lower learning_rate, "
                 "or put the columns of x on a common scale."
             )
 
