@@ -26,6 +26,7 @@ nav:
       - training.md
       - kernels.md
       - tuning.md
+      - two-sample.md
       - gpu.md
       - scale.md
       - parallel.md

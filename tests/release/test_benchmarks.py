@@ -38,6 +38,9 @@ TINY = {
     "tuning.coverage": "--designs weak --runs 2",
     "tuning.ihdp": "--replications 2 --methods fixed tuned",
     "tuning.nonlinear": "--seeds 2 --methods fixed scales-held-out",
+    "two_sample.level": "--runs 2",
+    "two_sample.power": "--designs some-blurred --runs 2 --entrants auto trees hyppo-smooth-cf",
+    "two_sample.speed": "--rows 40 --permutations 19 --large 100 --columns 3",
 }
 
 
