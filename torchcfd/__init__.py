@@ -10,6 +10,7 @@ from torchcfd.inference import (
     simulate,
     weighted_effect,
 )
+from torchcfd.lifetimes import SurvivalCurves, survival
 from torchcfd.nn import CFDLoss, CFDWeights, PowerLoss, ReweightedLoss, cfd_weights
 from torchcfd.operators import Gram, characteristic_function, gram, squared_cfd
 from torchcfd.solvers import Solution
@@ -46,6 +47,7 @@ __all__ = [
     "Sensitivity",
     "Simulation",
     "Solution",
+    "SurvivalCurves",
     "Tuning",
     "TwoSampleTest",
     "balance",
@@ -59,6 +61,7 @@ __all__ = [
     "pool",
     "simulate",
     "squared_cfd",
+    "survival",
     "tune",
     "two_sample_test",
     "weighted_effect",

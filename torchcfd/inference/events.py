@@ -45,7 +45,7 @@ def _few(events: Any, rows: Any) -> Any:
 def _find(
     sample: Sample, estimand: Estimand, masses: Tensor, population: int, outcome: int
 ) -> _Events | None:
-    y = sample.outcomes[:, outcome].detach()
+    y = (sample.outcomes if sample.seen_outcomes is None else sample.seen_outcomes)[:, outcome].detach()
     member = (sample.cells >= 0) & sample.in_population[: len(y), population]
     member = member & (sample.group == torch.arange(sample.groups, device=y.device)[:, None])
     usual = lower_median(torch.where(member, y, torch.nan))[0]  # (groups,)

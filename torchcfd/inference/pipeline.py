@@ -6,6 +6,7 @@ It has two steps, `prepare` and `analyse`, because the caller supplies the weigh
 has already, or new ones that the fitted outcome model refines.
 """
 
+import contextlib
 from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
@@ -34,6 +35,7 @@ from torchcfd.samples.sample import Sample
 from torchcfd.support.devices import no_autocast
 from torchcfd.support.distributions import critical_value, sidak_level
 from torchcfd.support.ranks import ALONE, Ranks
+from torchcfd.support.warnings import ignoring_doubts
 
 
 @dataclass(frozen=True, eq=False)
@@ -133,7 +135,11 @@ def analyse(plan: Plan, weights: Tensor, weights_are_fixed: bool = False) -> Ana
         resampler = Resampler(estimator, estimand, means, fixed_weights, request.draws, plan.seed, plan.ranks)
         resampled = resampler.resample(request, plan.subsample_sizes, check_drift=accuracy.bias is None)
         resampled = _with_crossed_clusters(resampled, sample, accuracy, request.level)
-    rare_events = RareEvents.find(sample, estimand, masses, means)
+    # Whoever imputed the outcomes has warned of few events, in words that suit them.
+    with contextlib.nullcontext() if sample.seen_outcomes is None else ignoring_doubts():
+        rare_events = RareEvents.find(sample, estimand, masses, means)
+    if request.is_classical:
+        rare_events = replace(rare_events, cases=[])
     uncertainty = _uncertainty(plan, on_host(figures), accuracy, resampled, rare_events)
     return Analysis(plan, fit, masses, means, figures, uncertainty)
 

@@ -28,6 +28,7 @@ class Request:
     folds: int = 5
     draws: int = 500
     sizes: int | Iterable[int] | None = None
+    is_classical: bool = False  # Wald's interval as it is, where no covariates can leave a bias
 
     def __post_init__(self) -> None:
         choose("inference", self.inference, ("subsampling", "bootstrap", "influence", "paper", None))
@@ -72,7 +73,7 @@ class Request:
     @property
     def measures_bias(self) -> bool:
         """Whether the estimate is to be compared with a corrected one. The paper's interval does not."""
-        return self.inference not in (None, "paper") and not self.corrects
+        return self.inference not in (None, "paper") and not self.corrects and not self.is_classical
 
     def subsample_sizes(self, sample: Sample) -> list[int]:
         if not self.subsamples:

@@ -36,7 +36,7 @@ class _Pooled(NamedTuple):
 
 
 @np.errstate(divide="ignore", invalid="ignore")
-def _rubin(estimates: Any, errors: Any, complete: Any) -> _Pooled:
+def rubin(estimates: Any, errors: Any, complete: Any) -> _Pooled:
     """`complete` are the degrees of freedom without missing values, for Barnard and Rubin's (1999) rule."""
     m = len(estimates)
     between = (1 + 1 / m) * np.var(estimates, 0, ddof=1)
@@ -66,12 +66,12 @@ def _check(results: list[Any]) -> None:
         if result.imputations:
             raise ValueError(f"Effect {place} is pooled already. Pool all the imputations' effects at once.")
         for name in result._alike:
-            _check_alike(place, name, getattr(result, name), getattr(results[0], name))
+            check_alike(place, name, getattr(result, name), getattr(results[0], name))
     if len(results) < 2:
         raise ValueError(f"pool needs the effects from two imputed tables or more, but got {len(results)}.")
 
 
-def _check_alike(place: int, name: str, value: Any, first: Any) -> None:
+def check_alike(place: int, name: str, value: Any, first: Any) -> None:
     if name == "doses" and not np.array_equal(value, first):
         raise ValueError(
             f"Curve {place} is at other doses than the first. Give every call the same at=, such as the "
@@ -114,7 +114,7 @@ def _effect_fields(effects: list[Effect], estimate: Any, complete: float) -> dic
     intervals = {}
     for place, label in enumerate(first.means):
         errors = [effect._mean_errors[place] for effect in effects]
-        pooled = _rubin([effect.means[label] for effect in effects], errors, complete)
+        pooled = rubin([effect.means[label] for effect in effects], errors, complete)
         ends = pooled.ends(
             first.level, [effect.mean_intervals[label] for effect in effects] if has_rare_events else None
         )
@@ -138,7 +138,7 @@ def pool(effects: Iterable[Effect]) -> Effect: ...
 @overload
 def pool(effects: Iterable[Any]) -> Any: ...
 def pool(effects: Iterable[Any]) -> Any:
-    """Combine the effects, or the dose-response curves, from multiply imputed tables by Rubin's rules.
+    """Combine the effects, or the curves, from multiply imputed tables by Rubin's rules.
 
     Impute with the treatment and the outcome in the model, and make the same call on each table. Ratios are
     pooled on the log scale. The interval is Student's, with Barnard and Rubin's degrees of freedom. The
@@ -146,13 +146,13 @@ def pool(effects: Iterable[Any]) -> Any:
 
     Parameters
     ----------
-    effects : iterable of Effect, or of DoseResponse
-        Two or more, from `estimate`, from a `BalanceFit`, or from `estimate_effect`.
+    effects : iterable of Effect, of DoseResponse, or of SurvivalCurves
+        Two or more, from `estimate`, from `survival`, from a `BalanceFit`, or from `estimate_effect`.
 
     Returns
     -------
-    Effect or DoseResponse
-        With `imputations` and `missing_information` set.
+    Effect, DoseResponse or SurvivalCurves
+        With `imputations` and `missing_information` set. For survival, the latter is the restricted mean's.
 
     Examples
     --------
@@ -165,6 +165,8 @@ def pool(effects: Iterable[Any]) -> Any:
     (3, True)
     """
     results = list(effects) if isinstance(effects, Iterable) else [effects]
+    if results and hasattr(results[0], "_pool"):  # a result of several parts pools each of them
+        return results[0]._pool(results)
     _check(results)
     first = results[0]
     link = np.array if first.measure == "difference" else np.log
@@ -173,7 +175,7 @@ def pool(effects: Iterable[Any]) -> Any:
     complete = max(first.clusters - 1 if first.clusters else (first._rows or np.inf) - fitted_means, 1)
     freedoms = [result.degrees_of_freedom for result in results]
     freedom = np.mean(np.broadcast_arrays(*(complete if each is None else each for each in freedoms)), 0)
-    pooled = _rubin(
+    pooled = rubin(
         link([result.estimate for result in results]),
         [result.std_error for result in results],
         np.minimum(freedom, complete),

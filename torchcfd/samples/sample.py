@@ -95,6 +95,8 @@ class Sample:
     cluster: Tensor | None = None  # (n,), counted from zero
     crossed_cluster: Tensor | None = None  # (n,): a second way to cluster the rows
     indicators: Tensor | None = None  # (P, ·): of the strata, for outcome models, unless x has them
+    # (n, O): where the outcomes are imputed, what was seen of them. Its events are counted, and not theirs.
+    seen_outcomes: Tensor | None = None
 
     def with_spline_of(self, other: "Sample") -> "Sample":
         """A copy whose doses, if it has any, are on the other's B-splines."""

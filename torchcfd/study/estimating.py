@@ -1,7 +1,6 @@
 """The door for the user who wants an answer."""
 
 from collections.abc import Hashable, Iterable
-from dataclasses import replace
 from typing import Any, Literal, overload
 
 import numpy as np
@@ -11,15 +10,13 @@ from torchcfd.estimands.choice import read_option, target_rows
 from torchcfd.estimands.measures import MEASURES
 from torchcfd.inference.pipeline import prepare
 from torchcfd.inference.request import Request
-from torchcfd.nn import CFDWeights
 from torchcfd.outcomes.choice import choose_corrector, is_default
 from torchcfd.outcomes.model import FittedCorrector
 from torchcfd.study.dose_response import DoseResponse, make_curve
 from torchcfd.study.estimated import Estimate, make_estimate
-from torchcfd.study.refining import LINEAR_TIME, corrected, is_large, refined_fit
+from torchcfd.study.refining import corrected, for_size, refined_fit, untuned_weighting
 from torchcfd.study.samples import OutcomeOptions, question_for, sample_with_outcomes, with_population
 from torchcfd.study.shards import Shards
-from torchcfd.study.weighting import Weighting
 from torchcfd.support.devices import study_device
 from torchcfd.support.progress import overall_progress
 from torchcfd.support.ranks import Ranks
@@ -28,7 +25,6 @@ from torchcfd.support.warnings import noting_doubts
 from torchcfd.support.words import choose
 from torchcfd.tables.structure import read_clusters
 from torchcfd.tables.study import read_study
-from torchcfd.tables.wide import wide_places
 
 
 @overload
@@ -198,8 +194,6 @@ def estimate(  # type: ignore[misc]
             doubts_of_table = list(doubts)
 
             settings: dict[str, Any] = {
-                "estimand": study.estimand,
-                "focal": study.target_group,
                 "continuous": continuous,
                 "max_weight": max_weight,
                 "moments": moments,
@@ -207,9 +201,7 @@ def estimate(  # type: ignore[misc]
                 "solver": solver,
                 "backend": backend,
             }
-            untuned = CFDWeights(**settings)
-            wide = wide_places(study) if is_ensemble else ()
-            weighting = Weighting.of(study, untuned, untuned, scale, False, device, wide)
+            settings, weighting = untuned_weighting(study, settings, scale, device, is_ensemble)
             study = with_population(study, weighting)
             sample = sample_with_outcomes(study, weighting.arranged(study), outcome, study.strata, asked)
             question = question_for(study, asked)
@@ -221,9 +213,7 @@ def estimate(  # type: ignore[misc]
             options |= {"estimand, measure, at or reference": question, "fixed_target": fixed_target}
             options["ways to cluster"] = len(read_clusters(study.sample, cluster))
             shards = Shards.of(ranks, study, sample, options)
-        if solver == "auto" and is_ensemble and is_large(sample):
-            settings |= LINEAR_TIME
-            request = replace(request, model=choose_corrector(outcome_model, exact=False))
+        settings, request = for_size(sample, settings, request, outcome_model)
         whole = sample if shards is None else shards.whole(study, cluster)
         plan = prepare(whole, question, request, ranks, own=None if shards is None else sample)
         assert isinstance(plan.model, FittedCorrector)

@@ -7,8 +7,10 @@ from typing import Any, NamedTuple
 import torch
 
 from torchcfd.inference.pipeline import Analysis, Plan, analyse
+from torchcfd.inference.request import Request
 from torchcfd.kernels import Rescaled
 from torchcfd.nn import CFDWeights
+from torchcfd.outcomes.choice import choose_corrector, is_default
 from torchcfd.outcomes.model import FittedCorrector
 from torchcfd.samples.masses import treatment_masses
 from torchcfd.samples.sample import Sample
@@ -16,6 +18,7 @@ from torchcfd.study.fit import BalanceFit
 from torchcfd.study.shards import Shards
 from torchcfd.study.weighting import Weighting
 from torchcfd.tables.study import Study
+from torchcfd.tables.wide import wide_places
 
 LINEAR_TIME = {"solver": "low_rank", "rank": 256}  # the settings of the weights for a large table
 _MOST_EXACT_POINTS = 12_000
@@ -28,6 +31,26 @@ def is_large(sample: Sample) -> bool:
     points, width = sample.points.shape
     is_costly = points > _MOST_EXACT_POINTS or points**2 * (width + _PAIR_COST) > _MOST_EXACT_WORK
     return is_costly and bool(sample.covariates.sources)
+
+
+def untuned_weighting(
+    study: Study, options: dict[str, Any], scale: str | None, device: torch.device, condenses: bool
+) -> tuple[dict[str, Any], Weighting]:
+    """Return the layer's settings, of which the user gave the `options`, and the study as tensors."""
+    settings: dict[str, Any] = {"estimand": study.estimand, "focal": study.target_group} | options
+    layer = CFDWeights(**settings)
+    return settings, Weighting.of(
+        study, layer, layer, scale, False, device, wide_places(study) if condenses else ()
+    )
+
+
+def for_size(
+    sample: Sample, settings: dict[str, Any], request: Request, outcome_model: Any
+) -> tuple[dict[str, Any], Request]:
+    """Take the linear-time path for a large table, unless the user chose the solver or the model."""
+    if settings["solver"] == "auto" and is_default(outcome_model) and is_large(sample):
+        return settings | LINEAR_TIME, replace(request, model=choose_corrector(outcome_model, exact=False))
+    return settings, request
 
 
 def refined_fit(
@@ -54,13 +77,21 @@ class Findings(NamedTuple):
 
 
 def corrected(
-    plan: Plan, model: FittedCorrector, fit: BalanceFit, shards: Shards | None, doubts: list[str]
+    plan: Plan,
+    model: FittedCorrector,
+    fit: BalanceFit,
+    shards: Shards | None,
+    doubts: list[str],
+    describes: bool = True,
 ) -> Findings:
-    """With `shards`, the plan is for all ranks' rows, and the model and the weights are for this rank's."""
+    """With `shards`, the plan is for all ranks' rows, and the model and the weights are for this rank's.
+
+    Only a caller that `describes` the covariates needs their importance.
+    """
     own = model.training.sample
     weights = fit._weighting.tensor(fit._weights)
     with plan.ranks.together():
-        importance = model.importance() if own.dose is None else {}
+        importance = model.importance() if describes and own.dose is None else {}
         outcome_fit = model.given(treatment_masses(own, weights, of_residuals=True))
     if shards is None:
         return Findings(

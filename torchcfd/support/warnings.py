@@ -12,6 +12,7 @@ from typing import NamedTuple
 import torch
 
 _LIBRARIES = tuple(os.path.dirname(path) + os.sep for path in (os.path.dirname(__file__), torch.__file__))
+_LIBRARIES += (contextlib.__file__,)  # which wraps the calls that have a context manager as their decorator
 
 
 class _Call(NamedTuple):

@@ -116,8 +116,8 @@ class Groups:
 
     def needs_focal(self, purpose: str, meaning: str) -> ValueError:
         return ValueError(
-            f"{purpose} needs focal= in balance(), to name {meaning}: the {self.column.role} "
-            f"{self.column.name!r} has the labels {self.listed}."
+            f"{purpose} needs focal=, to name {meaning}: the {self.column.role} {self.column.name!r} has the "
+            f"labels {self.listed}. A fit takes it in balance()."
         )
 
     def roles(self, estimand: str, focal: Any) -> "Roles":
