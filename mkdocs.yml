@@ -14,6 +14,7 @@ nav:
       - tables.md
       - applied.md
       - doses.md
+      - survival.md
       - options.md
       - sensitivity.md
       - weights.md

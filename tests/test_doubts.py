@@ -122,9 +122,9 @@ DOUBTS = {
     "a dose that the covariates determine": Doubt(
         CLEAN | {"dose": np.cos(CLEAN["x"][:, 0] / 3)}, "determine the dose", {"dose"}
     ),
-    "few events": Doubt(CLEAN | {"y": (np.arange(ROWS) % 53 == 1) * 1.0}, "so few events"),
+    "few events": Doubt(CLEAN | {"y": (np.arange(ROWS) % 53 == 1) * 1.0}, "so few events", {"outcome"}),
     "one row carries the error": Doubt(
-        with_one_wild_outcome(), "One or two rows carry", depends_on_the_model=True
+        with_one_wild_outcome(), "One or two rows carry", {"outcome"}, depends_on_the_model=True
     ),
     "more columns than rows": Doubt(
         CLEAN | {"x": np.random.default_rng(1).normal(size=(ROWS, ROWS))}, "160 columns, for only 160 rows"
@@ -153,6 +153,14 @@ def _design(data, is_dose):
 
 def estimate(data, is_dose=False, **options):
     return torchcfd.estimate(outcome="y", cluster=data.get("cluster"), **_design(data, is_dose), **options)
+
+
+def survival(data):
+    """The outcome is the time, and few rows are censored."""
+    design = _design(data, False)
+    design["data"] |= {"y": data["y"].clip(min=0.01)}
+    died = np.arange(len(data["y"])) % 7 > 0
+    return torchcfd.survival(time="y", event=died, cluster=data.get("cluster"), **design)
 
 
 def _draws(data, inference):
@@ -185,7 +193,7 @@ def pooled(call, data):
     return torchcfd.pool([call(data)] * 2)
 
 
-_OF_TABLES = {"sample_weight", "target", "cluster", "no trees"}
+_OF_TABLES = {"outcome", "sample_weight", "target", "cluster", "no trees"}
 _OF_GROUPS = _OF_TABLES | {"groups", "took"}
 
 
@@ -201,6 +209,7 @@ CALLS = {
         _OF_GROUPS | {"no draws"},
     ),
     "estimate, for a dose": (functools.partial(estimate, is_dose=True), _by_default(_OF_TABLES) | {"dose"}),
+    "survival": (survival, _OF_TABLES - {"outcome", "no trees"} | {"groups", "no draws"}),
     "fit.effect": (functools.partial(fit_effect, inference="subsampling"), _OF_GROUPS),
     "fit.effect, by influence": (
         functools.partial(fit_effect, inference="influence"),
@@ -208,7 +217,7 @@ CALLS = {
     ),
     "fit.dose_response": (dose_response, _OF_TABLES | {"no draws", "dose"}),
     "estimate_effect": (functools.partial(estimate_effect, inference="influence"), _OF_GROUPS | {"no draws"}),
-    "average_effect": (average_effect, {"groups", "sample_weight"}),
+    "average_effect": (average_effect, {"outcome", "groups", "sample_weight"}),
     "pool": (functools.partial(pooled, estimate), _by_default(_OF_GROUPS)),
     "pool, of curves": (functools.partial(pooled, dose_response), _OF_TABLES | {"no draws", "dose"}),
 }

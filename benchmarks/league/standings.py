@@ -92,8 +92,11 @@ def _overall(runs, entrant, names):
     tables = [runs[entrant, name] for name in names]
     missed = np.concatenate([table["warned"][~covered(table)] for table in tables])
     row = {"entrant": entrant, "runs a design": len(tables[0])}
-    if _best(runs, "bart", names[0]):
-        row["RMSE ÷ bart"] = _geometric([_ratios(runs, "bart", name, entrant) for name in names])
+    for yardstick in ("bart", "estimate"):
+        if _best(runs, yardstick, names[0]):
+            row[f"RMSE ÷ {yardstick}"] = _geometric(
+                [_ratios(runs, yardstick, name, entrant) for name in names]
+            )
     return row | {
         "coverage, %": _coverage(runs, entrant, names),
         "on the worst design": f"{100 * min(covered(table).mean() for table in tables):.0f}",

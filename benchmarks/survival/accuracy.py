@@ -90,11 +90,13 @@ def main(options):
         )
         runs = every_run[~every_run["refused"]]
         design = DESIGNS[name]
+        peer_rmse = np.sqrt(np.square(runs["peer"]).mean())
         line = {
             "design": name + " (held out)" * design.held_out,
             "runs": len(runs),
             "censored": f"{runs['censored'].mean():.0%}",
-            "peer is": "right" if design.is_logistic else "wrong",
+            "peer's models": "right" if design.is_logistic else "wrong",
+            "its bias over its RMSE": f"{abs(runs['peer'].mean()) / peer_rmse:.1f}",
             "RMSE over the peer's": _ratio(runs["error"], runs["peer"]),
         }
         for title, key in (

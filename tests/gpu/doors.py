@@ -204,6 +204,16 @@ def _two_way_clusters(device):
     return _numbers(effect.interval, drawn.interval, benchmark.bounds)
 
 
+def _survival(device, covariates="x"):
+    rows = np.arange(160)
+    data = TABLE | {"time": np.exp(TABLE["y"] / TABLE["y"].std()), "end": rows % 5 % 3}
+    options = {"by": rows // 80, "cluster": rows // 4, "at": [0.6, 1.2], "device": device}
+    curves = torchcfd.survival(data, "z", "time", "end", covariates, **options)
+    assert "95%" in str(pickle.loads(pickle.dumps(curves)))
+    parts = curves, curves.incidence[2].overall, torchcfd.pool([curves] * 2)
+    return _numbers(*(each.band for each in parts), *(each.restricted_mean.interval for each in parts))
+
+
 def _two_samples(device, kernel="auto", width=3, **options):
     x, y = WIDE[..., :width].to(device)
     test = torchcfd.two_sample_test(x, 2 * y[:30] + 1, kernel, permutations=63, **options)
@@ -315,6 +325,8 @@ STUDIES = {
     "encoded in a model": _model,
     "encoded in a model, weighted": _weighted_model,
     "two-way clusters": _two_way_clusters,
+    "survival": _survival,
+    "survival, unadjusted": lambda device: _survival(device, []),
     "two samples": _two_samples,
     "two samples, wide": lambda device: _two_samples(device, width=120),
     "two samples, trained": lambda device: _two_samples(device, MODULES["learned"], steps=3),

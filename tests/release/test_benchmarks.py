@@ -34,6 +34,8 @@ TINY = {
     "reweighting.accuracy": "--faults next long-tail --epochs 1 --seeds 2",
     "reweighting.speed": "--steps 2 --turns 1",
     "speed": "--quick --figure {folder}/scaling.png",
+    "survival.accuracy": "--designs cui_cox opposed_causes --runs 2 --rows 300",
+    "survival.speed": "--rows 100",
     "tuning.acic": "",
     "tuning.coverage": "--designs weak --runs 2",
     "tuning.ihdp": "--replications 2 --methods fixed tuned",

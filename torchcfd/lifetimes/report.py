@@ -54,7 +54,8 @@ def _curve_grid(curves: Any) -> Grid:
     summary: Summary = curves._summary
     figures = curves._figures
     places = np.arange(len(curves.times))
-    if len(places) > _SHOWN:
+    is_thinned = len(places) > _SHOWN
+    if is_thinned:
         near = np.searchsorted(curves.times, summary.ticks[1:], "right") - 1
         places = np.unique([*near[near >= 0], places[-1]])
     is_ratio = curves.measure == "ratio"
@@ -65,8 +66,17 @@ def _curve_grid(curves: Any) -> Grid:
     for place, contrast in enumerate(curves.contrasts):
         rows[0] += [contrast, f"{100 * curves.level:g}% lower", "upper"]
         values += [each[0, place] for each in (figures.estimate(is_ratio), *ends)]
-    rows += [[f"{curves.times[place]:.5g}", *(f"{each[place]:.3f}" for each in values)] for place in places]
+    rows += [
+        [_time(curves.times[place], is_thinned), *(f"{each[place]:.3f}" for each in values)]
+        for place in places
+    ]
     return Grid(rows, left=0)
+
+
+def _time(time: float, is_rough: bool) -> str:
+    if not is_rough:
+        return f"{time:,.6g}"
+    return f"{time:,.0f}" if time >= 100 else f"{time:.3g}"
 
 
 def _group_grid(curves: Any) -> Grid:
