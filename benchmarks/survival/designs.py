@@ -167,6 +167,12 @@ def lunceford_rare(random, n):
     return Lives(*_from_league(random, league.lunceford_heavy(random, n), -3, 2.5), random.exponential(3, n))
 
 
+def nie_wager_dependent(random, n):
+    """Nie and Wager's setup C, where those with long lives ahead are seldom treated, and drop out more."""
+    x, z, times = _from_league(random, league.nie_wager_c(random, n), 2, 2.5)
+    return Lives(x, z, times, random.exponential(3 * np.exp(-0.4 * (x[:, 0] + x[:, 1]))))
+
+
 _DESIGNS = [
     Design(austin, 1.5, True),
     Design(austin_heavy, 0.9, True),
@@ -177,8 +183,9 @@ _DESIGNS = [
     Design(kang_schafer, 3, False),
     Design(kang_schafer_dependent, 2, False),
     Design(opposed_causes, 1.5, False),
-    Design(hahn_in_months, 24, False, held_out=True),
+    Design(hahn_in_months, 24, False),
+    Design(lunceford_rare, 1, True),
     Design(hainmueller, 3, False, held_out=True),
-    Design(lunceford_rare, 1, True, held_out=True),
+    Design(nie_wager_dependent, 2, False, held_out=True),
 ]
 DESIGNS = {design.name: design for design in _DESIGNS}

@@ -1,6 +1,6 @@
 """The time beside hyppo's MMD test with as many permutations, and the time and memory of large samples.
 
-python -m benchmarks.two_sample speed [--rows 2000] [--permutations 99] [--large 10000 100000]
+python -m benchmarks.two_sample speed [--rows 2000] [--permutations 99] [--large 100000]
 """
 
 import multiprocessing
@@ -67,8 +67,8 @@ def _large(kernel, rows, width):
 
 def add_arguments(parser):
     parser.add_argument("--rows", type=int, default=2000)
-    parser.add_argument("--permutations", type=int, default=199)
-    parser.add_argument("--large", nargs="+", type=int, default=[2000, 10_000, 100_000])
+    parser.add_argument("--permutations", type=int, default=99)
+    parser.add_argument("--large", nargs="+", type=int, default=[2000, 100_000])
     parser.add_argument("--columns", nargs="+", type=int, default=[10, 100])
 
 

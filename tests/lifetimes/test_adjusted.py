@@ -187,3 +187,15 @@ def test_censoring_by_a_rule_or_by_a_large_factor(kind):
     assert_near(curves(data, ["x", "site"], at=[0.5, 1.5], categorical="site"), 0.5)
     with pytest.raises(AssertionError):
         assert_near(curves(data, at=[0.5, 1.5]), 0.5)
+
+
+@pytest.mark.filterwarnings("ignore::torchcfd.BalanceWarning")
+def test_a_group_whose_few_frail_rows_all_survive():
+    """A tenth of the target is frail, and half of those die. The treated have only five frail rows."""
+    rows = np.arange(800)
+    treated = rows % 2
+    frail = np.where(treated == 1, rows < 10, rows < 150)
+    died = frail & (treated == 0) & (rows % 4 == 0)
+    data = {"frail": frail, "treated": treated, "died": died, "years": np.where(died, 0.5, 2.0)}
+    result = curves(data, ["frail"], at=[1])
+    assert result.means[1] == 1 and result.mean_intervals[1][0] < 0.96

@@ -71,7 +71,7 @@ def test_aalen_johansen():
 def test_sampling_weights_and_levels():
     data = patients(500)
     weights = np.exp(data["age"] / 2) * (np.arange(500) > 9)
-    result = curves(data, at=[0.5, 1, 1.5], by="sick", sample_weight=weights)
+    result = curves(data, at=[0.5, 1, 1.25], by="sick", sample_weight=weights)
     assert result.levels == (False, True) and result.estimate.shape == (2, 3)
     for place, sick in enumerate(result.levels):
         rows = (data["sick"] == sick) & (data["treated"] == 1) & (weights > 0)

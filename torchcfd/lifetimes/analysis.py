@@ -137,7 +137,9 @@ def _curves(responses: Responses, main: Analysis, weights: Tensor) -> list[_Curv
 
     def measured(chosen: slice) -> Figures:
         plan = responses.plan(main, lambda incidence: incidence.at_times[..., chosen].sum(-1), "incidence")
-        return measure(main, plan, counts.events[..., chosen].sum(-1), counts)
+        predictions = responses.predictions
+        risks = None if predictions is None else predictions.at_times[..., chosen].sum(-1).mean(1)
+        return measure(main, plan, counts.events[..., chosen].sum(-1), counts, risks)
 
     of_any = measured(slice(None))
     of_causes = [of_any] if causes == 1 else [measured(slice(cause, cause + 1)) for cause in range(causes)]

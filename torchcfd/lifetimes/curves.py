@@ -18,6 +18,7 @@ from torchcfd.samples.sample import Sample
 # Satterthwaite's rule counts few events as few degrees of freedom, which the intervals' scale allows for
 # already.
 _LEAST_FREEDOM = 20
+_SOME_EVENTS = 30  # with fewer, all may have spared the few rows of large weight
 
 
 class Counts(NamedTuple):
@@ -43,8 +44,13 @@ class Counts(NamedTuple):
         return cls(at_risk, events, member.sum(0)[..., None])
 
 
-def measure(main: Analysis, plan: Plan, events: np.ndarray, counts: Counts) -> Figures:
-    """Of the `plan`'s responses, a curve whose `events` so far are (S, G, K). It may still rise and fall."""
+def measure(
+    main: Analysis, plan: Plan, events: np.ndarray, counts: Counts, risks: np.ndarray | None
+) -> Figures:
+    """Of the `plan`'s responses, a curve whose `events` so far are (S, G, K). It may still rise and fall.
+
+    The `risks` (P, K) are the points' predicted incidence, averaged over the groups.
+    """
     sample = plan.sample
     estimand = replace(plan.estimand, measure="difference")
     estimator = Estimator(sample, plan.responses, None)
@@ -61,6 +67,10 @@ def measure(main: Analysis, plan: Plan, events: np.ndarray, counts: Counts) -> F
             sample, accuracy.scores, plan.request.level, shared, estimand.effect_figures, None
         )
 
+    sizes = _sizes(on_host(main.masses), events, counts)
+    if risks is not None and fit is not None and fit.correction is not None:
+        by_risk = _sizes_by_risk(sample, on_host(fit.correction.coefficients[..., 0]), risks)
+        sizes = np.where(events < _SOME_EVENTS, np.minimum(sizes, by_risk), sizes)
     freedom = accuracy.degrees_of_freedom
     limits = [int(way.max()) for way in sample.cluster_ways]
     freedom = np.maximum(freedom, min([_LEAST_FREEDOM, *limits]))
@@ -68,7 +78,7 @@ def measure(main: Analysis, plan: Plan, events: np.ndarray, counts: Counts) -> F
         means=on_host(means),
         mean_errors=accuracy.std_error[:, estimand.mean_figures],
         errors=accuracy.std_error[:, estimand.effect_figures],
-        sizes=_sizes(on_host(main.masses), events, counts),
+        sizes=sizes,
         degrees_of_freedom=np.concatenate(
             [freedom[:, estimand.mean_figures], freedom[:, estimand.effect_figures]], 1
         ),
@@ -85,6 +95,17 @@ def _sizes(masses: np.ndarray, events: np.ndarray, counts: Counts) -> np.ndarray
     is_few = (events < FEW_EVENTS) | (counts.at_risk < FEW_EVENTS)
     has_no_spread = (events == 0) | (counts.at_risk <= 1)
     return np.where(is_few, effective * np.where(has_no_spread, followed, 1.0), np.inf)
+
+
+def _sizes_by_risk(sample: Sample, coefficients: np.ndarray, risks: np.ndarray) -> np.ndarray:
+    """The effective sample sizes (S, G, K), given which rows are likely to have the events.
+
+    A group that has few rows of high risk gives those large weights, and may see none of their events.
+    """
+    risks = risks.clip(1e-9, 1 - 1e-9)
+    means = (on_host(sample.population_masses).T @ risks)[:, None]
+    variances = np.square(coefficients).T @ (risks * (1 - risks))[: len(coefficients)]
+    return means * (1 - means) / variances.reshape(len(means), sample.groups, -1)
 
 
 def as_incidences(estimates: np.ndarray, counts: Counts) -> np.ndarray:

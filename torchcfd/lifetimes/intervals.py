@@ -1,7 +1,7 @@
 """Intervals and bands for curves of probabilities, which hold also where the events are still few.
 
-A group's interval is made on the log(−log) scale, or is Wilson's where its error amounts to less than one
-event. A contrast's interval adds up the two groups' (MOVER; Zou and Donner 2008).
+A group's interval is made on the log(−log) scale, or is Wilson's where its events are too few to show its
+error. A contrast's interval adds up the two groups' (MOVER; Zou and Donner 2008).
 """
 
 from typing import Any, NamedTuple
@@ -45,12 +45,13 @@ class Figures(NamedTuple):
         mean = self.means[:, groups]
         variance = mean * (1 - mean)
         size = np.where(variance > 0, variance / np.square(self.mean_errors[:, groups]), np.inf)
+        is_capped = self.sizes[:, groups] < (1 - 1e-6) * size
         size = np.minimum(size, self.sizes[:, groups])
         pad = critical**2 / size
         centre = (mean + pad / 2) / (1 + pad)
         half = np.sqrt(pad * variance + pad**2 / 4) / (1 + pad)
         stretch = np.exp(np.sqrt(pad * variance) / (mean * -np.log(mean)))
-        has_events = size * np.minimum(mean, 1 - mean) >= _LEAST_EVENTS
+        has_events = (size * np.minimum(mean, 1 - mean) >= _LEAST_EVENTS) & ~is_capped
         lower = np.where(has_events, mean**stretch, centre - half)
         upper = np.where(has_events, mean ** (1 / stretch), centre + half)
         return lower.clip(0, mean), upper.clip(mean, 1)
