@@ -15,10 +15,11 @@ _PERIODS = (-1.0, 0.0, 1.0)
 _MOST_ROWS = 20_000  # that the coefficients are learned from
 _LEAST_EVENTS = 5  # with fewer, the model is its baseline
 _STEPS = 12
+_CENTRED_EVERY = 3  # steps, of which the last is one
 _BASELINE_STEPS = 4
 _FIRST_VARIANCES = (0.1, 0.01, 0.003, 0.003, 0.01, 0.003)  # of each kind of term
 _MOST_LOG_ODDS = 12.0
-_CHUNK = 8192
+_CHUNK = 2048
 
 
 class RiskSets(NamedTuple):
@@ -57,11 +58,7 @@ class Hazard(NamedTuple):
 
     def at(self, step: int) -> np.ndarray:
         """(P, G)"""
-        return _chance(self.odds[:, step] * self.ratios[self.period[step]])
-
-
-def _chance(odds: np.ndarray) -> np.ndarray:
-    return 1 - 1 / (1 + odds)
+        return 1 - 1 / (1 + self.odds[:, step] * self.ratios[self.period[step]])
 
 
 def fit_hazard(risk: RiskSets, columns: Columns, fold: np.ndarray, random: np.random.Generator) -> Hazard:
@@ -101,7 +98,7 @@ class _Baseline:
 
     def __init__(self, risk: RiskSets, period: np.ndarray) -> None:
         self.risk = risk
-        self.period = period
+        self.in_period = (period == np.arange(len(_PERIODS))[:, None]).astype(np.float32)
         crude = risk.crude_hazards()
         is_certain = crude > 1 - 1e-12
         self.odds = np.where(is_certain, np.inf, crude / np.where(is_certain, 1.0, 1 - crude))
@@ -113,18 +110,23 @@ class _Baseline:
         risk = self.risk
         for group, is_free in enumerate(self.is_free):
             steps = np.flatnonzero(is_free)
+            by_period = self.in_period[:, steps] * self.odds[group, steps].clip(max=1e12).astype(np.float32)
             members = np.flatnonzero(risk.group == group)
             for rows in np.array_split(members, len(members) // _CHUNK + 1):
-                odds = ratios[:, rows].T[:, self.period[steps]] * self.odds[group, steps]
-                yield group, rows, steps, _chance(odds * (steps <= risk.last[rows, None]))
+                odds = ratios[:, rows].T.astype(np.float32) @ by_period
+                odds *= steps <= risk.last[rows, None]
+                odds /= 1 + odds
+                yield group, rows, steps, odds
 
     def improve(self, ratios: np.ndarray) -> None:
         """One Newton step on the logarithm of the expected events, given the (periods, n) ratios."""
         expected = np.zeros_like(self.odds)
         variance = np.zeros_like(self.odds)
         for group, rows, steps, chances in self.chances(ratios):
-            expected[group, steps] += self.risk.weights[rows] @ chances
-            variance[group, steps] += self.risk.weights[rows] @ (chances * (1 - chances))
+            weights = self.risk.weights[rows].astype(np.float32)
+            events = weights @ chances
+            expected[group, steps] += events
+            variance[group, steps] += events - weights @ np.square(chances, out=chances)
         expected = expected[self.is_free].clip(min=1e-300)
         slope = (variance[self.is_free] / expected).clip(min=0.25)
         self.odds[self.is_free] *= np.exp(np.log(self.events[self.is_free] / expected) / slope)
@@ -134,7 +136,6 @@ class _Regression:
     def __init__(self, risk: RiskSets, terms: Terms, rows: np.ndarray, period: np.ndarray) -> None:
         self.risk = risk
         self.kind = terms.kind
-        self.period = period
         self.baseline = _Baseline(risk, period)
         self.values = np.stack([terms.at(rows, risk.group, each) for each in _PERIODS])  # (periods, n, terms)
         counts = risk.happened & self.baseline.is_free[risk.group, risk.last]
@@ -149,19 +150,19 @@ class _Regression:
         expected = np.zeros_like(ratios)
         information = np.zeros_like(ratios)
         for _, rows, steps, chances in self.baseline.chances(ratios):
-            in_period = np.eye(len(_PERIODS))[self.period[steps]]
-            expected[:, rows] = (chances @ in_period).T
-            information[:, rows] = ((chances * (1 - chances)) @ in_period).T
+            in_period = self.baseline.in_period[:, steps]
+            expected[:, rows] = in_period @ chances.T
+            information[:, rows] = in_period @ (chances * (1 - chances)).T
         return self.risk.weights * (self.events - expected), self.risk.weights * information
 
     def _centre(self, information: np.ndarray) -> None:
         """Take out of the terms what the baseline absorbs, so that a Newton step need not move it."""
-        for place, group in np.ndindex(self.centres.shape[:2]):
-            rows = self.risk.group == group
-            weights = information[place, rows]
-            shift = weights @ self.values[place, rows] / max(weights.sum(), 1e-300)
-            self.values[place, rows] -= shift
-            self.centres[place, group] += shift
+        member = self.risk.group == np.arange(self.risk.shape[0])[:, None]
+        weights = information[:, None] * member  # (periods, G, n)
+        shifts = weights @ self.values / weights.sum(2, keepdims=True).clip(min=1e-300)
+        self.centres += shifts
+        for values, shift in zip(self.values, shifts, strict=True):
+            values -= shift[self.risk.group]
 
     def _derivatives(
         self, residuals: np.ndarray, information: np.ndarray, rows: np.ndarray
@@ -182,7 +183,8 @@ class _Regression:
         variances = first[self.kind]
         for step in range(_STEPS + 1):
             residuals, information = self._moments(coefficients)
-            self._centre(information)
+            if step % _CENTRED_EVERY == 0:
+                self._centre(information)
             gradient, hessian = self._derivatives(residuals, information, fold >= 0)
             gradient -= coefficients / variances
             hessian += np.diag(1 / variances)

@@ -43,10 +43,11 @@ def impute(sample: Sample, grid: Grid, timeline: Timeline, causes: int, seed: in
     group = on_host(sample.group)
     steps = len(grid.ends)
     columns = Columns.of(on_host(sample.regressors), len(group))
+    weights = on_host(sampling_weights(sample))
     fold = deal_folds(sample, _FOLDS, random)
 
     def fitted(last: np.ndarray, happened: np.ndarray, learns: bool) -> Hazard:
-        risk = RiskSets(last, happened, group, on_host(sampling_weights(sample)), (sample.groups, steps))
+        risk = RiskSets(last, happened, group, weights, (sample.groups, steps))
         return fit_hazard(risk, _with_scores(sample, columns, risk, seed if learns else None), fold, random)
 
     last = np.minimum(grid.step, steps - 1)

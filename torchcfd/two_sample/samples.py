@@ -26,7 +26,7 @@ from torchcfd.tables.disguises import check_categories
 from torchcfd.tables.new_rows import apply_coding, coding_of
 from torchcfd.tables.table import Table, name_list
 
-_MEDIAN_ROWS = 10_000  # of a larger sample, so many give the median distance
+MEDIAN_ROWS = 10_000  # of a larger sample, so many give the median distance
 
 
 @storable("pooled samples")
@@ -56,7 +56,7 @@ class Pooled:
         """The Gram matrix of any `rows`, followed by the points. A median bandwidth is that of the points."""
         points = self.points if rows is None else torch.cat([rows, self.points.to(rows.dtype)])
         places = torch.arange(len(points), device=points.device) - (len(points) - len(self.points))
-        return bind(kernel, points[None], backend, ((places >= 0) & (places < _MEDIAN_ROWS))[None])[0]
+        return bind(kernel, points[None], backend, ((places >= 0) & (places < MEDIAN_ROWS))[None])[0]
 
     def column(self, name: str) -> Column:
         place = self.names.index(name)

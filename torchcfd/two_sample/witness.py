@@ -1,5 +1,7 @@
 """The witness function, and how much it depends on each column."""
 
+from dataclasses import replace
+
 import numpy as np
 import torch
 from torch import Tensor
@@ -7,7 +9,7 @@ from torch import Tensor
 from torchcfd.kernels import Kernel
 from torchcfd.operators.differentiable import multiply
 from torchcfd.support.backpropagation import engine_gradients
-from torchcfd.two_sample.samples import Pooled
+from torchcfd.two_sample.samples import MEDIAN_ROWS, Pooled
 
 _PARTS = 8
 _PROBES = (256, 2048)  # the fewest and the most rows at which the changes are measured
@@ -81,9 +83,10 @@ def _linear_changes(
         copies = probes.repeat(
             _PARTS, 1
         ).requires_grad_()  # one for each part, so that one pass gives all slopes
-        gram = samples.gram(kernel, backend, copies)
-        centres = gram.map_points(lambda points: points.detach()[:, len(copies) :])
-        gram = gram.on_rows(slice(len(copies)))
+        # Only the rows that set the centre and the bandwidth enter the graph, which would copy them often.
+        some = replace(samples, points=samples.points[:MEDIAN_ROWS])
+        gram = some.gram(kernel, backend, copies).on_rows(slice(len(copies)))
+        centres = samples.gram(kernel, backend)
         values = []
         for part, of_part in enumerate(torch.from_numpy(masses).to(probes.device, probes.dtype).T):
             members = of_part.nonzero()[:, 0]
