@@ -15,6 +15,7 @@ nav:
       - applied.md
       - doses.md
       - survival.md
+      - did.md
       - options.md
       - sensitivity.md
       - weights.md

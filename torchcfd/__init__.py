@@ -13,6 +13,7 @@ from torchcfd.inference import (
 from torchcfd.lifetimes import SurvivalCurves, survival
 from torchcfd.nn import CFDLoss, CFDWeights, PowerLoss, ReweightedLoss, cfd_weights
 from torchcfd.operators import Gram, characteristic_function, gram, squared_cfd
+from torchcfd.panels import DifferenceInDifferences, difference_in_differences
 from torchcfd.solvers import Solution
 from torchcfd.study import (
     BalanceFit,
@@ -36,6 +37,7 @@ __all__ = [
     "CFDLoss",
     "CFDWeights",
     "ConvergenceWarning",
+    "DifferenceInDifferences",
     "DoseResponse",
     "Effect",
     "Estimate",
@@ -53,6 +55,7 @@ __all__ = [
     "balance",
     "cfd_weights",
     "characteristic_function",
+    "difference_in_differences",
     "estimate",
     "estimate_effect",
     "gram",

@@ -214,6 +214,16 @@ def _survival(device, covariates="x"):
     return _numbers(*(each.band for each in parts), *(each.restricted_mean.interval for each in parts))
 
 
+def _difference_in_differences(device):
+    """The last cohort is a single unit."""
+    unit, year = np.divmod(np.arange(159), 3)
+    first = np.r_[2, np.arange(52) % 2 * 8 + 1][unit]
+    data = {"id": unit, "year": year, "x": TABLE["x"][unit, :2], "y": TABLE["y"][:159], "law": year >= first}
+    study = torchcfd.difference_in_differences(data, "law", "y", "x", device=device)
+    assert "95%" in str(pickle.loads(pickle.dumps(study)))
+    return _numbers(study.by_event_time.band, study.comparisons[1, 2].weights)
+
+
 def _two_samples(device, kernel="auto", width=3, **options):
     x, y = WIDE[..., :width].to(device)
     test = torchcfd.two_sample_test(x, 2 * y[:30] + 1, kernel, permutations=63, **options)
@@ -325,6 +335,7 @@ STUDIES = {
     "encoded in a model": _model,
     "encoded in a model, weighted": _weighted_model,
     "two-way clusters": _two_way_clusters,
+    "difference in differences": _difference_in_differences,
     "survival": _survival,
     "survival, unadjusted": lambda device: _survival(device, []),
     "two samples": _two_samples,

@@ -29,6 +29,7 @@ TINY = {
     "league.scale": "--rows 300 600 --ranks-rows 600 --runs 1",
     "league.semi-synthetic": "--runs 2",
     "league.simulated": "--designs frolich santra_late --runs 2 --figure {folder}/league.png",
+    "panels": "--designs sz-1 states --runs 2",
     "paper.pension": "--methods energy ipw ddml-tree --inference influence --on-participation",
     "paper.table1": "--methods energy ipw --sizes 100 --runs 2 --inference paper bootstrap --draws 20",
     "reweighting.accuracy": "--faults next long-tail --epochs 1 --seeds 2",

@@ -1,4 +1,4 @@
-"""Two-sample tests, their loss, and survival curves, as a release stored them.
+"""Two-sample tests, their loss, survival curves and a panel's effects, as a release stored them.
 
 To add this version: python -m tests.release.test_stored_samples
 """
@@ -12,6 +12,7 @@ import torch
 
 import torchcfd
 from tests.lifetimes.cases import curves, patients, with_causes
+from tests.panels.cases import counties, study
 from tests.release.test_stored import FOLDER
 from tests.two_sample.cases import customers, normal
 from torchcfd import kernels
@@ -30,6 +31,7 @@ def results():
         ),
         "loss": torchcfd.PowerLoss(kernels.Gaussian([1.0, 2.0, 3.0], learnable=True)),
         "adjusted": adjusted,
+        "panel": study(counties(24, starts=(2003, np.inf)).query("year < 2004"), "size"),
         "pooled": torchcfd.pool([curves(data, measure="ratio")] * 2),
     }
 
@@ -43,6 +45,8 @@ def computed_from(name, result):
             *result.importance.values(),
             *result.witness(TABLE if name == "table" else X.numpy()),
         ]
+    if name == "panel":
+        return [*np.ravel(result.by_event_time.band), *result.comparisons[2003, 2003].fit.weights]
     parts = result.band, result.incidence[2].mean_intervals[1], result.restricted_mean.interval
     return np.concatenate([np.ravel(part) for part in parts])
 
@@ -51,7 +55,7 @@ def computed_from(name, result):
 def test_they_open_whole(version):
     with open(FOLDER / f"{version}-samples.pickle", "rb") as file:
         stored = pickle.load(file)
-    assert len(stored) == 5
+    assert len(stored) == 6
     for name, (result, printed, expected) in stored.items():
         assert repr(result) == printed
         np.testing.assert_allclose(computed_from(name, result), expected, rtol=1e-4, atol=1e-6)

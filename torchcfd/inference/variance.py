@@ -1,7 +1,7 @@
 """From scores to the figures' standard errors, degrees of freedom and correlations."""
 
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 import torch
@@ -10,11 +10,24 @@ from torch import Tensor
 from torchcfd.checks.arrays import on_host
 from torchcfd.inference.scores import Scores
 from torchcfd.outcomes.process.clusters import by_cluster
-from torchcfd.samples.sample import Sample
 from torchcfd.support.distributions import sidak_level, simultaneous_level
 
 _CHUNK_ENTRIES = 2**22
 _MOST_MEANS = 2000  # beyond them, factoring their covariance for a band would take longer than the rest
+
+
+class Clustered(Protocol):
+    """What a variance needs to know of a `Sample`, or of a panel's units."""
+
+    @property
+    def cluster(self) -> Tensor | None: ...
+    @property
+    def crossed_cluster(self) -> Tensor | None: ...
+    @property
+    def cluster_ways(self) -> list[Tensor]: ...
+    @property
+    def dose(self) -> Any: ...
+    def in_group(self) -> Tensor: ...
 
 
 class Variance(NamedTuple):
@@ -31,14 +44,14 @@ def diagonal(covariances: Tensor) -> Tensor:
     return covariances.diagonal().permute(2, 0, 1)
 
 
-def _signed_sums(terms: Tensor, sample: Sample) -> list[tuple[int, Tensor]]:
+def _signed_sums(terms: Tensor, sample: Clustered) -> list[tuple[int, Tensor]]:
     """Independent sums of the points' terms, whose signed outer products add up to their covariance.
 
     With two ways to cluster, what both have counted is taken off (Cameron, Gelbach and Miller 2011).
     """
     if sample.cluster is None or sample.crossed_cluster is None:
         return [(1, by_cluster(terms, sample.cluster))]
-    cell = (sample.cluster * len(sample.x) + sample.crossed_cluster).unique(return_inverse=True)[1]
+    cell = (sample.cluster * len(sample.cluster) + sample.crossed_cluster).unique(return_inverse=True)[1]
     ways = (1, sample.cluster), (1, sample.crossed_cluster), (-1, cell)
     return [(sign, by_cluster(terms, way)) for sign, way in ways]
 
@@ -53,12 +66,12 @@ def _combined(variances: list[Tensor]) -> Tensor:
     return torch.maximum(main + crossed - shared, torch.maximum(main, crossed))
 
 
-def std_error_of_sum(terms: Tensor, sample: Sample) -> Tensor:
+def std_error_of_sum(terms: Tensor, sample: Clustered) -> Tensor:
     """Of the sum of the rows' terms (n, ...)."""
     return _combined([sums.square().sum(0) for _, sums in _signed_sums(terms, sample)]).sqrt()
 
 
-def variance_of(sample: Sample, scores: Scores) -> Variance:
+def variance_of(sample: Clustered, scores: Scores) -> Variance:
     slopes = scores.slopes
     height = max(1, _CHUNK_ENTRIES // slopes.values.shape[:3].numel())
     signs, sums = zip(*_signed_sums(scores.influence, sample), strict=True)
@@ -84,7 +97,7 @@ def variance_of(sample: Sample, scores: Scores) -> Variance:
     return Variance(*map(on_host, (total.sqrt(), allowance.sqrt(), degrees_of_freedom, sampling + of_bias)))
 
 
-def _clusters_used(sample: Sample, cluster: Tensor, scores: Scores) -> Tensor:
+def _clusters_used(sample: Clustered, cluster: Tensor, scores: Scores) -> Tensor:
     """How many clusters hold a row that each figure depends on, (S, F, O)."""
     holds = by_cluster(sample.in_group(), cluster)  # (clusters, S, groups)
     depends = scores.slopes.values.abs().sum(4)  # (S, F, O, G)
@@ -93,8 +106,20 @@ def _clusters_used(sample: Sample, cluster: Tensor, scores: Scores) -> Tensor:
     return (torch.einsum("csg,sfog->csfo", holds, depends) > 0).sum(0)
 
 
+def covariance_of_means(sample: Clustered, scores: Scores, populations: slice, outcomes: slice) -> Tensor:
+    """Of the errors in some means (S × G × K), with any bias."""
+    influence = scores.influence[:, populations, :, outcomes]
+    parts = [sign * terms.T @ terms for sign, terms in _signed_sums(influence.flatten(1), sample)]
+    covariance = torch.stack(parts).sum(0)
+    if scores.bias is not None:
+        blocks = scores.bias.reshape(*scores.influence.shape[1:3], *scores.influence.shape[1:])
+        blocks = torch.diag_embed(blocks[populations, :, populations, :, outcomes])  # (S, G, S, G, K, K)
+        covariance = covariance + blocks.permute(0, 1, 4, 2, 3, 5).reshape(covariance.shape)
+    return covariance
+
+
 def band_level(
-    sample: Sample, scores: Scores, level: float, populations: slice, figures: slice, outcome: int | None
+    sample: Clustered, scores: Scores, level: float, populations: slice, figures: slice, outcome: int | None
 ) -> float:
     """The pointwise level at which some figures' intervals all hold at once, with the chance `level`.
 
@@ -108,12 +133,7 @@ def band_level(
     influence = scores.influence[:, populations, :, outcomes]
     if influence[0].numel() > _MOST_MEANS:
         return sidak_level(count, level)
-    parts = [sign * terms.T @ terms for sign, terms in _signed_sums(influence.flatten(1), sample)]
-    covariance = torch.stack(parts).sum(0)
-    if scores.bias is not None:
-        blocks = scores.bias.reshape(*scores.influence.shape[1:3], *scores.influence.shape[1:])
-        blocks = torch.diag_embed(blocks[populations, :, populations, :, outcomes])  # (S, G, S, G, K, K)
-        covariance = covariance + blocks.permute(0, 1, 4, 2, 3, 5).reshape(covariance.shape)
+    covariance = covariance_of_means(sample, scores, populations, outcomes)
     # Outcomes may differ in size by so much that the smaller would be lost in the rounding of the larger.
     sizes = covariance.diagonal().abs().view(influence.shape[1:]).amax((0, 1)).clamp(min=1e-300).sqrt()
     sizes = sizes.expand(influence.shape[1:]).flatten()

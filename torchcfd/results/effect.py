@@ -242,6 +242,8 @@ class Effect(Result):
         return self._sensitivity(confounding, stratum, row, column, title)
 
     def _why_no_sensitivity(self) -> str:
+        if self.means is None and self._influences and not self.imputations:
+            return "for an average over several comparisons, since each has weights of its own."
         if self.first_stage is None and self._influences and not self.imputations:
             return "for an estimand with more than one response, since the bounds are for the mean of one."
         if self.first_stage is None:

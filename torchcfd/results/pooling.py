@@ -1,6 +1,5 @@
 """Rubin's rules."""
 
-import re
 from collections.abc import Iterable
 from dataclasses import replace
 from typing import Any, NamedTuple, overload
@@ -13,6 +12,7 @@ from torchcfd.results.heterogeneity import compare_levels
 from torchcfd.results.result import Result, squeezed
 from torchcfd.results.significance import p_value
 from torchcfd.support.distributions import critical_value, sidak_level
+from torchcfd.support.warnings import wording_of
 
 
 class _Pooled(NamedTuple):
@@ -89,7 +89,7 @@ def _doubts(results: list[Any]) -> tuple[str, ...]:
     by_wording: dict[str, Any] = {}
     for result in results:
         for doubt in result.doubts:
-            first, doubts = by_wording.setdefault(re.sub(r"-?\d[\d.,]*", "", doubt), (result, []))
+            first, doubts = by_wording.setdefault(wording_of(doubt), (result, []))
             if result is first and doubt not in doubts:
                 doubts.append(doubt)
     return tuple(doubt for _, doubts in by_wording.values() for doubt in doubts)

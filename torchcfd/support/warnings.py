@@ -2,6 +2,7 @@
 
 import contextlib
 import os
+import re
 import sys
 import warnings
 from collections.abc import Hashable, Iterable, Iterator
@@ -24,6 +25,7 @@ class _Call(NamedTuple):
 
 _CALLS: ContextVar[tuple[_Call, ...]] = ContextVar("calls", default=())
 _IS_IGNORING = ContextVar("is_ignoring", default=False)
+_IS_WITHHOLDING = ContextVar("is_withholding", default=False)
 
 
 class ConvergenceWarning(UserWarning):
@@ -62,6 +64,23 @@ def ignoring_doubts() -> Iterator[None]:
         _IS_IGNORING.reset(token)
 
 
+@contextlib.contextmanager
+def withholding_doubts() -> Iterator[None]:
+    """Let the calls inside keep their doubts in their results, and raise none. The caller sums them up."""
+    calls = _CALLS.set(())
+    withholding = _IS_WITHHOLDING.set(True)
+    try:
+        yield
+    finally:
+        _IS_WITHHOLDING.reset(withholding)
+        _CALLS.reset(calls)
+
+
+def wording_of(doubt: str) -> str:
+    """A doubt without its figures, by which doubts of one kind can be told."""
+    return re.sub(r"-?\d[\d.,]*", "", doubt)
+
+
 def warn(message: str, category: type[Warning] = BalanceWarning, cause: Hashable = None) -> None:
     """Warn, pointing at the first caller outside torchcfd and torch.
 
@@ -75,6 +94,8 @@ def warn(message: str, category: type[Warning] = BalanceWarning, cause: Hashable
             call.causes.add(cause)
             if message not in call.doubts:
                 call.doubts.append(message)
+        if _IS_WITHHOLDING.get():
+            return
     frame: FrameType | None = sys._getframe()
     level = 1
     while frame is not None and frame.f_code.co_filename.startswith(_LIBRARIES):

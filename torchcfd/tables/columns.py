@@ -72,6 +72,13 @@ class Column:
         column = self.as_boolean().as_category()
         return replace(column, levels=tuple(spellings[truth] for truth in column.levels))
 
+    def decoded(self) -> np.ndarray:
+        """The values, with any levels in place of their codes."""
+        if not self.has_levels:
+            return self.values
+        lookup = np.array([*self.levels, *self.others, np.nan], dtype=object)
+        return lookup[np.nan_to_num(self.values, nan=-1).astype(int)]
+
     def take(self, rows: np.ndarray | slice) -> "Column":
         """Keep some rows, and the levels that occur in them."""
         values = self.values[rows]

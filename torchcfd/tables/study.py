@@ -102,13 +102,8 @@ class Study:
 
     def named_covariates(self) -> dict[Hashable, np.ndarray]:
         """The covariates before they are encoded, over the rows and then the target's. Times are in days."""
-        by_name = {}
-        for column in covariate_columns(self.sample, self.target, self.covariates, self.categorical):
-            by_name[column.name] = column.values
-            if column.has_levels:
-                lookup = np.array([*column.levels, *column.others, np.nan], dtype=object)
-                by_name[column.name] = lookup[np.nan_to_num(column.values, nan=-1).astype(int)]
-        return by_name
+        columns = covariate_columns(self.sample, self.target, self.covariates, self.categorical)
+        return {column.name: column.decoded() for column in columns}
 
     def took_treatment(self) -> np.ndarray:
         """With an instrument: one for the rows that were treated, or how much of the treatment each had."""
