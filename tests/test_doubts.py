@@ -222,6 +222,8 @@ CALLS = {
     "pool, of curves": (functools.partial(pooled, dose_response), _OF_TABLES | {"no draws", "dose"}),
 }
 
+QUICK_CALLS = ("estimate", "fit.dose_response")
+
 
 def raised_by(call, data):
     with warnings.catch_warnings(record=True) as caught:
@@ -232,7 +234,12 @@ def raised_by(call, data):
 
 @pytest.mark.parametrize(
     "doubt, call",
-    [(doubt, call) for doubt in DOUBTS for call in CALLS if DOUBTS[doubt].needs <= CALLS[call][1]],
+    [
+        pytest.param(doubt, call, marks=[pytest.mark.slow] * (call not in QUICK_CALLS))
+        for doubt in DOUBTS
+        for call in CALLS
+        if DOUBTS[doubt].needs <= CALLS[call][1]
+    ],
 )
 def test_a_doubt_is_raised_kept_and_printed(doubt, call, monkeypatch):
     data, message, _, depends_on_the_model = DOUBTS[doubt]

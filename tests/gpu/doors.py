@@ -18,6 +18,7 @@ from torchcfd.inference import misfit
 from torchcfd.outcomes.ensemble import model as ensemble
 from torchcfd.outcomes.ensemble import shares
 from torchcfd.outcomes.learners import cross_fitting, network
+from torchcfd.outcomes.process import learning
 from torchcfd.two_sample import door as two_sample_door
 from torchcfd.two_sample.search import neighbours, search
 
@@ -354,7 +355,8 @@ DOORS = DISTANCES | LAYERS | STATIC | STUDIES
 
 
 def through(name, device):
-    with warnings.catch_warnings():
+    """Every step of the process's learning runs the same operations, so a few of them are enough."""
+    with warnings.catch_warnings(), mock.patch.object(learning, "_STEPS", 8):
         warnings.simplefilter("ignore", torchcfd.BalanceWarning)
         return [each.detach().cpu().double() for each in DOORS[name](device)]
 

@@ -101,6 +101,7 @@ EVER = DATA.groupby("id").law.transform("max")
         (DATA, {"covariates": "law"}, "both the treatment and a covariate"),
         (DATA, {"cluster": "year"}, "cluster 'year' changes over time in 120 units"),
         (DATA.assign(w=DATA.index != 3), {"sample_weight": "w"}, "weight changes over time in the unit 0"),
+        (DATA, {"outcome_model": "forest"}, "outcome_model must be"),
         (DATA, {"unit": "county"}, "unit 'county' is not a column"),
         (DATA, {"unit": "year"}, "both the unit and the time"),
         (DATA, {"controls": "notyet"}, "Did you mean 'not_yet'"),

@@ -13,7 +13,10 @@ import torch
 from sklearn.linear_model import Ridge
 
 import torchcfd
+from tests.lifetimes.cases import curves, patients, with_causes
+from tests.panels.cases import counties, study
 from tests.release.grid import COVARIATES, table
+from tests.two_sample.cases import customers
 from torchcfd.support import records
 
 pytestmark = pytest.mark.filterwarnings("ignore::torchcfd.BalanceWarning")
@@ -57,6 +60,9 @@ def results():
         "effect": drawn,
         "sensitivity": bounds,
         "simulation": torchcfd.simulate(20, seed=0),
+        "two samples": torchcfd.two_sample_test(customers(30, 0), customers(30, 1, missing=0.6)),
+        "survival": curves(with_causes(patients(80)), ["age"], at=[0.5]),
+        "panel": study(counties(24, starts=(2002, np.inf)).query("year < 2003"), "size"),
     }
 
 

@@ -101,6 +101,22 @@ def test_a_spectral_density_is_trained_toward_the_frequency_that_differs():
     assert test.p_value == 0.001 and (test.kernel.frequencies(1) - 4).abs().min() < 0.3
 
 
+class Density(nn.Module):
+    def __init__(self):
+        super().__init__()
+        self.log_scale = nn.Parameter(torch.zeros(3))
+
+    def forward(self):
+        return torch.distributions.Normal(torch.zeros(3), self.log_scale.exp())
+
+
+def test_a_density_that_is_a_module_is_trained():
+    x, y = normal(200, 200)
+    y[:, 1] *= 2.5
+    test = torchcfd.two_sample_test(x, y, kernels.Spectral(Density(), 64), steps=40, learning_rate=0.05)
+    assert test.p_value == 0.001 and int(test.kernel.density.log_scale.argmax()) == 1
+
+
 def test_the_tested_rows_never_train(monkeypatch):
     seen = []
     train = door.train

@@ -18,7 +18,7 @@ _AT_RISK = 10  # rows that each group should still have, or a fifth of a smaller
 _BY_DEFAULT = 0.2  # the chance of being uncensored, down to which the default horizon goes
 _SOUND = 0.05  # and that below which a later one is doubted
 _TIMES = 100  # by default, at most
-_ENTRIES = 10_000_000  # rows × times, to which a large table's default times are cut
+_ENTRIES = 10_000_000  # points × populations × times, to which a large table's default times are cut
 _LEAST_TIMES = 20
 _MOST_TIMES = 1000
 
@@ -81,7 +81,7 @@ def choose_timeline(follow_up: FollowUp, sample: Sample, at: Any, horizon: Any) 
             "horizon=, in the units of the time column."
         )
     if times is None:
-        most = int(np.clip(_ENTRIES // len(follow_up.time), _LEAST_TIMES, _TIMES))
+        most = int(np.clip(_ENTRIES // sample.in_population.numel(), _LEAST_TIMES, _TIMES))
         times = np.union1d(spread_over(events, most), [horizon])
     timeline = Timeline(times, horizon, at is None)
     _check_follow_up(cells, timeline)

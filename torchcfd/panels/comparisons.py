@@ -107,7 +107,7 @@ class Comparer:
             "cluster": [added("cluster", way) for way in self.ways] if self.is_clustered else None,
         }
         if members[cell.treated].any():
-            return estimate(table, added("in the cohort", cell.treated), estimand="att", **options)
+            return estimate(table, added("treated", cell.treated), estimand="att", **options)
         target_weight = None if weights is None else weights[cell.treated]
         target = self._table(cell, cell.treated)
         return estimate(table, target=target, target_weight=target_weight, fixed_target=True, **options)

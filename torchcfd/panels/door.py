@@ -8,6 +8,7 @@ import torch
 
 from torchcfd.checks.arguments import as_seed, check_level
 from torchcfd.checks.suspects import inspect_numbers
+from torchcfd.outcomes.choice import choose_corrector
 from torchcfd.panels.adoption import UNKNOWN, Cell, describe, plan_cells, read_cohorts
 from torchcfd.panels.averages import Averager
 from torchcfd.panels.comparisons import Compared, Comparer
@@ -99,6 +100,7 @@ def difference_in_differences(
         choose("controls", controls, ("never", "not_yet"))
         choose("missing", missing, ("raise", "indicator"))
         check_level(level)
+        choose_corrector(outcome_model, True)  # with no covariates, nothing else would check it
         seed = as_seed(seed)
         options = {
             "seed": seed,
@@ -148,7 +150,7 @@ def difference_in_differences(
 
 
 def _covariates(panel: Panel, covariates: Any, categorical: Any, treatment: Any) -> list[Column]:
-    """A value may be missing in a period that is no comparison's base, so `estimate` checks for that."""
+    """Only the base periods' numbers count, and may not be missing, so `estimate` inspects those."""
     names = name_list(covariates, "covariates")
     declared = name_list(categorical, "categorical")
     for name in declared:
@@ -156,7 +158,7 @@ def _covariates(panel: Panel, covariates: Any, categorical: Any, treatment: Any)
     if is_name(treatment) and treatment in names:
         raise ValueError(f"{treatment!r} is both the treatment and a covariate. Remove it from covariates.")
     return [
-        checked(column, name in declared, "indicator", condenses=True)
+        checked(column, name in declared, "indicator", inspect=column.has_levels, condenses=True)
         for name in dict.fromkeys(names)
         for column in panel.sample.columns(name)
     ]

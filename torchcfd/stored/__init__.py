@@ -18,6 +18,7 @@ from torchcfd.models.network import Network, Shape, Stacked
 from torchcfd.models.objective import Objective
 from torchcfd.operators.operator import Operator
 from torchcfd.operators.terms import SpectralTerm, Term
+from torchcfd.panels.comparisons import Comparison
 from torchcfd.results.effect import SizePath
 from torchcfd.results.heterogeneity import Heterogeneity
 from torchcfd.results.sensitivity import Benchmark
@@ -30,7 +31,8 @@ from torchcfd.tuning import Tuning
 __all__ = ["BalanceFit", "BalanceTable", "Effect", "Encoded", "Rescaled", "Simulation", "Sum", "Tuning"]
 
 _KEPT: list[type] = [Network, Objective, Shape, Stacked, Operator, SpectralTerm, Term]
-_KEPT += [Benchmark, Heterogeneity, SizePath]  # attributes of results, which a user may pickle on their own
+# Attributes of results, which a user may pickle on their own:
+_KEPT += [Benchmark, Comparison, Heterogeneity, SizePath]
 DoseFit = BalanceFit
 
 # Release 0.1 named these modules, which are gone. This one stands in for them.

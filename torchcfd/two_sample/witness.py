@@ -6,6 +6,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torchcfd.checks.arrays import on_host
 from torchcfd.kernels import Kernel
 from torchcfd.operators.differentiable import multiply
 from torchcfd.support.backpropagation import engine_gradients
@@ -45,17 +46,33 @@ def importance(kernel: Kernel, samples: Pooled, backend: str) -> dict[str, float
     owners = np.array(samples.owners)
     varying = np.unique(owners)
     affordable = _PAIRS // (len(part) * samples.points.shape[1])
-    probes = samples.points[: int(np.clip(affordable, *_PROBES))]
+    places, discounts = _probed_rows(samples.points, int(np.clip(affordable, *_PROBES)))
+    probes = samples.points[torch.from_numpy(places).to(samples.points.device)]
     if len(varying) <= _MOST_SHUFFLED:
         changes = _shuffled_changes(kernel, samples, probes, masses, backend)
+        discounts = np.array([discounts[owners == owner].max() for owner in varying])
         owners = varying
     else:
         changes = _linear_changes(kernel, samples, probes, masses, backend)
-    changes = changes * ~is_member[: len(probes)]
+    changes = changes * ~is_member[places]
     products = np.square(changes.sum(2)) - np.square(changes).sum(2)  # over pairs of different parts
-    totals = np.bincount(owners, products.sum(1), len(samples.names)).clip(min=0)
+    totals = np.bincount(owners, discounts * products.sum(1), len(samples.names)).clip(min=0)
     shares = totals / (totals.sum() or 1.0)
     return {samples.names[place]: float(shares[place]) for place in np.argsort(-shares, kind="stable")}
+
+
+def _probed_rows(points: Tensor, count: int) -> tuple[np.ndarray, np.ndarray]:
+    """The first `count` rows, and a row with a rare value for each column that is constant among those.
+
+    Also return a factor for each column, which undoes how much more often its rare value is then probed.
+    """
+    differs = points != points[:1]
+    is_hidden = on_host(differs.any(0) & ~differs[:count].any(0))
+    rare_rows = np.unique(on_host(differs.to(torch.uint8).argmax(0))[is_hidden])
+    discounts = np.where(
+        is_hidden, np.minimum(on_host(differs.count_nonzero(0)) * count / len(points), 1), 1.0
+    )
+    return np.concatenate([np.arange(min(count, len(points))), rare_rows]), discounts
 
 
 @torch.no_grad()
