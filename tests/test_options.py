@@ -100,6 +100,7 @@ def test_the_table_lists_the_options_that_are_tried():
     assert set(CALLS) == set(ARGUMENTS) and set().union(*REASONS) <= set(ARGUMENTS)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("first, second, call", CASES)
 def test_a_pair_works_or_is_refused_for_the_reason_given(first, second, call, monkeypatch):
     monkeypatch.setattr(learning, "_STEPS", 2)  # the simulations judge the accuracy
