@@ -4,8 +4,9 @@
     apt install dataset-fashion-mnist  # or set FASHION_MNIST to a folder with its four .gz files
     python examples/embedding_drift.py [--quick]
 
-A tenth of the new batch was scanned upside down. The images are Xiao, Rasul and Vollgraf's Fashion-MNIST, or
-in the quick form scikit-learn's handwritten digits. The first run downloads facebook/dinov2-small.
+A tenth of the new batch was scanned upside down. The images are Xiao, Rasul and Vollgraf's Fashion-MNIST.
+The quick form turns half of a batch of scikit-learn's handwritten digits, many of which look the same upside
+down. The first run downloads facebook/dinov2-small.
 """
 
 import argparse
@@ -31,7 +32,7 @@ def main(quick=False):
     images = (digits() if quick else clothes())[0]
     chosen = torch.randperm(len(images), generator=torch.Generator().manual_seed(0))[: 2 * rows]
     reference, batch = images[chosen].split(rows)
-    is_turned = torch.arange(rows) < rows // 10
+    is_turned = torch.arange(rows) < rows // (2 if quick else 10)
     drifted = torch.where(is_turned[:, None, None], batch.flip(1), batch)
 
     encoder = Dino()
@@ -39,7 +40,7 @@ def main(quick=False):
     of_drifted = torch.cat([embed(encoder, drifted[is_turned]), of_batch[~is_turned]])
     before = torchcfd.two_sample_test(of_reference, of_batch)
     test = torchcfd.two_sample_test(of_reference, of_drifted)
-    print(f"The batch as it was:\n{before}\n\nWith a tenth upside down:\n{test}\n")
+    print(f"The batch as it was:\n{before}\n\nWith some upside down:\n{test}\n")
 
     # The witness is most negative where the second sample has more rows than it should.
     oddest = test.witness(of_drifted).argsort()[:SHOWN]
