@@ -104,6 +104,28 @@ struct QuadraticKernels {
     bool (*newton)(const Quadratics&, const double* rhs, double* d, Run);
 };
 
+// The kernels of a Gaussian process's parts: x.x', the Matern functions with nu = 5/2 and 1/2, and x == x'.
+enum class PartKind : Index { linear, smooth, rough, equal };
+
+// Outcomes y with the covariance diag(noise) + the sum over t of (member mixes[t] member') * K[t], where the
+// kernel K[t] takes the next widths[t] columns, each times its scale.
+struct Regression {
+    Index n, groups, parts, width;
+    const PartKind* kinds;  // (parts)
+    const Index* widths;    // (parts), which add up to `width`
+    const double* columns;  // (n, width)
+    const double* scales;   // (width)
+    const double* mixes;    // (parts, groups, groups), symmetric
+    const double* member;   // (n, groups)
+    const double* noise;    // (n)
+    const double* y;        // (n)
+};
+
+// Gradients, shaped as what they are taken in.
+struct RegressionSlopes {
+    double *log_scales, *mixes, *noise;
+};
+
 struct Kernels {
     const char* name;
     GramKernels<float> f32;
@@ -117,6 +139,8 @@ struct Kernels {
     // out (n) = A' A v, with A as in `moments`.
     void (*apply_twice)(const Sets&, const double* coefficients, const double* v, Index n, double* out);
     QuadraticKernels quadratic;
+    // Minus the log-likelihood, up to a constant, and its gradients. NaN if the covariance is not definite.
+    double (*likelihood)(const Regression&, const RegressionSlopes&);
     // Runs `steps` rounds of independent float32 multiply-adds per thread; returns the operations done.
     double (*fma_burst)(Index steps, Run);
 };

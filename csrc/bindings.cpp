@@ -285,6 +285,37 @@ void bind_quadratic(nb::class_<Kernels>& binding) {
         QUADRATIC_ARGUMENTS, EXACT("rhs"), EXACT("out"), nb::arg("threads"));
 }
 
+void bind_likelihood(nb::class_<Kernels>& binding) {
+    using Integers = Array<const Index, 1>;
+    binding.def(
+        "likelihood",
+        [](const Kernels& self, Integers kinds, Integers widths, Rows columns, Numbers scales, Matrices mixes, Rows member,
+           Numbers noise, Numbers y, Array<double, 1> value, Array<double, 1> in_log_scales, Array<double, 3> in_mixes,
+           Array<double, 1> in_noise, int) {
+            const Index n = member.shape(0), groups = member.shape(1), parts = kinds.shape(0), width = scales.shape(0);
+            expect_shape(widths, {parts});
+            expect_shape(columns, {n, width});
+            expect_shape(mixes, {parts, groups, groups});
+            for (const Numbers& numbers : {noise, y}) expect_shape(numbers, {n});
+            expect_shape(value, {1});
+            expect_shape(in_log_scales, {width});
+            expect_shape(in_mixes, {parts, groups, groups});
+            expect_shape(in_noise, {n});
+            Index left = width;
+            for (Index part = 0; part < parts; left -= widths(part++)) {
+                if (kinds(part) < 0 || kinds(part) > Index(PartKind::equal)) throw nb::value_error("unknown kind of part");
+                if (widths(part) < 0 || widths(part) > left) throw nb::value_error("the parts have too few columns");
+            }
+            if (left) throw nb::value_error("the parts have too many columns");
+            const Regression regression{n, groups, parts, width, reinterpret_cast<const PartKind*>(kinds.data()), widths.data(),
+                                        columns.data(), scales.data(), mixes.data(), member.data(), noise.data(), y.data()};
+            nb::gil_scoped_release released;
+            value(0) = self.likelihood(regression, {in_log_scales.data(), in_mixes.data(), in_noise.data()});
+        },
+        EXACT("kinds"), EXACT("widths"), EXACT("columns"), EXACT("scales"), EXACT("mixes"), EXACT("member"), EXACT("noise"),
+        EXACT("y"), EXACT("value"), EXACT("in_log_scales"), EXACT("in_mixes"), EXACT("in_noise"), nb::arg("threads"));
+}
+
 }  // namespace
 
 NB_MODULE(_native, module) {
@@ -307,6 +338,7 @@ NB_MODULE(_native, module) {
         EXACT("upper"), nb::arg("transposed"), EXACT("x"), nb::arg("threads"));
     bind_neighbours(binding);
     bind_quadratic(binding);
+    bind_likelihood(binding);
     module.def("supported", [] {
         nb::list builds;
         for (int i = 0; supported_kernels(i); ++i) builds.append(nb::cast(supported_kernels(i), nb::rv_policy::reference));

@@ -32,10 +32,39 @@ public:
             if (!factor_diagonal_band(first, own, inverse)) return false;
             for (Index column = own + band; column < columns; column += band) {
                 subtract_rows_above(first, column);
-                eliminate(first, column, inverse);
+                eliminate(first, &at(first, column), inverse);
             }
         }
         return true;
+    }
+
+    // After factor() of [A | nothing], for an order of whole bands: sets `lower`, of the same order, to inverse(U').
+    // Its bands are left as they were above their own first row.
+    void invert(const Cholesky& lower) const {
+        for (Index column = 0; column < order; column += band) {
+            for (Index first = column; first < order; first += step) {
+                double inverse[step];
+                for (Index r = 0; r < step; ++r) {
+                    inverse[r] = 1 / at(first + r, first + r);
+                    for (Index c = 0; c < band; ++c) lower.at(first + r, column + c) = first + r == column + c;
+                }
+                subtract_products(&at(column, first), &lower.at(column, column), first - column, &lower.at(first, column));
+                eliminate(first, &lower.at(first, column), inverse);
+            }
+        }
+    }
+
+    // Takes left' right from the (step, band) entries at `target`. Each of the two has `count` rows of a band.
+    static void subtract_products(const double* left, const double* right, Index count, double* target) {
+        Vec<double> tile[step][3];
+        TORCHCFD_UNROLL for (int r = 0; r < step; ++r)
+            TORCHCFD_UNROLL for (int c = 0; c < 3; ++c) tile[r][c] = load(target + r * band + c * step);
+        for (Index k = 0; k < count; ++k, left += band, right += band) {
+            TORCHCFD_UNROLL for (int r = 0; r < step; ++r)
+                TORCHCFD_UNROLL for (int c = 0; c < 3; ++c) tile[r][c] -= load(right + c * step) * left[r];
+        }
+        TORCHCFD_UNROLL for (int r = 0; r < step; ++r)
+            TORCHCFD_UNROLL for (int c = 0; c < 3; ++c) store(target + r * band + c * step, tile[r][c]);
     }
 
     // Overwrites x (order) with inverse(U) x.
@@ -75,17 +104,7 @@ public:
 
 private:
     void subtract_rows_above(Index first, Index column) const {
-        double* target = &at(first, column);
-        const double *left = &at(0, first), *right = &at(0, column);
-        Vec<double> tile[step][3];
-        TORCHCFD_UNROLL for (int r = 0; r < step; ++r)
-            TORCHCFD_UNROLL for (int c = 0; c < 3; ++c) tile[r][c] = load(target + r * band + c * step);
-        for (Index k = 0; k < first; ++k, left += band, right += band) {
-            TORCHCFD_UNROLL for (int r = 0; r < step; ++r)
-                TORCHCFD_UNROLL for (int c = 0; c < 3; ++c) tile[r][c] -= load(right + c * step) * left[r];
-        }
-        TORCHCFD_UNROLL for (int r = 0; r < step; ++r)
-            TORCHCFD_UNROLL for (int c = 0; c < 3; ++c) store(target + r * band + c * step, tile[r][c]);
+        subtract_products(&at(0, first), &at(0, column), first, &at(first, column));
     }
 
     // Entries left of the diagonal go along for the ride. They are zeroed, and never read.
@@ -110,9 +129,8 @@ private:
         return true;
     }
 
-    void eliminate(Index first, Index column, const double* inverse) const {
+    void eliminate(Index first, double* rows, const double* inverse) const {
         const double* diagonal = &at(first, first);
-        double* rows = &at(first, column);
         TORCHCFD_UNROLL for (int c = 0; c < 3; ++c) {
             Vec<double> solved[step];
             TORCHCFD_UNROLL for (int r = 0; r < step; ++r) {

@@ -1,6 +1,7 @@
 // One build of every kernel. CMake compiles this file once per instruction set.
 #include "factor.h"
 #include "gram.h"
+#include "likelihood.h"
 #include "median.h"
 #include "neighbours.h"
 #include "quadratic.h"
@@ -35,6 +36,7 @@ extern const Kernels kernels = {
     nearest_earlier,
     apply_twice,
     {pivot, newton},
+    likelihood,
     fma_burst,
 };
 

@@ -28,7 +28,7 @@ from torchcfd.support.warnings import BalanceWarning, ConvergenceWarning, Fallba
 from torchcfd.tuning import Tuning, tune
 from torchcfd.two_sample import TwoSampleTest, two_sample_test
 
-__version__ = "0.5.0"
+__version__ = "0.6.0"
 
 __all__ = [
     "BalanceFit",

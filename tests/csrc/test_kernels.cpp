@@ -257,6 +257,61 @@ void check_moments(const Kernels& kernels, Index n, Index groups, Run run) {
     }
 }
 
+// The value against a plain elimination, and the gradients against its central differences.
+void check_likelihood(const Kernels& kernels, Index n) {
+    constexpr Index groups = 2, parts = 4, width = 7;
+    const PartKind kinds[parts] = {PartKind::linear, PartKind::smooth, PartKind::rough, PartKind::equal};
+    const Index widths[parts] = {2, 2, 2, 1};
+    std::vector<double> columns = random_values<double>(n * width), scales = random_values<double>(width), noise(n, 0.5);
+    const std::vector<double> member = random_values<double>(n * groups), y = random_values<double>(n);
+    std::vector<double> mixes;
+    for (Index part = 0; part < parts; ++part) mixes.insert(mixes.end(), {1.0 + part, 0.3, 0.3, 0.7});
+    for (Index i = 0; i < n; ++i) columns[i * width + width - 1] = i % 3;
+    const auto plain = [&] {
+        std::vector<double> a(n * n), rest = y;
+        for (Index i = 0; i < n; ++i) {
+            a[i * n + i] = noise[i];
+            for (Index j = 0; j < n; ++j)
+                for (Index part = 0, k = 0; part < parts; ++part) {
+                    double inner = 0, squares = 0, mix = 0;
+                    for (const Index end = k + widths[part]; k < end; ++k) {
+                        const double u = scales[k] * columns[i * width + k], v = scales[k] * columns[j * width + k];
+                        inner += u * v, squares += (u - v) * (u - v);
+                    }
+                    for (Index g = 0; g < 4; ++g) mix += member[2 * i + g / 2] * mixes[4 * part + g] * member[2 * j + g % 2];
+                    const double r = std::sqrt(squares);
+                    const double values[] = {inner, (1 + r + squares / 3) * std::exp(-r), std::exp(-r), double(i % 3 == j % 3)};
+                    a[i * n + j] += mix * values[part];
+                }
+        }
+        double value = 0;
+        for (Index k = 0; k < n; ++k) {
+            value += (std::log(a[k * n + k]) + rest[k] * rest[k] / a[k * n + k]) / 2;
+            for (Index i = k + 1; i < n; ++i) {
+                const double factor = a[i * n + k] / a[k * n + k];
+                rest[i] -= factor * rest[k];
+                for (Index j = k; j < n; ++j) a[i * n + j] -= factor * a[k * n + j];
+            }
+        }
+        return value;
+    };
+    const auto slope = [&](double& entry) {
+        const double before = entry, up = (entry = before + 1e-5, plain()), down = (entry = before - 1e-5, plain());
+        entry = before;
+        return (up - down) / 2e-5;
+    };
+    std::vector<double> in_scales(width), in_mixes(mixes.size()), in_noise(n);
+    const Regression model{n,           groups,       parts,        width,         kinds,        widths,
+                           columns.data(), scales.data(), mixes.data(), member.data(), noise.data(), y.data()};
+    const RegressionSlopes slopes{in_scales.data(), in_mixes.data(), in_noise.data()};
+    expect_near(kernels.likelihood(model, slopes), plain(), 1e-8, "likelihood", n);
+    for (Index k = 0; k < width; ++k) expect_near(in_scales[k], scales[k] * slope(scales[k]), 1e-5, "slope in a scale", n);
+    for (const Index k : {0, 7, 8, 15}) expect_near(in_mixes[k], slope(mixes[k]), 1e-5, "slope in a mix", n);
+    expect_near(in_noise[n - 1], slope(noise[n - 1]), 1e-5, "slope in the noise", n);
+    noise[0] = -1e3;
+    expect_near(std::isnan(kernels.likelihood(model, slopes)), 1, 0, "an indefinite covariance", n);
+}
+
 }  // namespace
 
 int main() {
@@ -281,6 +336,7 @@ int main() {
                 if (n < 40) check_regression(*kernels, kernels->factor32, n, rank, run);
                 if (n < 40) check_regression(*kernels, kernels->factor64, n, rank, run);
             }
+            if (n < 70) check_likelihood(*kernels, n);
             check_substitution(*kernels, n, false), check_substitution(*kernels, n, true);
             for (Index groups = 1; groups <= 3 && 2 * groups < n; ++groups) check_quadratic(*kernels, n, groups, run);
             for (Index groups = 1; groups <= 3 && 20 * groups < n; ++groups) check_moments(*kernels, n, groups, run);

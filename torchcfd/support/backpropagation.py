@@ -48,7 +48,8 @@ def _walk(output: Tensor, cotangent: Tensor | None) -> dict[int, Tensor]:
         inputs = node._input_metadata
         like = inputs[place]
         # A node leaves it to the engine to undo broadcasting and type promotion.
-        gradient = gradient.sum_to_size(like.shape).to(like.dtype)
+        if tuple(like.shape) != gradient.shape or like.dtype != gradient.dtype:
+            gradient = gradient.sum_to_size(like.shape).to(like.dtype)
         if hasattr(node, "variable"):
             leaf = id(node.variable)
             of_leaves[leaf] = of_leaves[leaf] + gradient if leaf in of_leaves else gradient

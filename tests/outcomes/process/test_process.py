@@ -10,10 +10,12 @@ from tests.cases.tensors import confounded
 from torchcfd import ConvergenceWarning, kernels
 from torchcfd.outcomes.process import covariance, systems
 from torchcfd.outcomes.process.basis import Basis
-from torchcfd.outcomes.process.covariance import Covariance, UserKernel
-from torchcfd.outcomes.process.layout import Layout
-from torchcfd.outcomes.process.learning import ObservedRows, negative_log_likelihood
+from torchcfd.outcomes.process.covariance import UserKernel
+from torchcfd.outcomes.process.layout import DoseLayout, Layout
+from torchcfd.outcomes.process.learning import ObservedRows
+from torchcfd.outcomes.process.likelihood import Batch, likelihood_of
 from torchcfd.outcomes.process.posterior import Process
+from torchcfd.samples.spline import Spline
 
 
 def prior(parameters, x, rows, groups):
@@ -111,9 +113,35 @@ def test_the_likelihoods_gradient_matches_finite_differences(backend):
         (loss(vector + step) - loss(vector - step)) / 2e-5 for step in 1e-5 * torch.eye(len(vector)).double()
     ]
     parameters = layout.parameters(layout.split(vector.requires_grad_()))
-    on_rows = Covariance(parameters, Basis.of(x)(x), None, backend)
-    negative_log_likelihood(on_rows, parameters.noise, torch.nn.functional.one_hot(z).double(), y).backward()
+    batch = Batch(Basis.of(x)(x), torch.nn.functional.one_hot(z).double(), False, y, 1.0, None, None)
+    likelihood_of(batch, backend)(parameters, None).backward()
     np.testing.assert_allclose(vector.grad, expected, atol=1e-5)
+
+
+@pytest.mark.parametrize(("n", "has_dose", "is_clustered"), [(5, 0, 0), (48, 0, 1), (131, 1, 1), (73, 1, 0)])
+def test_the_fused_likelihood_equals_the_general_one(n, has_dose, is_clustered):
+    x, z, y = confounded(n, 0, groups=2)
+    inputs = Basis.of(x)(x)
+    member = torch.nn.functional.one_hot(z).double()
+    layout = Layout(inputs, torch.ones(2, dtype=torch.bool), False, is_clustered)
+    if has_dose:
+        doses = y.clamp(min=-0.5)  # with a heap
+        spline = Spline.of(doses.numpy())
+        member = spline(doses)
+        layout = DoseLayout(inputs, spline.dose_features(doses), False, is_clustered)
+    cluster = torch.arange(n) % 7 if is_clustered else None
+    batch = Batch(inputs, member, has_dose, y, 0.5 + x[:, 0].abs(), cluster, None)
+
+    def value_and_gradient(backend):
+        vector = torch.tensor(np.random.default_rng(0).normal(size=sum(layout.lengths)), requires_grad=True)
+        point = layout.split(vector / 3)
+        common = layout.cluster_variance(point) if is_clustered else None
+        value = likelihood_of(batch, backend)(layout.parameters(point), common)
+        return torch.cat([value.detach()[None], *torch.autograd.grad(value, vector)])
+
+    np.testing.assert_allclose(
+        value_and_gradient("native"), value_and_gradient("torch"), rtol=1e-6, atol=1e-7
+    )
 
 
 @pytest.mark.parametrize("kernel", [None, kernels.Rescaled("energy", [2.0, 0.5])], ids=["plain", "given"])

@@ -189,6 +189,12 @@ class UserKernel:
         return slope.new_zeros(())
 
 
+def cosines(ranks: Tensor) -> Tensor:
+    """The waves of each column's curve: from ranks (p, c) to (p, c, WAVES)."""
+    frequencies = math.pi * torch.arange(1, WAVES + 1, dtype=ranks.dtype, device=ranks.device)
+    return (ranks[..., None] * frequencies).cos_()
+
+
 class Covariance:
     """The covariance among the sites of some points."""
 
@@ -200,10 +206,9 @@ class Covariance:
         bends = parameters.bends
         smooth_scales, rough_scales = parameters.scales
         backend = choose_backend(backend, columns.device, columns.shape[1], False)
-        frequencies = math.pi * torch.arange(1, WAVES + 1, dtype=ranks.dtype, device=ranks.device)
 
         def waves(ranks: Tensor) -> Tensor:
-            return ((ranks[..., None] * frequencies).cos_() * (math.sqrt(2) * bends)).flatten(1)
+            return (cosines(ranks) * (math.sqrt(2) * bends)).flatten(1)
 
         self.parts: list[Part] = [
             _Features(columns[:, :1], torch.ones_like, 1),

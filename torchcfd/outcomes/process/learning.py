@@ -7,18 +7,9 @@ import torch
 from torch import Tensor
 
 from torchcfd.outcomes.process.basis import Inputs
-from torchcfd.outcomes.process.covariance import (
-    ALL,
-    CONSTANT,
-    NOT_CONSTANT,
-    Covariance,
-    Parameters,
-    UserKernel,
-    at,
-    spread,
-)
+from torchcfd.outcomes.process.covariance import Parameters, UserKernel, spread
 from torchcfd.outcomes.process.layout import DoseLayout, Layout
-from torchcfd.outcomes.process.regression import Regression
+from torchcfd.outcomes.process.likelihood import Batch, likelihood_of
 from torchcfd.support.adam import Adam
 from torchcfd.support.backpropagation import gradients
 from torchcfd.support.devices import running_sum
@@ -73,47 +64,6 @@ class ObservedRows(NamedTuple):
         return (self.sample_weight * ((shares > 0).sum(0) / shares.sum(0))[self.group]).clamp(min=1e-9)
 
 
-def negative_log_likelihood(
-    covariance: Covariance,
-    noise: Tensor,
-    member: Tensor,
-    y: Tensor,
-    shared: Tensor | None = None,
-    mixed: bool = False,
-    factors: Tensor | float = 1.0,
-) -> Tensor:
-    """Minus the log-likelihood, up to a constant, for one row at each of the points.
-
-    `member` (n, G) marks the rows' groups, or holds their loadings if they are `mixed`. `shared` (n, n) is
-    noise that rows have in common, and the `factors` (n,) multiply each row's own noise. The gradient in the
-    covariance matrix A is (A⁻¹ − A⁻¹yyᵀA⁻¹) / 2. Each part continues the chain rule from there, at a fraction
-    of the cost of autograd's backward pass.
-    """
-    parts = covariance.parts[NOT_CONSTANT]  # the constant has no more to learn than its mix
-    with torch.no_grad():
-        group = member if mixed else member.argmax(1)
-        matrices = [part.matrix(ALL, ALL) for part in parts]
-        sides = covariance.mixes @ member.T
-        total, *mixes = member @ sides if mixed else (side.index_select(0, group) for side in sides)
-        for matrix, mix in zip(matrices, mixes, strict=True):
-            total.addcmul_(matrix, mix)
-        total.diagonal().mul_(1 + 1e-12).add_(at(noise, group) * factors)
-        fit = Regression.of(total if shared is None else total.add_(shared), y)
-        value = (fit.misfit + fit.log_determinant) / 2
-        slope = fit.slope()
-        in_mixes = torch.stack([member.T @ torch.mul(slope, each, out=total) @ member for each in matrices])
-    surrogate = (in_mixes * covariance.mixes[NOT_CONSTANT]).sum() + (
-        slope.diagonal() * factors
-    ) @ member @ noise
-    if mixed:
-        surrogate = surrogate + (member.T @ slope @ member * covariance.mixes[CONSTANT]).sum()
-    if shared is not None:
-        surrogate = surrogate + (slope * shared).sum()
-    for part, matrix, mix in zip(parts, matrices, mixes, strict=True):
-        surrogate = surrogate + part.surrogate(mix.mul_(slope), matrix)
-    return value + (surrogate - surrogate.detach())
-
-
 def _canonical_order(columns: Tensor, y: Tensor) -> Tensor:
     """Sort the rows in a way that does not depend on the order in which the rows or the columns came."""
     order = y.abs().float().argsort(stable=True)
@@ -130,6 +80,18 @@ def thinned(relative: Tensor) -> Tensor:
     return (running_sum(chances) + 0.5).floor().diff(prepend=chances.new_zeros(1)).bool() | (chances == 1)
 
 
+def _batch(observed: ObservedRows, inputs: Inputs, y: Tensor, rows: Tensor) -> Batch:
+    return Batch(
+        inputs=inputs.take(rows),
+        member=spread(torch.ones_like(y[rows, None]), observed.treatment[rows], observed.width)[..., 0],
+        is_mixed=observed.loadings is not None,
+        y=y[rows],
+        noise_factors=1.0 if observed.noise_factors is None else observed.noise_factors[rows],
+        cluster=None if observed.cluster is None else observed.cluster[rows],
+        user_kernel=None if observed.given is None else observed.given.take(rows),
+    )
+
+
 def learn(
     observed: ObservedRows, inputs: Inputs, y: Tensor, varies: Tensor, seed: int
 ) -> tuple[Parameters, History, Tensor | None]:
@@ -139,7 +101,6 @@ def learn(
     part, the covariates that are constant inside clusters would be made to fit it.
     """
     group = observed.group
-    user_kernel = observed.given
     backend = observed.backend
     cluster = observed.cluster
     rows = _canonical_order(inputs.columns, y)
@@ -154,7 +115,7 @@ def learn(
 
     bar = progress("Learning the outcome", steps, "step")
     with torch.inference_mode(False), torch.enable_grad(), bar:
-        has_user_kernel = user_kernel is not None
+        has_user_kernel = observed.given is not None
         if observed.views is None:
             layout = Layout(inputs, varies.clone(), has_user_kernel, cluster is not None)
         else:
@@ -168,20 +129,10 @@ def learn(
                 keys = torch.rand(len(rows), generator=generator, dtype=chances.dtype, device="cpu").log()
                 batch = rows[(keys / chances).topk(BATCH).indices.to(rows.device)]
             point = layout.split(vector.requires_grad_())
-            parameters = layout.parameters(point)
-            batch_kernel = None if user_kernel is None else user_kernel.take(batch)
-            covariance = Covariance(parameters, inputs.take(batch), batch_kernel, backend)
-            ones = torch.ones_like(y[batch, None])
-            member = spread(ones, observed.treatment[batch], observed.width)[..., 0]
-            shared = None
-            if cluster is not None:
-                sizes = (member @ layout.cluster_variance(point)).sqrt()
-                shared = sizes * sizes[:, None] * (cluster[batch, None] == cluster[batch])
-            mixed = observed.loadings is not None
-            factors = 1.0 if observed.noise_factors is None else observed.noise_factors[batch]
-            loss = negative_log_likelihood(
-                covariance, parameters.noise, member, y[batch], shared, mixed, factors
-            )
+            common = None if cluster is None else layout.cluster_variance(point)
+            if len(rows) > BATCH or step == 1:
+                likelihood = likelihood_of(_batch(observed, inputs, y, batch), backend)
+            loss = likelihood(layout.parameters(point), common)
             loss = loss * (len(rows) / len(batch))
             (gradient,) = gradients(loss + layout.penalty(point), [vector])
             vector = vector.detach() - _RATE * min(1, 2 * (1 - (step - 1) / steps)) * adam.direction(gradient)

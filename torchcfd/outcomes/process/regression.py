@@ -9,14 +9,13 @@ from torchcfd.kernels.base import Kernel
 from torchcfd.operators.lazy_gram import gram
 
 _TINY = 1e-12
+NOT_DEFINITE = "The kernel is not positive definite, so it is no covariance of an outcome. Check its formula."
 
 
 def cholesky(matrix: Tensor) -> Tensor:
     root, failed = torch.linalg.cholesky_ex(matrix)
     if failed.any():
-        raise ValueError(
-            "The kernel is not positive definite, so it is no covariance of an outcome. Check its formula."
-        )
+        raise ValueError(NOT_DEFINITE)
     return root
 
 
