@@ -16,6 +16,7 @@ nav:
       - doses.md
       - survival.md
       - did.md
+      - over-time.md
       - options.md
       - sensitivity.md
       - weights.md

@@ -14,6 +14,7 @@ from torchcfd.lifetimes import SurvivalCurves, survival
 from torchcfd.nn import CFDLoss, CFDWeights, PowerLoss, ReweightedLoss, cfd_weights
 from torchcfd.operators import Gram, characteristic_function, gram, squared_cfd
 from torchcfd.panels import DifferenceInDifferences, difference_in_differences
+from torchcfd.regimes import EffectOverTime, estimate_over_time
 from torchcfd.solvers import Solution
 from torchcfd.study import (
     BalanceFit,
@@ -40,6 +41,7 @@ __all__ = [
     "DifferenceInDifferences",
     "DoseResponse",
     "Effect",
+    "EffectOverTime",
     "Estimate",
     "FallbackWarning",
     "Gram",
@@ -58,6 +60,7 @@ __all__ = [
     "difference_in_differences",
     "estimate",
     "estimate_effect",
+    "estimate_over_time",
     "gram",
     "kernels",
     "models",

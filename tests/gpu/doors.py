@@ -15,6 +15,7 @@ from tests.operators.suite import RationalQuadratic
 from tests.reference import KERNELS, sample
 from torchcfd import CFDLoss, CFDWeights, kernels
 from torchcfd.inference import misfit
+from torchcfd.outcomes import trees
 from torchcfd.outcomes.ensemble import model as ensemble
 from torchcfd.outcomes.ensemble import shares
 from torchcfd.outcomes.learners import cross_fitting, network
@@ -124,7 +125,7 @@ def _misfit(device):
     table = rules.table(450)
     table["y"] = table["y"] + 9 * (table["x"][:, 0] > 0.5)
     with (
-        mock.patch.object(misfit, "_LEAST_ROWS", 0),
+        mock.patch.object(trees, "_LEAST_SAMPLE", 0),
         mock.patch.object(misfit, "_shift", wraps=misfit._shift) as shift,
     ):
         effect = torchcfd.estimate(
@@ -223,6 +224,18 @@ def _difference_in_differences(device):
     study = torchcfd.difference_in_differences(data, "law", "y", "x", device=device)
     assert "95%" in str(pickle.loads(pickle.dumps(study)))
     return _numbers(study.by_event_time.band, study.comparisons[1, 2].weights)
+
+
+def _over_time(device):
+    """With a rule, drop-out, clusters and sampling weights."""
+    unit, visit = np.divmod(np.arange(155), 2)
+    unit, visit = np.r_[unit, np.arange(78, 83)], np.r_[visit, [0] * 5]
+    data = {name: TABLE[name] for name in ("x", "z", "y")} | {"id": unit, "visit": visit}
+    regimes = {"never": 0, "rule": lambda history: history["x[0]"] > 0}
+    options = {"cluster": unit // 2, "sample_weight": 1 + unit % 3, "device": device}
+    effect = torchcfd.estimate_over_time(data, "z", "y", "x", regimes=regimes, **options)
+    assert "95%" in str(pickle.loads(pickle.dumps(effect)))
+    return _numbers(effect.interval, effect.weights["rule"])
 
 
 def _two_samples(device, kernel="auto", width=3, **options):
@@ -337,6 +350,7 @@ STUDIES = {
     "encoded in a model, weighted": _weighted_model,
     "two-way clusters": _two_way_clusters,
     "difference in differences": _difference_in_differences,
+    "over time": _over_time,
     "survival": _survival,
     "survival, unadjusted": lambda device: _survival(device, []),
     "two samples": _two_samples,

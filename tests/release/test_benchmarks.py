@@ -32,6 +32,8 @@ TINY = {
     "panels": "--designs sz-1 states --runs 2",
     "paper.pension": "--methods energy ipw ddml-tree --inference influence --on-participation",
     "paper.table1": "--methods energy ipw --sizes 100 --runs 2 --inference paper bootstrap --draws 20",
+    "regimes.accuracy": "--designs drop-out clinics --runs 2 --units 200",
+    "regimes.speed": "--units 200 --periods 2",
     "reweighting.accuracy": "--faults next long-tail --epochs 1 --seeds 2",
     "reweighting.speed": "--steps 2 --turns 1",
     "speed": "--quick --figure {folder}/scaling.png",

@@ -8,6 +8,7 @@ from torchcfd.support.warnings import warn
 from torchcfd.support.words import count
 
 LEAST_EFFECTIVE_ROWS = 10
+FAR_FROM_TARGET = 1.0  # as a standardised mean difference
 
 
 def effective_size(masses: np.ndarray) -> np.ndarray:
@@ -53,10 +54,10 @@ def warn_of_thin_groups(
     """
     gaps, gap_columns = _largest_gaps(masses, group, columns)
     for code, (size, effective, gap) in enumerate(zip(sizes, effective_size(masses[:-1]), gaps, strict=True)):
-        if effective < min(LEAST_EFFECTIVE_ROWS, max(size / 2, 4.999)) or gap > 1:
+        if effective < min(LEAST_EFFECTIVE_ROWS, max(size / 2, 4.999)) or gap > FAR_FROM_TARGET:
             distance = f"{gap:.1f} standard deviations" if gap < 1e6 else "far"
             left = ""
-            if gap > 1:
+            if gap > FAR_FROM_TARGET:
                 left = f", and its mean of {gap_columns[code]} is still {distance} from the target's"
             warn(
                 f"The weights of {names[code]} have an effective sample size (ESS) of {effective:.1f}, from "

@@ -21,12 +21,11 @@ from torchcfd.inference.estimator import Estimator
 from torchcfd.inference.scores import Scores, as_coefficients
 from torchcfd.inference.variance import diagonal, variance_of
 from torchcfd.outcomes.model import OutcomeFit
-from torchcfd.outcomes.trees import missed_pattern
+from torchcfd.outcomes.trees import can_find_pattern, missed_pattern
 from torchcfd.outcomes.uptake import without_uptake
 from torchcfd.samples.sample import Sample
 from torchcfd.support.warnings import warn
 
-_LEAST_ROWS = 2000  # with fewer, trees rarely find what the process has missed
 _TOLERATED_SHIFT = 0.5  # in standard errors of the estimate. The trees see only a part of the bias.
 _CHANCE_SHIFT = 3.0  # in standard errors of the shift itself
 _TOLERATED_UNLEARNED = 2.0  # in standard errors of sampling
@@ -46,9 +45,9 @@ def warn_of_misfit(
 ) -> None:
     sample = estimator.sample
     if fit.correction is not None and fit.correction.unlearned is not None:
-        _warn_of_slow_learning(sample, estimand, fit.correction.unlearned.covariance(), accuracy)
+        warn_of_slow_learning(sample, estimand, fit.correction.unlearned.covariance(), accuracy)
         return
-    if sum(sample.cell_sizes) < _LEAST_ROWS or not sample.covariates.sources:
+    if not can_find_pattern(sample):
         return
     model = _model(estimator, fit, masses, accuracy)
     pattern = missed_pattern(sample, model.predictions, model.residuals)
@@ -80,7 +79,7 @@ def _figure_name(sample: Sample, estimand: Estimand, population: int, figure: in
     return which + sample.population_names[population]
 
 
-def _warn_of_slow_learning(sample: Sample, estimand: Estimand, unlearned: Tensor, accuracy: Accuracy) -> None:
+def warn_of_slow_learning(sample: Sample, estimand: Estimand, unlearned: Tensor, accuracy: Accuracy) -> None:
     variances = on_host(diagonal(accuracy.scores.slopes.covariances(unlearned))).clip(min=0)
     others = (accuracy.variance.std_error**2 - variances).clip(min=1e-300)
     ratios = np.sqrt(variances / others)[:, estimand.main_figures]

@@ -26,7 +26,7 @@ from torchcfd.inference.intervals import Interval, allow_for_bias, wald_interval
 from torchcfd.inference.misfit import warn_of_misfit
 from torchcfd.inference.request import Request
 from torchcfd.inference.resampling import Resampled, Resampler
-from torchcfd.inference.variance import band_level, variance_of
+from torchcfd.inference.variance import Clustered, band_level, variance_of
 from torchcfd.outcomes.gaussian_process import GaussianProcess
 from torchcfd.outcomes.model import FittedModel, OutcomeFit, Training
 from torchcfd.results.significance import at_level
@@ -140,7 +140,7 @@ def analyse(plan: Plan, weights: Tensor, weights_are_fixed: bool = False) -> Ana
         rare_events = RareEvents.find(sample, estimand, masses, means)
     if request.is_classical:
         rare_events = replace(rare_events, cases=[])
-    uncertainty = _uncertainty(plan, on_host(figures), accuracy, resampled, rare_events)
+    uncertainty = uncertainty_of(plan, sample, on_host(figures), accuracy, resampled, rare_events)
     return Analysis(plan, fit, masses, means, figures, uncertainty)
 
 
@@ -168,9 +168,15 @@ def _corrected_means(plan: Plan, fit: OutcomeFit | None) -> Tensor:
     return torch.where(is_risk, means.clamp(0, 1), means)
 
 
-def _uncertainty(
-    plan: Plan, estimate: np.ndarray, accuracy: Accuracy, resampled: Resampled | None, rare_events: RareEvents
+def uncertainty_of(
+    plan: Plan,
+    rows: Clustered,
+    estimate: np.ndarray,
+    accuracy: Accuracy,
+    resampled: Resampled | None,
+    rare_events: RareEvents,
 ) -> Uncertainty:
+    """The intervals and the band. The `rows` are those that the scores run over."""
     request = plan.request
 
     def interval_at(levels: np.ndarray, level_of_events: Any) -> Interval:
@@ -186,7 +192,7 @@ def _uncertainty(
             interval, np.maximum(levels, level_of_events), request.inference == "paper"
         )
 
-    band_levels = _band_levels(plan, accuracy)
+    band_levels = _band_levels(plan, rows, accuracy)
     interval = interval_at(np.full_like(band_levels, request.level), request.level)
     band = interval_at(band_levels, _band_levels_of_events(plan, estimate)).widened(interval)
     return Uncertainty(accuracy, interval, band, band_levels, resampled, bool(rare_events.cases))
@@ -201,7 +207,7 @@ def _band_levels_of_events(plan: Plan, estimate: np.ndarray) -> np.ndarray:
     return sidak_level(counts, plan.request.level)[:, None, None]
 
 
-def _band_levels(plan: Plan, accuracy: Accuracy) -> np.ndarray:
+def _band_levels(plan: Plan, rows: Clustered, accuracy: Accuracy) -> np.ndarray:
     """The levels of `by` share a band, and the whole has its own. So has each outcome's curve."""
     sample = plan.sample
     populations, _, outcomes = accuracy.std_error.shape
@@ -209,6 +215,6 @@ def _band_levels(plan: Plan, accuracy: Accuracy) -> np.ndarray:
     for shared in [slice(-1, None)] + [slice(-1)] * (sample.levels is not None):
         for outcome in range(outcomes) if plan.estimand.is_curve else [None]:
             levels[shared, :, slice(None) if outcome is None else outcome] = band_level(
-                sample, accuracy.scores, plan.request.level, shared, plan.estimand.main_figures, outcome
+                rows, accuracy.scores, plan.request.level, shared, plan.estimand.main_figures, outcome
             )
     return levels

@@ -110,18 +110,25 @@ def _kept(sample: Sample) -> np.ndarray | None:
     return None if kept.all() else kept
 
 
+def cluster_fields(ways: Iterable[Any]) -> dict[str, Any]:
+    """From the codes of each way to cluster."""
+    counts = [int(way.max()) + 1 for way in ways]
+    return {
+        "clusters": min(counts, default=None),
+        "_crossed_clusters": max(counts) if len(counts) > 1 else None,
+    }
+
+
 def shared_fields(analysis: Analysis, doubts: Iterable[str]) -> dict[str, Any]:
     """Those of a `Result` that the whole and its levels have alike."""
     plan = analysis.plan
     sample = plan.sample
-    counts = [int(way.max()) + 1 for way in sample.cluster_ways]
     return {
         "outcomes": sample.outcome_names,
         "level": plan.request.level,
         "measure": plan.estimand.measure,
         "outcome_model": plan.request.model_name,
-        "clusters": min(counts, default=None),
-        "_crossed_clusters": max(counts) if len(counts) > 1 else None,
+        **cluster_fields(sample.cluster_ways),
         "lost": 0 if sample.observed is None else int((~sample.observed).sum()),
         "doubts": tuple(doubts),
         "_rows": len(sample.x),
@@ -243,7 +250,7 @@ def make_effect(
     shares: dict[str, float] | None = None,
     **further: Any,
 ) -> Kind:
-    """`further` are the fields that only this `kind` of effect has."""
+    """`further` are the fields that only this `kind` of effect has, or that differ in it."""
     plan = analysis.plan
     shared: dict[str, Any] = shared_fields(analysis, doubts) | {
         "estimand": plan.estimand.name,
@@ -254,6 +261,6 @@ def make_effect(
     shared |= model_fields(shares or {})
     whole = _effect_fields(Part(analysis, WHOLE))
     if plan.sample.levels is None:
-        return kind(**whole, **shared, **further)
+        return kind(**whole | shared | further)
     levels = _effect_fields(Part(analysis, LEVELS)) | level_fields(analysis)
-    return kind(**levels, overall=Effect(**whole, **shared), **shared, **further)
+    return kind(**levels | shared | further, overall=Effect(**whole, **shared))

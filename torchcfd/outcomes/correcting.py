@@ -6,10 +6,18 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torchcfd.outcomes.model import Correction, OutcomeFit, Predictions, Predictor, Refinement, Training
+from torchcfd.outcomes.model import (
+    Correction,
+    OutcomeFit,
+    Predictions,
+    Predictor,
+    Refinement,
+    Training,
+    Unlearned,
+)
 from torchcfd.outcomes.process.balancing import balancing_ridge, balancing_scales
 from torchcfd.outcomes.process.basis import Basis
-from torchcfd.outcomes.process.covariance import pick
+from torchcfd.outcomes.process.covariance import pick, under_each_group
 from torchcfd.outcomes.process.learning import ObservedRows
 from torchcfd.outcomes.process.posterior import CorrectedMeans, Process
 from torchcfd.outcomes.uptake import initial_effects, with_uptake
@@ -69,26 +77,30 @@ def is_exact(exact: bool, response: int, effects: Tensor | None) -> bool:
 
 
 class Aim(NamedTuple):
-    """The masses as a process takes them. With levels the whole is left out, since it follows from them."""
+    """Q linear functionals of the regression, as a process takes them."""
 
-    masses: Tensor  # (rows with an outcome, S × G)
-    targets: Tensor  # (P, S)
+    masses: Tensor  # (rows with an outcome, Q): of the residuals
+    targets: Tensor  # (P, G, Q): signed measures on the points under each treatment
 
     @classmethod
     def of(cls, sample: Sample, masses: Tensor) -> "Aim":
+        """The means under masses (S, G, n). With levels, the whole follows from them and is left out."""
         populations = slice(None if sample.levels is None else -1)
-        return cls(
-            masses[populations].detach().flatten(0, 1).T[sample.with_outcome],
-            sample.population_masses[outcomes_first(sample)][:, populations],
-        )
+        targets = under_each_group(sample.population_masses[:, populations], sample.width)
+        return cls.of_functionals(sample, masses[populations].detach().flatten(0, 1).T, targets)
+
+    @classmethod
+    def of_functionals(cls, sample: Sample, masses: Tensor, targets: Tensor) -> "Aim":
+        """From masses (n, Q) and targets (P, G, Q) in the sample's order."""
+        return cls(masses[sample.with_outcome], targets[outcomes_first(sample)])
 
 
-def with_whole(sample: Sample, values: Tensor) -> Tensor:
+def _with_whole(sample: Sample, values: Tensor) -> Tensor:
     """From values (..., Q, K) for an `Aim`'s means to those for all the populations' means."""
     return values if sample.levels is None else with_the_whole(sample) @ values
 
 
-def covariance_with_whole(sample: Sample, covariances: Tensor) -> Tensor:
+def _covariance_with_whole(sample: Sample, covariances: Tensor) -> Tensor:
     """The same for their covariances (Q, Q, K)."""
     if sample.levels is None:
         return covariances
@@ -99,16 +111,32 @@ def covariance_with_whole(sample: Sample, covariances: Tensor) -> Tensor:
 def correction_of(
     sample: Sample, by_response: Sequence[CorrectedMeans], effects: Tensor | None
 ) -> Correction:
+    """Of an `Aim`'s own functionals, so that its means are (Q, K)."""
     corrected = CorrectedMeans(*(torch.stack(parts, -1) for parts in zip(*by_response, strict=True)))
     rows = sample.with_outcome
     return Correction(
-        means=with_uptake(with_whole(sample, corrected.means).unflatten(0, (-1, sample.width)), effects),
-        coefficients=_scattered(with_whole(sample, corrected.coefficients), rows, len(sample.x)),
+        means=with_uptake(corrected.means, effects),
+        coefficients=_scattered(corrected.coefficients, rows, len(sample.x)),
         residuals=_scattered(corrected.residuals, rows, len(sample.x)),
         fitted=in_sample_order(sample, corrected.fitted),
-        bias=covariance_with_whole(sample, corrected.bias),
+        bias=corrected.bias,
         posterior_variances=_scattered(corrected.posterior_variances, rows, len(sample.x)),
         initial_effects=effects,
+    )
+
+
+def for_populations(sample: Sample, correction: Correction) -> Correction:
+    """From the correction for `Aim.of` to that of all the populations' means."""
+    unlearned = correction.unlearned
+    if unlearned is not None:
+        unlearned = Unlearned(
+            _with_whole(sample, unlearned.moves), _covariance_with_whole(sample, unlearned.chance)
+        )
+    return correction._replace(
+        means=_with_whole(sample, correction.means).unflatten(0, (-1, sample.width)),
+        coefficients=_with_whole(sample, correction.coefficients),
+        bias=_covariance_with_whole(sample, correction.bias),
+        unlearned=unlearned,
     )
 
 

@@ -10,6 +10,7 @@ from torchcfd.outcomes.correcting import (
     can_be_exact,
     correction_of,
     fit_with,
+    for_populations,
     is_exact,
     observed_rows,
     outcomes_first,
@@ -30,7 +31,7 @@ from torchcfd.outcomes.process.balancing import covariate_importance
 from torchcfd.outcomes.process.basis import Basis
 from torchcfd.outcomes.process.covariance import UserKernel
 from torchcfd.outcomes.process.learning import ObservedRows
-from torchcfd.outcomes.process.posterior import Process
+from torchcfd.outcomes.process.posterior import CorrectedMeans, Process
 from torchcfd.outcomes.uptake import with_uptake, without_uptake
 from torchcfd.samples.masses import sampling_weights, treatment_masses
 from torchcfd.samples.sample import Sample
@@ -120,12 +121,7 @@ class LearnedProcesses:
     @torch.no_grad()
     def given(self, masses: Tensor) -> OutcomeFit:
         sample = self.training.sample
-        aim = Aim.of(sample, masses)
-        pairs = zip(self.of_residuals.processes, self.of_residuals.columns, strict=True)
-        by_response = [
-            process.correct(self.observed, y, *aim, is_exact(self.exact, k, self.initial_effects))
-            for k, (process, y) in enumerate(pairs)
-        ]
+        correction, by_response = self._corrected(Aim.of(sample, masses))
         predictor = ProcessPredictor(
             self.observed,
             self.of_residuals.processes,
@@ -134,18 +130,29 @@ class LearnedProcesses:
             self.initial_effects,
             None if self.prior_mean is None else self.prior_mean.predictor,
         )
-        correction = self._with_prior_mean(correction_of(sample, by_response, self.initial_effects))
-        return fit_with(self.training, correction, predictor)
+        return fit_with(self.training, for_populations(sample, correction), predictor)
 
-    def _with_prior_mean(self, correction: Correction) -> Correction:
-        if self.prior_mean is None:
-            return correction
+    @torch.no_grad()
+    def functionals(self, masses: Tensor, targets: Tensor) -> Correction:
+        return self._corrected(Aim.of_functionals(self.training.sample, masses, targets))[0]
+
+    def _corrected(self, aim: Aim) -> tuple[Correction, list[CorrectedMeans]]:
         sample = self.training.sample
+        pairs = zip(self.of_residuals.processes, self.of_residuals.columns, strict=True)
+        by_response = [
+            process.correct(self.observed, y, *aim, is_exact(self.exact, k, self.initial_effects))
+            for k, (process, y) in enumerate(pairs)
+        ]
+        correction = correction_of(sample, by_response, self.initial_effects)
+        if self.prior_mean is None:
+            return correction, by_response
         predictions = self.prior_mean.predictions.of_points(sample)
-        return correction._replace(
-            means=correction.means + torch.tensordot(sample.population_masses.T, predictions, 1),
+        in_targets = torch.einsum("pgq,pgk->qk", aim.targets, predictions[outcomes_first(sample)])
+        correction = correction._replace(
+            means=correction.means + in_targets,
             fitted=correction.fitted + without_uptake(predictions, self.initial_effects),
         )
+        return correction, by_response
 
 
 @storable("process predictor")

@@ -111,6 +111,10 @@ class Refinement(NamedTuple):
     ridge: float
     scores: Tensor | None = None  # (P, e): learned functions of the covariates, to balance beside them
 
+    def beside(self, points: Tensor) -> Tensor:
+        """The points (P, d) with the scores."""
+        return points if self.scores is None else torch.cat([points, self.scores], 1)
+
 
 class FittedModel(Protocol):
     def given(self, masses: Tensor) -> "OutcomeFit":
@@ -126,6 +130,13 @@ class FittedCorrector(FittedModel, Protocol):
         """Its sample may have more columns than the one that it was given."""
 
     def refinement(self) -> Refinement: ...
+
+    def functionals(self, masses: Tensor, targets: Tensor) -> Correction:
+        """Estimate any Q linear functionals of the regression. The correction's means are (Q, K).
+
+        Each is its integral under a signed measure on the points and treatments, `targets` (P, G, Q), plus
+        the sum of the residuals under `masses` (n, Q).
+        """
 
     def importance(self) -> dict[str, float]:
         """Each covariate's share in predicting the outcomes, the largest first."""

@@ -18,7 +18,12 @@ _FOLDS = 3
 _MOST_ROWS = 25_000  # that one fit learns from
 _MOST_ENTRIES = 5_000_000  # of those rows' covariates
 _LEAST_ROWS = 200
+_LEAST_SAMPLE = 2000  # with fewer rows, trees rarely find what the process has missed
 _SIGNIFICANT = (1.0, 2.0, 3.0)  # in standard errors, after each fold. Most tables need only the first.
+
+
+def can_find_pattern(sample: Sample) -> bool:
+    return sum(sample.cell_sizes) >= _LEAST_SAMPLE and bool(sample.covariates.sources)
 
 
 def missed_pattern(sample: Sample, predictions: Tensor, residuals: Tensor) -> Tensor:

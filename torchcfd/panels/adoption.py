@@ -26,8 +26,8 @@ def read_cohorts(panel: Panel, treatment: Any) -> np.ndarray:
     if (switches := (ever & (treated == 0)).any(1)).any():
         raise ValueError(
             f"{column} switches off again in {panel.name(switches)}. Difference in differences needs a "
-            "treatment that stays on. For the effect of ever having been treated, keep it at one from the "
-            "first time."
+            "treatment that stays on. For one that starts and stops, use estimate_over_time. For the effect "
+            "of ever having been treated, keep it at one from the first time."
         )
     cohort = (~ever).sum(1)
     periods = len(panel.periods)

@@ -4,9 +4,6 @@ The means behind the scores are the C comparisons' effects, and then the cohorts
 average weights a comparison by its cohort's share, so the error of those shares counts too.
 """
 
-from dataclasses import dataclass
-from typing import Any
-
 import numpy as np
 import torch
 from torch import Tensor
@@ -14,33 +11,9 @@ from torch import Tensor
 from torchcfd.checks.arrays import on_host
 from torchcfd.estimands.slopes import Slopes, jacobian
 from torchcfd.inference.scores import Scores
-from torchcfd.inference.variance import band_level, covariance_of_means, variance_of
+from torchcfd.inference.summary import Summary, Units
 from torchcfd.panels.adoption import Cell
 from torchcfd.panels.comparisons import Compared
-from torchcfd.results.heterogeneity import Heterogeneity
-from torchcfd.results.result import Influence
-from torchcfd.results.significance import p_value
-from torchcfd.support.distributions import critical_value, wald_tail
-
-
-@dataclass(frozen=True, eq=False)
-class Units:
-    """The units as the variance of scores takes a sample."""
-
-    cluster_ways: list[Tensor]
-    members: Tensor  # (U, 1, means): ones for the units that each mean rests on
-    dose = None
-
-    @property
-    def cluster(self) -> Tensor | None:
-        return self.cluster_ways[0] if self.cluster_ways else None
-
-    @property
-    def crossed_cluster(self) -> Tensor | None:
-        return self.cluster_ways[1] if len(self.cluster_ways) > 1 else None
-
-    def in_group(self) -> Tensor:
-        return self.members
 
 
 class Averager:
@@ -88,7 +61,7 @@ class Averager:
         is_one_cohort = self.cohort_of_cell[:, None] == self.cohort_of_cell
         return (np.outer(allowances, allowances) + max(covariances, key=np.trace)) * is_one_cohort
 
-    def averages(self, chosen: np.ndarray) -> "Averages":
+    def averages(self, chosen: np.ndarray) -> Summary:
         """One for each row of `chosen` (F, C), which marks its comparisons."""
         marks = torch.from_numpy(chosen * 1.0)
         places = chosen.shape[1] + torch.from_numpy(self.cohort_of_cell)
@@ -98,59 +71,6 @@ class Averager:
             return (shares * means[..., : len(places)]) @ marks.T.clone() / (shares @ marks.T.clone())
 
         slopes = Slopes(jacobian(averaged, self.means)[None, :, None, :, None], False)
-        return Averages(
+        return Summary(
             on_host(averaged(self.means)), self.units, Scores(self.influence, slopes, self.unseen), self.level
         )
-
-
-class Averages:
-    def __init__(self, estimate: np.ndarray, units: Units, scores: Scores, level: float) -> None:
-        self.estimate = estimate
-        self.units = units
-        self.scores = scores
-        self.level = level
-        variance = variance_of(units, scores)
-        self.std_error = variance.std_error[0, :, 0]
-        self.degrees_of_freedom = variance.degrees_of_freedom[0, :, 0]
-        slopes = scores.slopes.values[0, :, 0, :, 0]
-        covariance = on_host(slopes @ covariance_of_means(units, scores, slice(None), slice(None)) @ slopes.T)
-        # With two ways to cluster, a standard error has a floor that this covariance lacks.
-        np.fill_diagonal(covariance, np.square(self.std_error))
-        self.covariance = covariance
-
-    def _ends(self, level: float) -> tuple[np.ndarray, np.ndarray]:
-        margin = critical_value(level, self.degrees_of_freedom) * self.std_error
-        return self.estimate - margin, self.estimate + margin
-
-    def fields(self, has_levels: bool) -> dict[str, Any]:
-        """Those of an `Effect`. Unless it `has_levels`, there is a single average."""
-
-        def shaped(values: np.ndarray) -> Any:
-            return values.copy() if has_levels else values.item()
-
-        simultaneous = band_level(self.units, self.scores, self.level, slice(None), slice(None), None)
-        interval = self._ends(self.level)
-        return {
-            "estimate": shaped(self.estimate),
-            "interval": tuple(map(shaped, interval)),
-            "band": tuple(map(shaped, self._ends(simultaneous))),
-            "std_error": shaped(self.std_error),
-            "p_value": shaped(p_value(self.estimate, *interval, self.level, self.degrees_of_freedom)),
-            "degrees_of_freedom": shaped(self.degrees_of_freedom),
-            "tensor": torch.from_numpy(np.array(shaped(self.estimate))),
-            "level": self.level,
-            "_band_levels": simultaneous,
-            "_covariances": self.covariance[..., None, None] if has_levels else None,
-            "_influences": (Influence(self.scores.influence, self.scores.slopes, None),),
-        }
-
-    def test_of_zero(self) -> Heterogeneity:
-        """Wald's test that all are zero, with Hotelling's allowance for an estimated covariance."""
-        errors = self.std_error.clip(min=1e-300)
-        correlations = self.covariance / errors / errors[:, None]
-        scores = self.estimate / errors
-        statistic = float(scores @ np.linalg.pinv(correlations, hermitian=True) @ scores)
-        terms = max(int(np.linalg.matrix_rank(correlations, hermitian=True)), 1)
-        freedom = max(float(np.minimum(self.degrees_of_freedom, 1e9).mean()), terms)
-        left = freedom - terms + 1
-        return Heterogeneity(statistic, terms, float(wald_tail(statistic * left / freedom, terms, left)))

@@ -8,6 +8,7 @@ import torch
 
 from torchcfd.checks.arguments import as_seed, check_level
 from torchcfd.checks.suspects import inspect_numbers
+from torchcfd.inference.reporting import cluster_fields
 from torchcfd.outcomes.choice import choose_corrector
 from torchcfd.panels.adoption import UNKNOWN, Cell, describe, plan_cells, read_cohorts
 from torchcfd.panels.averages import Averager
@@ -15,16 +16,13 @@ from torchcfd.panels.comparisons import Compared, Comparer
 from torchcfd.panels.result import DifferenceInDifferences
 from torchcfd.results.effect import Effect
 from torchcfd.results.heterogeneity import Heterogeneity
-from torchcfd.samples.clusters import arrange
 from torchcfd.support.devices import no_autocast, study_device
 from torchcfd.support.progress import overall_progress
-from torchcfd.support.warnings import noting_doubts, warn, withholding_doubts, wording_of
+from torchcfd.support.warnings import noting_doubts, warn, warn_of_parts, withholding_doubts
 from torchcfd.support.words import choose, count, listing
 from torchcfd.tables.columns import Column
 from torchcfd.tables.covariates import checked
 from torchcfd.tables.panel import Panel, show
-from torchcfd.tables.structure import read_clusters
-from torchcfd.tables.table import is_name, name_list
 
 _FEW_UNITS = 10
 _FAILED_PRETREND = 0.01
@@ -114,11 +112,7 @@ def difference_in_differences(
         values = of_outcome.complete_numbers(" A unit need not have a row for every period.")
         inspect_numbers(str(of_outcome), values, scaled=False)
         columns = _covariates(panel, covariates, categorical, treatment)
-        named = [
-            panel.of_units(way.values, str(way)).astype(np.int64)
-            for way in read_clusters(panel.sample, cluster)
-        ]
-        clusters = [way for way in arrange(named, cohort.astype(float)) if way is not None]
+        clusters = panel.clusters(cluster, cohort)
         ways = clusters or [np.arange(len(cohort))]
         cells = plan_cells(panel, cohort, controls, ways)
         _warn_of_few_units(panel, cells, ways, bool(clusters))
@@ -128,15 +122,13 @@ def difference_in_differences(
         compared = _compare(comparer, cells)
         averager = Averager(cells, compared, cohort, panel.weights, clusters, float(level))
         pretrend = _pretrend(averager, cells)
-    counts = [int(way.max()) + 1 for way in clusters]
     shared = {
         "estimand": "ATT",
         "outcomes": (name,),
         "contrasts": ("treated vs untreated",),
         "inference": "influence",
         "seed": seed if columns else None,
-        "clusters": min(counts, default=None),
-        "_crossed_clusters": max(counts) if len(counts) > 1 else None,
+        **cluster_fields(clusters),
         "_rows": int((cohort != UNKNOWN).sum()),
         "doubts": tuple(doubts),
     }
@@ -151,21 +143,13 @@ def difference_in_differences(
 
 def _covariates(panel: Panel, covariates: Any, categorical: Any, treatment: Any) -> list[Column]:
     """Only the base periods' numbers count, and may not be missing, so `estimate` inspects those."""
-    names = name_list(covariates, "covariates")
-    declared = name_list(categorical, "categorical")
-    for name in declared:
-        panel.sample.table.check_name(name, "categorical column")
-    if is_name(treatment) and treatment in names:
-        raise ValueError(f"{treatment!r} is both the treatment and a covariate. Remove it from covariates.")
     return [
-        checked(column, name in declared, "indicator", inspect=column.has_levels, condenses=True)
-        for name in dict.fromkeys(names)
-        for column in panel.sample.columns(name)
+        checked(column, is_declared, "indicator", inspect=column.has_levels, condenses=True)
+        for column, is_declared in panel.covariates(covariates, categorical, treatment)
     ]
 
 
 def _compare(comparer: Comparer, cells: list[Cell]) -> list[Compared]:
-    """Of the doubts that differ only in their figures, the first is raised for all."""
     compared = []
     with overall_progress("Comparing cohorts", len(cells)) as bar, withholding_doubts():
         for cell in cells:
@@ -174,13 +158,8 @@ def _compare(comparer: Comparer, cells: list[Cell]) -> list[Compared]:
             except ValueError as error:
                 raise ValueError(f"For {describe(comparer.panel, cell)}: {error}") from None
             bar.update()
-    by_wording: dict[str, list[tuple[Cell, str]]] = {}
-    for cell, each in zip(cells, compared, strict=True):
-        for wording, doubt in {wording_of(doubt): doubt for doubt in each.doubts}.items():
-            by_wording.setdefault(wording, []).append((cell, doubt))
-    for (cell, doubt), *others in by_wording.values():
-        like = f", and the like in {len(others)} more of the {len(cells)} comparisons" * bool(others)
-        warn(f"For {describe(comparer.panel, cell)}{like}: {doubt}")
+    places = [describe(comparer.panel, cell) for cell in cells]
+    warn_of_parts(dict(zip(places, (each.doubts for each in compared), strict=True)), "comparisons")
     return compared
 
 

@@ -20,7 +20,7 @@ from torchcfd.study.weighting import Weighting
 from torchcfd.tables.study import Study
 from torchcfd.tables.wide import wide_places
 
-LINEAR_TIME = {"solver": "low_rank", "rank": 256}  # the settings of the weights for a large table
+LINEAR_TIME: dict[str, Any] = {"solver": "low_rank", "rank": 256}  # for the weights of a large table
 _MOST_EXACT_POINTS = 12_000
 _MOST_EXACT_WORK = 4e9  # pairs of points, times the cost of a pair in columns
 _PAIR_COST = 16  # beside its columns
@@ -64,7 +64,7 @@ def refined_fit(
     """Solve for the weights, in the kernel that the model has learned. `settings` are the layer's."""
     sample = model.training.sample
     refinement = model.refinement()
-    points = sample.points if refinement.scores is None else torch.cat([sample.points, refinement.scores], 1)
+    points = refinement.beside(sample.points)
     layer = CFDWeights(Rescaled("energy", refinement.scales), ridge=refinement.ridge, **settings)
     weighting = replace(weighting.over(points, sample.covariates.sources), method=layer, layer=layer)
     return BalanceFit._solved(study, weighting.arranged(study), None, seed, doubts, sample.cluster_codes)

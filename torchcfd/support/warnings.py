@@ -5,7 +5,7 @@ import os
 import re
 import sys
 import warnings
-from collections.abc import Hashable, Iterable, Iterator
+from collections.abc import Hashable, Iterable, Iterator, Mapping
 from contextvars import ContextVar
 from types import FrameType
 from typing import NamedTuple
@@ -79,6 +79,17 @@ def withholding_doubts() -> Iterator[None]:
 def wording_of(doubt: str) -> str:
     """A doubt without its figures, by which doubts of one kind can be told."""
     return re.sub(r"-?\d[\d.,]*", "", doubt)
+
+
+def warn_of_parts(doubts_of_parts: Mapping[str, Iterable[str]], parts: str) -> None:
+    """Raise withheld doubts. Of those that differ only in their figures, the first stands for all."""
+    by_wording: dict[str, list[tuple[str, str]]] = {}
+    for part, doubts in doubts_of_parts.items():
+        for wording, doubt in {wording_of(doubt): doubt for doubt in doubts}.items():
+            by_wording.setdefault(wording, []).append((part, doubt))
+    for (part, doubt), *others in by_wording.values():
+        like = f", and the like in {len(others)} more of the {len(doubts_of_parts)} {parts}" * bool(others)
+        warn(f"For {part}{like}: {doubt}")
 
 
 def warn(message: str, category: type[Warning] = BalanceWarning, cause: Hashable = None) -> None:

@@ -27,7 +27,9 @@ class Groups:
     codes: np.ndarray
 
     @classmethod
-    def read(cls, sample: TableRows, name: Any, role: str, declared: bool, least: int = 2) -> "Groups":
+    def read(
+        cls, sample: TableRows, name: Any, role: str, declared: bool, least: int = 2, takes_dose: bool = True
+    ) -> "Groups":
         column = sample.table.column(name, role)
         first = np.isfinite(column.values).argmin()
         column.require_complete(f"The first is at position {first:,}. Drop those rows before balancing.")
@@ -38,7 +40,7 @@ class Groups:
             check_categories(column, declared)
         else:
             if not declared:
-                _refuse_continuous(column.as_category(), column.show)
+                _refuse_continuous(column.as_category(), column.show, takes_dose and role == "treatment")
             column = column.as_labels()
         if not declared and all(isinstance(level, int | float) for level in column.levels):
             inspect_labels(str(column), list(column.levels))
@@ -154,14 +156,12 @@ class Roles:
     reason: str
 
 
-def _refuse_continuous(column: Column, show: Show) -> None:
+def _refuse_continuous(column: Column, show: Show, takes_dose: bool) -> None:
     levels = column.levels
     rows = len(column.values)
     fractional = any(isinstance(level, float) for level in levels)
     if len(levels) > _MOST_NUMERIC_LEVELS or len(levels) > max(2 if fractional else 3, rows / 2):
-        remedy = (
-            "For a dose, pass continuous=True." if column.role == "treatment" else "Cut it into a few groups."
-        )
+        remedy = "For a dose, pass continuous=True." if takes_dose else "Cut it into a few groups."
         raise ValueError(
             f"{column} looks continuous: it has {len(levels):,} distinct values from {show(levels[0])} to "
             f"{show(levels[-1])}. {remedy} "

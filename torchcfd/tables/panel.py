@@ -6,10 +6,12 @@ from typing import Any
 
 import numpy as np
 
+from torchcfd.samples.clusters import arrange
 from torchcfd.support.words import count, listing
 from torchcfd.tables.columns import Column
 from torchcfd.tables.covariates import TableRows
-from torchcfd.tables.table import Table
+from torchcfd.tables.structure import read_clusters
+from torchcfd.tables.table import Table, is_name, name_list
 
 ABSENT = -1
 
@@ -82,6 +84,29 @@ class Panel:
     def weights(self) -> np.ndarray | None:
         """The units' sampling weights."""
         return None if self.sample.weights is None else self.sample.weights[self.rows.max(1)]
+
+    def clusters(self, cluster: Any, treatment: np.ndarray) -> list[np.ndarray]:
+        """The units' codes in each way to cluster them. The `treatment` (U,) decides the main way."""
+        ways = [
+            self.of_units(way.values, str(way)).astype(int) for way in read_clusters(self.sample, cluster)
+        ]
+        return [way for way in arrange(ways, treatment.astype(float)) if way is not None]
+
+    def covariates(self, names: Any, categorical: Any, treatment: Any) -> list[tuple[Column, bool]]:
+        """The columns as they are in the table, each with whether it is declared categorical."""
+        names = name_list(names, "covariates")
+        declared = name_list(categorical, "categorical")
+        for name in declared:
+            self.sample.table.check_name(name, "categorical column")
+        if is_name(treatment) and treatment in names:
+            raise ValueError(
+                f"{treatment!r} is both the treatment and a covariate. Remove it from covariates."
+            )
+        return [
+            (column, name in declared)
+            for name in dict.fromkeys(names)
+            for column in self.sample.columns(name)
+        ]
 
     def name(self, chosen: np.ndarray) -> str:
         """Words for the units that are marked in `chosen` (U,)."""

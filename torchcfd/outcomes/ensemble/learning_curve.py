@@ -15,7 +15,7 @@ from torchcfd.outcomes.ensemble.propensities import Propensities
 from torchcfd.outcomes.ensemble.response import Response
 from torchcfd.outcomes.model import LEFT_PER_MOVE
 from torchcfd.outcomes.process.clusters import by_cluster
-from torchcfd.outcomes.process.covariance import pick, spread
+from torchcfd.outcomes.process.covariance import integral, pick, spread
 from torchcfd.outcomes.process.learning import ObservedRows
 
 _KNOTS = (0.02, 0.25, 0.5, 0.75, 0.98)
@@ -60,14 +60,15 @@ def _adjusted_means(
     inside = torch.cat([features[:rows], residuals[:, None]], 1)
     inside = inside - member @ _solved(member, weights, member.T @ (weights * inside))
     regressors, response = inside[:, :-1], inside[:, -1:]
-    gaps = (features.T @ targets).repeat_interleave(observed.width, 1) - features[:rows].T @ masses
+    on_points = targets.sum(1)
+    gaps = features.T @ on_points - features[:rows].T @ masses
     solved = _solved(regressors, weights, torch.cat([regressors.T @ (weights * response), gaps], 1))
     slopes = solved[:, :1]
 
     fitted = predictions + features @ slopes
-    in_target = targets.T @ fitted
-    means = in_target.flatten() + (y - pick(fitted[:rows], observed.treatment)) @ masses
-    influence = (targets[..., None] * (fitted[:, None] - in_target)).flatten(1)
+    in_target = integral(fitted, targets)
+    means = in_target + (y - pick(fitted[:rows], observed.treatment)) @ masses
+    influence = (targets * fitted[..., None]).sum(1) - on_points * in_target
     influence[:rows] += (masses + weights * regressors @ solved[:, 1:]) * (response - regressors @ slopes)
     return means, influence
 
@@ -88,7 +89,7 @@ def _share_left(response: Response, whole: Stage, half: Stage) -> float:
 
 
 def learning_move(response: Response, propensities: Propensities, aim: Aim) -> tuple[Tensor, Tensor]:
-    """Return the means' move (Q,), and its covariance by chance. The `aim` is that before balancing."""
+    """Return the means' move (Q,), and its covariance by chance."""
     count = aim.masses.shape[1]
     if response.learned is None:
         return aim.masses.new_zeros(count), aim.masses.new_zeros(count, count)

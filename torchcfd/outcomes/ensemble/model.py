@@ -19,15 +19,14 @@ from torchcfd.outcomes.correcting import (
     Aim,
     can_be_exact,
     correction_of,
-    covariance_with_whole,
     fit_with,
+    for_populations,
     in_sample_order,
     is_exact,
     observed_rows,
     outcomes_first,
     refinement_by,
     rough_effects,
-    with_whole,
 )
 from torchcfd.outcomes.ensemble.condensing import Condensed, as_dense, condense
 from torchcfd.outcomes.ensemble.importance import importance
@@ -45,9 +44,10 @@ from torchcfd.outcomes.ensemble.problems import (
 )
 from torchcfd.outcomes.ensemble.propensities import Propensities
 from torchcfd.outcomes.ensemble.response import Response, Setting
-from torchcfd.outcomes.learners.cross_fitting import Folds, Problem, cross_fit
+from torchcfd.outcomes.learners.cross_fitting import METHODS, Folds, Problem, cross_fit
 from torchcfd.outcomes.learners.indices import find_indices
-from torchcfd.outcomes.model import OutcomeFit, OutcomeModel, Refinement, Training, Unlearned
+from torchcfd.outcomes.learners.task import Method
+from torchcfd.outcomes.model import Correction, OutcomeFit, OutcomeModel, Refinement, Training, Unlearned
 from torchcfd.outcomes.process.basis import Basis
 from torchcfd.outcomes.process.covariance import pick
 from torchcfd.outcomes.process.learning import ObservedRows
@@ -67,6 +67,10 @@ _KEPT_SYSTEMS = 8  # with more responses, keeping each one's factorisation would
 class Ensemble(OutcomeModel):
     exact: bool  # otherwise its time is linear in the rows
     name: str = gaussian_process.NAME
+    # A caller that fits many models may spare itself the slower parts, or their memory.
+    methods: tuple[Method, ...] = METHODS
+    learns_propensities: bool = True
+    keeps_systems: bool = True
 
     @torch.no_grad()
     def fit(self, training: Training) -> "FittedEnsemble":
@@ -78,19 +82,20 @@ class Ensemble(OutcomeModel):
         responses = without_uptake(training.responses[sample.with_outcome], effects).T
         sizes = training.responses[sample.with_outcome].abs().amax(0).tolist()
 
-        folds = _learners_folds(training, observed)
-        columns = _Columns.of(training, observed, basis, responses, folds)
+        folds = _learners_folds(training, observed, self.methods)
+        columns = _Columns.of(training, observed, basis, responses, folds, self.learns_propensities)
         if columns.condensed is not None:
             basis = Basis.of(columns.points[:rows])
             training = training._replace(sample=_with_condensed(sample, columns.points, columns.condensed))
         observed = observed._replace(points=columns.points, most_rank=_RANK if folds else None)
 
         exact = self.exact and can_be_exact(sample)
+        keeps_systems = self.keeps_systems and len(sizes) <= _KEPT_SYSTEMS
         fitted = []
         for k, (y, size) in enumerate(zip(responses, sizes, strict=True)):
             setting = Setting(basis, training.seed, size, is_exact(exact, k, effects))
             response = _response(sample, observed, y, setting, columns, folds)
-            fitted.append(response if len(sizes) <= _KEPT_SYSTEMS else replace(response, system=None))
+            fitted.append(response if keeps_systems else replace(response, system=None))
         return FittedEnsemble(
             training,
             observed,
@@ -102,11 +107,11 @@ class Ensemble(OutcomeModel):
         )
 
 
-def _learners_folds(training: Training, observed: ObservedRows) -> Folds | None:
+def _learners_folds(training: Training, observed: ObservedRows, methods: tuple[Method, ...]) -> Folds | None:
     """None if there are to be no learners."""
-    if len(observed.group) < LEAST_ROWS or not training.sample.covariates.sources:
+    if len(observed.group) < LEAST_ROWS or not training.sample.covariates.sources or not methods:
         return None
-    folds = folds_of(observed, training.seed)
+    folds = folds_of(observed, training.seed)._replace(methods=methods)
     return folds if are_usable(folds, observed) else None
 
 
@@ -121,7 +126,13 @@ class _Columns(NamedTuple):
 
     @classmethod
     def of(
-        cls, training: Training, observed: ObservedRows, basis: Basis, responses: Tensor, folds: Folds | None
+        cls,
+        training: Training,
+        observed: ObservedRows,
+        basis: Basis,
+        responses: Tensor,
+        folds: Folds | None,
+        learns_propensities: bool,
     ) -> "_Columns":
         sample = training.sample
         points = observed.points
@@ -142,9 +153,10 @@ class _Columns(NamedTuple):
             for_assignments = torch.cat([for_assignments, points.new_tensor(condensed.out_of_fold)], 1)
             points = torch.cat([points, points.new_tensor(condensed.values)], 1)
             further = np.column_stack([further, as_dense(wide, condensed.for_network)])
-        return cls(
-            points, further, indices, condensed, Propensities.learn(for_assignments, assignments, folds)
+        propensities = Propensities.learn(
+            for_assignments, assignments, folds if learns_propensities else None
         )
+        return cls(points, further, indices, condensed, propensities)
 
 
 def _doses(sample: Sample) -> Tensor | None:
@@ -264,19 +276,23 @@ class FittedEnsemble:
     @torch.no_grad()
     def given(self, masses: Tensor) -> OutcomeFit:
         sample = self.training.sample
-        aim = Aim.of(sample, masses)
-        by_response = [response.correct(*aim) for response in self.responses]
-        correction = correction_of(sample, by_response, self.initial_effects)
-        if any(response.learned is not None for response in self.responses):
-            correction = correction._replace(unlearned=self._unlearned())
-        return fit_with(self.training, correction, self._predictor(by_response))
+        unweighted = treatment_masses(sample, sampling_weights(sample), of_residuals=True)
+        correction, by_response = self._corrected(Aim.of(sample, masses), Aim.of(sample, unweighted))
+        return fit_with(self.training, for_populations(sample, correction), self._predictor(by_response))
 
-    def _unlearned(self) -> Unlearned:
-        sample = self.training.sample
-        aim = Aim.of(sample, treatment_masses(sample, sampling_weights(sample), of_residuals=True))
-        by_response = [learning_move(response, self.propensities, aim) for response in self.responses]
-        moves, chance = (torch.stack(parts, -1) for parts in zip(*by_response, strict=True))
-        return Unlearned(with_whole(sample, moves), covariance_with_whole(sample, chance))
+    @torch.no_grad()
+    def functionals(self, masses: Tensor, targets: Tensor) -> Correction:
+        aim = Aim.of_functionals(self.training.sample, masses, targets)
+        return self._corrected(aim, aim)[0]
+
+    def _corrected(self, aim: Aim, of_learning_curve: Aim) -> tuple[Correction, list[CorrectedMeans]]:
+        by_response = [response.correct(*aim) for response in self.responses]
+        correction = correction_of(self.training.sample, by_response, self.initial_effects)
+        if all(response.learned is None for response in self.responses):
+            return correction, by_response
+        moves = [learning_move(response, self.propensities, of_learning_curve) for response in self.responses]
+        unlearned = Unlearned(*(torch.stack(parts, -1) for parts in zip(*moves, strict=True)))
+        return correction._replace(unlearned=unlearned), by_response
 
     def _predictor(self, by_response: list[CorrectedMeans]) -> EnsemblePredictor:
         pairs = zip(self.responses, by_response, strict=True)

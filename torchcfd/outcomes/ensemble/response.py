@@ -18,7 +18,7 @@ from torchcfd.outcomes.ensemble.shares import Shares, choose_shares
 from torchcfd.outcomes.learners.cross_fitting import CrossFit
 from torchcfd.outcomes.process.basis import Basis
 from torchcfd.outcomes.process.clusters import by_cluster
-from torchcfd.outcomes.process.covariance import at, pick
+from torchcfd.outcomes.process.covariance import at, integral, pick
 from torchcfd.outcomes.process.learning import ObservedRows
 from torchcfd.outcomes.process.posterior import CorrectedMeans, Process
 from torchcfd.outcomes.process.systems import System
@@ -170,7 +170,7 @@ class Response:
         return self._mixed(self.shares.in_prior_mean, self._as_prior_means())
 
     def correct(self, masses: Tensor, targets: Tensor) -> CorrectedMeans:
-        """As `Process.correct`.
+        """As `Process.correct`, for `targets` (P, G, Q).
 
         Noisy rows count less in the fit, but keep their masses. Discounting those too would shorten the
         interval, and make it miss wherever the effect differs among the noisy rows.
@@ -183,7 +183,7 @@ class Response:
         residuals = (1 - through) * self.y - self._own(plain)
         # The process's coefficients stand for the learners' too, since those extrapolate no less.
         return corrected._replace(
-            means=through * corrected.means + (targets.T @ plain).flatten() + residuals @ masses,
+            means=through * corrected.means + integral(plain, targets) + residuals @ masses,
             bias=self.shares.error_ratio * corrected.bias,
             fitted=through * corrected.fitted + plain,
             residuals=through * corrected.residuals + residuals,
@@ -195,17 +195,18 @@ class Response:
         shift = self.link.shift + prior_mean
         scale = self.link.scale
         own_scale = self._own(scale)
-        totals = targets.T @ scale  # (S, G)
-        sizes = totals.flatten()
-        masses = masses * own_scale[:, None] / sizes
-        scaled_targets = targets[..., None] * scale[:, None] / totals
         inner = self.process.correct(
-            self.observed, self.working(prior_mean), masses, scaled_targets, self.setting.exact, self.system
+            self.observed,
+            self.working(prior_mean),
+            masses * own_scale[:, None],
+            targets * scale[..., None],
+            self.setting.exact,
+            self.system,
         )
         return CorrectedMeans(
-            means=(targets.T @ shift).flatten() + sizes * inner.means,
-            coefficients=inner.coefficients * sizes / own_scale[:, None],
-            bias=inner.bias * sizes * sizes[:, None],
+            means=integral(shift, targets) + inner.means,
+            coefficients=inner.coefficients / own_scale[:, None],
+            bias=inner.bias,
             fitted=shift + scale * inner.fitted,
             residuals=own_scale * inner.residuals,
             posterior_variances=own_scale.square() * inner.posterior_variances,

@@ -37,6 +37,7 @@ class Folds(NamedTuple):
     folds: int
     seed: int
     device: torch.device
+    methods: tuple[Method, ...] = METHODS  # the learners to try, with the linear model first
 
     def held_out(self) -> list[np.ndarray]:
         return [self.piece % self.folds == fold for fold in range(self.folds)]
@@ -180,7 +181,9 @@ def cross_fit(problem: Problem, columns: np.ndarray, folds: Folds, with_halves: 
     width = task.columns.shape[1]
     first, *others = folds.training(problem.known, width)
     held_out = [np.flatnonzero(part[problem.known])[:_JUDGED_ROWS] for part in folds.held_out()]
-    learners = [_Learner(method, task, problem.sparse, folds) for method in METHODS if method.suits(task)]
+    learners = [
+        _Learner(method, task, problem.sparse, folds) for method in folds.methods if method.suits(task)
+    ]
     with progress("Cross-fitting the learners", 3, "round") as bar:
         tried = [learner.fit([first], 0) for learner in learners]
         is_useful = _is_useful(np.stack([_errors(task, fits, held_out) for fits in tried], 1))

@@ -271,6 +271,16 @@ def spread(values: Tensor, groups: Tensor, count: int) -> Tensor:
     return values[:, None] * (groups[:, None] == torch.arange(count, device=groups.device))[..., None]
 
 
+def under_each_group(masses: Tensor, count: int) -> Tensor:
+    """From S populations' masses (P, S) to the measures on the sites (P, G, S × G) that give their means."""
+    return torch.diag_embed(masses[..., None].expand(-1, -1, count)).transpose(1, 2).flatten(2)
+
+
+def integral(values: Tensor, measures: Tensor) -> Tensor:
+    """Of values (P, G) under each of the measures (P, G, Q)."""
+    return torch.tensordot(values, measures, 2)
+
+
 def pick(values: Tensor, groups: Tensor) -> Tensor:
     """From values under every group (n, G, ...), take each row's value under the group that it is in."""
     if groups.ndim == 2:

@@ -21,6 +21,7 @@ from torchcfd.outcomes.process.covariance import (
     column_variances,
     pick,
     spread,
+    under_each_group,
 )
 from torchcfd.outcomes.process.learning import ObservedRows, learn
 from torchcfd.outcomes.process.systems import ClusterNoise, Dense, LowRank, System, system_for
@@ -38,7 +39,7 @@ _PROBED_ROWS = 200
 class CorrectedMeans(NamedTuple):
     """The augmented (bias-corrected) means, and what their variances need, in the outcome's units."""
 
-    means: Tensor  # (Q,): one for each group in each target
+    means: Tensor  # (Q,): one for each measure of the target
     coefficients: Tensor  # (n, Q): c for each mean
     bias: Tensor  # (Q, Q): the covariance of the means' biases
     fitted: Tensor  # (P, G)
@@ -133,15 +134,14 @@ class Process:
     ) -> CorrectedMeans:
         """Correct the groups' means under `masses` (n, G) toward the `target`'s masses (P,).
 
-        With S targets (P, S), the masses have a column for each group in each of them. Each group may have
-        its own version of them, (P, S, G). A `system` must be this process's own, of these rows.
+        A target (P, G, Q) holds any Q signed measures on the sites, and the masses have a column for each.
+        A `system` must be this process's own, of these rows.
         """
         n = len(y)
         groups = observed.width
         group = observed.treatment
-        if target.ndim < 3:
-            target = target.reshape(len(target), -1, 1).expand(-1, -1, groups)
-        offsets = self.offsets.repeat(target.shape[1])
+        target_masses = target if target.ndim == 3 else under_each_group(target[:, None], groups)
+        offsets = self.offsets @ target_masses.sum(0)
         if self.parameters is None:
             zeros = torch.zeros_like(y)
             no_bias = y.new_zeros(len(offsets), len(offsets))
@@ -153,8 +153,6 @@ class Process:
         def on_sites(values: Tensor) -> Tensor:
             return torch.nn.functional.pad(spread(values, group, groups), (0, 0, 0, 0, 0, len(target) - n))
 
-        target_masses = torch.diag_embed(target)
-        target_masses = target_masses.transpose(1, 2).flatten(2)  # (P, G, Q)
         gaps = pick(system.product(ALL, ALL, target_masses - on_sites(masses))[:n], group)
         relative = observed.relative_weights()
         if relative is not None:
