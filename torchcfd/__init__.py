@@ -1,6 +1,7 @@
 """Distributional balancing weights for causal inference, by the characteristic function distance."""
 
 from torchcfd import kernels, models, stored
+from torchcfd.benefit import Policy, Validation
 from torchcfd.inference import (
     Effect,
     Sensitivity,
@@ -14,6 +15,7 @@ from torchcfd.lifetimes import SurvivalCurves, survival
 from torchcfd.nn import CFDLoss, CFDWeights, PowerLoss, ReweightedLoss, cfd_weights
 from torchcfd.operators import Gram, characteristic_function, gram, squared_cfd
 from torchcfd.panels import DifferenceInDifferences, difference_in_differences
+from torchcfd.quantiles import QuantileEffect
 from torchcfd.regimes import EffectOverTime, estimate_over_time
 from torchcfd.solvers import Solution
 from torchcfd.study import (
@@ -46,7 +48,9 @@ __all__ = [
     "FallbackWarning",
     "Gram",
     "IndividualEffects",
+    "Policy",
     "PowerLoss",
+    "QuantileEffect",
     "ReweightedLoss",
     "Sensitivity",
     "Simulation",
@@ -54,6 +58,7 @@ __all__ = [
     "SurvivalCurves",
     "Tuning",
     "TwoSampleTest",
+    "Validation",
     "balance",
     "cfd_weights",
     "characteristic_function",

@@ -16,6 +16,9 @@ ROOT = Path(__file__).parents[2]
 TINY = {
     "alarms.tables": "--tables nsw",
     "alarms.trials": "--designs sites clusters --rows 100 --runs 2 --calls estimate balance",
+    "benefit.estimands": "--designs ato-poor quantiles-counts slope-heap --runs 2 --rows 150",
+    "benefit.pension": "--trees 2",
+    "benefit.targeting": "--designs subgroup --runs 2 --rows 200",
     "coverage.applied": "--designs strata clusters --methods influence --runs 1",
     "coverage.combinations": "--designs dose-target dose-sensitivity stack complier-odds-ratio --runs 2",
     "coverage.hard-cases": "--designs years --runs 2",

@@ -54,6 +54,7 @@ class Estimand:
 
     options: ClassVar[tuple[str, ...]] = ()  # the values of `estimand=` that can choose it
     toward: ClassVar[str] = "ate"  # whose rows are the target, unless the option is "att" or "atc"
+    population: ClassVar[str] = "the estimand's own population"  # words for it, if there is a `tilt`
     measures: ClassVar[tuple[str, ...]] = ("difference",)  # for any other, `effects` gives a logarithm
     has_uptake: ClassVar[bool] = False
     is_curve: ClassVar[bool] = False

@@ -192,7 +192,7 @@ def uncertainty_of(
             interval, np.maximum(levels, level_of_events), request.inference == "paper"
         )
 
-    band_levels = _band_levels(plan, rows, accuracy)
+    band_levels = band_levels_of(plan, rows, accuracy)
     interval = interval_at(np.full_like(band_levels, request.level), request.level)
     band = interval_at(band_levels, _band_levels_of_events(plan, estimate)).widened(interval)
     return Uncertainty(accuracy, interval, band, band_levels, resampled, bool(rare_events.cases))
@@ -207,7 +207,7 @@ def _band_levels_of_events(plan: Plan, estimate: np.ndarray) -> np.ndarray:
     return sidak_level(counts, plan.request.level)[:, None, None]
 
 
-def _band_levels(plan: Plan, rows: Clustered, accuracy: Accuracy) -> np.ndarray:
+def band_levels_of(plan: Plan, rows: Clustered, accuracy: Accuracy) -> np.ndarray:
     """The levels of `by` share a band, and the whole has its own. So has each outcome's curve."""
     sample = plan.sample
     populations, _, outcomes = accuracy.std_error.shape

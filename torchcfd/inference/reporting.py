@@ -97,11 +97,13 @@ class Part:
             "_band_levels": squeezed(uncertainty.band_levels[self.populations][0]),
             "_range": tuple(squeezed(limit[figures][0]) for limit in self.ranges()),
             "_has_rare_events": uncertainty.has_rare_events,
-            "_influences": (Influence(scores.influence[:, self.populations], slopes, _kept(plan.sample)),),
+            "_influences": (
+                Influence(scores.influence[:, self.populations], slopes, kept_points(plan.sample)),
+            ),
         }
 
 
-def _kept(sample: Sample) -> np.ndarray | None:
+def kept_points(sample: Sample) -> np.ndarray | None:
     """Marks the points that have an influence, among the rows and any sampled target's as they were given."""
     parts = [(sample.kept, sample.x)]
     if sample.target is not None and not sample.target_is_fixed:
@@ -262,5 +264,6 @@ def make_effect(
     whole = _effect_fields(Part(analysis, WHOLE))
     if plan.sample.levels is None:
         return kind(**whole | shared | further)
+    overall = Effect(**whole, **shared, _comments=further.get("_comments", ()))
     levels = _effect_fields(Part(analysis, LEVELS)) | level_fields(analysis)
-    return kind(**levels | shared | further, overall=Effect(**whole, **shared))
+    return kind(**levels | shared | further, overall=overall)

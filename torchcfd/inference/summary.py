@@ -1,5 +1,6 @@
 """Figures that are worked out from the scores of earlier steps, and so have no `Sample` of their own."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -8,6 +9,7 @@ import torch
 from torch import Tensor
 
 from torchcfd.checks.arrays import on_host
+from torchcfd.estimands.slopes import Slopes
 from torchcfd.inference.scores import Scores
 from torchcfd.inference.variance import covariance_of_means, variance_of
 from torchcfd.results.heterogeneity import Heterogeneity
@@ -53,6 +55,24 @@ class Summary:
         np.fill_diagonal(covariance, np.square(self.std_error))
         self.covariance = covariance
 
+    @classmethod
+    def of_terms(
+        cls,
+        estimate: np.ndarray,
+        influence: np.ndarray,
+        ways: Sequence[np.ndarray],
+        level: float,
+        unseen: np.ndarray,
+    ) -> "Summary":
+        """From the points' influence (P, F), and the covariance of the errors that it does not show."""
+        count = len(estimate)
+        terms = torch.from_numpy(influence)[:, None, :, None]
+        units = Units(
+            [torch.from_numpy(way) for way in ways], terms.new_ones(1, 1, 1).expand(len(terms), 1, count)
+        )
+        slopes = Slopes(torch.from_numpy(np.eye(count))[None, :, None, :, None], False)
+        return cls(estimate, units, Scores(terms, slopes, torch.from_numpy(unseen)[..., None]), level)
+
     def _ends(self, level: float) -> tuple[np.ndarray, np.ndarray]:
         margin = critical_value(level, self.degrees_of_freedom) * self.std_error
         return self.estimate - margin, self.estimate + margin
@@ -69,7 +89,7 @@ class Summary:
         roots = np.sqrt(np.where(values > 1e-10, values, 0))
         return simultaneous_level(torch.from_numpy(vectors * roots @ vectors.T), self.level)
 
-    def fields(self, has_levels: bool) -> dict[str, Any]:
+    def fields(self, has_levels: bool, kept: np.ndarray | None = None) -> dict[str, Any]:
         """Those of an `Effect`. Unless it `has_levels`, there is a single figure."""
 
         def shaped(values: np.ndarray) -> Any:
@@ -88,7 +108,7 @@ class Summary:
             "level": self.level,
             "_band_levels": simultaneous,
             "_covariances": self.covariance[..., None, None] if has_levels else None,
-            "_influences": (Influence(self.scores.influence, self.scores.slopes, None),),
+            "_influences": (Influence(self.scores.influence, self.scores.slopes, kept),),
         }
 
     def test_of_zero(self) -> Heterogeneity:

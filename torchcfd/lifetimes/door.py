@@ -20,7 +20,7 @@ from torchcfd.outcomes.model import FittedCorrector
 from torchcfd.reports.diagnostics import inspect_outcomes
 from torchcfd.study.fit import BalanceFit
 from torchcfd.study.refining import corrected, for_size, refined_fit, untuned_weighting
-from torchcfd.study.samples import OutcomeOptions, question_for, sample_with_outcomes
+from torchcfd.study.samples import OutcomeOptions, question_for, sample_with_outcomes, with_population
 from torchcfd.support.devices import no_autocast, study_device
 from torchcfd.support.progress import overall_progress
 from torchcfd.support.warnings import noting_doubts
@@ -116,7 +116,7 @@ def survival(
     with noting_doubts() as doubts, overall_progress("Estimating", 4) as bar:
         choose("measure", measure, ("difference", "ratio"))
         estimand = read_option(estimand)
-        choose("estimand", estimand, ESTIMANDS)
+        choose("estimand", estimand, (*ESTIMANDS, "ato"))
         device = study_device(device)
         request = Request(
             "influence", level, seed, choose_corrector(outcome_model, solver != "low_rank"), True
@@ -145,6 +145,7 @@ def survival(
         _inspect_event(study, follow_up)
         options = {"max_weight": max_weight, "solver": solver, "backend": backend}
         settings, weighting = untuned_weighting(study, options, "standardize", device, is_ensemble)
+        study = with_population(study, weighting, cluster)
         weighting = weighting.arranged(study)
         sample = sample_with_outcomes(study, weighting, time, study.strata, asked)
         timeline = choose_timeline(follow_up, sample, at, horizon)

@@ -13,23 +13,19 @@ import torch
 
 from torchcfd.checks.arrays import on_host
 from torchcfd.outcomes.choice import choose_corrector, is_default
-from torchcfd.outcomes.correcting import fit_with
 from torchcfd.outcomes.ensemble.model import Ensemble
 from torchcfd.outcomes.learners import boosting, linear, rules
-from torchcfd.outcomes.model import Correction, FittedCorrector, OutcomeModel, Training
+from torchcfd.outcomes.model import FittedCorrector, OutcomeFit
 from torchcfd.outcomes.trees import can_find_pattern, missed_pattern
 from torchcfd.regimes.columns import history_features
 from torchcfd.regimes.courses import NO_TREATMENT, Courses
 from torchcfd.regimes.history import Histories
 from torchcfd.regimes.studies import rows_of, study_of
-from torchcfd.samples.masses import sampling_weights, treatment_masses
 from torchcfd.samples.sample import Sample
-from torchcfd.study.refining import untuned_weighting
-from torchcfd.study.samples import sample_to_weight
+from torchcfd.study.refining import fit_unweighted, regression_sample
 from torchcfd.support.warnings import warn
 from torchcfd.tables.groups import Groups
 
-_FOLDS = 5
 _KEPT_SYSTEMS = 24  # with more periods, keeping each one's factorisation would take too much memory
 
 
@@ -79,51 +75,39 @@ class Regressor:
         labels = tuple(self.courses.groups.labels[code] for code in occurring)
         groups = Groups(replace(self.courses.groups.column, values=codes, levels=labels), codes)
         sample = self._sample(period, units, groups, response[units])
-        model, correction = self._fitted(Training(sample, sample.outcomes, self.seed, _FOLDS))
-        return Regression(units, group_of, model, on_host(correction.fitted[..., 0]))
+        model, fit = self._fitted(sample)
+        assert fit.correction is not None
+        return Regression(units, group_of, model, on_host(fit.correction.fitted[..., 0]))
 
     def _sample(self, period: int, units: np.ndarray, groups: Groups, response: np.ndarray) -> Sample:
         clusters = [np.unique(way[units], return_inverse=True)[1] for way in self.courses.clusters]
         together = clusters[0] if clusters else np.arange(len(units))
         features = history_features(self.histories.entries(period), units, response, together)
         study = study_of(rows_of(units, self.courses.panel.weights), groups, features)
-        study = study.with_structure(None, ~np.isnan(response))
-        _, weighting = untuned_weighting(
-            study, {}, "standardize", self.device, is_default(self.outcome_model)
-        )
-        sample = sample_to_weight(study, weighting.arranged(study)).clustered(clusters)
-        outcomes = weighting.tensor(np.nan_to_num(response)[:, None])
-        return replace(sample, outcomes=outcomes, outcome_names=(self.courses.outcome_name,))
+        condenses = is_default(self.outcome_model)
+        return regression_sample(study, response, self.courses.outcome_name, clusters, self.device, condenses)
 
-    def _fitted(self, training: Training) -> tuple[FittedCorrector, Correction]:
+    def _fitted(self, sample: Sample) -> tuple[FittedCorrector, OutcomeFit]:
         """There is a fit for each period and regime, so the learners join in only where they are needed."""
         if not is_default(self.outcome_model):
-            model, correction = _fit(choose_corrector(self.outcome_model, exact=False), training)
-            if _misses_pattern(model, correction):
+            model, fit = fit_unweighted(choose_corrector(self.outcome_model, exact=False), sample, self.seed)
+            if _misses_pattern(model, fit):
                 warn(
                     "Boosted trees find a pattern that the outcome model has missed, so the interval may "
                     "be too short. Leave outcome_model out."
                 )
-            return model, correction
+            return model, fit
         keeps_systems = self.courses.periods <= _KEPT_SYSTEMS
         process = Ensemble(False, methods=(), learns_propensities=False, keeps_systems=keeps_systems)
-        model, correction = _fit(process, training)
-        if _misses_pattern(model, correction):
-            return _fit(replace(process, methods=(linear, boosting, rules)), training)
-        return model, correction
+        model, fit = fit_unweighted(process, sample, self.seed)
+        if _misses_pattern(model, fit):
+            return fit_unweighted(replace(process, methods=(linear, boosting, rules)), sample, self.seed)
+        return model, fit
 
 
-def _fit(model: OutcomeModel, training: Training) -> tuple[FittedCorrector, Correction]:
-    fitted = model.fit(training)
-    assert isinstance(fitted, FittedCorrector)
-    correction = fitted.given(treatment_masses(training.sample, sampling_weights(training.sample))).correction
-    assert correction is not None
-    return fitted, correction
-
-
-def _misses_pattern(model: FittedCorrector, correction: Correction) -> bool:
+def _misses_pattern(model: FittedCorrector, fit: OutcomeFit) -> bool:
     sample = model.training.sample
     if not can_find_pattern(sample):
         return False
-    predictions = fit_with(model.training, correction, None).predictions
-    return bool(missed_pattern(sample, predictions.rows.mean(1), correction.residuals).any())
+    assert fit.correction is not None
+    return bool(missed_pattern(sample, fit.predictions.rows.mean(1), fit.correction.residuals).any())

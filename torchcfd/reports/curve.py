@@ -23,7 +23,7 @@ def report(curve: Any, fit: Weighted | None) -> list[str | Grid]:
     title = _title(curve, fit) + f" Shown at {len(shown)} of {len(curve.doses)} doses." * (
         len(shown) < len(curve.doses)
     )
-    findings = [*curve._remarks(), *model_lines(curve, fit)]
+    findings = [*_slope_lines(curve), *curve._remarks(), *model_lines(curve, fit)]
     assumption = f"Assumed: nothing but these covariates influences both {curve.treatment} and the outcome."
     if fit is not None and fit.study.features:
         name, before, after = worst_correlation(fit.study, fit.weights)
@@ -39,6 +39,18 @@ def report(curve: Any, fit: Weighted | None) -> list[str | Grid]:
         assumption = f"Assumed: {curve.treatment} was assigned at random, since there are no covariates."
     ending = "\n".join([*doubt_lines(curve.doubts), assumption])
     return [title, _grid(curve, shown), *["\n".join(findings)] * bool(findings), ending]
+
+
+def _slope_lines(curve: Any) -> list[str]:
+    slope = (curve.overall or curve)._slope
+    if slope is None:
+        return []
+    figures = []
+    for line in slope._lines():
+        style = figure_format(line["std_error"], 3)
+        estimate, lower, upper = (format(line[name], style) for name in ("estimate", "lower", "upper"))
+        figures.append(f"{line['outcome']} by {estimate} ({lower} to {upper})")
+    return [f"Average slope: {slope.contrasts[0]} changes {' and '.join(figures)}. {slope._comments[0]}"]
 
 
 def _title(curve: Any, fit: Weighted | None) -> str:

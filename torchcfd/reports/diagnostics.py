@@ -4,6 +4,7 @@ import numpy as np
 
 from torchcfd.checks.roles import warn_of_second_roles
 from torchcfd.checks.weights import warn_of_thin_groups
+from torchcfd.reports.overlap import could_take_overlap
 from torchcfd.tables.study import Study
 
 
@@ -32,7 +33,8 @@ def inspect_weights(study: Study, weights: np.ndarray) -> None:
         study.sizes.tolist(),
         [study.groups.describe(code) for code in range(len(study.groups))],
         ((repr(feature.name), feature.filled(rows)) for feature in study.features),
-        remedy="see balance_table(), and consider a narrower population",
+        remedy="see balance_table(), and consider a narrower population"
+        + ", such as estimand='ato'" * could_take_overlap(study),
     )
 
 

@@ -8,6 +8,7 @@ from torchcfd.checks.weights import effective_size
 from torchcfd.outcomes.gaussian_process import NAME as PROCESS
 from torchcfd.reports.balance_table import BalanceTable
 from torchcfd.reports.overlap import has_no_gaps_to_find, overlap_lines
+from torchcfd.reports.population import describe_population, population_name
 from torchcfd.reports.summary import Weighted, bound_note
 from torchcfd.results.effect import Effect
 from torchcfd.results.result import Result, doubt_lines
@@ -40,8 +41,9 @@ def report(
         effect._grid(f"{100 * effect.level:g}% "),
         _groups(fit, whole, raw_means, is_adjusted=shows_groups),
         *(() if shows_groups else effect._means_grid()),
+        *describe_population(fit.study),
         *["\n".join(findings)] * bool(findings),
-        "\n".join([*doubt_lines(effect.doubts), _assumption(fit.study)]),
+        "\n".join([*doubt_lines(effect.doubts), assumption(fit.study)]),
     ]
 
 
@@ -64,7 +66,7 @@ def _title(study: Study, effect: Effect) -> str:
         taken, roles = study.uptake
         cause = taken.describe(roles.treated or 0)
     if study.tilt is not None:
-        among = "the estimand's own population"
+        among = population_name(study)
     among += f", by {effect.by}" if effect.by else ""
     return f"{effect._subject}: the average effect of {cause} on {outcomes}, among {among}\nFrom {rows}."
 
@@ -135,7 +137,7 @@ def model_lines(result: Result, fit: Weighted | None) -> list[str]:
     return lines
 
 
-def _assumption(study: Study) -> str:
+def assumption(study: Study) -> str:
     if len(study.groups) == 1:
         both = "the rows with and without an outcome" if study.target is None else "the sample and the target"
         return (

@@ -43,7 +43,18 @@ def _names(study: Study) -> list[str]:
     return names if len(groups) > 1 else ["The sample"]
 
 
+def could_take_overlap(study: Study) -> bool:
+    """Whether estimand="ato" is a remedy that the call can take."""
+    is_for_everyone = (study.option or study.estimand) == "ate" and study.target is None
+    return is_for_everyone and len(study.groups) > 1 and bool(study.covariates)
+
+
 def _remedy(study: Study, gaps: list[Gap]) -> str:
+    overlap = " For the effect where the groups overlap, pass estimand='ato'." * could_take_overlap(study)
+    return _narrower_population(study, gaps) + overlap
+
+
+def _narrower_population(study: Study, gaps: list[Gap]) -> str:
     text = "The estimate there is an extrapolation. Drop those rows"
     if study.target is not None:
         return f"{text} from target=, or merge the level with another."

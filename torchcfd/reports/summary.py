@@ -9,6 +9,7 @@ from torchcfd.checks.overlap import Gap
 from torchcfd.checks.weights import effective_size
 from torchcfd.nn.weights import CFDWeights
 from torchcfd.reports.overlap import has_no_gaps_to_find, overlap_lines
+from torchcfd.reports.population import describe_population, population_name
 from torchcfd.results.result import missing_outcomes
 from torchcfd.solvers import Solution
 from torchcfd.support.display import Grid
@@ -45,6 +46,7 @@ def summary(
         _title(study, fit.method),
         "\n".join(_design(study, weights) + _covariates(study, fit.scale)),
         _groups(study, weights),
+        *describe_population(study),
     ]
     if not has_no_gaps_to_find(study):
         blocks.append("\n".join(overlap_lines(study, fit.gaps)))
@@ -94,7 +96,7 @@ def _design(study: Study, weights: np.ndarray) -> list[str]:
         who = "The sample" if len(groups) == 1 else f"Each group of {column}"
         lines = [f"{who} is weighted toward the target's {count(len(study.target), 'row')}."]
     elif study.tilt is not None:
-        lines = [f"Each group of {column} is weighted toward the estimand's own population."]
+        lines = [f"Each group of {column} is weighted toward {population_name(study)}."]
     elif focal is None:
         lines = [f"Each group of {column} is weighted toward the whole sample."]
     else:

@@ -140,6 +140,8 @@ class Effect(Result):
     doubts: tuple[str, ...] = ()
     _mean_errors: Any = None  # for each of the means
     _mean_range: tuple[Any, Any] = (-np.inf, np.inf)
+    _heading: str = ""  # of a summary of another result's scores, such as a projection
+    _comments: tuple[str, ...] = ()  # on such a summary
 
     _gap = "\n"
     _alike = ("estimand", "measure", "outcomes", "contrasts", "by", "levels", "level", "inference")
@@ -242,6 +244,8 @@ class Effect(Result):
         return self._sensitivity(confounding, stratum, row, column, title)
 
     def _why_no_sensitivity(self) -> str:
+        if self._heading or self._comments:
+            return "for a summary of the scores, since the bounds are for a difference of two means."
         if self.means is None and self._influences and not self.imputations:
             return "for an average over several comparisons, since each has weights of its own."
         if self.first_stage is None and self._influences and not self.imputations:
@@ -281,7 +285,7 @@ class Effect(Result):
         return self.estimand + self._measure_title()
 
     def _title(self) -> str:
-        title = self._subject + (f" by {self.by}" if self.by else "")
+        title = self._heading or self._subject + (f" by {self.by}" if self.by else "")
         title += f", augmented by {self.outcome_model}" if self.outcome_model else ""
         if self.inference is None:
             return title
@@ -334,8 +338,8 @@ class Effect(Result):
         return [Grid(rows, left=2)]
 
     def _remarks(self) -> list[str]:
-        remarks = []
-        if self.heterogeneity is not None:
+        remarks = list(self._comments)
+        if self.heterogeneity is not None and self.overall is not None:
             values = ", ".join(f"{each:.2g}" for each in np.ravel(self.heterogeneity.p_value))
             remarks.append(f"Test that the levels of {self.by} have one effect: p = {values}.")
         if self.clusters is not None and self.inference is not None:

@@ -201,6 +201,7 @@ def pool(effects: Iterable[Any]) -> Any:
         "imputations": len(results),
         "missing_information": _as_shown(pooled.missing_information),
         "doubts": _doubts(results),
+        "heterogeneity": None,
         "_covariances": None,
         "_fitted_rows": None,
         "_influences": tuple(influence for result in results for influence in result._influences),
@@ -210,4 +211,4 @@ def pool(effects: Iterable[Any]) -> Any:
     if first.overall is not None:
         fields["overall"] = pool([result.overall for result in results])
         fields["heterogeneity"] = _heterogeneity(results, pooled)
-    return replace(first._for_pooling(), **fields)
+    return replace(first._for_pooling(), **fields, **first._pooled_parts(results, pool))

@@ -9,18 +9,9 @@ classification of their rows. For a dose, its fifths stand in for groups.
 from typing import NamedTuple
 
 import numpy as np
-import torch
 
-from torchcfd.outcomes.ensemble.problems import LEAST_ROWS
-from torchcfd.outcomes.folds import deal_units
-from torchcfd.outcomes.learners.cross_fitting import Folds, Problem, cross_fit, piece_count
-from torchcfd.outcomes.learners.likelihood import Likelihood
-from torchcfd.outcomes.learners.ridge import SparseColumns
-from torchcfd.outcomes.learners.stepwise import log_odds
+from torchcfd.outcomes.classification import out_of_fold_log_odds
 from torchcfd.samples.wide import WideColumns
-
-_LEAST_UNITS = 5  # on either side of a classification
-_LEAST_FOR_LEARNERS = 100
 
 
 class Population(NamedTuple):
@@ -51,21 +42,7 @@ class _Classifier:
 
     def _fit(self, points: np.ndarray, y: np.ndarray, weights: np.ndarray) -> np.ndarray:
         columns, wide, unit, _, _ = self.population
-        columns = columns[points]
-        unit = np.unique(unit[points], return_inverse=True)[1]
-        fewest = min(len(np.unique(unit[side])) for side in (y, ~y))
-        if fewest < _LEAST_UNITS:
-            return np.full(len(y), np.log(weights[y].sum() / weights[~y].sum()))
-        pieces = piece_count(len(y))
-        piece = deal_units(unit, y.astype(int), np.ones(len(y), bool), pieces, np.random.default_rng(0))
-        folds = Folds(piece, pieces // 2, 0, torch.device("cpu"))
-        likelihood = Likelihood.bernoulli(y.astype(float))
-        problem = Problem(np.arange(len(y)), y.astype(float), weights, likelihood)
-        learned = columns[:, :0]
-        if len(y) >= LEAST_ROWS and fewest >= _LEAST_FOR_LEARNERS:
-            learned = likelihood.predictor(cross_fit(problem, columns, folds, with_halves=False).blended)
-        sparse = wide and SparseColumns(wide.matrix()[points], wide.block)
-        return log_odds(problem.task(columns), sparse, learned, folds, unit)
+        return out_of_fold_log_odds(columns[points], wide and wide.take(points), unit[points], y, weights)
 
 
 def _inflation(classifier: _Classifier, rows: np.ndarray) -> float:

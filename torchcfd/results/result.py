@@ -1,5 +1,6 @@
 """What an effect and a dose-response curve have in common."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any, ClassVar, NamedTuple
 
@@ -114,6 +115,10 @@ class Result(Figures, Stored, Report):
     def _for_pooling(self) -> Any:
         """A copy without what belongs to one imputed table alone, for `pool` to fill in."""
         raise NotImplementedError
+
+    def _pooled_parts(self, results: list[Any], pool: Callable[[list[Any]], Any]) -> dict[str, Any]:
+        """The fields that are results themselves, each pooled."""
+        return {}
 
     def _measure_title(self) -> str:
         return "" if self.measure == "difference" else f" {MEASURES[self.measure].title}"

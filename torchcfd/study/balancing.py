@@ -99,8 +99,8 @@ def balance(
     method : {"cfd", "ipw", "cbps", "entropy"}
         The last three are for comparison: logistic inverse probability weights, the just-identified
         covariate balancing propensity score, and entropy balancing of the means.
-    estimand : {"ate", "att", "atc"}
-        Weight toward the whole sample, the treated or the controls.
+    estimand : {"ate", "att", "atc", "ato"}
+        Weight toward the whole sample, the treated, the controls, or the population where the groups overlap.
     focal : label, optional
         The target group of the ATT or the ATC. For the ATE it names the treated group.
     target : table, optional

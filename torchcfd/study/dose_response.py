@@ -1,6 +1,6 @@
 """The result for a dose."""
 
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass, field, replace
 from typing import Any
 
@@ -9,9 +9,12 @@ import numpy as np
 from torchcfd.checks.arguments import is_number
 from torchcfd.checks.arrays import on_host
 from torchcfd.estimands.curve import Curve
+from torchcfd.inference.dose_slope import average_slope
 from torchcfd.inference.pipeline import Analysis
 from torchcfd.inference.reporting import LEVELS, WHOLE, Part, level_fields, model_fields, shared_fields
+from torchcfd.outcomes.model import FittedCorrector, FittedModel
 from torchcfd.reports import curve as reports
+from torchcfd.results.effect import Effect
 from torchcfd.results.heterogeneity import Heterogeneity
 from torchcfd.results.result import Confounding, Result
 from torchcfd.results.sensitivity import Sensitivity
@@ -20,6 +23,10 @@ from torchcfd.support.records import storable
 from torchcfd.support.words import listing, place_of
 
 _COLUMNS = "estimate", "std_error", "lower", "upper", "band_lower", "band_upper"
+
+
+class SlopeUnavailable(ValueError, AttributeError):
+    """It is an AttributeError too, so that tools which list an object's attributes pass over it."""
 
 
 @storable("dose response")
@@ -103,8 +110,26 @@ class DoseResponse(Result):
     missing_information: Any = None
     _received: np.ndarray = field(default_factory=lambda: np.empty(0))  # the rows' own doses
     _changes: tuple[np.ndarray, ...] = ()  # from the reference or the lowest dose, with their intervals' ends
+    _slope: Effect | None = None
 
     _alike = ("estimand", "treatment", "measure", "outcomes", "doses", "reference", "by", "levels", "level")
+
+    @property
+    def slope(self) -> Effect:
+        """The average change in the outcome for one more unit of the dose, over the rows at their own doses.
+
+        It is a derivative; or a difference, if the dose has few values or a heap. Printing it says which. It
+        is corrected by the outcome model, and is a difference whatever the `measure`. With `by` it has a
+        figure for each level.
+        """
+        if self._slope is not None:
+            return self._slope
+        cause = "for a result that an earlier release stored. Estimate it again."
+        if self.estimand != Curve.title:
+            cause = "with target=, whose rows have no doses. Compare two doses, with at= and reference=."
+        elif self._ranks > 1:
+            cause = "for rows that are shared out among ranks. Compare two doses, with at= and reference=."
+        raise SlopeUnavailable(f"slope is not available {cause}")
 
     def _by_level(self) -> list[tuple[str, np.ndarray]]:
         """The `_COLUMNS` as (6, doses, outcomes), for each of any levels and then overall."""
@@ -193,12 +218,22 @@ class DoseResponse(Result):
     def _for_pooling(self) -> "DoseResponse":
         return replace(self, fit=None, bias=None, _changes=(), _model_shares=())
 
+    def _pooled_parts(
+        self, results: list["DoseResponse"], pool: Callable[[list[Any]], Any]
+    ) -> dict[str, Any]:
+        slopes = [result._slope for result in results]
+        return {"_slope": None if None in slopes else pool(slopes)}
+
     def _blocks(self) -> list[str | Grid]:
         return reports.report(self, None if self.fit is None else self.fit._weighted)
 
 
 def make_curve(
-    analysis: Analysis, fit: Any, doubts: Iterable[str], shares: dict[str, float] | None = None
+    analysis: Analysis,
+    model: FittedModel | None,
+    fit: Any,
+    doubts: Iterable[str],
+    shares: dict[str, float] | None = None,
 ) -> DoseResponse:
     sample = analysis.plan.sample
     estimand = analysis.plan.estimand
@@ -220,7 +255,12 @@ def make_curve(
         ends = part.ends(analysis.uncertainty.interval, changes)
         return shared | part.fields() | {"_changes": (part.reported(part.estimates(), changes), *ends)}
 
-    whole = DoseResponse(**fields(Part(analysis, WHOLE)))
+    slope = None
+    if isinstance(model, FittedCorrector) and sample.target is None and analysis.plan.ranks.size == 1:
+        slope = average_slope(analysis, model, doubts, shares or {})
+    whole = DoseResponse(**fields(Part(analysis, WHOLE)), _slope=slope and (slope.overall or slope))
     if sample.levels is None:
         return whole
-    return DoseResponse(**fields(Part(analysis, LEVELS)), **level_fields(analysis), overall=whole)
+    return DoseResponse(
+        **fields(Part(analysis, LEVELS)), **level_fields(analysis), overall=whole, _slope=slope
+    )

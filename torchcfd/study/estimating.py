@@ -12,6 +12,8 @@ from torchcfd.inference.pipeline import prepare
 from torchcfd.inference.request import Request
 from torchcfd.outcomes.choice import choose_corrector, is_default
 from torchcfd.outcomes.model import FittedCorrector
+from torchcfd.quantiles.request import Quantiles, read_quantiles
+from torchcfd.quantiles.result import QuantileEffect, make_quantile_effect
 from torchcfd.study.dose_response import DoseResponse, make_curve
 from torchcfd.study.estimated import Estimate, make_estimate
 from torchcfd.study.refining import corrected, for_size, refined_fit, untuned_weighting
@@ -28,7 +30,13 @@ from torchcfd.tables.study import read_study
 
 
 @overload
-def estimate(*arguments: Any, continuous: Literal[False] = False, **options: Any) -> Estimate: ...
+def estimate(
+    *arguments: Any, continuous: Literal[False] = False, quantiles: None = None, **options: Any
+) -> Estimate: ...
+@overload
+def estimate(
+    *arguments: Any, continuous: Literal[False] = False, quantiles: Any, **options: Any
+) -> QuantileEffect: ...
 @overload
 def estimate(*arguments: Any, continuous: Literal[True], **options: Any) -> DoseResponse: ...
 def estimate(  # type: ignore[misc]
@@ -64,7 +72,8 @@ def estimate(  # type: ignore[misc]
     moments: int | None = None,
     moment_tolerance: float = 0.0,
     distributed: Any = False,
-) -> Estimate | DoseResponse:
+    quantiles: Any = None,
+) -> Estimate | DoseResponse | QuantileEffect:
     """Estimate the effect of a treatment on an outcome, with an interval. No option is needed.
 
     Outcome models learn what predicts the outcome and the treatment, CFD weights balance the groups on that,
@@ -85,8 +94,9 @@ def estimate(  # type: ignore[misc]
     instrument : column name, optional
         The effect is then the LATE: that on the rows whose treatment the instrument changes. For a treatment
         with many values, such as years of schooling, it is their average response to one more unit.
-    estimand : {"ate", "att", "atc"}
-        The effect on everyone, on the treated or on the controls.
+    estimand : {"ate", "att", "atc", "ato"}
+        The effect on everyone, on the treated, on the controls, or in the population where the groups
+        overlap.
     level : float
         The interval's nominal coverage.
     seed : int or None
@@ -94,6 +104,9 @@ def estimate(  # type: ignore[misc]
     measure : {"difference", "ratio", "odds_ratio"}
         How the groups' means are compared; with an instrument, the compliers' means; and for a dose, each
         dose's mean with the reference's. The last two have their intervals made on the log scale.
+    quantiles : number or sequence of them, optional
+        Compare the groups' quantiles at these shares, such as ``[0.1, 0.5, 0.9]``, and not their means. With
+        an instrument they are the compliers'. The result is a `QuantileEffect`.
     by : column name, list of names, or values, optional
         Balance inside each level, and give an effect for each, the overall effect and a test of their
         difference.
@@ -134,8 +147,8 @@ def estimate(  # type: ignore[misc]
 
     Returns
     -------
-    Estimate or DoseResponse
-        The first is an `Effect`. Print it for a short report.
+    Estimate, DoseResponse or QuantileEffect
+        The first and the last are an `Effect`. Print it for a short report.
 
     Warns
     -----
@@ -162,6 +175,7 @@ def estimate(  # type: ignore[misc]
             if at is not None and not continuous:
                 raise ValueError("at= names doses, so it needs continuous=True.")
             estimand = read_option(estimand)
+            quantiles = None if quantiles is None else read_quantiles(quantiles)
             device = study_device(device)
             model = choose_corrector(outcome_model, solver != "low_rank")
             request = Request("influence", level, seed, model, corrects=True)
@@ -202,7 +216,7 @@ def estimate(  # type: ignore[misc]
                 "backend": backend,
             }
             settings, weighting = untuned_weighting(study, settings, scale, device, is_ensemble)
-            study = with_population(study, weighting)
+            study = with_population(study, weighting, cluster)
             sample = sample_with_outcomes(study, weighting.arranged(study), outcome, study.strata, asked)
             question = question_for(study, asked)
         bar.update()
@@ -211,10 +225,15 @@ def estimate(  # type: ignore[misc]
         if ranks.size > 1:
             options = settings | {"level": level, "seed": seed, "outcome_model": model.name}
             options |= {"estimand, measure, at or reference": question, "fixed_target": fixed_target}
+            options["quantiles"] = None if quantiles is None else quantiles.tolist()
             options["ways to cluster"] = len(read_clusters(study.sample, cluster))
             shards = Shards.of(ranks, study, sample, options)
         settings, request = for_size(sample, settings, request, outcome_model)
         whole = sample if shards is None else shards.whole(study, cluster)
+        if quantiles is not None:
+            quantiles = Quantiles.of(quantiles, whole, question)
+            sample = quantiles.for_models(sample)
+            whole = quantiles.for_models(whole)
         plan = prepare(whole, question, request, ranks, own=None if shards is None else sample)
         assert isinstance(plan.model, FittedCorrector)
         bar.update()
@@ -225,5 +244,7 @@ def estimate(  # type: ignore[misc]
 
         analysis, shares, importance = corrected(plan, plan.model, fit, shards, doubts)
         if continuous:
-            return make_curve(analysis, fit, doubts, shares)
-        return make_estimate(analysis, fit, importance, shares, doubts)
+            return make_curve(analysis, plan.model, fit, doubts, shares)
+        if quantiles is not None:
+            return make_quantile_effect(analysis, quantiles, fit, shares, doubts)
+        return make_estimate(analysis, fit, importance, shares, doubts, outcome_model)

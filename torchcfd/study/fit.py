@@ -281,7 +281,7 @@ class BalanceFit(Stored, Report):
         with noting_doubts(self.doubts) as doubts:
             asked = OutcomeOptions(measure, reference, cluster, fixed_target, at)
             fit, analysis = self._analyse(outcome, by, asked, request)
-        return make_curve(analysis, fit, doubts)
+        return make_curve(analysis, analysis.plan.model, fit, doubts)
 
     def balance_table(
         self,

@@ -1,9 +1,10 @@
 """The steps of `estimate` once the table is read: outcome models, then the weights that they refine."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from dataclasses import replace
 from typing import Any, NamedTuple
 
+import numpy as np
 import torch
 
 from torchcfd.inference.pipeline import Analysis, Plan, analyse
@@ -11,10 +12,11 @@ from torchcfd.inference.request import Request
 from torchcfd.kernels import Rescaled
 from torchcfd.nn import CFDWeights
 from torchcfd.outcomes.choice import choose_corrector, is_default
-from torchcfd.outcomes.model import FittedCorrector
-from torchcfd.samples.masses import treatment_masses
+from torchcfd.outcomes.model import FittedCorrector, OutcomeFit, OutcomeModel, Training
+from torchcfd.samples.masses import sampling_weights, treatment_masses
 from torchcfd.samples.sample import Sample
 from torchcfd.study.fit import BalanceFit
+from torchcfd.study.samples import sample_to_weight
 from torchcfd.study.shards import Shards
 from torchcfd.study.weighting import Weighting
 from torchcfd.tables.study import Study
@@ -42,6 +44,28 @@ def untuned_weighting(
     return settings, Weighting.of(
         study, layer, layer, scale, False, device, wide_places(study) if condenses else ()
     )
+
+
+def regression_sample(
+    study: Study,
+    response: np.ndarray,
+    name: str,
+    clusters: Sequence[np.ndarray],
+    device: torch.device,
+    condenses: bool,
+) -> Sample:
+    """For a regression alone, on the rows where the response (n,) is not NaN. It predicts at all points."""
+    study = study.with_structure(None, ~np.isnan(response))
+    _, weighting = untuned_weighting(study, {}, "standardize", device, condenses)
+    sample = sample_to_weight(study, weighting.arranged(study)).clustered(clusters)
+    return replace(sample, outcomes=weighting.tensor(np.nan_to_num(response)[:, None]), outcome_names=(name,))
+
+
+def fit_unweighted(model: OutcomeModel, sample: Sample, seed: int) -> tuple[FittedCorrector, OutcomeFit]:
+    """A model of the sample's outcomes, and its predictions, which do not depend on any weights."""
+    fitted = model.fit(Training(sample, sample.outcomes, seed, Request.folds))
+    assert isinstance(fitted, FittedCorrector)
+    return fitted, fitted.given(treatment_masses(sample, sampling_weights(sample)))
 
 
 def for_size(

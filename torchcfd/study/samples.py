@@ -35,9 +35,10 @@ def question_for(study: Study, options: OutcomeOptions) -> Question:
     return Question(study.option or study.estimand, options.measure, options.at, reference_dose)
 
 
-def with_population(study: Study, weighting: Weighting) -> Study:
+def with_population(study: Study, weighting: Weighting, cluster: Any = None) -> Study:
     """The study with the target that its estimand asks for, if that has a population of its own."""
-    tilt = kinds_for(study.option or study.estimand)[0].tilt(sample_to_weight(study, weighting))
+    sample = _clustered(sample_to_weight(study, weighting), study, cluster)
+    tilt = kinds_for(study.option or study.estimand)[0].tilt(sample)
     if tilt is None:
         return study
     values = on_host(tilt).astype(float)
@@ -49,6 +50,10 @@ def with_population(study: Study, weighting: Weighting) -> Study:
             "for each row of the target, and some must be positive."
         )
     return replace(study, tilt=values)
+
+
+def _clustered(sample: Sample, study: Study, cluster: Any) -> Sample:
+    return sample.clustered([way.values.astype(int) for way in read_clusters(study.sample, cluster)])
 
 
 def _marks(kept: np.ndarray | slice) -> np.ndarray | None:
@@ -98,12 +103,8 @@ def sample_with_outcomes(
         and weighting.method is weighting.layer
     ):
         warn("This fit was stored by a release whose weights cancel sampling weights. Call balance again.")
-    sample = sample_to_weight(study, weighting)
-    sample = sample.clustered(
-        [way.values.astype(int) for way in read_clusters(study.sample, options.cluster)]
-    )
     return replace(
-        sample,
+        _clustered(sample_to_weight(study, weighting), study, options.cluster),
         outcomes=weighting.tensor(values),
         outcome_names=tuple(names),
         uptake=_uptake(study, weighting),

@@ -57,12 +57,17 @@ def named_like(study: Study, table: Any) -> dict[Hashable, np.ndarray]:
 
 
 def _stacked(old: Column, new: Column, declared: bool) -> list[Feature]:
+    return features_of(below_fitted(old, new, declared), len(old.values))
+
+
+def below_fitted(old: Column, new: Column, declared: bool) -> Column:
+    """The new rows' values below the fitted rows', with their levels. A level that is new is an error."""
     old, new = (checked(each, declared, "indicator", inspect=False) for each in (old, new))
     if not np.isnan(old.values).any():
         new.require_complete("The fitted rows had none, so fill them in or drop those rows.")
     both = stack(old, new, "rows")
     _check_reach(old, new, both)
-    return features_of(both, len(old.values))
+    return both
 
 
 def learn_coding(
