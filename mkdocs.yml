@@ -13,6 +13,7 @@ nav:
       - estimate.md
       - tables.md
       - applied.md
+      - benefit.md
       - doses.md
       - survival.md
       - did.md

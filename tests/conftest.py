@@ -1,6 +1,7 @@
 import pytest
 
 from tests.cases.basic import make_table, weights_of
+from torchcfd.outcomes.process import learning
 
 
 @pytest.fixture
@@ -12,3 +13,9 @@ def data():
 def plain():
     """The default weights of `data`."""
     return weights_of(make_table())
+
+
+@pytest.fixture
+def few_steps(monkeypatch):
+    """For tests whose point does not depend on how well the process is learned."""
+    monkeypatch.setattr(learning, "_STEPS", 4)

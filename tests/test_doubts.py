@@ -209,6 +209,10 @@ CALLS = {
         _OF_GROUPS | {"no draws"},
     ),
     "estimate, for a dose": (functools.partial(estimate, is_dose=True), _by_default(_OF_TABLES) | {"dose"}),
+    "estimate, for quantiles": (
+        functools.partial(estimate, quantiles=0.5),
+        _OF_GROUPS - {"outcome", "no trees"} | {"no draws"},
+    ),
     "survival": (survival, _OF_TABLES - {"outcome", "no trees"} | {"groups", "no draws"}),
     "fit.effect": (functools.partial(fit_effect, inference="subsampling"), _OF_GROUPS),
     "fit.effect, by influence": (

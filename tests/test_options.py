@@ -17,6 +17,8 @@ ARGUMENTS = {
     "continuous=True": {"treatment": "hours", "continuous": True},
     "instrument=": {"instrument": "offered"},
     'estimand="att"': {"estimand": "att"},
+    'estimand="ato"': {"estimand": "ato"},
+    "quantiles=": {"quantiles": [0.3, 0.6]},
     "target=": {"target": table(50, 1)},
     "sample_weight=": {"sample_weight": "people"},
     "by=": {"by": "sex"},
@@ -55,7 +57,8 @@ CASES = [
     (first, second, call)
     for first, second in itertools.combinations(CALLS, 2)
     for call in sorted(CALLS[first] & CALLS[second])
-    if (first, second, call) != ("continuous=True", "outcome_model=", "balance")  # as the table says
+    if (first, second) != ('estimand="att"', 'estimand="ato"')  # they are one argument
+    and (first, second, call) != ("continuous=True", "outcome_model=", "balance")  # as the table says
 ]
 
 

@@ -79,7 +79,21 @@ def _curve(device):
         TABLE, "y", "treatment", "x", continuous=True, cluster=np.arange(160) // 4, device=device
     )
     assert "95%" in str(curve) and "correlation" in str(curve.fit.balance_table())
-    return _numbers(curve.band)
+    return _numbers(curve.band, curve.slope.interval)
+
+
+def _who_benefits(device):
+    effect = torchcfd.estimate(TABLE, "z", "y", "x", estimand="ato", sample_weight="s", device=device)
+    validation, rule = pickle.loads(pickle.dumps([effect.validate(), effect.policy(1)]))
+    assert "overlap" in str(effect) and "95%" in str(validation) + str(rule)
+    return _numbers(effect.interval, effect.projection().band, validation.qini.interval, rule.value.interval)
+
+
+def _quantiles(device):
+    options = {"quantiles": [0.3, 0.5], "cluster": np.arange(160) // 2, "device": device}
+    effect = torchcfd.estimate(TABLE, "treatment", "y", "x", "z", **options)
+    assert "95%" in str(pickle.loads(pickle.dumps(effect)))
+    return _numbers(effect.band, effect.influence)
 
 
 def _dose_options(device):
@@ -332,6 +346,8 @@ LAYERS["dose, target"] = differentiated(
 )
 STUDIES = {
     "curve": _curve,
+    "who benefits": _who_benefits,
+    "quantiles": _quantiles,
     "applied": _applied,
     "dose options": _dose_options,
     "stacked": _stacked,

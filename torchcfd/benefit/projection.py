@@ -25,7 +25,7 @@ def project(contrast: Contrast, names: Any) -> Effect:
         centre = np.r_[0, masses @ columns[:, 1:]]
         spread = np.sqrt(masses @ np.square(columns - centre)).clip(min=1e-300)
         design = (columns - centre) / spread
-        root = np.linalg.qr(np.sqrt(masses)[:, None] * design, "r")
+        root = np.asarray(np.linalg.qr(np.sqrt(masses)[:, None] * design, "r"))
         _check_rank(root, features)
 
         loadings = np.linalg.solve(root, np.linalg.solve(root.T, design.T)).T

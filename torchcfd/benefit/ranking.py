@@ -10,7 +10,8 @@ from typing import NamedTuple
 import numpy as np
 
 SHARES = np.arange(1, 20) / 20  # at which the curve is shown
-_NEAR = 0.15  # the share of the rows, on either side of a threshold, that tell the effect there
+_ROUNDING = 1e-12
+_NEAR = 0.1  # the share of the rows, on either side of a threshold, that tell the effect there
 
 
 class Figures(NamedTuple):
@@ -67,7 +68,10 @@ class Ranking:
     def curve(self) -> Figures:
         in_top = ((SHARES - self.above[:, None]) / self.tie_mass[:, None].clip(min=1e-300)).clip(0, 1)
         estimate = self.terms @ in_top
-        is_near = np.abs(self.middle[:, None] - SHARES) <= _NEAR + self.tie_mass[:, None] / 2
+        # The window is even on both sides, and is not needed where many rows are tied at the threshold.
+        beyond = np.abs(self.middle[:, None] - SHARES) - self.tie_mass[:, None] / 2 - _ROUNDING
+        tied = ((beyond <= 0) * self.tie_mass[:, None]).max(0)
+        is_near = beyond <= (np.minimum(_NEAR, np.minimum(SHARES, 1 - SHARES)) - tied).clip(min=0)
         at_threshold = self.terms @ is_near / (self.masses @ is_near)
         surplus = self.terms[:, None] - self.masses[:, None] * at_threshold
         return Figures(estimate, (in_top - SHARES) * surplus - self.masses[:, None] * estimate)

@@ -92,7 +92,6 @@ class Validation(Stored, Report):
         left.set_xticks(self.groups.levels)
         left.set_xlabel("Quantile group of the score")
         left.set_ylabel(f"Effect on {self.rate.outcomes[0]}", parse_math=False)
-        left.legend(frameon=False)
 
         curve = self.qini_curve
         shares = [0, *curve.levels, 1]
@@ -108,7 +107,8 @@ class Validation(Stored, Report):
         right.axhline(0, color=GREY, linewidth=1)
         right.set_xlabel("Share treated, from the highest score")
         right.set_ylabel("Gain over a random choice")
-        right.legend(frameon=False)
+        for each in left, right:
+            each.legend(frameon=False, ncols=2, loc="lower left", bbox_to_anchor=(0, 1))
         return left, right
 
     def _verdict(self) -> str:
@@ -135,10 +135,10 @@ class Validation(Stored, Report):
             tests.append([name, *(format(each, style) for each in figures), f"{effect.p_value:.2g}"])
         groups = [["group", "mean score", "effect", *ends]]
         style = figure_format(float(np.median(self.groups.std_error)), 3)
-        for level, *figures in zip(
+        for level, *of_group in zip(
             self.groups.levels, self.predicted, self.groups.estimate, *self.groups.interval, strict=True
         ):
-            groups.append([str(level), *(format(each, style) for each in figures)])
+            groups.append([str(level), *(format(each, style) for each in of_group)])
         title = (
             f"Who benefits: scores for the effect on {self.rate.outcomes[0]}, {self.rate.contrasts[0]}\n"
             f"Judged on {count(self._scored, 'row')}. {self._source}"

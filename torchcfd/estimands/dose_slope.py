@@ -26,6 +26,7 @@ class Steps(NamedTuple):
     low: np.ndarray
     high: np.ndarray
     words: str
+    is_derivative: bool = False
 
 
 def _to_observed(dose: np.ndarray, observed: np.ndarray, least: float, words: str) -> Steps:
@@ -58,7 +59,7 @@ def steps_of(sample: Sample) -> Steps:
         return _to_observed(dose, observed, step, words)
     step = _TINY_STEP * np.ptp(observed)
     low, high = (end.clip(observed[0], observed[-1]) for end in (dose - step, dose + step))
-    return Steps(low, high, "It is the derivative at each row's own dose, averaged over the rows.")
+    return Steps(low, high, "It is the derivative at each row's own dose, averaged over the rows.", True)
 
 
 class DoseSlope(Estimand, kind="dose slope"):

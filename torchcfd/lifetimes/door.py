@@ -8,7 +8,7 @@ import numpy as np
 import torch
 
 from torchcfd.checks.arguments import ESTIMANDS
-from torchcfd.estimands.choice import read_option
+from torchcfd.estimands.choice import read_option, target_rows
 from torchcfd.inference.pipeline import analyse, prepare
 from torchcfd.inference.request import Request
 from torchcfd.lifetimes.analysis import Responses, make_curves
@@ -128,7 +128,7 @@ def survival(
             treatment,
             covariates,
             None,
-            estimand=estimand,
+            estimand=target_rows(estimand),
             option=estimand,
             focal=focal,
             missing=missing,

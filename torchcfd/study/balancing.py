@@ -188,6 +188,12 @@ def balance(
     }
     _refuse_unused(method, options, normalized, tune_objective != "likelihood" or tune_kernels is not None)
     estimand = read_option(estimand)
+    if method == "ipw" and estimand == "ato":
+        raise ValueError(
+            "estimand='ato' is not available with method='ipw'. Odds that are linear in the covariates "
+            "cannot weight a group toward the middle of their range. method='entropy' balances the means "
+            "there exactly, as overlap weights do."
+        )
     device = study_device(device)
     with noting_doubts() as doubts:
         study = read_study(

@@ -66,6 +66,6 @@ def simultaneous_level(loadings: Tensor, level: float) -> float:
     return max(level, float(level_of(float(largest.quantile(level)))))
 
 
-def sidak_level(count: Any, level: float) -> Any:
+def sidak_level(count: Any, level: Any) -> Any:
     """An upper bound on `simultaneous_level` for so many errors, whatever their correlations."""
     return level ** (1 / count)
