@@ -126,6 +126,32 @@ struct RegressionSlopes {
     double *log_scales, *mixes, *noise;
 };
 
+enum class Link : Index { identity, logit, log };
+
+// Networks of one shape, whose layers other than the first and the last end in a SiLU. The last has one output.
+struct Networks {
+    Index fits, depth, parameters, batch;
+    const Index* widths;  // (depth + 1)
+    Link link;
+    const float *columns, *y, *weights;  // (n, widths[0]), (n) and (n)
+    const float* decays;                 // (parameters): each one's part in the penalty
+    float* vectors;                      // (fits, parameters): each layer as (inputs + 1, outputs), with its biases last
+};
+
+struct Schedule {
+    Index steps;
+    const Index* rows;        // (steps, fits, batch)
+    const double* rates;      // (steps)
+    const double* penalties;  // (steps, fits). The identity link multiplies them by the loss.
+};
+
+// As in torchcfd/support/adam.py.
+struct Adam {
+    double momentum, memory, floor;
+    Index steps;           // taken so far
+    float *mean, *square;  // (fits, parameters)
+};
+
 struct Kernels {
     const char* name;
     GramKernels<float> f32;
@@ -141,6 +167,7 @@ struct Kernels {
     QuadraticKernels quadratic;
     // Minus the log-likelihood, up to a constant, and its gradients. NaN if the covariance is not definite.
     double (*likelihood)(const Regression&, const RegressionSlopes&);
+    bool (*train_networks)(const Networks&, const Schedule&, const Adam&, Run);
     // Runs `steps` rounds of independent float32 multiply-adds per thread; returns the operations done.
     double (*fma_burst)(Index steps, Run);
 };

@@ -144,12 +144,17 @@ Factor<T> factor_of(const Array<const T, 2>& array, size_t rank) {
     return {Index(array.shape(0)), Index(rank), Index(array.shape(1)), array.data()};
 }
 
-Sets sets_of(const Groups& rows, Index n) {
-    const Sets sets{Index(rows.shape(0)), Index(rows.shape(1)), rows.data()};
+template <class A>
+void expect_rows(const A& array, Index n) {
+    const Index* rows = array.data();
     bool outside = false;
-    for (Index i = 0; i < sets.count * sets.size; ++i) outside |= std::uint64_t(sets.rows[i]) >= std::uint64_t(n);
+    for (size_t i = 0, size = array.size(); i < size; ++i) outside |= std::uint64_t(rows[i]) >= std::uint64_t(n);
     if (outside) throw nb::value_error("a row is out of range");
-    return sets;
+}
+
+Sets sets_of(const Groups& rows, Index n) {
+    expect_rows(rows, n);
+    return {Index(rows.shape(0)), Index(rows.shape(1)), rows.data()};
 }
 
 template <class T>
@@ -316,6 +321,40 @@ void bind_likelihood(nb::class_<Kernels>& binding) {
         EXACT("y"), EXACT("value"), EXACT("in_log_scales"), EXACT("in_mixes"), EXACT("in_noise"), nb::arg("threads"));
 }
 
+void bind_networks(nb::class_<Kernels>& binding) {
+    using Floats = Array<const float, 1>;
+    using State = Array<float, 2>;
+    binding.def(
+        "train_networks",
+        [](const Kernels& self, Array<const Index, 1> widths, Index link, Array<const float, 2> columns, Floats y, Floats weights,
+           Floats decays, Array<const Index, 3> rows, Numbers rates, Rows penalties, double momentum, double memory, double floor,
+           Index taken, State mean, State square, State vectors, int threads) {
+            const Index depth = Index(widths.shape(0)) - 1, n = y.shape(0), steps = rows.shape(0), fits = rows.shape(1);
+            if (depth < 1 || widths(depth) != 1) throw nb::value_error("the last layer must have one output");
+            if (link < 0 || link > Index(Link::log)) throw nb::value_error("unknown link");
+            Index parameters = 0;
+            for (Index layer = 0; layer < depth; ++layer) {
+                if (widths(layer) < 1) throw nb::value_error("a layer has no inputs");
+                parameters += (widths(layer) + 1) * widths(layer + 1);
+            }
+            expect_shape(columns, {n, widths(0)});
+            expect_shape(weights, {n});
+            expect_shape(decays, {parameters});
+            expect_shape(rates, {steps});
+            expect_shape(penalties, {steps, fits});
+            for (const State& state : {mean, square, vectors}) expect_shape(state, {fits, parameters});
+            expect_rows(rows, n);
+            const Networks model{fits,           depth,    parameters,     Index(rows.shape(2)), widths.data(), Link(link),
+                                 columns.data(), y.data(), weights.data(), decays.data(),        vectors.data()};
+            const Schedule schedule{steps, rows.data(), rates.data(), penalties.data()};
+            const Adam adam{momentum, memory, floor, taken, mean.data(), square.data()};
+            run_without_gil(threads, [&](Run run) { return self.train_networks(model, schedule, adam, run); });
+        },
+        EXACT("widths"), nb::arg("link"), EXACT("columns"), EXACT("y"), EXACT("weights"), EXACT("decays"), EXACT("rows"),
+        EXACT("rates"), EXACT("penalties"), nb::arg("momentum"), nb::arg("memory"), nb::arg("floor"), nb::arg("taken"),
+        EXACT("mean"), EXACT("square"), EXACT("vectors"), nb::arg("threads"));
+}
+
 }  // namespace
 
 NB_MODULE(_native, module) {
@@ -339,6 +378,7 @@ NB_MODULE(_native, module) {
     bind_neighbours(binding);
     bind_quadratic(binding);
     bind_likelihood(binding);
+    bind_networks(binding);
     module.def("supported", [] {
         nb::list builds;
         for (int i = 0; supported_kernels(i); ++i) builds.append(nb::cast(supported_kernels(i), nb::rv_policy::reference));

@@ -4,6 +4,7 @@
 #include "likelihood.h"
 #include "median.h"
 #include "neighbours.h"
+#include "network.h"
 #include "quadratic.h"
 
 #define TORCHCFD_QUOTE(name) #name
@@ -37,6 +38,7 @@ extern const Kernels kernels = {
     apply_twice,
     {pivot, newton},
     likelihood,
+    train_networks,
     fma_burst,
 };
 

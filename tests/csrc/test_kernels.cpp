@@ -312,6 +312,42 @@ void check_likelihood(const Kernels& kernels, Index n) {
     expect_near(std::isnan(kernels.likelihood(model, slopes)), 1, 0, "an indefinite covariance", n);
 }
 
+// After one step, Adam's mean holds the gradient.
+void check_network(const Kernels& kernels, Index batch, Run run) {
+    constexpr Index fits = 2, depth = 3, n = 9, parameters = 4 * 2 + 3 * 5 + 6;
+    const Index widths[] = {3, 2, 5, 1};
+    const std::vector<float> columns = random_values<float>(3 * n), y = random_values<float>(n), ones(n, 1), decays(parameters, 0);
+    std::vector<float> vectors = random_values<float>(fits * parameters), mean(vectors.size()), square(vectors.size());
+    std::vector<double> last(vectors.end() - parameters, vectors.end());
+    std::vector<Index> rows(fits * batch);
+    for (Index& row : rows) row = generator() % n;
+    const auto loss = [&] {
+        double total = 0;
+        for (auto row = rows.end() - batch; row != rows.end(); ++row) {
+            std::vector<double> values(&columns[3 * *row], &columns[3 * *row] + 3);
+            const double* weight = last.data();
+            for (Index layer = 0; layer < depth; ++layer) {
+                std::vector<double> next(widths[layer + 1]);
+                values.push_back(1);
+                for (const double value : values)
+                    for (double& sum : next) sum += value * *weight++;
+                for (double& sum : next) sum /= layer == 1 ? 1 + std::exp(-sum) : 1;
+                values = next;
+            }
+            total += std::pow(values[0] - y[*row], 2) / 2 / batch;
+        }
+        return total;
+    };
+    const double rate = 0.1, penalties[fits] = {};
+    const Networks model{fits, depth, parameters, batch, widths, Link::identity, columns.data(), y.data(), ones.data(), decays.data(), vectors.data()};
+    kernels.train_networks(model, {1, rows.data(), &rate, penalties}, {0.5, 0.9, 1e-8, 0, mean.data(), square.data()}, run);
+    for (Index p = 0; p < parameters; ++p) {
+        const double before = last[p], up = (last[p] = before + 1e-5, loss()), down = (last[p] = before - 1e-5, loss());
+        last[p] = before;
+        expect_near(2 * mean[parameters + p], (up - down) / 2e-5, 1e-5, "a network's gradient", batch);
+    }
+}
+
 }  // namespace
 
 int main() {
@@ -337,6 +373,7 @@ int main() {
                 if (n < 40) check_regression(*kernels, kernels->factor64, n, rank, run);
             }
             if (n < 70) check_likelihood(*kernels, n);
+            check_network(*kernels, n, run);
             check_substitution(*kernels, n, false), check_substitution(*kernels, n, true);
             for (Index groups = 1; groups <= 3 && 2 * groups < n; ++groups) check_quadratic(*kernels, n, groups, run);
             for (Index groups = 1; groups <= 3 && 20 * groups < n; ++groups) check_moments(*kernels, n, groups, run);

@@ -9,6 +9,7 @@ from torchcfd.outcomes.learners import boosting, cross_fitting, network, rules
 from torchcfd.outcomes.learners.cross_fitting import Folds, Problem, cross_fit
 from torchcfd.outcomes.learners.indices import find_indices
 from torchcfd.outcomes.learners.likelihood import Likelihood
+from torchcfd.outcomes.learners.network_training import Steps, Trainer
 from torchcfd.outcomes.learners.rule_search import find_rules, holds
 from torchcfd.outcomes.learners.task import Task
 
@@ -89,6 +90,24 @@ def test_the_network_finds_a_product_of_directions_and_leaves_the_global_stream_
     (fit,) = network.fit(task_of(link, x, f), [np.arange(5000)], 0, CPU)
     assert np.corrcoef(fit.predict(x[5000:]), f[5000:])[0, 1] > 0.85
     assert torch.equal(state, torch.get_rng_state())
+
+
+@pytest.mark.parametrize("link", LIKELIHOODS)
+@pytest.mark.parametrize(("width", "batch"), [(3, 256), (21, 37)])
+def test_the_networks_train_alike_in_cpp_and_by_autograd(link, width, batch):
+    pytest.importorskip("torchcfd._native")
+    random = np.random.default_rng(0)
+    x = random.normal(size=(400, width))
+    task = task_of(link, x, np.sin(x[:, 0]))._replace(weights=random.uniform(0.5, 2, 400))
+    shapes = (width + 1, 10), (11, 7), (8, 24), (25, 1)
+    layers = [torch.tensor(random.normal(size=(3, *shape)) / 3).float() for shape in shapes]
+    steps = Steps(random.integers(400, size=(6, 3, batch)), np.full(6, 0.02), random.uniform(size=(6, 3)))
+    fused, general = (Trainer(task, layers, (4.0, 0.1, 0.3, 0.03), CPU) for _ in range(2))
+    for _ in range(2):
+        fused.train_natively(steps)
+        general.train_by_tensors(steps)
+    assert (general.vectors - general.best_vectors).abs().mean() > 0.05
+    np.testing.assert_allclose(fused.vectors, general.vectors, atol=1e-4)
 
 
 def test_no_prediction_depends_on_its_own_folds_outcomes(monkeypatch):

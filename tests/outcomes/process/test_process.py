@@ -112,10 +112,10 @@ def test_the_likelihoods_gradient_matches_finite_differences(backend):
     expected = [
         (loss(vector + step) - loss(vector - step)) / 2e-5 for step in 1e-5 * torch.eye(len(vector)).double()
     ]
-    parameters = layout.parameters(layout.split(vector.requires_grad_()))
+    parameters = layout.parameters(layout.split(vector))
     batch = Batch(Basis.of(x)(x), torch.nn.functional.one_hot(z).double(), False, y, 1.0, None, None)
-    likelihood_of(batch, backend)(parameters, None).backward()
-    np.testing.assert_allclose(vector.grad, expected, atol=1e-5)
+    slopes = likelihood_of(batch, backend)(parameters, None)
+    np.testing.assert_allclose(layout.pull_back(vector, parameters, slopes), expected, atol=1e-5)
 
 
 @pytest.mark.parametrize(("n", "has_dose", "is_clustered"), [(5, 0, 0), (48, 0, 1), (131, 1, 1), (73, 1, 0)])
@@ -132,15 +132,13 @@ def test_the_fused_likelihood_equals_the_general_one(n, has_dose, is_clustered):
     cluster = torch.arange(n) % 7 if is_clustered else None
     batch = Batch(inputs, member, has_dose, y, 0.5 + x[:, 0].abs(), cluster, None)
 
-    def value_and_gradient(backend):
-        vector = torch.tensor(np.random.default_rng(0).normal(size=sum(layout.lengths)), requires_grad=True)
-        point = layout.split(vector / 3)
-        common = layout.cluster_variance(point) if is_clustered else None
-        value = likelihood_of(batch, backend)(layout.parameters(point), common)
-        return torch.cat([value.detach()[None], *torch.autograd.grad(value, vector)])
-
+    vector = torch.tensor(np.random.default_rng(0).normal(size=sum(layout.lengths))) / 3
+    parameters = layout.parameters(layout.split(vector))
+    common = layout.cluster_variance(layout.split(vector)) if is_clustered else None
+    fused, general = (likelihood_of(batch, backend)(parameters, common) for backend in ("native", "torch"))
+    np.testing.assert_allclose(fused.value, general.value, rtol=1e-6, atol=1e-7)
     np.testing.assert_allclose(
-        value_and_gradient("native"), value_and_gradient("torch"), rtol=1e-6, atol=1e-7
+        layout.pull_back(vector, parameters, fused), layout.by_autograd(vector, general), rtol=1e-6, atol=1e-7
     )
 
 

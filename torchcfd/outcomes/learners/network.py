@@ -13,9 +13,8 @@ import torch
 from torch import Tensor
 
 from torchcfd.checks.arrays import on_host
+from torchcfd.outcomes.learners.network_training import Steps, Trainer, forward
 from torchcfd.outcomes.learners.task import Fit, Task, clipped
-from torchcfd.support.adam import Adam
-from torchcfd.support.backpropagation import gradients
 from torchcfd.support.devices import without_autocast
 from torchcfd.support.records import storable
 
@@ -76,28 +75,11 @@ class NetworkFit(NamedTuple):
     def predict(self, columns: np.ndarray) -> np.ndarray:
         layers = [torch.from_numpy(layer)[None] for layer in self.layers]
         chunks = torch.from_numpy(self.scores(columns)).float().split(_CHUNK_ROWS)
-        return np.concatenate([_forward(layers, chunk[None])[0].double().numpy() for chunk in chunks])
+        return np.concatenate([forward(layers, chunk[None])[0].double().numpy() for chunk in chunks])
 
 
 def suits(task: Task) -> bool:
     return len(task.y) >= _LEAST_ROWS and task.columns.shape[1] - task.treatments >= _LEAST_COLUMNS
-
-
-def _forward(layers: list[Tensor], values: Tensor) -> Tensor:
-    """From (fits, m, d) to the linear predictors (fits, m)."""
-    for depth, layer in enumerate(layers):
-        values = torch.baddbmm(layer[:, -1:], values, layer[:, :-1])
-        if 0 < depth < len(layers) - 1:
-            values = torch.nn.functional.silu(values)
-    return values[..., 0]
-
-
-def _losses(link: str, predictor: Tensor, y: Tensor) -> Tensor:
-    if link == "logit":
-        return torch.nn.functional.softplus(predictor) - y * predictor
-    if link == "log":
-        return predictor.clamp(max=20).exp() - y * predictor
-    return (predictor - y).square() / 2
 
 
 def _principal_directions(task: Task) -> np.ndarray:
@@ -132,64 +114,30 @@ def _first_layers(task: Task, subsets: list[np.ndarray], generator: torch.Genera
     return layers
 
 
-class _Trainer:
-    """Holds the layers of all the fits. Each fit keeps a few of its rows back, to choose its best step by."""
-
-    def __init__(self, task: Task, subsets: list[np.ndarray], seed: int, device: torch.device) -> None:
-        def tensor(values: np.ndarray) -> Tensor:
-            return torch.tensor(values, dtype=torch.float32, device=device)
-
-        self.link = task.likelihood.link
-        self.columns = tensor(task.columns)
-        self.y = tensor(task.y)
-        self.weights = torch.ones_like(self.y) if task.weights is None else tensor(task.weights)
-        self.penalties = tensor(np.array([_PENALTY / len(rows) for rows in subsets]))[:, None, None]
-        first = _first_layers(task, subsets, torch.Generator().manual_seed(seed))
-        self.layers = [layer.to(device).requires_grad_() for layer in first]
-        self.optimizers = [Adam(layer, 0.9, 0.99, 1e-8) for layer in self.layers]
-        self.best_layers = [layer.detach().clone() for layer in self.layers]
-        self.best_losses = tensor(np.full(len(subsets), np.inf))
-
-    def losses(self, rows: Tensor) -> Tensor:
-        """Each fit's mean loss on its own rows (fits, m)."""
-        predictor = _forward(self.layers, self.columns[rows])
-        return (_losses(self.link, predictor, self.y[rows]) * self.weights[rows]).mean(1)
-
-    def step(self, rows: Tensor, elapsed: float) -> None:
-        """The penalty grows with the `elapsed` share of the steps. At once, it kills faint directions."""
-        losses = self.losses(rows)
-        of_layers = gradients(losses.sum(), self.layers)
-        rate = _RATE * min(1, 10 * elapsed, 1.5 * (1 - elapsed))
-        penalties = min(1, elapsed / _RAMP) * self.penalties
-        if self.link == "identity":  # the less noise there is, the less a prior counts
-            penalties = penalties * losses.detach()[:, None, None] / _TYPICAL_LOSS
-        with torch.no_grad():
-            for k, (layer, gradient) in enumerate(zip(self.layers, of_layers, strict=True)):
-                gradient[:, :-1].addcmul_(penalties, layer[:, :-1], value=_DECAYS[k])
-                layer.sub_(self.optimizers[k].direction(gradient), alpha=rate)
-
-    @torch.no_grad()
-    def keep_best(self, rows: Tensor) -> None:
-        losses = self.losses(rows)
-        is_better = (losses < self.best_losses)[:, None, None]
-        pairs = zip(self.layers, self.best_layers, strict=True)
-        self.best_layers = [torch.where(is_better, layer, best) for layer, best in pairs]
-        self.best_losses = torch.fmin(losses, self.best_losses)
+def _schedule(task: Task, subsets: list[np.ndarray], draws: np.ndarray) -> Steps:
+    """The penalty grows with the elapsed share of the steps. At once, it kills faint directions."""
+    elapsed = np.arange(1, len(draws) + 1) / len(draws)
+    rates = _RATE * np.minimum(10 * elapsed, 1.5 * (1 - elapsed)).clip(max=1)
+    penalties = np.outer((elapsed / _RAMP).clip(max=1), [_PENALTY / len(rows) for rows in subsets])
+    return Steps(draws, rates, penalties / _TYPICAL_LOSS if task.likelihood.link == "identity" else penalties)
 
 
 def fit(task: Task, subsets: list[np.ndarray], seed: int, device: torch.device) -> list[Fit]:
+    """Each fit keeps a few of its rows back, to choose its best step by."""
     random = np.random.default_rng(seed)
     scores = _NormalScores.of(task.columns)
+    task = task._replace(columns=scores(task.columns))
     fewest = min(map(len, subsets))
     steps = round(min(_MOST_STEPS, _STEPS * max(1 / 4, fewest / 16_000) ** 0.5))
     kept_back = min(_MOST_KEPT_BACK, math.ceil(fewest / 10))
-    with torch.inference_mode(False), torch.enable_grad(), without_autocast(device):
-        trainer = _Trainer(task._replace(columns=scores(task.columns)), subsets, seed, device)
+    with torch.inference_mode(False), torch.no_grad(), without_autocast(device):
+        first = _first_layers(task, subsets, torch.Generator().manual_seed(seed))
+        trainer = Trainer(task, first, _DECAYS, device)
         checked = torch.tensor(np.stack([rows[:kept_back] for rows in subsets]), device=device)
         draws = np.stack([random.choice(rows[kept_back:], (steps, _BATCH)) for rows in subsets], 1)
-        for step, batch in enumerate(torch.tensor(draws, device=device), 1):
-            trainer.step(batch, step / steps)
-            if step % _CHECK_EVERY == 0 or step == steps:
-                trainer.keep_best(checked)
-    layers = [on_host(layer) for layer in trainer.best_layers]
+        schedule = _schedule(task, subsets, draws)
+        for step in range(0, steps, _CHECK_EVERY):
+            trainer.train(Steps(*(each[step : step + _CHECK_EVERY] for each in schedule)))
+            trainer.keep_best(checked)
+    layers = [on_host(layer) for layer in trainer.layers(trainer.best_vectors)]
     return [NetworkFit(scores, tuple(layer[k].copy() for layer in layers)) for k in range(len(subsets))]

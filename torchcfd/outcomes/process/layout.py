@@ -3,18 +3,23 @@
 import math
 from typing import NamedTuple
 
+import numpy as np
 import torch
 from torch import Tensor
 
 from torchcfd.outcomes.process.basis import Inputs
-from torchcfd.outcomes.process.covariance import WAVES, Parameters
+from torchcfd.outcomes.process.covariance import NOT_CONSTANT, WAVES, Parameters
+from torchcfd.outcomes.process.likelihood import Slopes, tensors_of
 from torchcfd.samples.spline import LINEAR, POSITION, POWERS, RANK
+from torchcfd.support.backpropagation import gradients
 
 _LEAST_NOISE = 1e-3
 _INTERCEPT = 10.0  # the prior variance of each group's intercept
 # A column's logarithms have a Cauchy prior of this scale around the level that all columns share. A normal
 # prior lets every column of a wide table fit a little noise, and the residuals then come out far too small.
 _COLUMN_SCALE = 0.35
+_PRECISION = 0.25  # of the other entries' normal prior, unless they are listed below
+_PRECISIONS = {"loads": 0.5, "decay": 4.0, "slopes": 0.0, "bends": 0.0, "scales": 0.0}
 # The logarithm of the variance with which each part of the covariance starts, in the order of `Parts`.
 _FIRST_SIZES = {"linear": 0.0, "additive": 0.0, "smooth": 0.0, "rough": -2.0}
 _FIRST_SIZE_OF_USER_KERNEL = -1.0
@@ -58,7 +63,7 @@ class Layout:
     ) -> None:
         self.width = inputs.columns.shape[1]
         self.curved = inputs.ranks.shape[1]
-        self.varies = varies
+        self.both_vary = varies[:, None] & varies
         self.groups = len(varies)
         self.clustered = clustered
         like = inputs.columns
@@ -74,6 +79,8 @@ class Layout:
         self.centring = identity - 1 / self.groups
         lengths = self._common_lengths() | self._treatment_lengths()
         self.lengths = [lengths.get(name, 0) for name in Coordinates._fields]
+        precisions = [_PRECISIONS.get(name, _PRECISION) for name in Coordinates._fields]
+        self.precisions = like.new_tensor(np.repeat(precisions, self.lengths))
 
     def _common_lengths(self) -> dict[str, int]:
         return {
@@ -101,13 +108,18 @@ class Layout:
     def split(self, vector: Tensor) -> Coordinates:
         return Coordinates(*vector.split(self.lengths))
 
-    def _mixes(self, point: Coordinates, sizes: Tensor) -> Tensor:
-        loads = 1 + point.loads.view(self.parts, -1) @ self.centring / 2
-        common = loads[..., None] * loads[:, None]
+    def _loads(self, point: Coordinates) -> Tensor:
+        return 1 + point.loads.view(self.parts, -1) @ self.centring / 2
+
+    def _separate(self, point: Coordinates) -> Tensor:
+        """The share of each part's covariance that the groups do not have in common, (T, G, G)."""
         differences = (point.differences + point.difference_level - 1.5).exp()
-        separate = differences[:, None, None] * self.centring / 2
-        mixes = sizes[:, None, None] * (common + separate)
-        return torch.cat([self.intercept[None], mixes]) * (self.varies[:, None] & self.varies)
+        return differences[:, None, None] * self.centring / 2
+
+    def _mixes(self, point: Coordinates, sizes: Tensor) -> Tensor:
+        loads = self._loads(point)
+        mixes = sizes[:, None, None] * (loads[..., None] * loads[:, None] + self._separate(point))
+        return torch.cat([self.intercept[None], mixes]) * self.both_vary
 
     def _log_noise(self, point: Coordinates) -> Tensor:
         return point.noise
@@ -129,12 +141,54 @@ class Layout:
         """The variance of the noise that a cluster's rows share, in each group: (G,)."""
         return (point.cluster_level + point.cluster_differences / 2 - 2.5).exp()
 
-    def penalty(self, point: Coordinates) -> Tensor:
-        """The negative log of the prior, which is Cauchy for the columns' entries and normal for the rest."""
-        segments = point._replace(loads=math.sqrt(2) * point.loads, decay=4 * point.decay)._asdict()
-        of_columns = torch.cat([segments.pop(name) for name in ("slopes", "bends", "scales")])
-        others = torch.cat(list(segments.values()))
-        return (of_columns / _COLUMN_SCALE).square().log1p().sum() + others.square().sum() / 8
+    def pull_of_prior(self, vector: Tensor) -> Tensor:
+        """The gradient of minus its log. It is Cauchy for the columns' entries, and normal for the rest."""
+        of_columns = 2 * vector / (_COLUMN_SCALE**2 + vector.square())
+        return torch.where(self.precisions > 0, self.precisions * vector, of_columns)
+
+    def pull_back(self, vector: Tensor, parameters: Parameters, slopes: Slopes) -> Tensor:
+        """Return the gradient in the `vector`, which gives these `parameters`.
+
+        It equals `by_autograd`, which would take longer than the likelihood of a few hundred rows.
+        """
+        point = self.split(vector)
+        given = slopes.parameters
+        in_slopes = given.slopes * parameters.slopes
+        in_bends = given.bends * parameters.bends
+        in_scales = given.scales * parameters.scales
+        in_mixes = (given.mixes * self.both_vary)[NOT_CONSTANT]
+        in_common = in_mixes * (point.sizes + self.first_sizes).exp()[:, None, None]
+        in_differences = (in_common * self._separate(point)).sum((1, 2))
+        in_loads = ((in_common + in_common.mT) * self._loads(point)[:, None]).sum(2) @ self.centring / 2
+        segments = {
+            "slopes": in_slopes,
+            "bends": in_bends.sum(1),
+            "scales": in_scales.sum(0),
+            "slope_level": in_slopes.sum(0, keepdim=True),
+            "bend_level": in_bends.sum()[None],
+            "scale_level": in_scales.sum()[None],
+            "difference_level": in_differences.sum(0, keepdim=True),
+            "rates": in_scales.sum(1),
+            "sizes": (in_mixes * parameters.mixes[NOT_CONSTANT]).sum((1, 2)),
+            "differences": in_differences,
+            "noise": given.noise * (parameters.noise - _LEAST_NOISE),
+            "loads": in_loads.flatten(),
+            "decay": -(in_bends * self.frequencies.log()).sum() * (point.decay + 0.2).exp(),
+        }
+        if slopes.cluster_variance is not None:
+            in_clusters = slopes.cluster_variance * self.cluster_variance(point)
+            segments["cluster_differences"] = in_clusters / 2
+            segments["cluster_level"] = in_clusters.sum(0, keepdim=True)
+        return torch.cat([segments[name] for name in Coordinates._fields if name in segments])
+
+    @torch.enable_grad()
+    def by_autograd(self, vector: Tensor, slopes: Slopes) -> Tensor:
+        leaf = vector.detach().requires_grad_()
+        point = self.split(leaf)
+        pairs = list(zip(tensors_of(self.parameters(point)), tensors_of(slopes.parameters), strict=True))
+        if slopes.cluster_variance is not None:
+            pairs.append((self.cluster_variance(point), slopes.cluster_variance))
+        return gradients(torch.cat([(value * slope).flatten() for value, slope in pairs]).sum(), [leaf])[0]
 
 
 class DoseLayout(Layout):
@@ -186,3 +240,6 @@ class DoseLayout(Layout):
 
     def cluster_variance(self, point: Coordinates) -> Tensor:
         return (point.cluster_level - 2.5).exp().expand(self.groups)
+
+    def pull_back(self, vector: Tensor, parameters: Parameters, slopes: Slopes) -> Tensor:
+        return self.by_autograd(vector, slopes)

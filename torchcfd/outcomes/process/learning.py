@@ -11,7 +11,6 @@ from torchcfd.outcomes.process.covariance import Parameters, UserKernel, spread
 from torchcfd.outcomes.process.layout import DoseLayout, Layout
 from torchcfd.outcomes.process.likelihood import Batch, likelihood_of
 from torchcfd.support.adam import Adam
-from torchcfd.support.backpropagation import gradients
 from torchcfd.support.devices import running_sum
 from torchcfd.support.progress import progress
 from torchcfd.support.records import storable
@@ -114,7 +113,7 @@ def learn(
     steps = round(_STEPS * max(1, len(rows) / 10_000) ** 0.5)
 
     bar = progress("Learning the outcome", steps, "step")
-    with torch.inference_mode(False), torch.enable_grad(), bar:
+    with torch.inference_mode(False), torch.no_grad(), bar:
         has_user_kernel = observed.given is not None
         if observed.views is None:
             layout = Layout(inputs, varies.clone(), has_user_kernel, cluster is not None)
@@ -128,15 +127,16 @@ def learn(
             if len(rows) > BATCH:
                 keys = torch.rand(len(rows), generator=generator, dtype=chances.dtype, device="cpu").log()
                 batch = rows[(keys / chances).topk(BATCH).indices.to(rows.device)]
-            point = layout.split(vector.requires_grad_())
+            point = layout.split(vector)
             common = None if cluster is None else layout.cluster_variance(point)
             if len(rows) > BATCH or step == 1:
                 likelihood = likelihood_of(_batch(observed, inputs, y, batch), backend)
-            loss = likelihood(layout.parameters(point), common)
-            loss = loss * (len(rows) / len(batch))
-            (gradient,) = gradients(loss + layout.penalty(point), [vector])
-            vector = vector.detach() - _RATE * min(1, 2 * (1 - (step - 1) / steps)) * adam.direction(gradient)
-            history.append(loss.detach() / len(rows))
+            parameters = layout.parameters(point)
+            slopes = likelihood(parameters, common)
+            gradient = layout.pull_back(vector, parameters, slopes) * (len(rows) / len(batch))
+            gradient += layout.pull_of_prior(vector)
+            vector = vector - _RATE * min(1, 2 * (1 - (step - 1) / steps)) * adam.direction(gradient)
+            history.append(slopes.value / len(batch))
             bar.update()
         point = layout.split(vector)
         parameters = layout.parameters(point)

@@ -3,6 +3,7 @@
 import functools
 import math
 from collections.abc import Callable
+from dataclasses import fields
 from typing import NamedTuple
 
 import torch
@@ -22,6 +23,7 @@ from torchcfd.outcomes.process.covariance import (
     cosines,
 )
 from torchcfd.outcomes.process.regression import NOT_DEFINITE, Regression
+from torchcfd.support.backpropagation import gradients
 
 _LINEAR, _SMOOTH, _ROUGH, _EQUAL = range(4)  # as `PartKind` in csrc/api.h
 
@@ -36,8 +38,20 @@ class Batch(NamedTuple):
     user_kernel: UserKernel | None
 
 
-def likelihood_of(batch: Batch, backend: str) -> Callable[[Parameters, Tensor | None], Tensor]:
-    """Minus the log-likelihood, as a function of the parameters and of any clusters' variance (G,)."""
+class Slopes(NamedTuple):
+    """Minus the log-likelihood, and its gradients."""
+
+    value: Tensor
+    parameters: Parameters
+    cluster_variance: Tensor | None
+
+
+def tensors_of(parameters: Parameters) -> list[Tensor]:
+    return [getattr(parameters, field.name) for field in fields(parameters)]
+
+
+def likelihood_of(batch: Batch, backend: str) -> Callable[[Parameters, Tensor | None], Slopes]:
+    """Return a function of the parameters and of any clusters' variance (G,)."""
     columns = batch.inputs.columns
     if batch.user_kernel is None and choose_backend(backend, columns.device, 1, False) == "native":
         return _Fused(batch)
@@ -63,7 +77,7 @@ class _Fused:
         self.widths = torch.tensor([values.shape[1] for _, values in parts], device="cpu")
         self.columns = torch.cat([values for _, values in parts], 1)
 
-    def __call__(self, parameters: Parameters, cluster_variance: Tensor | None) -> Tensor:
+    def __call__(self, parameters: Parameters, cluster_variance: Tensor | None) -> Slopes:
         batch = self.batch
         one = batch.y.new_ones(1)
         scales = [one, parameters.slopes, parameters.bends.flatten(), parameters.scales.flatten()]
@@ -72,7 +86,7 @@ class _Fused:
             scales.append(one)
             mixes = torch.cat([mixes, (cluster_variance[:, None] * cluster_variance).sqrt()[None]])
         every_scale = torch.cat(scales)
-        noise = batch.member @ parameters.noise.detach() * batch.noise_factors
+        noise = batch.member @ parameters.noise * batch.noise_factors
 
         given = self.kinds, self.widths, self.columns, every_scale, mixes, batch.member, noise, batch.y
         value, in_log_scales, in_mixes, in_noise = (
@@ -81,23 +95,37 @@ class _Fused:
         native.call("likelihood", *given, value, in_log_scales, in_mixes, in_noise)
         if value.isnan():
             raise ValueError(NOT_DEFINITE)
-        in_scales = in_log_scales / every_scale.detach()
-        slopes = torch.cat([in_scales, in_mixes.flatten(), (in_noise * batch.noise_factors) @ batch.member])
-        surrogate = slopes @ torch.cat([every_scale, mixes.flatten(), parameters.noise])
-        return surrogate + (value[0] - surrogate.detach())
+        _, in_slopes, in_bends, in_scales, *_ = (in_log_scales / every_scale).split(list(map(len, scales)))
+        in_parameters = Parameters(
+            slopes=in_slopes,
+            bends=in_bends.view_as(parameters.bends),
+            scales=in_scales.view_as(parameters.scales),
+            mixes=in_mixes[: len(parameters.mixes)],
+            noise=(in_noise * batch.noise_factors) @ batch.member,
+        )
+        if cluster_variance is None:
+            return Slopes(value[0], in_parameters, None)
+        return Slopes(value[0], in_parameters, (in_mixes[-1] * mixes[-1]).sum(1) / cluster_variance)
 
 
+@torch.enable_grad()
 def _by_tensors(
     batch: Batch, backend: str, parameters: Parameters, cluster_variance: Tensor | None
-) -> Tensor:
+) -> Slopes:
+    leaves = [each.detach().requires_grad_() for each in tensors_of(parameters)]
+    parameters = Parameters(*leaves)
     covariance = Covariance(parameters, batch.inputs, batch.user_kernel, backend)
     shared = None
     if batch.cluster is not None and cluster_variance is not None:
-        sizes = (batch.member @ cluster_variance).sqrt()
+        leaves.append(cluster_variance.detach().requires_grad_())
+        sizes = (batch.member @ leaves[-1]).sqrt()
         shared = sizes * sizes[:, None] * (batch.cluster[:, None] == batch.cluster)
-    return negative_log_likelihood(
+    value = negative_log_likelihood(
         covariance, parameters.noise, batch.member, batch.y, shared, batch.is_mixed, batch.noise_factors
     )
+    slopes = gradients(value, leaves)
+    in_cluster_variance = None if shared is None else slopes.pop()
+    return Slopes(value.detach(), Parameters(*slopes), in_cluster_variance)
 
 
 def negative_log_likelihood(
