@@ -8,7 +8,7 @@ from sklearn.neighbors import KNeighborsRegressor
 import torchcfd
 from tests.cases.applied import COVARIATES, table
 from torchcfd import BalanceWarning, balance, estimate
-from torchcfd.outcomes.process import clusters, systems
+from torchcfd.outcomes.process import blocks, clusters, systems
 from torchcfd.outcomes.process.basis import Basis
 from torchcfd.outcomes.process.learning import ObservedRows
 from torchcfd.outcomes.process.posterior import Process
@@ -66,9 +66,9 @@ def test_residuals_leave_out_the_whole_cluster(low_rank, monkeypatch):
     observed = ObservedRows(x, z, 2, None, "auto", None, cluster)
     process = Process.learn(observed, Basis.of(x), y, 0)
     if low_rank:  # with fewer landmarks than the larger clusters have rows
-        landmarks = systems.Landmarks
+        landmarks = blocks.Landmarks
         monkeypatch.setattr(systems, "DENSE_ROWS", 0)
-        monkeypatch.setattr(systems, "Landmarks", lambda covariance, pool, _: landmarks(covariance, pool, 12))
+        monkeypatch.setattr(blocks, "Landmarks", lambda covariance, pool, _: landmarks(covariance, pool, 12))
     system = process._system(observed, x, False)[1]
     matrix = system.solve(torch.eye(90).double(), y[:1]).inverse()
     residuals = clusters.held_out_residuals(system, y, cluster)

@@ -91,8 +91,8 @@ def warn_of_few_events(outcome: str, y: np.ndarray, where: str) -> None:
 def _warn(outcome: str, usual: float, events: int, where: str, consequence: str = _WIDENED) -> None:
     but = f"in all but {count(events, 'row')}" if events else "in every row"
     warn(
-        f"The outcome {outcome!r} is {usual + 0.0:g} {but}{where}, so it is {'nearly ' * (events > 0)}constant "
-        f"there. With so few events {consequence}."
+        f"The outcome {outcome!r} is {usual + 0.0:g} {but}{where}, so it is {'nearly ' * (events > 0)}"
+        f"constant there. With so few events {consequence}."
     )
 
 

@@ -10,6 +10,7 @@ from tests.cases.tensors import confounded
 from torchcfd import ConvergenceWarning, kernels
 from torchcfd.outcomes.process import covariance, systems
 from torchcfd.outcomes.process.basis import Basis
+from torchcfd.outcomes.process.blocks import neighbourhoods
 from torchcfd.outcomes.process.covariance import UserKernel
 from torchcfd.outcomes.process.layout import DoseLayout, Layout
 from torchcfd.outcomes.process.learning import ObservedRows
@@ -174,6 +175,19 @@ def test_large_systems_predict_with_about_the_dense_variance(monkeypatch):
     assert (spreads[0] / spreads[1]).min() > 0.95 and (spreads[0] / spreads[1]).mean() < 1.3
 
 
+@pytest.mark.parametrize("exact", [True, False])
+def test_neither_a_kept_factor_nor_an_earlier_system_changes_a_solve(monkeypatch, exact):
+    process, observed, (y, *_) = setting(601, 3)
+    monkeypatch.setattr(systems, "DENSE_ROWS", 100)
+    noisier = observed._replace(noise_factors=1 + observed.points[:601, 0].abs())
+    reused = process.system(noisier, exact, process.system(observed, exact))
+    monkeypatch.setattr("torchcfd.outcomes.process.blocks._KEPT_ENTRIES", 0)
+    fresh = process.system(noisier, exact)
+    assert reused.blocks.kept is not None and fresh.blocks.kept is None
+    residuals = [process.held_out(noisier, system, y[:, None]) for system in (reused, fresh)]
+    torch.testing.assert_close(*residuals, rtol=0, atol=1e-4)
+
+
 def test_a_solve_that_stops_early_warns(monkeypatch):
     process, observed, data = setting(600)
     monkeypatch.setattr(systems, "DENSE_ROWS", 100)
@@ -185,7 +199,7 @@ def test_a_solve_that_stops_early_warns(monkeypatch):
 @pytest.mark.parametrize("n", [1, 7, 256, 257, 1001])
 def test_neighbourhoods_hold_every_row_once(n):
     layout = confounded(n, 0)[0]
-    blocks, real = systems.neighbourhoods(layout, 64)
+    blocks, real = neighbourhoods(layout, 64)
     assert blocks.shape[1] <= 64 and sorted(blocks[real].tolist()) == list(range(n))
     if n > 1000:
         assert layout[blocks].var(1).mean() < layout.var(0).mean() / 4

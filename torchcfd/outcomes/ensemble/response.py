@@ -54,6 +54,7 @@ class Response:
     error: float = 0.0  # the mean squared held-out residual under those shares
     follows_propensity: bool = False  # whether those residuals do
     system: System | None = None  # kept from choosing the shares, to save factoring it again
+    has_new_noise: bool = False  # since that system was made
 
     @classmethod
     def fit(
@@ -163,7 +164,7 @@ class Response:
         if found is None:
             return self
         factors = self.y.new_tensor(found) * (1 if known is None else known)
-        return replace(self, observed=self.observed._replace(noise_factors=factors), system=None)
+        return replace(self, observed=self.observed._replace(noise_factors=factors), has_new_noise=True)
 
     def prior_mean(self) -> Tensor:
         """The learners' part of it, (P, G)."""
@@ -195,13 +196,16 @@ class Response:
         shift = self.link.shift + prior_mean
         scale = self.link.scale
         own_scale = self._own(scale)
+        system = self.system
+        if self.has_new_noise:
+            system = self.process.system(self.observed, self.setting.exact, system)
         inner = self.process.correct(
             self.observed,
             self.working(prior_mean),
             masses * own_scale[:, None],
             targets * scale[..., None],
             self.setting.exact,
-            self.system,
+            system,
         )
         return CorrectedMeans(
             means=integral(shift, targets) + inner.means,

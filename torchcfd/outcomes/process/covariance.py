@@ -261,7 +261,7 @@ class Covariance:
 
 def at(values: Tensor, groups: Tensor) -> Tensor:
     """Index values (G, ...) by the groups (n,), or average them under mixtures of groups (n, G)."""
-    return values[groups] if groups.ndim == 1 else groups @ values
+    return values.contiguous().index_select(0, groups) if groups.ndim == 1 else groups @ values
 
 
 def spread(values: Tensor, groups: Tensor, count: int) -> Tensor:

@@ -1,4 +1,4 @@
-"""A Nyström approximation of the covariance, from a few sites. Its factor is never held whole."""
+"""A Nyström approximation of the covariance, from a few sites."""
 
 import torch
 from torch import Tensor

@@ -105,10 +105,13 @@ class Process:
         noise = at(self.parameters.noise, observed.treatment)
         return noise if observed.noise_factors is None else noise * observed.noise_factors
 
-    def system(self, observed: ObservedRows, exact: bool) -> System:
-        return self._system(observed, observed.points, exact)[1]
+    def system(self, observed: ObservedRows, exact: bool, earlier: System | None = None) -> System:
+        """An `earlier` system of the same rows, with other factors on their noise, saves some of the work."""
+        return self._system(observed, observed.points, exact, earlier)[1]
 
-    def _system(self, observed: ObservedRows, points: Tensor, exact: bool) -> tuple[Covariance, System]:
+    def _system(
+        self, observed: ObservedRows, points: Tensor, exact: bool, earlier: System | None = None
+    ) -> tuple[Covariance, System]:
         assert self.parameters is not None
         covariance = Covariance(self.parameters, self.basis(points), observed.given, observed.backend)
         treatment = observed.treatment
@@ -121,7 +124,8 @@ class Process:
             deviations = (at(self.shared, treatment) * noise / unweighted_noise).sqrt()
             shared = ClusterNoise(observed.cluster, deviations)
         pool = len(observed.points)
-        return covariance, system_for(covariance, treatment, noise, pool, exact, shared, observed.most_rank)
+        system = system_for(covariance, treatment, noise, pool, exact, shared, observed.most_rank, earlier)
+        return covariance, system
 
     def correct(
         self,

@@ -1,24 +1,20 @@
 """Linear solves with A, the covariance of the observed outcomes. The rows are the first of the points."""
 
-import math
 from typing import NamedTuple, Protocol
 
 import torch
 from torch import Tensor
 
 from torchcfd.operators.operator import Index
-from torchcfd.outcomes.process.covariance import Covariance, Sites, pick, spread
-from torchcfd.outcomes.process.landmarks import Landmarks
+from torchcfd.outcomes.process.blocks import Blocks
+from torchcfd.outcomes.process.covariance import ALL, Covariance, Sites, pick, spread
 from torchcfd.outcomes.process.regression import cholesky
 from torchcfd.support.progress import progress
 from torchcfd.support.warnings import ConvergenceWarning, warn
 
 DENSE_ROWS = 2000
-_MOST_RANK = 1024
-_RANK_WORK = 3e11  # rows × rank², which is a few seconds
 _BLOCK_ROWS = 256
 _BLOCK_ENTRIES = 2**25
-_CHUNK_ROWS = 2048
 MAX_ITER = 200
 
 
@@ -74,78 +70,42 @@ class Dense:
         return left @ right.mT
 
 
-def neighbourhoods(coordinates: Tensor, size: int) -> tuple[Tensor, Tensor]:
-    """Cut the rows into (B, b) blocks of close ones, b ≤ size, with a mask that is false on padding."""
-    n = len(coordinates)
-    levels = max(0, math.ceil(math.log2(len(coordinates) / size)))
-    places = torch.arange(math.ceil(n / 2**levels) * 2**levels, device=coordinates.device)
-    blocks = places[None]
-    for _ in range(levels):  # halve each block along its widest column
-        points = coordinates[blocks % n]
-        keys = points.take_along_dim(points.var(1, keepdim=True).argmax(2, keepdim=True), 2)[..., 0]
-        blocks = blocks.gather(1, keys.argsort(dim=1, stable=True)).view(2 * len(blocks), -1)
-    return blocks % n, blocks < n
-
-
 class LowRank:
-    """A ≈ L Lᵀ + D, in time linear in n. D holds the noise and what L misses, within blocks of close rows.
+    """A ≈ L Lᵀ + D, in time linear in n. D holds the noise and what L misses, within the blocks.
 
     With blocks of one row this is the FITC approximation: a process that treats what L misses as noise.
     """
 
-    def __init__(
-        self,
-        covariance: Covariance,
-        rows: Sites,
-        noise: Tensor,
-        pool: int,
-        size: int = 1,
-        most_rank: int | None = None,
-    ) -> None:
-        n = len(noise)
-        rank = int(min(most_rank or _MOST_RANK, 5 * math.sqrt(n), math.sqrt(_RANK_WORK / n)))
-        self.covariance = covariance
-        self.rows = rows
-        self.observed_points = slice(n)
-        self.landmarks = Landmarks(covariance, pool, max(rank, 256))
-        if size == 1:
-            self.blocks = rows.points[:, None]
-            self.real = torch.ones_like(noise, dtype=torch.bool)[:, None]
-        else:
-            self.blocks, self.real = neighbourhoods(covariance.scaled_points[:n], size)
-        count, size = self.blocks.shape
-        height = max(1, _CHUNK_ROWS // size)
-        chunks = [slice(first, first + height) for first in range(0, count, height)]
+    def __init__(self, blocks: Blocks, noise: Tensor) -> None:
+        self.blocks = blocks
+        self.covariance = blocks.covariance
+        self.rows = blocks.rows
+        self.landmarks = blocks.landmarks
+        count, size = blocks.members.shape
         self.inverses = noise.new_empty(count, size, size)
         diagonal = noise.new_empty(count, size)
-        inner = torch.eye(self.landmarks.whiten.shape[1], dtype=noise.dtype, device=noise.device)
-        with progress("Factoring the outcome model", 2 * len(chunks), "block") as bar:
-            for at in chunks:
-                features = self._features(at)
-                real = self.real[at]
-                blocks = self._exact_blocks(at).mul_(real[:, None] & real[..., None])
-                blocks.diagonal(dim1=1, dim2=2).mul_(1 + 1e-6).add_(noise[self.blocks[at]])
-                self.inverses[at] = torch.cholesky_inverse(cholesky(blocks - features @ features.mT))
-                inner.addmm_(features.flatten(0, 1).T, (self.inverses[at] @ features).flatten(0, 1))
+        inner = torch.eye(blocks.rank, dtype=noise.dtype, device=noise.device)
+        with progress("Factoring the outcome model", 2 * len(blocks.chunks), "block") as bar:
+            for at in blocks.chunks:
+                features = blocks.features(at)
+                missed = blocks.covariances(at)
+                missed.diagonal(dim1=1, dim2=2).mul_(1 + 1e-6).add_(noise[blocks.members[at]])
+                self.inverses[at] = torch.cholesky_inverse(cholesky(missed - features @ features.mT))
+                inner.addmm_(features.flatten(0, 1).T, self._times(at, features).flatten(0, 1))
                 bar.update()
             # Woodbury: A⁻¹ = D⁻¹ − D⁻¹ L (I + Lᵀ D⁻¹ L)⁻¹ Lᵀ D⁻¹.
             self.root = cholesky(inner)
-            for at in chunks:
-                halves = self._halved((self.inverses[at] @ self._features(at)).flatten(0, 1))
-                taken = halves.square().sum(1).view(-1, size)
+            for at in blocks.chunks:
+                halves = self._halved(self._times(at, blocks.features(at)).flatten(0, 1))
+                taken = torch.linalg.vector_norm(halves, dim=1).square().view(-1, size)
                 diagonal[at] = self.inverses[at].diagonal(dim1=1, dim2=2) - taken
                 bar.update()
-        self.precision = self._in_order(diagonal)
+        self.precision = blocks.in_order(diagonal)
 
-    def _features(self, at: slice) -> Tensor:
-        features = self.landmarks.features(self.rows.take(self.blocks[at].flatten()))
-        return features.unflatten(0, self.blocks[at].shape) * self.real[at, :, None]
-
-    def _exact_blocks(self, at: slice) -> Tensor:
-        if self.blocks.shape[1] == 1:
-            return self.covariance.variances(self.rows.take(at))[:, None, None]
-        blocks = map(self.rows.take, self.blocks[at])
-        return torch.stack([self.covariance.matrix(sites, sites) for sites in blocks])
+    def _times(self, at: slice, blocked: Tensor) -> Tensor:
+        """D⁻¹ times values (B, b, k) on these blocks."""
+        inverses = self.inverses[at]
+        return inverses * blocked if inverses.shape[1] == 1 else (blocked.mT @ inverses).mT
 
     def _halved(self, features: Tensor) -> Tensor:
         return torch.linalg.solve_triangular(self.root.T, features, upper=True, left=False)
@@ -155,22 +115,14 @@ class LowRank:
         precisions = self.inverses[rows, 0]
         return precisions[:, 0], self._halved(precisions * self.landmarks.features(self.rows.take(rows)))
 
-    def _in_order(self, blocked: Tensor) -> Tensor:
-        values = blocked[self.real]
-        return torch.empty_like(values).index_copy_(0, self.blocks[self.real], values)
-
-    def _divide(self, values: Tensor) -> Tensor:
-        return self._in_order(self.inverses @ values[self.blocks])
-
     def product(self, rows: Index, columns: Index, masses: Tensor) -> Tensor:
         return self.landmarks.expand(rows, self.landmarks.project(columns, masses))
 
     def solve(self, rhs: Tensor, enough: Tensor) -> Tensor:
-        first = self._divide(rhs)
-        groups = self.rows.groups
-        loads = self.landmarks.project(self.observed_points, spread(first, groups, self.covariance.groups))
-        explained = self.landmarks.expand(self.observed_points, torch.cholesky_solve(loads, self.root))
-        return first - self._divide(pick(explained, groups))
+        blocks = self.blocks
+        first = self._times(ALL, rhs[blocks.members])
+        explained = blocks.expand(torch.cholesky_solve(blocks.project(first), self.root))
+        return blocks.in_order(first - self._times(ALL, explained))
 
     def explained(self, points: Tensor) -> Tensor:
         features = self.landmarks.features(_every_group(points, self.covariance.groups))
@@ -181,18 +133,26 @@ class LowRank:
 class Iterative:
     """Exact solves by conjugate gradients, in memory linear in n. The variances are the preconditioner's."""
 
-    def __init__(self, covariance: Covariance, rows: Sites, noise: Tensor, pool: int) -> None:
-        size = max(2, min(_BLOCK_ROWS, _BLOCK_ENTRIES // len(noise)))
-        self.covariance = covariance
-        self.groups = rows.groups
+    def __init__(self, blocks: Blocks, noise: Tensor) -> None:
+        self.blocks = blocks
+        self.covariance = blocks.covariance
+        self.groups = blocks.rows.groups
         self.noise = noise
-        self.preconditioner = LowRank(covariance, rows, noise, pool, size)
-        self.product = covariance.in_single_precision(noise).product
+        self.preconditioner = LowRank(blocks, noise)
+        self.product = self.covariance.in_single_precision(noise).product
+        # Rows that are sorted by group have runs of zeros in their masses, which the C++ kernels skip.
+        self.order = self.groups.argsort(stable=True) if self.groups.ndim == 1 else blocks.rows.points
         self.precision = self.preconditioner.precision
         self.explained = self.preconditioner.explained
 
+    def _times(self, values: Tensor) -> Tensor:
+        """A times (n, k)."""
+        groups = self.groups[self.order]
+        masses = spread(values[self.order], groups, self.covariance.groups)
+        image = pick(self.product(self.order, self.order, masses), groups)
+        return (self.noise[:, None] * values).index_add_(0, self.order, image)
+
     def solve(self, rhs: Tensor, enough: Tensor) -> Tensor:
-        observed_points = slice(len(rhs))
         solution = torch.zeros_like(rhs)
         residual = rhs.clone()
         direction = self.preconditioner.solve(residual, enough)
@@ -202,9 +162,8 @@ class Iterative:
                 moving = error > enough
                 if not moving.any():
                     return solution
-                masses = spread(direction, self.groups, self.covariance.groups)
-                image = pick(self.product(observed_points, observed_points, masses), self.groups)
-                image = image + self.noise[:, None] * direction
+                image = torch.zeros_like(direction)
+                image[:, moving] = self._times(direction[:, moving])
                 length = torch.where(moving, error / (direction * image).sum(0), 0.0)
                 solution = solution + length * direction
                 residual = residual - length * image
@@ -230,14 +189,19 @@ def system_for(
     exact: bool,
     shared: ClusterNoise | None = None,
     most_rank: int | None = None,
+    earlier: System | None = None,
 ) -> System:
     """`pool` counts the rows and the target's points. Unless `exact`, the time is linear in their number.
 
     Only a dense system models `shared` noise. The others ignore it, and so have slightly larger residuals.
+    An `earlier` system must differ from this one in its noise alone.
     """
     rows = Sites(torch.arange(len(groups), device=groups.device), groups)
     if len(groups) <= DENSE_ROWS and (exact or pool <= 8 * DENSE_ROWS):
         return Dense(covariance, rows, noise, shared)
+    if isinstance(earlier, Iterative | LowRank):
+        return type(earlier)(earlier.blocks, noise)
     if exact:
-        return Iterative(covariance, rows, noise, pool)
-    return LowRank(covariance, rows, noise, pool, most_rank=most_rank)
+        size = max(2, min(_BLOCK_ROWS, _BLOCK_ENTRIES // len(noise)))
+        return Iterative(Blocks(covariance, rows, pool, size), noise)
+    return LowRank(Blocks(covariance, rows, pool, 1, most_rank), noise)
