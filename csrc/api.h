@@ -62,6 +62,22 @@ struct Sets {
     const Index* rows;
 };
 
+// Woodbury's inner matrix for groups that are coupled as in `Quadratics`, with room for its Cholesky factor.
+struct Inner {
+    Index groups, rank;
+    double within, between;
+    double* storage;
+};
+
+// The sparse inverse A' A of what a factor leaves, on the free rows. A has a row for each of the sets.
+struct Remainder {
+    Sets sets;
+    const double* coefficients;  // (count, size)
+    const Index* group;          // (n), or -1 for a row that is not free
+    const double* weights;       // (n): that inverse times ones
+    const double* totals;        // (groups): of the weights
+};
+
 template <class T>
 struct FactorKernels {
     // out (columns, rank) = v' L, for v (n, columns).
@@ -75,6 +91,16 @@ struct FactorKernels {
     // if the last is, or if the matrix is not definite.
     bool (*regress)(const Factor<T>&, const Sets&, const double* gram, const double* centre, const double* diagonal,
                     double* out, Run);
+    // out (n) = the preconditioner times `residual`. The inner matrix must have been factored.
+    bool (*precondition)(const Factor<T>&, const Remainder&, const Inner&, const double* residual, double* out, Run);
+};
+
+struct WoodburyKernels {
+    Index (*storage_needed)(Index groups, Index rank);
+    // A group's own block comes from its moments (rank, rank), less the square of what is `taken` (constraints, rank).
+    bool (*factor)(const Inner&, const double* moments, const double* taken, Index constraints, Run);
+    // Overwrites `loads` (groups, rank) with the solution.
+    void (*solve)(const Inner&, double* loads);
 };
 
 // A batch of matrices H[i][j] = c * (gram[i][j] - centre[i] - centre[j]) + (i == j) * diagonal[i], where c
@@ -158,8 +184,9 @@ struct Kernels {
     GramKernels<double> f64;
     FactorKernels<float> factor32;
     FactorKernels<double> factor64;
-    // Overwrites x with the solution of U y = x, or of U' y = x, for an upper triangular U.
-    void (*substitute)(const double* upper, Index size, bool transposed, double* x);
+    WoodburyKernels woodbury;
+    // Overwrites each row of `data` (n, rank) with inverse(lower) times it, for a lower triangular (rank, rank).
+    bool (*whiten)(float* data, Index n, Index rank, const float* lower, Run);
     // out (n, count) = the nearest earlier rows of each row of x (n, width), nearest first; -1 past the last.
     bool (*nearest_earlier)(const float* x, Index n, Index width, Index count, Index* out, Run);
     // out (n) = A' A v, with A as in `moments`.

@@ -157,6 +157,44 @@ Sets sets_of(const Groups& rows, Index n) {
     return {Index(rows.shape(0)), Index(rows.shape(1)), rows.data()};
 }
 
+using Vector = Array<double, 1>;
+
+Inner inner_of(const Kernels& self, Index groups, Index rank, double within, double between, const Vector& storage) {
+    if (groups < 1 || rank < 1) throw nb::value_error("the inner matrix is empty");
+    expect_shape(storage, {self.woodbury.storage_needed(groups, rank)});
+    return {groups, rank, within, between, storage.data()};
+}
+
+#define INNER_ARGUMENTS nb::arg("within"), nb::arg("between"), EXACT("storage")
+
+void bind_woodbury(nb::class_<Kernels>& binding) {
+    binding.def("woodbury_storage", [](const Kernels& self, Index groups, Index rank) { return self.woodbury.storage_needed(groups, rank); });
+    binding.def(
+        "factor_woodbury",
+        [](const Kernels& self, double within, double between, Vector storage, Matrices moments, Matrices taken, int threads) {
+            const Inner inner = inner_of(self, moments.shape(0), moments.shape(1), within, between, storage);
+            const Index constraints = taken.shape(1);
+            expect_shape(moments, {inner.groups, inner.rank, inner.rank});
+            expect_shape(taken, {inner.groups, constraints, inner.rank});
+            run_without_gil(threads, [&](Run run) { return self.woodbury.factor(inner, moments.data(), taken.data(), constraints, run); });
+        },
+        INNER_ARGUMENTS, EXACT("moments"), EXACT("taken"), nb::arg("threads"));
+    binding.def(
+        "solve_woodbury",
+        [](const Kernels& self, double within, double between, Vector storage, Array<double, 2> loads, int) {
+            self.woodbury.solve(inner_of(self, loads.shape(0), loads.shape(1), within, between, storage), loads.data());
+        },
+        INNER_ARGUMENTS, EXACT("loads"), nb::arg("threads"));
+    binding.def(
+        "whiten",
+        [](const Kernels& self, Array<float, 2> data, Array<const float, 2> lower, int threads) {
+            const Index rank = data.shape(1);
+            expect_shape(lower, {rank, rank});
+            run_without_gil(threads, [&](Run run) { return self.whiten(data.data(), data.shape(0), rank, lower.data(), run); });
+        },
+        EXACT("data"), EXACT("lower"), nb::arg("threads"));
+}
+
 template <class T>
 void bind_factor(nb::class_<Kernels>& binding, FactorKernels<T> Kernels::*kernels) {
     using In = Array<const T, 2>;
@@ -201,6 +239,24 @@ void bind_factor(nb::class_<Kernels>& binding, FactorKernels<T> Kernels::*kernel
             });
         },
         EXACT("factor"), EXACT("rows"), EXACT("gram"), EXACT("centre"), EXACT("diagonal"), EXACT("out"), nb::arg("threads"));
+    binding.def(
+        "precondition",
+        [kernels](const Kernels& self, In array, Index rank, Groups rows, Rows coefficients, Array<const Index, 1> group,
+                  Numbers weights, Numbers totals, double within, double between, Vector storage, Numbers residual, Vector out,
+                  int threads) {
+            const Factor<T> f = factor_of(array, rank);
+            const Inner inner = inner_of(self, totals.shape(0), rank, within, between, storage);
+            const Remainder remainder{sets_of(rows, f.n), coefficients.data(), group.data(), weights.data(), totals.data()};
+            expect_shape(coefficients, {remainder.sets.count, remainder.sets.size});
+            for (const Numbers& numbers : {weights, residual}) expect_shape(numbers, {f.n});
+            expect_shape(group, {f.n});
+            expect_shape(out, {f.n});
+            for (Index i = 0; i < f.n; ++i)
+                if (remainder.group[i] >= inner.groups) throw nb::value_error("a group is out of range");
+            run_without_gil(threads, [&](Run run) { return (self.*kernels).precondition(f, remainder, inner, residual.data(), out.data(), run); });
+        },
+        EXACT("factor"), nb::arg("rank"), EXACT("rows"), EXACT("coefficients"), EXACT("group"), EXACT("weights"), EXACT("totals"),
+        INNER_ARGUMENTS, EXACT("residual"), EXACT("out"), nb::arg("threads"));
 }
 
 void bind_neighbours(nb::class_<Kernels>& binding) {
@@ -367,14 +423,7 @@ NB_MODULE(_native, module) {
     bind_gram<double>(binding, &Kernels::f64);
     bind_factor<float>(binding, &Kernels::factor32);
     bind_factor<double>(binding, &Kernels::factor64);
-    binding.def(
-        "substitute",
-        [](const Kernels& self, Rows upper, bool transposed, Array<double, 1> x, int) {
-            const Index size = x.shape(0);
-            expect_shape(upper, {size, size});
-            self.substitute(upper.data(), size, transposed, x.data());
-        },
-        EXACT("upper"), nb::arg("transposed"), EXACT("x"), nb::arg("threads"));
+    bind_woodbury(binding);
     bind_neighbours(binding);
     bind_quadratic(binding);
     bind_likelihood(binding);

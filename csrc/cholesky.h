@@ -1,7 +1,7 @@
 // A Cholesky factorisation for one thread and one small matrix, which stays in cache.
 #pragma once
 
-#include "simd.h"
+#include "parallel.h"
 
 namespace torchcfd::TORCHCFD_ISA {
 
@@ -41,16 +41,23 @@ public:
     // After factor() of [A | nothing], for an order of whole bands: sets `lower`, of the same order, to inverse(U').
     // Its bands are left as they were above their own first row.
     void invert(const Cholesky& lower) const {
-        for (Index column = 0; column < order; column += band) {
-            for (Index first = column; first < order; first += step) {
-                double inverse[step];
-                for (Index r = 0; r < step; ++r) {
-                    inverse[r] = 1 / at(first + r, first + r);
-                    for (Index c = 0; c < band; ++c) lower.at(first + r, column + c) = first + r == column + c;
-                }
-                subtract_products(&at(column, first), &lower.at(column, column), first - column, &lower.at(first, column));
-                eliminate(first, &lower.at(first, column), inverse);
-            }
+        for (Index column = 0; column < order; column += band) invert_band(lower, column, 1);
+    }
+
+    // One band of that, times `scale`.
+    void invert_band(const Cholesky& lower, Index column, double scale) const {
+        clear(&lower.at(column, column), (order - column) * band);
+        for (Index c = column; c < column + band; ++c) lower.at(c, c) = scale;
+        forward_band(&lower.at(0, column), column);
+    }
+
+    // Overwrites `rows` (order, band) with inverse(U') times them. Those above `start` count as zeros.
+    void forward_band(double* rows, Index start) const {
+        for (Index first = start; first < order; first += step) {
+            double inverse[step];
+            for (Index r = 0; r < step; ++r) inverse[r] = 1 / at(first + r, first + r);
+            subtract_products(&at(start, first), rows + start * band, first - start, rows + first * band);
+            eliminate(first, rows + first * band, inverse);
         }
     }
 
@@ -87,7 +94,12 @@ public:
     // Sets x (order) to column `position` of inverse(U').
     void inverse_column(Index position, double* x) const {
         for (Index r = 0; r < order; ++r) x[r] = r == position;
-        for (Index first = position / step * step; first < order; first += step) {
+        forward_substitute(x, position);
+    }
+
+    // Overwrites x (order), which is zero above `start`, with inverse(U') x.
+    void forward_substitute(double* x, Index start = 0) const {
+        for (Index first = start / step * step; first < order; first += step) {
             const double* block = &at(first, first);
             for (Index r = 0; r < step; ++r) {
                 x[first + r] /= block[r * band + r];

@@ -3,6 +3,7 @@
 // BLAS has no mixed precision, and is slow on so few columns.
 #pragma once
 
+#include "formulas.h"
 #include "parallel.h"
 
 namespace torchcfd::TORCHCFD_ISA {
@@ -133,16 +134,34 @@ bool moments(const Factor<T>& f, const Sets& sets, const double* coefficients, d
     return finished;
 }
 
-inline void substitute(const double* upper, Index size, bool transposed, double* x) {
-    if (!transposed) {
-        for (Index i = size - 1; i >= 0; --i)
-            x[i] = (x[i] - dot(upper + i * size + i + 1, x + i + 1, size - i - 1)) / upper[i * size + i];
-        return;
-    }
-    for (Index i = 0; i < size; ++i) {
-        const double *__restrict row = upper + i * size, solved = x[i] /= row[i];
-        for (Index j = i + 1; j < size; ++j) x[j] -= solved * row[j];
-    }
+// Each task turns a panel of rows on its side, so that vectors run along the rows, and substitutes forward.
+inline bool whiten(float* data, Index n, Index rank, const float* lower, Run run) {
+    constexpr Index panel = panel_size<float>, step = lanes<float>;
+    const Index tasks = blocks(n, panel), padded = round_up(rank, tile_rows);
+    const int workers = workers_for(run, tasks, double(n) * rank * rank);
+    const Scratch<float> scratch(workers, padded * panel);
+    return share_out(tasks, workers, run, [&](Index task, int worker) {
+        const Index count = smaller(panel, n - task * panel);
+        float *rows = data + task * panel * rank, *columns = scratch[worker];
+        if (count < panel) clear(columns, padded * panel);
+        for (Index j = 0; j < rank; ++j)
+            for (Index i = 0; i < count; ++i) columns[j * panel + i] = rows[i * rank + j];
+        for (Index j = 0; j < rank; j += tile_rows) {
+            const float* weights[tile_rows];
+            for (int r = 0; r < tile_rows; ++r) weights[r] = lower + smaller(j + r, rank - 1) * rank;
+            Tile<float> known = {};
+            for (Index k = 0; k < j; ++k) TORCHCFD_EACH_CELL(r, c) known[r][c] += load(columns + k * panel + c * step) * weights[r][k];
+            TORCHCFD_EACH_CELL(r, c) {
+                if (j + r >= rank) continue;
+                float* own = columns + (j + r) * panel + c * step;
+                Vec<float> rest = load(own) - known[r][c];
+                for (int s = 0; s < r; ++s) rest -= load(columns + (j + s) * panel + c * step) * weights[r][j + s];
+                store(own, rest / weights[r][j + r]);
+            }
+        }
+        for (Index j = 0; j < rank; ++j)
+            for (Index i = 0; i < count; ++i) rows[i * rank + j] = columns[j * panel + i];
+    });
 }
 
 }  // namespace torchcfd::TORCHCFD_ISA

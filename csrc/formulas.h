@@ -98,6 +98,32 @@ struct Energy : Radial<T, Energy<T>> {
 };
 
 template <class T>
+struct SquaredDistance : Radial<T, SquaredDistance<T>> {
+    TORCHCFD_INLINE Vec<T> value(Vec<T> s) const { return s; }
+    TORCHCFD_INLINE Vec<T> slope(Vec<T>) const { return splat<T>(1); }
+};
+
+// The divider holds a product up, so some of the roots go around it. A stored matrix must be exactly symmetric, and cannot.
+template <class T>
+struct EnergyInProducts {
+    template <bool>
+    TORCHCFD_INLINE void evaluate(const TilePoints<T>& points, Tile<T>& tile) const {
+        SquaredDistance<T>{}.template evaluate<false>(points, tile);
+        TORCHCFD_EACH_CELL(r, c) tile[r][c] = c < int(sizeof(T) / 4) ? negated_root<T>(tile[r][c]) : -root<T>(tile[r][c]);
+    }
+};
+
+template <class Formula>
+Formula in_products(Formula formula) {
+    return formula;
+}
+
+template <class T>
+EnergyInProducts<T> in_products(Energy<T>) {
+    return {};
+}
+
+template <class T>
 struct Gaussian : Radial<T, Gaussian<T>> {
     TORCHCFD_INLINE Vec<T> value(Vec<T> s) const { return decay<T>(s); }
     TORCHCFD_INLINE Vec<T> slope(Vec<T> s) const { return decay<T>(s, splat<T>(-2)); }

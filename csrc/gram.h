@@ -172,7 +172,7 @@ private:
 template <class T>
 bool product(const Pairs<T>& pairs, const T* v, Index columns, T* out, Run run) {
     return with_formula(pairs, [&](auto formula) {
-        return Product<T, decltype(formula)>(formula, pairs, v, columns, run).into(out);
+        return Product<T, decltype(in_products(formula))>(in_products(formula), pairs, v, columns, run).into(out);
     });
 }
 

@@ -6,6 +6,7 @@
 #include "neighbours.h"
 #include "network.h"
 #include "quadratic.h"
+#include "woodbury.h"
 
 #define TORCHCFD_QUOTE(name) #name
 #define TORCHCFD_NAME(name) TORCHCFD_QUOTE(name)
@@ -31,9 +32,10 @@ extern const Kernels kernels = {
     TORCHCFD_NAME(TORCHCFD_ISA),
     {product<float>, matrix<float>, gradient<float>, middle_pairs<float>, bracket<float>},
     {product<double>, matrix<double>, gradient<double>, middle_pairs<double>, bracket<double>},
-    {project<float>, expand<float>, moments<float>, regress<float>},
-    {project<double>, expand<double>, moments<double>, regress<double>},
-    substitute,
+    {project<float>, expand<float>, moments<float>, regress<float>, precondition<float>},
+    {project<double>, expand<double>, moments<double>, regress<double>, precondition<double>},
+    {Woodbury::storage_needed, factor_woodbury, solve_woodbury},
+    whiten,
     nearest_earlier,
     apply_twice,
     {pivot, newton},

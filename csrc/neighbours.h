@@ -7,11 +7,6 @@
 
 namespace torchcfd::TORCHCFD_ISA {
 
-struct SquaredDistance : Radial<float, SquaredDistance> {
-    TORCHCFD_INLINE Vec<float> value(Vec<float> s) const { return s; }
-    TORCHCFD_INLINE Vec<float> slope(Vec<float>) const { return splat(1.f); }
-};
-
 // The places of the `count` least finite values, least first, and then -1. `size` is a multiple of `classes`.
 class Least {
 public:
@@ -71,7 +66,7 @@ inline bool nearest_earlier(const float* x, Index n, Index width, Index count, I
         for (Index i = task * strip_rows; i < smaller(n, (task + 1) * strip_rows); i += tile_rows) {
             for (Index p = 0; p * panel < smaller(n, i + tile_rows); ++p) {
                 Tile<float> tile;
-                SquaredDistance{}.evaluate<false>(TilePoints<float>(x, i, n, panels.at(0, p), width), tile);
+                SquaredDistance<float>{}.evaluate<false>(TilePoints<float>(x, i, n, panels.at(0, p), width), tile);
                 TORCHCFD_EACH_CELL(r, c) store(squares[worker] + r * stride + p * panel + c * lanes<float>, tile[r][c]);
             }
             for (Index row = i; row < smaller(n, i + tile_rows); ++row) {

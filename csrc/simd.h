@@ -107,6 +107,24 @@ TORCHCFD_INLINE Vec<T> root(Vec<T> v) {
 #endif
 }
 
+// Minus the root, to within an ulp, without the divider: Newton's method refines an estimate of 14 bits. Infinity gives NaN.
+template <class T>
+TORCHCFD_INLINE Vec<T> negated_root(Vec<T> v) {
+#if defined(__AVX512F__)
+    Vec<T> inverse;
+    if constexpr (sizeof(T) == 4) inverse = _mm512_maskz_rsqrt14_ps(_mm512_cmp_ps_mask(v, Vec<T>{}, _CMP_NEQ_UQ), v);
+    else inverse = _mm512_maskz_rsqrt14_pd(_mm512_cmp_pd_mask(v, Vec<T>{}, _CMP_NEQ_UQ), v);
+    Vec<T> guess = v * inverse, half = inverse * T(0.5);
+    if constexpr (sizeof(T) == 8) {
+        const Vec<T> error = T(0.5) - guess * half;
+        guess += guess * error, half += half * error;
+    }
+    return (guess * guess - v) * half - guess;
+#else
+    return -root<T>(v);
+#endif
+}
+
 struct InverseFactorials {
     double of[24] = {1};
     constexpr InverseFactorials() {

@@ -192,13 +192,43 @@ void check_regression(const Kernels& all, const FactorKernels<T>& kernels, Index
     }
 }
 
-void check_substitution(const Kernels& kernels, Index n, bool transposed) {
-    std::vector<double> upper = random_values<double>(n * n), rhs = random_values<double>(n), x = rhs;
-    for (Index i = 0; i < n; ++i) upper[i * n + i] += n + 1;
-    kernels.substitute(upper.data(), n, transposed, x.data());
-    for (Index i = 0; i < n; ++i)
-        for (Index j = i; j < n; ++j) rhs[transposed ? j : i] -= upper[i * n + j] * x[transposed ? i : j];
-    for (const double error : rhs) expect_near(error, 0, 1e-13, "substitution", n);
+void check_whitening(const Kernels& kernels, Index n, Index rank, Run run) {
+    std::vector<float> lower = random_values<float>(rank * rank), given = random_values<float>(n * rank), x = given;
+    for (Index j = 0; j < rank; ++j) lower[j * rank + j] += rank + 1;
+    kernels.whiten(x.data(), n, rank, lower.data(), run);
+    for (Index i = 0; i < n * rank; ++i)
+        for (Index j = i % rank, k = 0; k <= j; ++k) given[i] -= lower[j * rank + k] * x[i - j + k];
+    for (const double error : given) expect_near(error, 0, 1e-5, "whitening", n);
+}
+
+// The result must solve (C * L L' + D) d = residual + a constant in each group. The last row is not free.
+void check_preconditioner(const Kernels& kernels, Index n, Index groups, Index rank, double between, Run run) {
+    const std::vector<double> factor = random_values<double>(n * rank), residual = random_values<double>(n);
+    const double within = 1 - between * (groups - 1);
+    std::vector<double> coefficients(n), weights(n), totals(groups), moments(groups * rank * rank), taken(groups * rank), d(n);
+    std::vector<Index> rows(n), group(n, -1);
+    for (Index i = 0; i < n; ++i) rows[i] = i;
+    for (Index i = 0; i + 1 < n; ++i) {
+        const Index g = group[i] = i % groups;
+        coefficients[i] = 1, totals[g] += weights[i] = 1 / within;
+        for (Index j = 0; j < rank; ++j) taken[g * rank + j] += factor[i * rank + j] / within;
+        for (Index j = 0; j < rank * rank; ++j) moments[g * rank * rank + j] += factor[i * rank + j / rank] * factor[i * rank + j % rank];
+    }
+    for (Index j = 0; j < groups * rank; ++j) taken[j] /= std::sqrt(totals[j / rank]);
+    std::vector<double> storage(kernels.woodbury.storage_needed(groups, rank), std::nan(""));
+    const Inner inner{groups, rank, within, between, storage.data()};
+    kernels.woodbury.factor(inner, moments.data(), taken.data(), 1, run);
+    const Remainder remainder{{n, 1, rows.data()}, coefficients.data(), group.data(), weights.data(), totals.data()};
+    kernels.factor64.precondition({n, rank, rank, factor.data()}, remainder, inner, residual.data(), d.data(), run);
+    std::vector<double> left(n), sums(groups);
+    for (Index i = 0; i + 1 < n; ++i) {
+        left[i] = within * d[i] - residual[i], sums[group[i]] += d[i];
+        for (Index j = 0; j < n * rank; ++j)
+            left[i] += (group[i] == group[j / rank] ? within : between) * factor[i * rank + j % rank] * factor[j] * d[j / rank];
+        expect_near(left[i], left[group[i]], 1e-8, "the preconditioner", n);
+    }
+    for (const double sum : sums) expect_near(sum, 0, 1e-10, "the preconditioner's sums", n);
+    expect_near(d[n - 1], 0, 0, "the preconditioner on a bound row", n);
 }
 
 // Checks the optimality conditions. The last row takes no part.
@@ -374,7 +404,11 @@ int main() {
             }
             if (n < 70) check_likelihood(*kernels, n);
             check_network(*kernels, n, run);
-            check_substitution(*kernels, n, false), check_substitution(*kernels, n, true);
+            for (const Index rank : {1, 7, 24, 49}) {
+                check_whitening(*kernels, n, rank, run);
+                for (Index groups = 1; groups <= 4 && groups < n && n < 70; ++groups)
+                    check_preconditioner(*kernels, n, groups, rank, -double((n + groups) % 3 > 0), run);
+            }
             for (Index groups = 1; groups <= 3 && 2 * groups < n; ++groups) check_quadratic(*kernels, n, groups, run);
             for (Index groups = 1; groups <= 3 && 20 * groups < n; ++groups) check_moments(*kernels, n, groups, run);
         }

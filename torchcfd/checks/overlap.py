@@ -92,11 +92,9 @@ def _levels(variable: Variable, member: np.ndarray, target: np.ndarray, unit: np
             yield _Part(f"{name} is {listed}", np.isin(codes, lacking), 5, 0.05, 0)  # tested above
 
 
-def _ranges(variable: Variable, member: np.ndarray, target: np.ndarray) -> Iterator[_Part]:
+def _ranges(variable: Variable, order: np.ndarray, member: np.ndarray, target: np.ndarray) -> Iterator[_Part]:
     """The stretch between two of the group's values, or beyond its ends, that holds most of the target."""
     values = variable.values
-    known = ~np.isnan(values)
-    order = np.flatnonzero(known)[np.argsort(values[known])]
     ordered = values[order]
     below = np.r_[0, np.cumsum(target[order])]
     in_group = ordered[member[order]]
@@ -187,24 +185,40 @@ def _sharpened(slopes: np.ndarray, in_group: np.ndarray, x: np.ndarray, masses: 
     return slopes
 
 
-def _direction(
-    variables: list[Variable], rows: np.ndarray, member: np.ndarray, target: np.ndarray
-) -> Iterator[_Part]:
+class _Space:
+    """The `variables` on the `rows` that are searched for combinations. Most groups can share one."""
+
+    def __init__(self, variables: list[Variable], rows: np.ndarray) -> None:
+        self.variables = variables
+        self.rows = rows
+        self.conditions = [condition for each in variables for condition in _conditions(each, rows)]
+        at = slice(None) if variables and len(rows) == len(variables[0].values) else rows
+        self.holds = np.array([each.holds(at) for each in self.conditions], dtype=np.float32).T
+        self.numeric = [each for each in variables if not each.levels]
+        filled = [np.nan_to_num(each.values - np.nanmedian(each.values[at])) for each in self.numeric]
+        self.filled = [column / (np.abs(column[at]).max() or 1) for column in filled]
+        x = np.reshape([column[at] for column in self.filled], (-1, len(rows)))
+        self.spread = np.where((spread := x.std(1)) > 0, spread, 1)
+        self.standardised = (x.T - x.mean(1)) / self.spread
+
+    def is_of(self, variables: list[Variable], rows: np.ndarray) -> bool:
+        return list(map(id, variables)) == list(map(id, self.variables)) and np.array_equal(rows, self.rows)
+
+
+def _direction(space: _Space, member: np.ndarray, target: np.ndarray) -> Iterator[_Part]:
     """The half-space beyond the group's rows, in a direction that starts as Fisher's discriminant."""
-    numeric = [each for each in variables if not each.levels][: member.sum() // 20]
+    numeric = space.numeric[: member.sum() // 20]
     if len(numeric) < 2:
         return
-    filled = [np.nan_to_num(each.values - np.nanmedian(each.values[rows])) for each in numeric]
-    filled = [column / (np.abs(column[rows]).max() or 1) for column in filled]
-    x = np.stack([column[rows] for column in filled], 1)
-    spread = np.where(x.std(0) > 0, x.std(0), 1)
-    x = (x - x.mean(0)) / spread
-    gap = target[rows] @ x / target[rows].sum() - x[member[rows]].mean(0)
+    rows = space.rows
+    x = space.standardised[:, : len(numeric)]
+    in_group = x[member[rows]]
+    gap = target[rows] @ x / target[rows].sum() - in_group.mean(0)
     slopes = np.linalg.solve(x.T @ x / len(x) + 1e-3 * np.eye(len(gap)), gap)
-    slopes = _sharpened(slopes, x[member[rows]], x, target[rows])
+    slopes = _sharpened(slopes, in_group, x, target[rows])
     score = np.zeros(len(target))
-    for slope, column in zip(slopes / spread, filled, strict=True):
-        score += slope * column
+    for slope, spread, column in zip(slopes, space.spread, space.filled, strict=False):
+        score += slope / spread * column
     main = np.argsort(-np.abs(slopes))[: np.clip((np.abs(slopes) >= 0.3 * np.abs(slopes).max()).sum(), 2, 4)]
     words = " with ".join(f"{'high' if slopes[j] > 0 else 'low'} {numeric[j].name}" for j in main)
     expected = 10 + 4 * len(numeric)
@@ -218,24 +232,45 @@ def _imbalance(variable: Variable, member: np.ndarray, target: np.ndarray, rows:
     return float(np.ptp(np.r_[0, np.cumsum(member[rows] / member.sum() - target[rows])[ends]]))
 
 
-def _parts(
-    variables: list[Variable], member: np.ndarray, target: np.ndarray, unit: np.ndarray
-) -> Iterator[list[_Part]]:
-    """Yield each search's candidates. The caller may change `target` in between."""
-    single = [part for each in variables for part in _levels(each, member, target, unit)]
-    yield single + [p for each in variables if not each.levels for p in _ranges(each, member, target)]
-    rows = np.unique(np.r_[_some(member), _some(target > 0)])
-    if len(variables) < 2 or not target[rows].any():
-        return
-    if len(variables) > _SEARCHED_COLUMNS or len(variables) > member.sum() // 20:
-        variables = sorted(variables, key=lambda each: -_imbalance(each, member, target, rows))
-    variables = [each for each in variables[:_SEARCHED_COLUMNS] if not np.isnan(each.values[rows]).all()]
-    combined = list(_direction(variables, rows, member, target))
-    if conditions := [condition for each in variables for condition in _conditions(each, rows)]:
-        holds = np.array([each.holds(rows) for each in conditions], dtype=np.float32).T
-        masses = np.isin(rows, _some(target > 0)) * target[rows]
-        combined.insert(0, _box(conditions, holds, member[rows], masses * target.sum() / masses.sum()))
-    yield combined
+class _Search:
+    """It keeps the work that the next group can use too."""
+
+    def __init__(self, variables: list[Variable], unit: np.ndarray) -> None:
+        self.variables = variables
+        self.unit = unit
+        self.orders: dict[int, np.ndarray] = {}
+        self.space: _Space | None = None
+
+    def _order(self, variable: Variable) -> np.ndarray:
+        """The rows with known values, from the lowest. A large table's orders would take much memory."""
+        order = self.orders.get(id(variable))
+        if order is None:
+            known = ~np.isnan(variable.values)
+            order = np.flatnonzero(known)[np.argsort(variable.values[known])]
+        if len(order) <= _SEARCHED_ROWS:
+            self.orders[id(variable)] = order
+        return order
+
+    def parts(self, member: np.ndarray, target: np.ndarray) -> Iterator[list[_Part]]:
+        """Yield each search's candidates. The caller may change `target` in between."""
+        variables = self.variables
+        single = [part for each in variables for part in _levels(each, member, target, self.unit)]
+        numeric = [each for each in variables if not each.levels]
+        yield single + [part for each in numeric for part in _ranges(each, self._order(each), member, target)]
+        rows = np.unique(np.r_[_some(member), _some(target > 0)])
+        if len(variables) < 2 or not target[rows].any():
+            return
+        if len(variables) > _SEARCHED_COLUMNS or len(variables) > member.sum() // 20:
+            variables = sorted(variables, key=lambda each: -_imbalance(each, member, target, rows))
+        variables = [each for each in variables[:_SEARCHED_COLUMNS] if not np.isnan(each.values[rows]).all()]
+        if self.space is None or not self.space.is_of(variables, rows):
+            self.space = _Space(variables, rows)
+        combined = list(_direction(self.space, member, target))
+        if conditions := self.space.conditions:
+            masses = np.isin(rows, _some(target > 0)) * target[rows]
+            masses = masses * target.sum() / masses.sum()
+            combined.insert(0, _box(conditions, self.space.holds, member[rows], masses))
+        yield combined
 
 
 def _some(marked: np.ndarray) -> np.ndarray:
@@ -265,6 +300,7 @@ def find_gaps(
     if not clusters and (hidden := hidden_clusters(variables, group)) is not None:
         clusters = [hidden.codes]
     unit = chance.assignment_units(group, clusters if group.any() else ())
+    search = _Search(variables, unit)
     gaps = []
     for code in sorted(set(range(group.max() + 1)) - {focal}):
         member = np.pad(group == code, (0, len(target) - len(group)))
@@ -273,7 +309,7 @@ def find_gaps(
         size = member.sum()
         # Chance empties a part more easily where the target, too, is a small sample.
         effective_rows = min(size, 2 / np.square(target).sum()) if len(target) > len(group) else size
-        for parts in _parts(variables, member, uncovered, unit):
+        for parts in search.parts(member, uncovered):
             for part in sorted(parts, key=lambda part: -uncovered[part.inside].sum()):
                 new = uncovered[part.inside].sum()
                 share = target[part.inside].sum()

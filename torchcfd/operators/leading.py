@@ -16,7 +16,7 @@ from torchcfd.operators.operator import Operator
 
 Result = TypeVar("Result")
 _REPEATED: tuple[str, ...] = ("select", "on_rows", "on_columns", "in_float32", "product", "split")
-_REPEATED += ("project", "expand", "update", "divide")  # of a split
+_REPEATED += ("project", "expand", "update", "divide", "without_neighbours")  # of a split
 
 
 class _Call(NamedTuple):

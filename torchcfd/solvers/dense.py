@@ -91,6 +91,9 @@ class DenseSystem:
     def offset(self, move: Tensor, free: Subset) -> Tensor:
         return torch.zeros_like(move)
 
+    def guess(self, masses: Tensor, gradient: Tensor, free: Subset) -> Tensor | None:
+        return None
+
     def newton(
         self, rhs: Tensor, free: Subset, barrier: Tensor | None, enough: Enough
     ) -> tuple[Tensor, Tensor]:

@@ -8,12 +8,14 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from torchcfd.operators.factorisation.splitting import Split
 from torchcfd.operators.operator import Operator
 from torchcfd.solvers import dense
 from torchcfd.solvers.merging import Merged, merge
-from torchcfd.solvers.preconditioner import Preconditioner
+from torchcfd.solvers.preconditioner import Preconditioner, split_of
 from torchcfd.solvers.problem import Problem, Subset
 from torchcfd.solvers.search import Enough
+from torchcfd.solvers.surrogate import INFLATION, minimise_surrogate
 from torchcfd.support.progress import progress
 from torchcfd.support.warnings import ConvergenceWarning, warn
 
@@ -50,8 +52,20 @@ class IterativeSystem:
         self.known: tuple[Tensor, Tensor] | None = None  # the last values that had a product in float64
 
     @cached_property
+    def split(self) -> Split:
+        return split_of(self.problem, self.gram32 is not None)
+
+    @cached_property
     def preconditioner(self) -> Preconditioner:
-        return Preconditioner(self.problem, self.gram32 is not None)
+        return Preconditioner(self.problem, self.split)
+
+    @cached_property
+    def surrogate(self) -> Preconditioner:
+        inflation = 1.0 if self.problem.gram.is_factored else INFLATION
+        return Preconditioner(self.problem, self.split.without_neighbours(inflation))
+
+    def guess(self, masses: Tensor, gradient: Tensor, free: Subset) -> Tensor | None:
+        return minimise_surrogate(self.surrogate, masses, gradient, free)
 
     def _support(self, rows: Tensor) -> Tensor | None:
         """Return the indices of the marked rows, if they are few enough to be worth a product of their own.

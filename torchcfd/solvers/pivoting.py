@@ -10,6 +10,9 @@ from torchcfd.solvers.search import Enough, Search
 _FORCING = 0.6
 _WARY_FORCING = 0.15  # once a round has made no progress
 _PATIENCE = 2  # rounds without progress, after which rows are released only from feasible points
+_CROWD = 0.08  # of the free rows. If more are to move at once, the system's guess says which.
+_MOST_GUESSES = 10
+_HOPELESS = 12  # rounds in a row without progress, after which pivoting gives up
 
 
 def _violations(problem: Problem, masses: Tensor, gradient: Tensor, among: Subset) -> tuple[Tensor, Tensor]:
@@ -43,6 +46,21 @@ def _lacks_free_rows(problem: Problem, free: Tensor) -> Tensor:
     return ((problem.coupling.sum(free) == 0) & (problem.sizes > 0)).any()
 
 
+class _Progress:
+    """A round makes progress if it moves fewer rows than any before it. The tensors are (B, 1)."""
+
+    def __init__(self, problem: Problem) -> None:
+        self.fewest = torch.full_like(problem.group[:, :1], problem.group.shape[1] + 1)
+        self.patience = torch.full_like(self.fewest, _PATIENCE)
+        self.stalled = torch.zeros_like(self.fewest)
+
+    def note(self, count: Tensor) -> None:
+        is_stalled = (count >= self.fewest) & (count > 0)
+        self.patience = self.patience - is_stalled.long()
+        self.stalled = (self.stalled + 1) * is_stalled
+        self.fewest = torch.where(count > 0, torch.minimum(self.fewest, count), self.fewest)
+
+
 def pivot(search: Search, masses: Tensor, rounds: int) -> None:
     """Run up to `rounds` rounds, taking the rows that `masses` has on a bound as the first guess.
 
@@ -52,9 +70,10 @@ def pivot(search: Search, masses: Tensor, rounds: int) -> None:
     problem = search.problem
     coupling = problem.coupling
     free = problem.free(masses)
-    fewest = torch.full_like(problem.group[:, :1], masses.shape[1] + 1)
-    patience = torch.full_like(fewest, _PATIENCE)
+    progress = _Progress(problem)
     stuck = bool(_lacks_free_rows(problem, free))
+    guess = None
+    guesses = 0
     for _ in range(rounds):
         if search.over:
             break
@@ -63,9 +82,10 @@ def pivot(search: Search, masses: Tensor, rounds: int) -> None:
             free = problem.with_marginal_rows(moved, search.gradient(moved), free, problem.missing(moved) > 0)
         among = problem.among(free)
         moved = moved + free * coupling.spread((1 - coupling.sum(moved)) / among.sizes)
-        moved = search.eased(moved, masses, among)
+        if guess is None:
+            moved = search.eased(moved, masses, among)
         gradient = search.gradient(moved)
-        forcing = torch.where(patience[:, 0] < _PATIENCE, _WARY_FORCING, _FORCING)
+        forcing = torch.where(progress.patience[:, 0] < _PATIENCE, _WARY_FORCING, _FORCING)
         enough = _stopping_rule(search, moved, gradient, among, forcing, masses is problem.start)
         step, change = search.step(moved, gradient, among, enough)
         masses = moved + step
@@ -73,16 +93,28 @@ def pivot(search: Search, masses: Tensor, rounds: int) -> None:
         outside, slopes = _violations(problem, masses, gradient, among)
         feasible = (outside == 0).all(1)
         settled = search.open & feasible & (problem.relative(slopes, masses) <= search.tol)
-        may_release = (patience > 0) | feasible[:, None]
+        may_release = (progress.patience > 0) | feasible[:, None]
         release = ~free & (slopes.abs() > 4e-15 * problem.scale[:, None]) & may_release
         swap = (outside != 0) | release
         free = free ^ swap
         count, settled = search.revise(masses, may_release, swap.sum(1, keepdim=True), settled)
-        patience = patience - ((count >= fewest) & (count > 0)).long()
-        fewest = torch.where(count > 0, torch.minimum(fewest, count), fewest)
-        # Both are read in one synchronisation with the device.
-        any_settled, stuck = torch.stack([settled.any(), _lacks_free_rows(problem, free)]).tolist()
+        progress.note(count)
+        is_crowded = count.sum() > _CROWD * among.rows.sum()
+        is_hopeless = ((progress.stalled[:, 0] >= _HOPELESS) | ~search.open).all()
+        # These are read in one synchronisation with the device.
+        flags = torch.stack([settled.any(), _lacks_free_rows(problem, free), is_crowded, is_hopeless])
+        any_settled, stuck, wants_guess, gives_up = flags.tolist()
         if any_settled:
             search.offer(masses, settled)
+        if gives_up:
+            break
+        wants_guess = wants_guess and guesses < _MOST_GUESSES and not search.over
+        guess = search.guess(masses, gradient, among) if wants_guess else None
+        if guess is not None:
+            masses = guess
+            free = problem.free(masses)
+            stuck = bool(_lacks_free_rows(problem, free))
+            guesses += 1
+            progress = _Progress(problem)
     if not search.solved:
         search.offer(masses)

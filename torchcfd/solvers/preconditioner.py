@@ -5,12 +5,14 @@ import math
 import torch
 from torch import Tensor
 
+from torchcfd.operators.backends import native
 from torchcfd.operators.factorisation import factors
 from torchcfd.operators.factorisation.splitting import Split
 from torchcfd.solvers.problem import Problem
+from torchcfd.solvers.woodbury import NativeWoodbury, Woodbury
 
 
-def _split(problem: Problem, single: bool) -> Split:
+def split_of(problem: Problem, single: bool) -> Split:
     """Split the problem's kernel into a factor and a remainder. `single` allows float32."""
     n = problem.group.shape[1]
     ridge = 1 / problem.ridge.reciprocal().mean()
@@ -19,6 +21,8 @@ def _split(problem: Problem, single: bool) -> Split:
     if ridge < 1e-3 * problem.scale:
         rank = rank if problem.gram.is_energy else 2 * rank
         single = False
+    if single and problem.gram.is_energy:  # its passes are the cheapest, and its spectrum falls slowly
+        rank *= 0.7
     rank = min(rank, 2048 / math.sqrt(max(1, problem.coupling.count / 4)))
     return problem.gram.split(problem.centre, int(rank), float(ridge), single)
 
@@ -26,18 +30,14 @@ def _split(problem: Problem, single: bool) -> Split:
 class Preconditioner:
     """Inverts C ∘ (L Lᵀ) + D on the free rows, among vectors whose groups sum to zero.
 
-    D is the ridge plus what L leaves of the kernel inside each group, and has a sparse inverse.
-
-    C couples the groups: C = c I − τ 11ᵀ, so C⁻¹ = (I + τ 11ᵀ) / c. Woodbury's identity leaves a matrix
-    of r × r blocks, one per pair of groups, in which all those off the diagonal are τ I / c. Its Cholesky
-    factor has one root and one repeated block per group. Stored inverses would be quicker to apply, but
-    under a small ridge they lose twice the digits.
+    C couples the groups. D is the ridge plus what L leaves of the kernel inside each group, and has a
+    sparse inverse.
     """
 
-    def __init__(self, problem: Problem, single: bool) -> None:
+    def __init__(self, problem: Problem, factor: Split) -> None:
         self.problem = problem
-        self.factor = _split(problem, single)
-        self.natively = self.factor.natively
+        self.factor = factor
+        self.inner = (NativeWoodbury if factor.natively else Woodbury)(float(problem.within), problem.between)
         self.free: Tensor | None = None  # the free rows of the last update, unless it had a barrier
         self.diagonal = problem.within[:, None] * self.factor.variances + problem.ridge
 
@@ -50,10 +50,11 @@ class Preconditioner:
 
         The projection subtracts a matrix of rank one from each group's Lᵀ D⁻¹ L. Return its root, (G, r, 1).
         """
-        weights = self.factor.divide(free / self.problem.within)  # D⁻¹ times ones
-        self.members = self.problem.coupling.member * weights[:, None]
+        self.free_group = self.problem.group.masked_fill(~free, -1)
+        self.weights = self.factor.divide(free / self.problem.within)  # D⁻¹ times ones
+        self.members = self.problem.coupling.member * self.weights[:, None]
         self.totals = self.members.sum(2).clamp(min=1e-300)
-        return (self._loads(weights) * self.totals.T.rsqrt())[..., None]
+        return (self._loads(self.weights) * self.totals.T.rsqrt())[..., None]
 
     def update(self, free: Tensor, barrier: Tensor | None) -> None:
         """Factor the preconditioner for these `free` rows, with any `barrier` added to the ridge."""
@@ -69,34 +70,9 @@ class Preconditioner:
         taken = self._constrain(free)
         if self.factor.rank == 0:
             return
-        c = within - problem.between
-        tie = torch.diag((-problem.between / c).expand(moments.shape[1]))
-        self.roots = []
-        self.links = []
-        for second, first in zip(moments, taken, strict=True):
-            inner = (second / within).add_(tie).addmm_(first, first.T, alpha=-1)
-            inner.diagonal().add_(1 / c + 1e-13 * second.diagonal())  # the second term outweighs rounding
-            self.roots.append(torch.linalg.cholesky_ex(inner)[0])
-            if problem.between and len(self.roots) < len(moments):
-                self.links.append(torch.linalg.solve_triangular(self.roots[-1], tie, upper=False))
-                tie.addmm_(self.links[-1].T, self.links[-1], alpha=-1)
+        self.inner.factor(moments, taken)
 
-    def _solve(self, loads: Tensor) -> Tensor:
-        """Solve Woodbury's inner system for (G, r) loads, by forward and back substitution."""
-        solved = torch.empty_like(loads)
-        carried = torch.zeros_like(loads[0])
-        for g, root in enumerate(self.roots):
-            solved[g] = factors.substitute(root, loads[g] - carried, False, self.natively)
-            if g < len(self.links):
-                carried.addmv_(self.links[g].T, solved[g])
-        carried.zero_()
-        for g, root in reversed(list(enumerate(self.roots))):
-            rest = solved[g] - self.links[g] @ carried if g < len(self.links) else solved[g]
-            solved[g] = factors.substitute(root, rest, True, self.natively)
-            carried += solved[g]
-        return solved
-
-    def _divide(self, values: Tensor) -> Tensor:
+    def divide(self, values: Tensor) -> Tensor:
         """D⁻¹, projected so that each group sums to zero."""
         means = self.problem.coupling.spread((self.members * values[:, None]).sum(2) / self.totals)
         return self.factor.divide((values - means) / self.problem.within)
@@ -105,10 +81,22 @@ class Preconditioner:
         """C ∘ (L Lᵀ) times values."""
         return self.problem.coupling.combine(self.factor.expand(self._loads(values).T[None]))
 
-    def _explained(self, divided: Tensor) -> Tensor:
+    def explained(self, divided: Tensor) -> Tensor:
         """Return Woodbury's low-rank correction to a residual, given D⁻¹ times that residual."""
-        return self.problem.coupling.pick(self.factor.expand(self._solve(self._loads(divided)).T[None]))
+        if self.factor.rank == 0:
+            return torch.zeros_like(divided)
+        return self.problem.coupling.pick(self.factor.expand(self.inner.solve(self._loads(divided)).T[None]))
+
+    def by_tensors(self, residual: Tensor) -> Tensor:
+        return self.divide(residual - self.explained(self.divide(residual)))
 
     def __call__(self, residual: Tensor) -> Tensor:
-        first = self._divide(residual)
-        return first if self.factor.rank == 0 else self._divide(residual - self._explained(first))
+        factor = self.factor
+        if not isinstance(self.inner, NativeWoodbury) or factor.ranks.size > 1 or factor.rank == 0:
+            return self.by_tensors(residual)
+        columns = factors.whole_rows(factor.columns[0]), factor.rank
+        inverse = factor.remainder.sets, factor.remainder.coefficients
+        sums = self.free_group[0], self.weights[0], self.totals[0]
+        out = residual.new_empty(residual.shape)
+        native.call("precondition", *columns, *inverse, *sums, *self.inner.arguments, residual[0], out[0])
+        return out

@@ -31,6 +31,12 @@ class System(Protocol):
         It takes no product with the kernel, and may be zero.
         """
 
+    def guess(self, masses: Tensor, gradient: Tensor, free: Subset) -> Tensor | None:
+        """Return masses whose rows are nearly on the right bounds, given an optimum on the `free` rows.
+
+        It takes no product with the kernel. None means that the system cannot guess.
+        """
+
     def newton(
         self, rhs: Tensor, free: Subset, barrier: Tensor | None, enough: Enough
     ) -> tuple[Tensor, Tensor]:
@@ -66,6 +72,9 @@ class Search:
     def eased(self, moved: Tensor, masses: Tensor, free: Subset) -> Tensor:
         """Return the starting point of a round, after `masses` have been `moved` onto their bounds."""
         return moved if masses is self.problem.start else moved + self.system.offset(moved - masses, free)
+
+    def guess(self, masses: Tensor, gradient: Tensor, free: Subset) -> Tensor | None:
+        return self.system.guess(masses, gradient, free)
 
     def step(self, masses: Tensor, gradient: Tensor, free: Subset, enough: Enough) -> tuple[Tensor, Tensor]:
         """Return the step to the optimum on the `free` rows, and the change in the gradient."""

@@ -12,7 +12,7 @@ def _piece_rows(factor: Tensor) -> int:
     return max(1, factor.shape[1] if factor.dtype == torch.float64 else entries // max(1, factor.shape[2]))
 
 
-def _whole_rows(factor: Tensor) -> Tensor:
+def whole_rows(factor: Tensor) -> Tensor:
     """Return a contiguous view of one problem's factor, which may include one more column than it has."""
     n, rank = factor.shape
     if factor.stride() == (rank + 1, 1):  # a `FeatureTerm` keeps one more column
@@ -25,7 +25,7 @@ def project(factor: Tensor, v: Tensor, natively: bool) -> Tensor:
     total = v.new_zeros(len(v), v.shape[2], factor.shape[2])
     if natively:
         for one, columns, out in zip(factor, v, total, strict=True):
-            native.call("project", _whole_rows(one), columns, out)
+            native.call("project", whole_rows(one), columns, out)
     else:
         rows = _piece_rows(factor)
         for piece, part in zip(factor.split(rows, 1), v.split(rows, 1), strict=True):
@@ -39,7 +39,7 @@ def expand(factor: Tensor, coefficients: Tensor, natively: bool) -> Tensor:
         return torch.cat([piece.double() @ coefficients for piece in factor.split(_piece_rows(factor), 1)], 1)
     product = coefficients.new_empty(*factor.shape[:2], coefficients.shape[2])
     for one, columns, out in zip(factor, coefficients, product, strict=True):
-        native.call("expand", _whole_rows(one), columns.T, out)
+        native.call("expand", whole_rows(one), columns.T, out)
     return product
 
 
@@ -47,7 +47,7 @@ def moments(factor: Tensor, sets: Tensor, coefficients: Tensor, natively: bool) 
     """(A L)ᵀ (A L) for one problem's L (n, r). Row s of A holds coefficients[s] at the rows sets[s]."""
     total = coefficients.new_zeros(factor.shape[1], factor.shape[1])
     if natively:
-        native.call("moments", _whole_rows(factor), sets, coefficients, total)
+        native.call("moments", whole_rows(factor), sets, coefficients, total)
         return total
     height = max(1, (2**11 if factor.device.type == "cpu" else 2**16) // sets.shape[1])
     for rows, weights in zip(sets.split(height), coefficients.split(height), strict=True):
@@ -56,11 +56,10 @@ def moments(factor: Tensor, sets: Tensor, coefficients: Tensor, natively: bool) 
     return total
 
 
-def substitute(root: Tensor, rhs: Tensor, transposed: bool, natively: bool) -> Tensor:
-    """Solve with a lower triangular matrix, or with its transpose, for one vector."""
-    if not natively:
-        matrix = root.T if transposed else root
-        return torch.linalg.solve_triangular(matrix, rhs[:, None], upper=transposed)[:, 0]
-    solution = rhs.clone(memory_format=torch.contiguous_format)
-    native.call("substitute", root.T, not transposed, solution)
-    return solution
+def whiten(columns: Tensor, root: Tensor, natively: bool) -> None:
+    """Overwrite float32 `columns` (n, r) with their product with the inverse of the lower `root`ᵀ."""
+    if natively:
+        native.call("whiten", columns, root)
+        return
+    for part in columns.split(max(1, 2**22 // len(root))):
+        part.copy_(torch.linalg.solve_triangular(root, part.T, upper=False).T)

@@ -102,14 +102,21 @@ class Local(Diagonal):
     """The inverse with neighbours. `gram` and `centre` (n,) are on the same rows as L."""
 
     def __init__(
-        self, columns: Tensor, variances: Tensor, natively: bool, gram: Matrix, centre: Tensor
+        self,
+        columns: Tensor,
+        variances: Tensor,
+        natively: bool,
+        gram: Matrix,
+        centre: Tensor,
+        neighbours: int = NEIGHBOURS,
     ) -> None:
         super().__init__(columns, variances, natively)
         self.gram = gram
         self.centre = centre
+        self.neighbours = neighbours
         x = gram.points[0]
         self.x = (x / x.abs().max().clamp(min=1e-300)).float()
-        self.sets = self.sets.repeat(1, NEIGHBOURS + 1)  # a row's own number stands for no neighbour
+        self.sets = self.sets.repeat(1, neighbours + 1)  # a row's own number stands for no neighbour
         self.coefficients = variances.new_zeros(self.sets.shape)
         self.orders: list[Tensor] = []
         self.searched = torch.zeros_like(centre, dtype=torch.bool)
@@ -124,7 +131,7 @@ class Local(Diagonal):
             self.orders.append(rows[coarse_to_fine(self.x[rows], self.natively)])
         for order in self.orders:
             rows = order[free[order]]
-            nearest = nearest_earlier(self.x[rows], NEIGHBOURS, self.natively)
+            nearest = nearest_earlier(self.x[rows], self.neighbours, self.natively)
             self.sets[rows, :-1] = torch.where(nearest < 0, rows[:, None], rows[nearest])
         self.searched = free
         return True
@@ -143,7 +150,7 @@ class Local(Diagonal):
 
     def _regress(self, rows: Tensor, added: Tensor) -> Tensor:
         sets = self.sets[rows]
-        size = NEIGHBOURS + 1
+        size = self.neighbours + 1
         diagonal = (added + self.jitter)[sets]
         coefficients = added.new_empty(sets.shape)
         diagonal[:, :-1].masked_fill_(sets[:, :-1] == sets[:, -1:], math.inf)

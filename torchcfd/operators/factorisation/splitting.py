@@ -1,20 +1,23 @@
 """One centred Gram matrix as a low-rank factor L plus a remainder. Each rank holds its share of the rows."""
 
+import math
+
 import torch
 from torch import Tensor
 
 from torchcfd.operators.factorisation import factors
 from torchcfd.operators.factorisation.cholesky import Pivoted, pivoted_cholesky
-from torchcfd.operators.factorisation.remainder import Diagonal, Local, Matrix
+from torchcfd.operators.factorisation.remainder import NEIGHBOURS, Diagonal, Local, Matrix
 from torchcfd.support.randomness import shuffled
 from torchcfd.support.ranks import Ranks
 from torchcfd.support.settings import full_precision
 
-_BYTES = 7 * 10**8  # the most that one process's share of L may take
+_BYTES = 6 * 10**8  # the most that one process's share of L may take
 _CANDIDATES = 3  # candidate rows for each pivot
 _NEGLIGIBLE = 0.005  # a mean remainder below this share of the ridge is not worth more columns
 _ROUGH = 0.28  # a remainder above this share of the trace calls for averaged landmarks
 _PROBES = 32
+_FEWEST_NEIGHBOURS = 7
 
 
 class Split:
@@ -29,6 +32,11 @@ class Split:
         self.natively = remainder.natively
         self.rank = self.columns.shape[2]
         self.variances = ranks.gather(remainder.variances, 0, sizes)[None]
+
+    def without_neighbours(self, inflation: float) -> "Split":
+        """Return a split with the same L, whose remainder is this one's diagonal times the `inflation`."""
+        remainder = Diagonal(self.remainder.columns, inflation * self.remainder.variances, self.natively)
+        return Split(remainder, self.sizes, self.ranks)
 
     def project(self, v: Tensor) -> Tensor:
         return self.ranks.sum(factors.project(self.columns, v[:, self.local], self.natively))
@@ -51,7 +59,7 @@ def _clusters(gram: Matrix, pivots: Tensor, rows: Tensor, size: int) -> Tensor:
     return torch.cat([rows[each.topk(size, sorted=False)[1]] for each in nearness]).T
 
 
-def _nystrom(gram: Matrix, centre: Tensor, clusters: Tensor, ranks: Ranks) -> Tensor:
+def _nystrom(gram: Matrix, centre: Tensor, clusters: Tensor, natively: bool, ranks: Ranks) -> Tensor:
     """Return this rank's rows of L, in float32. Each landmark is the mean of a cluster of rows.
 
     In many dimensions most of a single row's column of K is peculiar to that row. A cluster's mean explains
@@ -83,9 +91,7 @@ def _nystrom(gram: Matrix, centre: Tensor, clusters: Tensor, ranks: Ranks) -> Te
             break
     else:
         return columns[:, :0]
-    root = root.float()
-    for part in columns.split(max(1, 2**22 // rank)):
-        part.copy_(torch.linalg.solve_triangular(root, part.T, upper=False).T)
+    factors.whiten(columns, root.float(), natively)
     return columns
 
 
@@ -101,7 +107,9 @@ def _sample(order: Tensor, rank: int) -> Tensor:
     return order[: max(1024, _CANDIDATES * rank)]
 
 
-def _factor(gram: Matrix, centre: Tensor, rank: int, ridge: float, single: bool, ranks: Ranks) -> Tensor:
+def _factor(
+    gram: Matrix, centre: Tensor, rank: int, ridge: float, single: bool, natively: bool, ranks: Ranks
+) -> Tensor:
     """Return this rank's rows of L. A trial at half the `rank`, on a sample, decides how to build it.
 
     If the remainder stays large, the landmarks are means of clusters. If the energy kernel leaves a small
@@ -124,7 +132,10 @@ def _factor(gram: Matrix, centre: Tensor, rank: int, ridge: float, single: bool,
     _, left, pivots = pivoted(rows := _sample(order, rank // 2), rank // 2)
     trace = (gram.diagonal() - 2 * centre)[:, rows].index_fill(1, pivots, 0).sum()
     rough = ranks.first(bool(left.sum() > _ROUGH * trace), device)
-    if rough or not gram.is_energy:
+    if rough and gram.is_energy:  # the trial has found the rows that stand out, and the others are alike
+        others = torch.ones_like(order, dtype=torch.bool).index_fill_(0, pivots, False).nonzero()[:, 0]
+        pivots = torch.cat([pivots, others[: rank - len(pivots)]])
+    elif not gram.is_energy:
         if not rough and 12 * n * rank <= _BYTES * ranks.size:
             best = pivoted(slice(None), rank).columns[0]
             return best.to(torch.float32, memory_format=torch.contiguous_format)
@@ -132,7 +143,7 @@ def _factor(gram: Matrix, centre: Tensor, rank: int, ridge: float, single: bool,
     clusters = order[pivots][None]
     if rough and (size := min(16, n // (3 * rank))) > 1 and clusters.numel():
         clusters = ranks.first(_clusters(quick, clusters[0], order[: 2 * size * rank], size), device)
-    return _nystrom(quick, centre[0].float(), clusters, ranks)
+    return _nystrom(quick, centre[0].float(), clusters, natively, ranks)
 
 
 @full_precision
@@ -143,7 +154,7 @@ def split(
     n = centre.shape[1]
     local = ranks.local_rows(sizes := ranks.even_sizes(n))
     rank = max(64, min(rank, _BYTES * ranks.size // (n * (4 if single else 16))))
-    columns = _factor(gram, centre, rank, ridge, single, ranks)
+    columns = _factor(gram, centre, rank, ridge, single, natively, ranks)
     gram = gram.block(local, local)
     centre = centre[0, local]
     explained = torch.linalg.vector_norm(columns, dim=1).double().square()
@@ -153,5 +164,6 @@ def split(
     # kernel in many dimensions they add passes, unless they are very close.
     threshold = 0.25 if not gram.is_energy else 0.08 + 200 / n if single else 0.05
     if len(columns) > 1 and _closeness(gram, centre, columns, variances + ridge / 2) > threshold:
-        return Split(Local(columns, variances, natively, gram, centre), sizes, ranks)
+        neighbours = min(NEIGHBOURS, max(_FEWEST_NEIGHBOURS, math.isqrt(n) // 9)) if single else NEIGHBOURS
+        return Split(Local(columns, variances, natively, gram, centre, neighbours), sizes, ranks)
     return Split(Diagonal(columns, variances, natively), sizes, ranks)

@@ -48,15 +48,13 @@ class _Preconditioner(Preconditioner):
     def solve(self, residual: Tensor, gap: Tensor) -> tuple[Tensor, Tensor]:
         """Return d and λ with M d + F λ = residual and Fᵀd − give·λ = gap, where M approximates H."""
         first = self._divide_held(residual, gap)
-        return (
-            first if self.factor.rank == 0 else self._divide_held(residual - self._explained(first[0]), gap)
-        )
+        return self._divide_held(residual - self.explained(first[0]), gap)
 
 
 class HeldIterativeSystem(iterative.IterativeSystem):
     @cached_property
     def preconditioner(self) -> _Preconditioner:
-        return _Preconditioner(self.problem, self.gram32 is not None)
+        return _Preconditioner(self.problem, self.split)
 
     def eased(self, move: Tensor, free: Subset, hold: Hold) -> Tensor:
         if self._is_direct(self._support(free.rows)):

@@ -35,6 +35,9 @@ class HeldSearch(Search):
     def eased(self, moved: Tensor, masses: Tensor, free: Subset) -> Tensor:
         return moved + self.solver.eased(moved - masses, free, self._hold(moved))
 
+    def guess(self, masses: Tensor, gradient: Tensor, free: Subset) -> Tensor | None:
+        return None  # the system's guess would ignore the moments
+
     def step(self, masses: Tensor, gradient: Tensor, free: Subset, enough: Enough) -> tuple[Tensor, Tensor]:
         step, change, self.multipliers = self.solver.held_newton(
             -gradient, free, None, enough, self._hold(masses)
