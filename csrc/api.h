@@ -114,7 +114,7 @@ struct Quadratics {
     const double* within;    // (batch)
     double between;
     const double* scale;  // (batch), the size of a typical entry
-    // For `pivot`: in each group, the sum of a times each feature must lie within its leeway of zero.
+    // In each group, the sum of a times each feature must lie within its leeway of zero. `newton` holds those with none.
     Index moments = 0;
     const double* features = nullptr;  // (batch, n, moments)
     const double* leeway = nullptr;    // (batch, moments)

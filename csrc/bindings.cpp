@@ -307,20 +307,30 @@ void pivot(const Kernels& self, const Quadratics& q, Rows linear, Rows upper, In
     });
 }
 
+void newton(const Kernels& self, const Quadratics& q, Rows rhs, Array<double, 2> out, int threads) {
+    expect_shape(rhs, {q.batch, q.n});
+    expect_shape(out, {q.batch, q.n});
+    run_without_gil(threads, [&](Run run) { return self.quadratic.newton(q, rhs.data(), out.data(), run); });
+}
+
+Quadratics with_moments(Quadratics q, Matrices features, Rows leeway, Array<double, 3> multipliers) {
+    if (Index(multipliers.shape(1)) < q.groups) throw nb::value_error("a group has no multipliers");
+    q.groups = multipliers.shape(1), q.moments = features.shape(2);
+    q.features = features.data(), q.leeway = leeway.data(), q.multipliers = multipliers.data();
+    expect_shape(features, {q.batch, q.n});
+    expect_shape(leeway, {q.batch, q.moments});
+    expect_shape(multipliers, {q.batch, q.groups, q.moments});
+    return q;
+}
+
 void bind_quadratic(nb::class_<Kernels>& binding) {
     binding.def(
         "pivot_with_moments",
         [](const Kernels& self, Matrices gram, Rows centre, Rows diagonal, Groups group, Numbers within, double between,
            Numbers scale, Rows linear, Rows upper, Index max_rounds, Array<double, 2> out, Array<Index, 1> rounds,
            Matrices features, Rows leeway, Array<double, 3> multipliers, int threads) {
-            Quadratics q = quadratics_of(gram, centre, diagonal, group, within, between, scale);
-            if (Index(multipliers.shape(1)) < q.groups) throw nb::value_error("a group has no multipliers");
-            q.groups = multipliers.shape(1), q.moments = features.shape(2);
-            q.features = features.data(), q.leeway = leeway.data(), q.multipliers = multipliers.data();
-            expect_shape(features, {q.batch, q.n});
-            expect_shape(leeway, {q.batch, q.moments});
-            expect_shape(multipliers, {q.batch, q.groups, q.moments});
-            pivot(self, q, linear, upper, max_rounds, out, rounds, threads);
+            const Quadratics q = quadratics_of(gram, centre, diagonal, group, within, between, scale);
+            pivot(self, with_moments(q, features, leeway, multipliers), linear, upper, max_rounds, out, rounds, threads);
         },
         QUADRATIC_ARGUMENTS, EXACT("linear"), EXACT("upper"), nb::arg("max_rounds"), EXACT("out"), EXACT("rounds"),
         EXACT("features"), EXACT("leeway"), EXACT("multipliers"), nb::arg("threads"));
@@ -338,12 +348,19 @@ void bind_quadratic(nb::class_<Kernels>& binding) {
         "newton",
         [](const Kernels& self, Matrices gram, Rows centre, Rows diagonal, Groups group, Numbers within, double between,
            Numbers scale, Rows rhs, Array<double, 2> out, int threads) {
-            const Quadratics q = quadratics_of(gram, centre, diagonal, group, within, between, scale);
-            expect_shape(rhs, {q.batch, q.n});
-            expect_shape(out, {q.batch, q.n});
-            run_without_gil(threads, [&](Run run) { return self.quadratic.newton(q, rhs.data(), out.data(), run); });
+            newton(self, quadratics_of(gram, centre, diagonal, group, within, between, scale), rhs, out, threads);
         },
         QUADRATIC_ARGUMENTS, EXACT("rhs"), EXACT("out"), nb::arg("threads"));
+    binding.def(
+        "newton_with_moments",
+        [](const Kernels& self, Matrices gram, Rows centre, Rows diagonal, Groups group, Numbers within, double between,
+           Numbers scale, Rows rhs, Array<double, 2> out, Matrices features, Rows leeway, Array<double, 3> multipliers,
+           int threads) {
+            const Quadratics q = quadratics_of(gram, centre, diagonal, group, within, between, scale);
+            newton(self, with_moments(q, features, leeway, multipliers), rhs, out, threads);
+        },
+        QUADRATIC_ARGUMENTS, EXACT("rhs"), EXACT("out"), EXACT("features"), EXACT("leeway"), EXACT("multipliers"),
+        nb::arg("threads"));
 }
 
 void bind_likelihood(nb::class_<Kernels>& binding) {

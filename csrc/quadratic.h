@@ -257,7 +257,10 @@ inline bool pivot(const Quadratics& q, const double* linear, const double* upper
 }
 
 inline bool newton(const Quadratics& q, const double* rhs, double* d, Run run) {
-    return each_quadratic(q, run, [&](Quadratic& problem, Index, Index offset) { problem.newton(rhs + offset, d + offset); });
+    return each_quadratic(q, run, [&](Quadratic& problem, Index b, Index offset) {
+        problem.newton(rhs + offset, d + offset);
+        problem.write_multipliers(q.multipliers + b * q.groups * q.moments);
+    });
 }
 
 }  // namespace torchcfd::TORCHCFD_ISA

@@ -11,7 +11,7 @@ from torchcfd.kernels import Kernel, as_kernel
 from torchcfd.nn import relay, sharing
 from torchcfd.nn.balancing import balance_rows
 from torchcfd.nn.moments import Columns
-from torchcfd.nn.plain import balance_plainly
+from torchcfd.nn.plain.entry import balance_plainly
 from torchcfd.nn.rows import Rows, check_dose_given, check_shapes
 from torchcfd.nn.settings import Ridge, Settings, check
 from torchcfd.nn.static import balance_statically
@@ -44,7 +44,7 @@ def _solve(
     if relayed:
         kernel, settings, given = relay.to_cpu(kernel, settings, given)
     rows, batch, sizes = sharing.join(ranks, given, "sample_weight")
-    fields = balance_plainly(kernel, settings, rows) or balance_rows(
+    fields = balance_plainly(kernel, settings, rows, columns) or balance_rows(
         kernel, settings, rows, ranks, caller, columns
     )
     fields["weights"] = sharing.local_rows(ranks, fields["weights"], sizes)

@@ -15,7 +15,7 @@ from torchcfd.support.devices import without_autocast
 from torchcfd.support.ranks import ALONE, Ranks
 
 Gradients = list[Tensor | None]
-_WIDE = 8
+_WIDE = 64  # columns, from which a gradient is quicker from the stored matrix
 
 
 class Term:
