@@ -2,6 +2,7 @@
 #pragma once
 
 #include "cholesky.h"
+#include "descent.h"
 #include "factor.h"
 
 namespace torchcfd::TORCHCFD_ISA {
@@ -17,7 +18,7 @@ public:
     static Index doubles_needed(const Quadratics& q) {
         const Index standing = q.groups * (1 + q.moments), constraints = standing + max_pinned;
         return round_up(Cholesky::storage(q.n, standing + 1), 8) + q.n * q.n + (constraints + 3) * round_up(q.n, 8) +
-               (constraints + 3) * (constraints + 1);
+               (constraints + 3) * (constraints + 1) + PairDescent::doubles_needed(q.n);
     }
 
     Quadratic(const Quadratics& q, Index b, double* doubles, Index* free_rows, Status* status)
@@ -27,7 +28,7 @@ public:
           rhs_(factor_ + round_up(Cholesky::storage(n_, standing_ + 1), 8)),
           solution_(rhs_ + stride_), halves_(solution_ + stride_), hessian_(halves_ + (most_ + 1) * stride_),
           schur_(hessian_ + n_ * n_), sums_(schur_ + most_ * (most_ + 1)), multiplier_(sums_ + most_),
-          side_(multiplier_ + most_), free_(free_rows), status_(status) {
+          side_(multiplier_ + most_), of_descent_(side_ + most_), free_(free_rows), status_(status) {
         clear(multiplier_, 2 * most_);
         for (Index c = groups_; c < standing_; ++c) side_[c] = leeway(c) == 0;
         const double *__restrict centre = q.centre + b * n_, within = q.within[b], between = q.between, scale = scale_;
@@ -55,11 +56,42 @@ public:
             for (Index i = 0; i < n_; ++i) d[i] = __builtin_nan("");
     }
 
-    // Swapping every violator at once is quickest, but can cycle. When it stops making progress, rows
-    // are released only from feasible points, which settles nearly all the rest.
+    // Returns the number of rounds. If pivoting stalls under a cap, ever longer descents by pairs restart it.
     Index pivot(const double* linear, const double* upper, Index max_rounds, double* a) {
-        Index fewest = n_ + 1, patience = 2, round = 0;
+        bool is_capped = moments_ == 0;
+        for (Index i = 0; i < n_; ++i) is_capped &= group_[i] < 0 || upper[i] < __builtin_inf();
+        Index round = 0;
+        if (settle(linear, upper, max_rounds, is_capped, round, a)) return round;
+        PairDescent descent(n_, hessian_, linear, upper, group_, groups_, of_descent_);
+        for (Index moves = 2 * n_; moves <= 64 * n_; moves *= 2) {
+            descent.descend(moves);
+            start_from(descent, upper);
+            if (settle(linear, upper, max_rounds, moves < 64 * n_, round, a)) break;
+        }
+        return round;
+    }
+
+    // With the sign that they have in the gradient.
+    void write_multipliers(double* out) const {
+        for (Index c = groups_; c < standing_; ++c) *out++ = -multiplier_[c];
+    }
+
+private:
+    void start_from(const PairDescent& descent, const double* upper) {
+        const double* a = descent.masses();
+        size_ = 0;
+        for (Index i = 0; i < n_; ++i)
+            if (group_[i] >= 0) status_[i] = a[i] <= 0 ? Status::at_zero : (a[i] >= upper[i] ? Status::at_upper : Status::free);
+        for (Index g = 0; g < groups_; ++g)  // a free row fixes the group's multiplier
+            if (const Index row = descent.taker(g); row >= 0) status_[row] = Status::free;
+    }
+
+    // Swapping every violator at once is quickest, but can cycle. When it stops making progress, it returns false if it
+    // `may_stall`. Otherwise rows are then released only from feasible points, which settles nearly all the rest.
+    bool settle(const double* linear, const double* upper, Index max_rounds, bool may_stall, Index& round, double* a) {
+        Index fewest = n_ + 1, patience = 2;
         while (round < max_rounds) {
+            if (may_stall && patience == 0) return false;
             ++round;
             if (!solve_by_pinning(upper, a)) {
                 fix_bound_rows(linear, upper, a);
@@ -84,15 +116,9 @@ public:
             if (violators < fewest) fewest = violators;
             else --patience;
         }
-        return round;
+        return true;
     }
 
-    // With the sign that they have in the gradient.
-    void write_multipliers(double* out) const {
-        for (Index c = groups_; c < standing_; ++c) *out++ = -multiplier_[c];
-    }
-
-private:
     Index first_moment(Index row) const { return groups_ + group_[row] * moments_; }
     double leeway(Index constraint) const { return leeway_[(constraint - groups_) % moments_]; }
     bool is_moment(Index constraint) const { return constraint >= groups_ && constraint < standing_; }
@@ -230,6 +256,7 @@ private:
     const double scale_, *features_, *leeway_;
     double *factor_, *rhs_, *solution_, *halves_, *hessian_, *schur_, *sums_, *multiplier_;
     double* side_;  // of each moment: the end of its range at which it is held, or zero
+    double* of_descent_;
     Index* free_;
     Status* status_;
     Index size_ = 0;  // of the factored set, whose rows are in free_

@@ -21,17 +21,21 @@ SECTIONS = {
     "gram": products.against_peers,
     "widths": products.across_widths,
     "tables": tables.against_baseline,
+    "products": jobs.in_products,
     "job": jobs.whole_job,
     "slow-solvers": jobs.against_slow_solvers,
     "statspai": jobs.against_statspai,
     "doses": constraints.doses,
     "dose-memory": constraints.dose_memory,
     "moments": constraints.moments,
+    "caps": constraints.caps,
+    "few-rows": estimates.on_few_rows,
     "estimate": estimates.against_double_ml,
     "estimate-scale": estimates.at_scale,
     "checks": estimates.cost_of_checks,
     "subsampling": jobs.subsampling,
     "layer": layer.against_peers,
+    "layer-options": layer.with_options,
     "fixed-cost": layer.fixed_cost,
     "training": layer.training,
     "memory": scale.memory,
@@ -46,7 +50,7 @@ def main():
     parser = new_parser(__doc__)
     parser.add_argument("--device", default="cpu")
     parser.add_argument("--quick", action="store_true")
-    parser.add_argument("--baseline", help="a Python with another torchcfd, for `tables` and `fixed-cost`")
+    parser.add_argument("--baseline", help="a Python with another torchcfd, to compare with")
     parser.add_argument("--figure", default="scaling.png", help="where `curves` draws")
     options = parse_sections(parser, SECTIONS)
     packages = "torch", "pykeops", "qpth", "osqp", "piqp", "proxsuite", "moreau", "statspai"

@@ -1,11 +1,22 @@
-"""Weights for a dose, and the cost of exact moments."""
+"""Weights for a dose, and the cost of exact moments and of a cap."""
+
+import functools
 
 import torch
 
 import torchcfd
 from benchmarks.common.records import print_table
 from benchmarks.speed import jobs, peers
-from benchmarks.speed.measure import duration, error, in_fresh_process, pension, timed
+from benchmarks.speed.measure import (
+    duration,
+    error,
+    in_fresh_process,
+    in_turns,
+    pension,
+    pension_tensors,
+    timed,
+)
+from benchmarks.speed.tables import kinds_of_table
 
 
 def _standardised(rows, device):
@@ -34,9 +45,11 @@ def doses(options):
     rows = 200 if options.quick else 4000
     for name, make in (("the 401(k) table, by income", _standardised), ("ten normal columns", _simulated)):
         x, dose = make(rows, options.device)
-        ours, weights = timed(lambda x=x, dose=dose: torchcfd.cfd_weights(x, dose, continuous=True), 5)
+        job = functools.partial(torchcfd.cfd_weights, x, dose, continuous=True)
         exact = torchcfd.cfd_weights(x, dose, continuous=True, solver="active_set")
-        seconds, missed = jobs.at_equal_accuracy(peers.by_osqp, x, dose, "energy", exact)
+        peer = jobs.at_equal_accuracy(peers.by_osqp, x, dose, "energy", exact)
+        (ours, weights), (seconds, theirs) = in_turns([job, peer], 1, [4, 1])
+        missed = error(theirs, exact)
         line = {"table": name, "torchcfd": f"{duration(ours)} (error {error(weights, exact):.0e})"}
         lines.append(line | {"OSQP": f"{duration(seconds)}, {seconds / ours:.0f}× (error {missed:.0e})"})
     print_table(lines)
@@ -77,4 +90,29 @@ def moments(options):
         line = {"rows": f"{len(table):,}", "treatment": treatment, "plain": duration(plain)}
         names = "means", "means within 0.001", "means and squares"
         lines.append(line | {name: f"{each / plain:.2f}×" for name, each in zip(names, others, strict=True)})
+    print_table(lines)
+
+
+def caps(options):
+    """The time of the solve under each `max_weight`, over that of the plain solve."""
+    small, large = (100, 300) if options.quick else (1500, 4000)
+    cases = {"the 401(k) table": pension_tensors(large), **dict(kinds_of_table(large))}
+    lines = []
+    for name, kernel, rows in [
+        ("the 401(k) table", "energy", small),
+        ("the 401(k) table", "energy", large),
+        ("the 401(k) table", "gaussian", large),
+        ("two", "energy", large),
+        ("ten", "energy", large),
+    ]:
+        x, z = (each[:rows].to(options.device) for each in cases[name])
+        limits = None, 3, 2, 1.5, 1.2, 1.05
+        calls = [functools.partial(torchcfd.CFDWeights(kernel, max_weight=cap).solve, x, z) for cap in limits]
+        runs = in_turns(calls, 1 if options.quick else 5)
+        line = {"table": name, "kernel": kernel, "rows": f"{rows:,}"}
+        for cap, (seconds, solution) in zip(limits, runs, strict=True):
+            assert solution.converged
+            cost = duration(seconds) if cap is None else f"{seconds / runs[0][0]:.1f}×"
+            line[str(cap or "no cap")] = f"{cost} ({int(solution.iterations)})"
+        lines.append(line)
     print_table(lines)

@@ -9,22 +9,28 @@ import torch
 
 import torchcfd
 from benchmarks.common.records import print_table
-from benchmarks.speed.measure import duration, in_fresh_process, pension, timed
+from benchmarks.speed.measure import duration, in_fresh_process, in_turns, pension, timed
+from benchmarks.speed.tables import taking_turns
 
 _CHECKS = ("inspect_numbers", "inspect_labels", "check_categories", "gaps_of", "warn_of_overlap")
 
 
-def _double_ml(table, covariates):
-    """Default forests and five folds, on as many cores as we use. Nobody takes part without eligibility."""
+def _double_ml(table, covariates, learners):
+    """Five folds, on as many cores as we use. Nobody takes part without eligibility."""
     import doubleml
+    from lightgbm import LGBMClassifier, LGBMRegressor
     from sklearn.ensemble import RandomForestClassifier, RandomForestRegressor
 
     options = {"n_jobs": torch.get_num_threads(), "random_state": 0}
+    regressor, classifier = RandomForestRegressor, RandomForestClassifier
+    if learners == "LightGBM":  # as in the league
+        options |= {"n_estimators": 200, "num_leaves": 24, "learning_rate": 0.05, "verbose": -1}
+        regressor, classifier = LGBMRegressor, LGBMClassifier
     model = doubleml.DoubleMLIIVM(
         doubleml.DoubleMLData(table, "net_tfa", "p401", covariates, "e401"),
-        RandomForestRegressor(**options),
-        RandomForestClassifier(**options),
-        RandomForestClassifier(**options),
+        regressor(**options),
+        classifier(**options),
+        classifier(**options),
         subgroups={"always_takers": False, "never_takers": True},
     )
     return model.fit().coef[0]
@@ -32,12 +38,42 @@ def _double_ml(table, covariates):
 
 def against_double_ml(options):
     table, covariates = pension(300 if options.quick else None)
-    ours, effect = timed(
-        lambda: torchcfd.estimate(table, "p401", "net_tfa", covariates, "e401", device=options.device), 2
+
+    def ours(**settings):
+        arguments = table, "p401", "net_tfa", covariates, "e401"
+        return torchcfd.estimate(*arguments, device=options.device, **settings).estimate
+
+    calls = {"estimate": ours, "estimate, low rank": functools.partial(ours, solver="low_rank")}
+    for learners in "LightGBM", "random forests":
+        calls[f"DoubleML with {learners}"] = functools.partial(_double_ml, table, covariates, learners)
+    runs = in_turns(list(calls.values()), 1 if options.quick else 3)
+    print_table(
+        [
+            {
+                "": name,
+                "time": duration(seconds),
+                "÷ estimate": f"{seconds / runs[0][0]:.2f}",
+                "LATE": f"{late:,.0f}",
+            }
+            for name, (seconds, late) in zip(calls, runs, strict=True)
+        ]
     )
-    theirs, late = timed(lambda: _double_ml(table, covariates), 2)
-    row = {"rows": f"{len(table):,}", "estimate": f"{duration(ours)} (LATE {effect.estimate:,.0f})"}
-    print_table([row | {"DoubleML": f"{duration(theirs)}, {theirs / ours:.1f}× (LATE {late:,.0f})"}])
+
+
+def on_few_rows(options):
+    data = torchcfd.simulate(60 if options.quick else 300, seed=0)
+    with taking_turns(options.baseline) as race:
+        runs = race("estimate", data.x, data.z, data.y, turns=1 if options.quick else 15)
+    print_table(
+        [
+            {
+                "": name,
+                "time": f"{duration(seconds)}, {seconds / runs[0][0]:.1f}×",
+                "estimate": f"{value:.9f}",
+            }
+            for name, (seconds, value) in zip(("torchcfd", "baseline"), runs, strict=False)
+        ]
+    )
 
 
 def _on_simulation(job, n, device):

@@ -7,7 +7,7 @@ import torch
 import torchcfd
 from benchmarks.common.records import print_table
 from benchmarks.speed import peers
-from benchmarks.speed.measure import duration, error, pension, pension_tensors, timed
+from benchmarks.speed.measure import duration, error, in_turns, pension, pension_tensors, timed
 from torchcfd.inference.draws import draw_rows, paper_sizes
 
 KERNELS = ["energy", "gaussian", "laplacian", "matern", "student"]
@@ -27,34 +27,42 @@ def _with_exact(x, z, kernel):
 
 
 def at_equal_accuracy(peer, x, z, kernel, exact):
-    """Tighten the peer's tolerance until its weights are within 1e-3. Only that last run is timed."""
+    """Tighten the peer's tolerance until its weights are within 1e-3, and return a call at that tolerance."""
     tol = peers.loosest_tolerance(peer, [_with_exact(x[:600], z[:600], kernel)]) * 10
-    while True:
-        seconds, weights = timed(lambda tol=tol: peer(x, z, kernel, tol))
-        if error(weights, exact) <= 1e-3 or tol < 1e-10:
-            return seconds, error(weights, exact)
+    while error(peer(x, z, kernel, tol), exact) > 1e-3 and tol >= 1e-10:
         tol /= 10
+    return functools.partial(peer, x, z, kernel, tol)
 
 
 def _ours(table, covariates, **options):
-    def job():
-        balanced = fit(table, covariates, **options)
-        balanced.effect("net_tfa", inference=None)
-        return balanced.solution
-
-    return timed(job, 7)
+    balanced = fit(table, covariates, **options)
+    balanced.effect("net_tfa", inference=None)
+    return balanced.solution
 
 
-def _measure_job(kernel, names, options):
+def _measure_job(kernel, names, options, turns=2):
     rows = 200 if options.quick else 4000
     x, z = (each.to(options.device) for each in pension_tensors(rows))
-    ours, solution = _ours(*pension(rows), kernel=kernel, device=options.device)
     exact = _with_exact(x, z, kernel)[-1]
+    calls = [functools.partial(_ours, *pension(rows), kernel=kernel, device=options.device)]
+    calls += [at_equal_accuracy(peers.SOLVERS[name], x, z, kernel, exact) for name in names]
+    (ours, solution), *others = in_turns(calls, turns, [4] + [1] * len(names))
     row = {"kernel": kernel, "torchcfd": f"{duration(ours)} (error {error(solution.weights, exact):.0e})"}
-    for name in names:
-        seconds, missed = at_equal_accuracy(peers.SOLVERS[name], x, z, kernel, exact)
-        row[name] = f"{duration(seconds)}, {seconds / ours:.0f}× (error {missed:.0e})"
+    for name, (seconds, weights) in zip(names, others, strict=True):
+        row[name] = f"{duration(seconds)}, {seconds / ours:.0f}× (error {error(weights, exact):.0e})"
     return row
+
+
+def in_products(options):
+    """The yardstick is one float32 product with the same rows' Gram matrix."""
+    rows = 200 if options.quick else 4000
+    x = pension_tensors(rows)[0].float().to(options.device)
+    job = functools.partial(fit, *pension(rows), device=options.device)
+    (product, _), (ours, balanced) = in_turns(
+        [lambda: torchcfd.gram("energy", x) @ x[:, 0], job], 15, [10, 1]
+    )
+    row = {"one product": duration(product), "balance": duration(ours), "ratio": f"{ours / product:.0f}"}
+    print_table([row | {"passes": int(balanced.solution.iterations)}])
 
 
 def whole_job(options):
@@ -62,7 +70,7 @@ def whole_job(options):
 
 
 def against_slow_solvers(options):
-    print_table([_measure_job("energy", ["OSQP", "qpth", "moreau"], options)])
+    print_table([_measure_job("energy", ["OSQP", "qpth", "moreau"], options, 1)])
 
 
 def against_statspai(options):
@@ -72,9 +80,9 @@ def against_statspai(options):
     rows = []
     for size in [200] if options.quick else [4000, None]:
         table, covariates = pension(size)
-        ours, _ = _ours(table, covariates, device=options.device)
+        job = functools.partial(_ours, table, covariates, device=options.device)
         weigh = functools.partial(statspai.weightit, table, "e401", covariates, method="energy")
-        theirs, _ = timed(weigh, 2 if size else 1)
+        (ours, _), (theirs, _) = in_turns([job, weigh], 3 if size else 1, [4, 1])
         row = {"rows": f"{len(table):,}", "torchcfd": duration(ours)}
         rows.append(row | {"statspai": f"{duration(theirs)}, {theirs / ours:.0f}×"})
     print_table(rows)

@@ -25,6 +25,18 @@ def timed(function, repeats=1):
     return best, result
 
 
+def in_turns(functions, turns, repeats=1):
+    """Time the functions in turn, and the first once more at the end, so that a slow spell hits them all.
+
+    Return each one's best time and last result. `repeats` are taken in a row, as one number or one for each.
+    """
+    counts = [repeats] * len(functions) if isinstance(repeats, int) else repeats
+    runs = [[] for _ in functions]
+    for place in [*list(range(len(functions))) * turns, 0]:
+        runs[place].append(timed(functions[place], counts[place]))
+    return [(min(seconds for seconds, _ in each), each[-1][1]) for each in runs]
+
+
 def peak_resident():
     status = Path("/proc/self/status")  # on Linux, getrusage would inherit the parent's peak
     if status.exists():

@@ -14,26 +14,34 @@ from benchmarks.speed.measure import duration, error, pension_tensors
 # It reads a file's name, and writes the result to that file.
 _WORKER = """
 import sys, time, torch, torchcfd
+
+def solve(x, z, kernel="energy", backward=False):
+    solution = torchcfd.CFDWeights(kernel).solve(x.clone().requires_grad_(backward), z)
+    if backward:
+        solution.weights.square().sum().backward()
+    assert solution.converged.all()
+    return int(solution.iterations.max()), solution.weights.detach().cpu()
+
+def estimate(x, z, y):
+    return (float(torchcfd.estimate({"x": x, "z": z, "y": y}, "z", "y", "x").estimate),)
+
 for line in sys.stdin:
-    x, z, kernel, steps = torch.load(line.strip())
-    layer, best = torchcfd.CFDWeights(kernel), float("inf")
-    for _ in range(steps or 1):
-        points, start = x.clone().requires_grad_(steps > 0), time.perf_counter()
-        solution = layer.solve(points, z)
-        if steps:
-            solution.weights.square().sum().backward()
-        assert solution.converged.all()
+    name, arguments, repeats = torch.load(line.strip())
+    best = float("inf")
+    for _ in range(repeats):
+        start = time.perf_counter()
+        result = globals()[name](*arguments)
         best = min(best, time.perf_counter() - start)
-    torch.save((best, int(solution.iterations.max()), solution.weights.detach().cpu()), line.strip())
+    torch.save((best, *result), line.strip())
     print("done", flush=True)
 """
 
 
 @contextlib.contextmanager
 def taking_turns(baseline):
-    """Yield a function that times one problem here and under the `baseline` interpreter, if there is one.
+    """Yield a function that times one of the worker's jobs here and under any `baseline` interpreter.
 
-    With `steps`, it times forward and backward passes. It returns each one's best (seconds, passes, weights).
+    It returns each one's best time, followed by the job's results.
     """
     with tempfile.TemporaryDirectory() as folder, contextlib.ExitStack() as stack:
         pipes = {"stdin": subprocess.PIPE, "stdout": subprocess.PIPE, "text": True}
@@ -51,14 +59,14 @@ def taking_turns(baseline):
                 raise RuntimeError(f"{worker.args[0]} failed.")
             return torch.load(file)
 
-        def race(x, z, kernel="energy", steps=0, repeats=3):
-            runs = [[once(worker, x, z, kernel, steps) for worker in workers] for _ in range(repeats)]
+        def race(name, *arguments, repeats=1, turns=5):
+            runs = [[once(worker, name, arguments, repeats) for worker in workers] for _ in range(turns)]
             return [min(each, key=lambda run: run[0]) for each in zip(*runs, strict=True)]
 
         yield race
 
 
-def _tables(n):
+def kinds_of_table(n):
     generator = torch.Generator().manual_seed(0)
 
     def draw(kind, width):
@@ -83,8 +91,8 @@ def against_baseline(options):
     cases = [("the 401(k) table", pension_tensors(300 if options.quick else None))]
     rows = []
     with taking_turns(options.baseline) as race:
-        for name, (x, z) in [*cases, *_tables(300 if options.quick else 20_000)]:
-            (seconds, passes, weights), *others = race(x.to(options.device), z.to(options.device))
+        for name, (x, z) in [*cases, *kinds_of_table(300 if options.quick else 20_000)]:
+            (seconds, passes, weights), *others = race("solve", x.to(options.device), z.to(options.device))
             rows.append(
                 {"table": name, "rows": f"{len(x):,}", "torchcfd": f"{duration(seconds)}, {passes} passes"}
             )

@@ -37,7 +37,7 @@ def by_both_paths(monkeypatch, *arguments, **options):
             yield results(*arguments, **options)
 
 
-@pytest.mark.parametrize("width", [2, 70])
+@pytest.mark.parametrize("width", [2, 130])
 @pytest.mark.parametrize(
     ("kernel", "groups", "options"),
     [
@@ -111,7 +111,7 @@ def test_a_step_on_wide_rows_evaluates_the_kernel_once(monkeypatch):
     calls = []
     call = native.call
     monkeypatch.setattr(native, "call", lambda name, *rest: calls.append(name) or call(name, *rest))
-    x, z = sample(100, 80)
+    x, z = sample(100, 130)
     CFDWeights()(x.requires_grad_(), z).square().sum().backward()
     assert calls == ["matrix", "pivot", "newton"]
 

@@ -54,7 +54,9 @@ def test_a_tight_cap_takes_few_passes(kernel, cap):
     x, z = sample(1100, 2)
     solution = CFDWeights(kernel, solver="matrix_free", max_weight=cap).solve(x, z)
     assert solution.converged and solution.iterations < 60
-    assert relative_error(solution.weights, CFDWeights(kernel, max_weight=cap)(x, z)) < 1e-3
+    dense = CFDWeights(kernel, max_weight=cap).solve(x, z)
+    assert relative_error(solution.weights, dense.weights) < 1e-3
+    assert dense.converged and (dense.backend != "native" or dense.iterations < 25)
 
 
 def test_the_surrogate_of_a_low_rank_kernel_is_the_program_itself(monkeypatch):

@@ -15,7 +15,8 @@ from torchcfd.support.devices import without_autocast
 from torchcfd.support.ranks import ALONE, Ranks
 
 Gradients = list[Tensor | None]
-_WIDE = 64  # columns, from which a gradient is quicker from the stored matrix
+_FEW_COLUMNS = 128  # of a matrix, up to which its gradient is that of its product with the identity
+_WIDE = 128  # columns, from which a gradient is quicker from the stored matrix
 
 
 class Term:
@@ -110,6 +111,9 @@ class Term:
         """The gradients of sum(cotangent * K) in x, y and the parameters."""
         x = self.x
         y = self.columns
+        if backend is native and self.y is not None and y.shape[1] <= _FEW_COLUMNS:
+            identity = torch.eye(y.shape[1], dtype=y.dtype, device=y.device).expand(len(y), -1, -1)
+            return self.gradient(backend, cotangent, identity, [True, True])
         pairs = tiled.DirectPairs if backend is static else tiled.DensePairs
         pull_back = functools.partial(tiled.pull_back, self.formula, self.parameters, pairs=pairs)
         if self.y is None:

@@ -12,7 +12,7 @@ from torchcfd.support.randomness import shuffled
 from torchcfd.support.ranks import Ranks
 from torchcfd.support.settings import full_precision
 
-_BYTES = 6 * 10**8  # the most that one process's share of L may take
+_BYTES = 55 * 10**7  # the most that one process's share of L may take
 _CANDIDATES = 3  # candidate rows for each pivot
 _NEGLIGIBLE = 0.005  # a mean remainder below this share of the ridge is not worth more columns
 _ROUGH = 0.28  # a remainder above this share of the trace calls for averaged landmarks
@@ -161,8 +161,8 @@ def split(
     variances = (gram.diagonal()[0] - 2 * centre - explained).clamp(min=0)
 
     # The more a pass costs, the fewer passes the neighbours must save to be worth finding. For a smooth
-    # kernel in many dimensions they add passes, unless they are very close.
-    threshold = 0.25 if not gram.is_energy else 0.08 + 200 / n if single else 0.05
+    # kernel, or in about ten dimensions, they add passes unless they are very close.
+    threshold = 0.25 if not gram.is_energy else max(0.13, 0.08 + 200 / n) if single else 0.05
     if len(columns) > 1 and _closeness(gram, centre, columns, variances + ridge / 2) > threshold:
         neighbours = min(NEIGHBOURS, max(_FEWEST_NEIGHBOURS, math.isqrt(n) // 9)) if single else NEIGHBOURS
         return Split(Local(columns, variances, natively, gram, centre, neighbours), sizes, ranks)
