@@ -261,6 +261,30 @@ void check_quadratic(const Kernels& kernels, Index n, Index groups, Run run) {
     }
 }
 
+// A smooth kernel, a tiny ridge and a tight cap make pivoting stall, so the descent by pairs must find the bounds.
+void check_tight_cap(const Kernels& kernels, Index n) {
+    std::vector<double> x = random_values<double>(n), linear(n), gram(n * n), centre(n), diagonal(n, 1e-3), upper(n, 1.27 / (n - 1)), a(n);
+    std::vector<Index> group(n, 0);
+    group[n / 2] = -1;
+    for (Index i = 0; i < n * n; ++i) gram[i] = std::exp(-std::pow(x[i / n] - x[i % n], 2));
+    for (Index i = 0; i < n; ++i) linear[i] = -std::exp(-std::pow(x[i] - 0.3, 2));
+    const double one = 1;
+    Index rounds;
+    const Quadratics q{1, n, 1, gram.data(), centre.data(), diagonal.data(), group.data(), &one, 0, &one};
+    kernels.quadratic.pivot(q, linear.data(), upper.data(), 40, a.data(), &rounds, {});
+    double sum = 0, can_fall = -1e9, can_rise = 1e9;
+    for (Index i = 0; i < n; ++i) {
+        double slope = diagonal[i] * a[i] + linear[i];
+        for (Index j = 0; j < n; ++j) slope += gram[i * n + j] * a[j];
+        if (a[i] > 0) can_fall = std::max(can_fall, slope);
+        if (a[i] < upper[i] && group[i] == 0) can_rise = std::min(can_rise, slope);
+        expect_near(a[i], upper[i] / 2, upper[i] / 2, "bounds under a tight cap", n);
+        sum += a[i];
+    }
+    expect_near(sum, 1, 1e-10, "the sum under a tight cap", n);
+    expect_near(std::max(can_fall - can_rise, 0.0), 0, 1e-10, "optimality under a tight cap", n);
+}
+
 // With H = I and no bound in reach, the optimum is 1 / size - F multipliers, up to a constant in each group.
 void check_moments(const Kernels& kernels, Index n, Index groups, Run run) {
     const Index moments = 3;
@@ -404,6 +428,7 @@ int main() {
             }
             if (n < 70) check_likelihood(*kernels, n);
             check_network(*kernels, n, run);
+            if (n > 20) check_tight_cap(*kernels, n);
             for (const Index rank : {1, 7, 24, 49}) {
                 check_whitening(*kernels, n, rank, run);
                 for (Index groups = 1; groups <= 4 && groups < n && n < 70; ++groups)

@@ -1,5 +1,6 @@
 """Linear solves with stored Gram matrices, by Cholesky factorisation."""
 
+import math
 from typing import Any
 
 import torch
@@ -76,6 +77,8 @@ def newton(problem: Problem, matrix: Tensor, rhs: Tensor, free: Subset, diagonal
 
 class DenseSystem:
     """A `System` that stores K. Its unit of work is a factorisation."""
+
+    crowd = math.inf
 
     def __init__(self, problem: Problem, work: int = 0) -> None:
         self.problem = problem

@@ -64,6 +64,11 @@ class IterativeSystem:
         inflation = 1.0 if self.problem.gram.is_factored else INFLATION
         return Preconditioner(self.problem, self.split.without_neighbours(inflation))
 
+    @property
+    def crowd(self) -> float:
+        """Where close rows are tied together, the surrogate misjudges a few in every round."""
+        return 0.04 if self.split.has_neighbours else 0.02
+
     def guess(self, masses: Tensor, gradient: Tensor, free: Subset) -> Tensor | None:
         return minimise_surrogate(self.surrogate, masses, gradient, free)
 

@@ -10,7 +10,7 @@ from torchcfd.solvers.search import Enough, Search
 _FORCING = 0.6
 _WARY_FORCING = 0.15  # once a round has made no progress
 _PATIENCE = 2  # rounds without progress, after which rows are released only from feasible points
-_CROWD = 0.08  # of the free rows. If more are to move at once, the system's guess says which.
+_STRONG = 0.7  # after as many again, only the rows that pull with this share of the strongest pull
 _MOST_GUESSES = 10
 _HOPELESS = 12  # rounds in a row without progress, after which pivoting gives up
 
@@ -95,11 +95,13 @@ def pivot(search: Search, masses: Tensor, rounds: int) -> None:
         settled = search.open & feasible & (problem.relative(slopes, masses) <= search.tol)
         may_release = (progress.patience > 0) | feasible[:, None]
         release = ~free & (slopes.abs() > 4e-15 * problem.scale[:, None]) & may_release
+        pulls = slopes.abs() * release
+        release &= (progress.patience > -_PATIENCE) | (pulls >= _STRONG * pulls.amax(1, keepdim=True))
         swap = (outside != 0) | release
         free = free ^ swap
         count, settled = search.revise(masses, may_release, swap.sum(1, keepdim=True), settled)
         progress.note(count)
-        is_crowded = count.sum() > _CROWD * among.rows.sum()
+        is_crowded = count.sum() > search.system.crowd * among.rows.sum()
         is_hopeless = ((progress.stalled[:, 0] >= _HOPELESS) | ~search.open).all()
         # These are read in one synchronisation with the device.
         flags = torch.stack([settled.any(), _lacks_free_rows(problem, free), is_crowded, is_hopeless])

@@ -19,6 +19,10 @@ class System(Protocol):
     problem: Problem
     work: int
 
+    @property
+    def crowd(self) -> float:
+        """If more than this share of the free rows are to move at once, `guess` should say which."""
+
     def product(self, values: Tensor) -> Tensor:
         """H times (B, n) values, in float64."""
 

@@ -21,6 +21,10 @@ INFLATION = 2.0
 _MOST_STEPS = 60
 _SETTLED = 0.03  # the share of the free rows that a last step may change
 _HALVINGS = 30
+# Where few rows are free the dual has sharp ridges, and steps are short. A larger D rounds them for a while.
+_SHORT = 0.05
+_SMOOTHING = 8.0
+_SHARPENING = 4.0
 
 
 def _length(slope: Callable[[float], float]) -> float:
@@ -46,6 +50,7 @@ class _Dual:
         self.lowest = -masses
         self.highest = (self.problem.upper - masses).where(self.problem.active, 0.0)
         self.variable = torch.zeros_like(masses)
+        self.smoothing = 1.0  # the factor on D
         self.unclipped = -potential / surrogate.diagonal
 
     def clipped(self, steps: Tensor) -> Tensor:
@@ -54,17 +59,21 @@ class _Dual:
     def free(self) -> Tensor:
         return (self.unclipped > self.lowest) & (self.unclipped < self.highest)
 
-    def advance(self) -> bool:
-        """Take one Newton step, and return whether the free rows have settled."""
+    def smooth(self, factor: float) -> None:
+        self.unclipped = self.unclipped * (self.smoothing / factor)
+        self.smoothing = factor
+
+    def advance(self) -> tuple[float, bool]:
+        """Take one Newton step. Return its length, and whether the free rows have settled."""
         surrogate = self.surrogate
-        diagonal = surrogate.diagonal
+        diagonal = self.smoothing * surrogate.diagonal
         coupling = self.problem.coupling
         step = self.clipped(self.unclipped)
         short = -coupling.sum(step)
         pressure = (step - self.unclipped) * diagonal
         moved = self.masses + step
         free = self.problem.with_marginal_rows(moved, pressure, self.free(), coupling.spread(short) > 0)
-        surrogate.update(free, None)
+        surrogate.update(free, diagonal - surrogate.diagonal)
 
         mending = surrogate.weights * coupling.spread(short / surrogate.totals)
         in_product = surrogate.explained(step + mending - self.variable)
@@ -82,7 +91,7 @@ class _Dual:
         self.variable = self.variable + length * in_variable
         self.unclipped = self.unclipped + length * in_unclipped
         now_free = self.free()
-        return length > 0.9 and bool((now_free != free).sum() <= _SETTLED * now_free.sum())
+        return length, length > 0.9 and bool((now_free != free).sum() <= _SETTLED * now_free.sum())
 
 
 def minimise_surrogate(
@@ -90,10 +99,17 @@ def minimise_surrogate(
 ) -> Tensor | None:
     """The `masses` of one problem have the right sums, but may break their bounds."""
     dual = _Dual(surrogate, masses, gradient - free.mean(gradient))
+    may_smooth = True
     for _ in range(_MOST_STEPS):
-        if dual.advance() or not dual.unclipped.isfinite().all():
+        length, has_settled = dual.advance()
+        if not dual.unclipped.isfinite().all():
+            return None
+        if may_smooth and length < _SHORT:
+            dual.smooth(dual.smoothing * _SMOOTHING)
+        elif dual.smoothing > 1 and length > 0.5:
+            dual.smooth(max(1, dual.smoothing / _SHARPENING))
+            may_smooth = False
+        elif has_settled:
             break
-    if not dual.unclipped.isfinite().all():
-        return None
     on_bounds = torch.where(dual.unclipped > dual.lowest, surrogate.problem.upper, 0.0)
     return torch.where(dual.free(), masses + dual.unclipped, on_bounds).where(dual.problem.active, 0.0)

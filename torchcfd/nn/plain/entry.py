@@ -18,6 +18,7 @@ from torchcfd.nn.sampling import limit_freedom
 from torchcfd.nn.settings import Settings
 from torchcfd.operators.backends import native
 from torchcfd.operators.binding import bind
+from torchcfd.operators.operator import rows_at
 from torchcfd.solvers import active_set
 from torchcfd.solvers.choice import DENSE_ROWS
 from torchcfd.support.ops import is_eager
@@ -87,15 +88,14 @@ def _points(rows: Rows, present: np.ndarray | None) -> Tensor:
 
 def _features(points: Tensor, design: Design, order: int) -> Tensor:
     """The columns' powers, less their means in the target. With no tolerance, their units do not matter."""
-    values = points.detach().numpy()
-    counted = design.aims.any(1)[..., None]
-    low = values.min(1, keepdims=True, where=counted, initial=math.inf)
-    high = values.max(1, keepdims=True, where=counted, initial=-math.inf)
-    scaled = (points - torch.from_numpy((low + high) / 2)) * torch.from_numpy(
-        np.where(high > low, 4 / (high - low), 0.0)
-    )
+    values = points.detach()
+    if not (counted := design.aims.any(1)).all():
+        first = rows_at(values, torch.from_numpy(counted.argmax(1))[:, None])
+        values = values.where(torch.from_numpy(counted)[..., None], first)
+    low, high = values.aminmax(dim=1, keepdim=True)
+    scaled = (points - (low + high) / 2) * (4 / (high - low)).nan_to_num_(posinf=0.0)
     if order > 1:  # the higher powers of a column with two values would only repeat it
-        has_more = torch.from_numpy(((values > low) & (values < high) & counted).any(1, keepdims=True))
+        has_more = ((values > low) & (values < high)).any(1, keepdim=True)
         scaled = torch.cat([scaled, *(scaled**power * has_more for power in range(2, order + 1))], 2)
     centred = scaled - torch.from_numpy(design.aims[:, :1]) @ scaled
     return centred[:, : design.group.shape[1]]

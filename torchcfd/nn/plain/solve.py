@@ -130,8 +130,8 @@ class _Program:
         gradient = product + self.ridges * masses - self.embedding
         value = (masses * (gradient - self.embedding)).sum(1) + self.constant
         if self.features is not None and self.multipliers is not None:
-            expect(abs(np.einsum("bgn,bnk->bgk", split, self.features)) <= PRECISION)
-            forces = np.einsum("bgk,bnk->bgn", self.multipliers, self.features)
+            expect(abs(split @ self.features) <= PRECISION)
+            forces = self.multipliers @ self.features.transpose(0, 2, 1)
             gradient = gradient + (design.member * forces).sum(1)
         is_weighted = design.group >= 0
         slopes = design.centred(gradient, self.free) * is_weighted

@@ -30,6 +30,7 @@ class Split:
         self.local = ranks.local_rows(sizes)
         self.columns = remainder.columns[None]
         self.natively = remainder.natively
+        self.has_neighbours = isinstance(remainder, Local)
         self.rank = self.columns.shape[2]
         self.variances = ranks.gather(remainder.variances, 0, sizes)[None]
 
