@@ -45,7 +45,7 @@ from torchcfd.study import balance
         (lambda d: fit_of(d.to_numpy()), TypeError, "got ndarray"),
         (lambda d: fit_of(d, scale="standardise"), ValueError, "Did you mean 'standardize'"),
         (lambda d: fit_of(d, missing="drop"), ValueError, "missing must be one of"),
-        (lambda d: fit_of(d, estimand="ATO"), ValueError, "estimand must be one of"),
+        (lambda d: fit_of(d, estimand="ATM"), ValueError, "estimand must be one of"),
         (lambda d: fit_of(d, method="energy"), ValueError, "method='cfd', kernel='energy'"),
         (lambda d: fit_of(d, method="ebal"), ValueError, "method='entropy'"),
         (lambda d: fit_of(d, kernel="gausian"), ValueError, "gaussian"),

@@ -15,6 +15,8 @@ from sklearn.linear_model import Ridge
 import torchcfd
 from tests.lifetimes.cases import curves, patients, with_causes
 from tests.panels.cases import counties, study
+from tests.regimes.cases import over_time
+from tests.regimes.cases import patients as courses
 from tests.release.grid import COVARIATES, table
 from tests.two_sample.cases import customers
 from torchcfd.support import records
@@ -63,6 +65,10 @@ def results():
         "two samples": torchcfd.two_sample_test(customers(30, 0), customers(30, 1, missing=0.6)),
         "survival": curves(with_causes(patients(80)), ["age"], at=[0.5]),
         "panel": study(counties(24, starts=(2002, np.inf)).query("year < 2003"), "size"),
+        "regimes": over_time(courses(60)),
+        "quantiles": torchcfd.estimate(data, "took", "y", COVARIATES, quantiles=[0.5]),
+        "validation": effect.validate("age"),
+        "policy": effect.policy(depth=1),
     }
 
 

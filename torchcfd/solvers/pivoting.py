@@ -1,5 +1,6 @@
 """Block pivoting: solve on the free rows, then move every row that breaks a condition."""
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -26,7 +27,7 @@ def _violations(problem: Problem, masses: Tensor, gradient: Tensor, among: Subse
 
 
 def _stopping_rule(
-    search: Search, masses: Tensor, gradient: Tensor, free: Subset, forcing: Tensor, is_first: bool
+    search: Search, masses: Tensor, gradient: Tensor, free: Subset, forcing: Tensor | float, is_first: bool
 ) -> Enough:
     """Return the rule for one round's inexact solve: stop at convergence, or by the `forcing` term."""
 
@@ -47,18 +48,39 @@ def _lacks_free_rows(problem: Problem, free: Tensor) -> Tensor:
 
 
 class _Progress:
-    """A round makes progress if it moves fewer rows than any before it. The tensors are (B, 1)."""
+    """A round makes progress if it moves fewer rows than any before it. The counts (B,) are on the host."""
 
     def __init__(self, problem: Problem) -> None:
-        self.fewest = torch.full_like(problem.group[:, :1], problem.group.shape[1] + 1)
-        self.patience = torch.full_like(self.fewest, _PATIENCE)
-        self.stalled = torch.zeros_like(self.fewest)
+        batch, n = problem.group.shape
+        self.like = problem.scale
+        self.fewest = np.full(batch, n + 1)
+        self.setbacks = np.zeros(batch, int)
+        self.stalled = np.zeros(batch, int)  # setbacks in a row
+        self.is_hopeless = False
 
-    def note(self, count: Tensor) -> None:
+    def note(self, count: np.ndarray) -> None:
         is_stalled = (count >= self.fewest) & (count > 0)
-        self.patience = self.patience - is_stalled.long()
+        self.setbacks += is_stalled
         self.stalled = (self.stalled + 1) * is_stalled
-        self.fewest = torch.where(count > 0, torch.minimum(self.fewest, count), self.fewest)
+        self.fewest = np.where(count > 0, np.minimum(self.fewest, count), self.fewest)
+        self.is_hopeless = bool(count.any() and (self.stalled[count > 0] >= _HOPELESS).all())
+
+    def forcing(self) -> Tensor | float:
+        if not self.setbacks.any():
+            return _FORCING
+        return self.like.new_tensor(np.where(self.setbacks, _WARY_FORCING, _FORCING))
+
+    def may_release(self, feasible: Tensor) -> Tensor:
+        if (self.setbacks < _PATIENCE).all():
+            return torch.ones_like(feasible[:, None])
+        return (feasible | feasible.new_tensor(self.setbacks < _PATIENCE))[:, None]
+
+    def strongest(self, release: Tensor, slopes: Tensor) -> Tensor:
+        if (self.setbacks < 2 * _PATIENCE).all():
+            return release
+        pulls = slopes.abs() * release
+        share = slopes.new_tensor(_STRONG * (self.setbacks >= 2 * _PATIENCE))[:, None]
+        return release & (pulls >= share * pulls.amax(1, keepdim=True))
 
 
 def pivot(search: Search, masses: Tensor, rounds: int) -> None:
@@ -85,32 +107,28 @@ def pivot(search: Search, masses: Tensor, rounds: int) -> None:
         if guess is None:
             moved = search.eased(moved, masses, among)
         gradient = search.gradient(moved)
-        forcing = torch.where(progress.patience[:, 0] < _PATIENCE, _WARY_FORCING, _FORCING)
-        enough = _stopping_rule(search, moved, gradient, among, forcing, masses is problem.start)
+        enough = _stopping_rule(search, moved, gradient, among, progress.forcing(), masses is problem.start)
         step, change = search.step(moved, gradient, among, enough)
         masses = moved + step
         gradient = gradient + change
         outside, slopes = _violations(problem, masses, gradient, among)
         feasible = (outside == 0).all(1)
         settled = search.open & feasible & (problem.relative(slopes, masses) <= search.tol)
-        may_release = (progress.patience > 0) | feasible[:, None]
+        may_release = progress.may_release(feasible)
         release = ~free & (slopes.abs() > 4e-15 * problem.scale[:, None]) & may_release
-        pulls = slopes.abs() * release
-        release &= (progress.patience > -_PATIENCE) | (pulls >= _STRONG * pulls.amax(1, keepdim=True))
-        swap = (outside != 0) | release
+        swap = (outside != 0) | progress.strongest(release, slopes)
         free = free ^ swap
-        count, settled = search.revise(masses, may_release, swap.sum(1, keepdim=True), settled)
-        progress.note(count)
-        is_crowded = count.sum() > search.system.crowd * among.rows.sum()
-        is_hopeless = ((progress.stalled[:, 0] >= _HOPELESS) | ~search.open).all()
+        swaps, settled = search.revise(masses, may_release, swap.sum(1, keepdim=True), settled)
         # These are read in one synchronisation with the device.
-        flags = torch.stack([settled.any(), _lacks_free_rows(problem, free), is_crowded, is_hopeless])
-        any_settled, stuck, wants_guess, gives_up = flags.tolist()
+        state = torch.stack([among.rows.sum(), settled.any(), _lacks_free_rows(problem, free)])
+        solved_rows, any_settled, stuck, *counts = torch.cat([state, swaps[:, 0]]).tolist()
+        progress.note(np.array(counts))
         if any_settled:
             search.offer(masses, settled)
-        if gives_up:
+        if progress.is_hopeless:
             break
-        wants_guess = wants_guess and guesses < _MOST_GUESSES and not search.over
+        is_crowded = not search.over and sum(counts) > search.system.crowd * solved_rows
+        wants_guess = is_crowded and guesses < _MOST_GUESSES
         guess = search.guess(masses, gradient, among) if wants_guess else None
         if guess is not None:
             masses = guess
