@@ -160,8 +160,9 @@ def learn_policy(contrast: Contrast, names: Any, depth: Any, cost: Any, maximize
         return contrast.summary(terms.sum(), terms - contrast.masses * terms.sum(), further)
 
     # A fold's rows are treated as the other folds' noise says, and help to choose those folds' trees in turn.
-    # The covariance from that is at most the variance of a decision, which two halves' disagreement shows.
-    unsettled = total(rewards * is_unsettled).std_error.item() ** 2 / 2
+    # The covariance from that is about the variance of a decision. The final tree, whose value is wanted,
+    # departs from the folds' trees too. Two halves' disagreement is twice that variance, and covers both.
+    unsettled = total(rewards * is_unsettled).std_error.item() ** 2
     outcomes = [
         contrast.of_group(contrast.reference) + treats * contrast.differences for treats in (held_out, 1, 0)
     ]
