@@ -34,6 +34,14 @@ def weights_alone(inference, draw, estimand, seed):
     return effect.estimate, *effect.interval
 
 
+def _lasso():
+    """With 20 penalties. scikit-learn 1.7 renamed that argument, and EconML on NumPy 1 holds it back."""
+    from sklearn.linear_model import LassoCV
+
+    name = "n_alphas" if LassoCV().get_params().get("n_alphas") == 100 else "alphas"
+    return LassoCV(cv=3, **{name: 20})
+
+
 def double_ml(learners, draw, estimand, seed):
     """Five folds and DoubleML's own trimming. The forests have scikit-learn's defaults."""
     import doubleml
@@ -52,7 +60,7 @@ def double_ml(learners, draw, estimand, seed):
         regressor, classifier = (
             pipeline.make_pipeline(preprocessing.StandardScaler(), model)
             for model in (
-                linear_model.LassoCV(cv=3, alphas=20),
+                _lasso(),
                 linear_model.LogisticRegressionCV(Cs=5, cv=3),
             )
         )

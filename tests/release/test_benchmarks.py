@@ -102,6 +102,8 @@ def test_every_benchmark_has_a_tiny_form():
 @pytest.mark.slow
 @pytest.mark.parametrize("name", TINY)
 def test_the_tiny_form_prints_a_table(name, folder):
+    if name == "benefit.targeting":
+        pytest.importorskip("econml")
     package, *section = name.split(".")
     command = [
         sys.executable,

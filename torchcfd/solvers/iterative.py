@@ -12,7 +12,7 @@ from torchcfd.operators.factorisation.splitting import Split
 from torchcfd.operators.operator import Operator
 from torchcfd.solvers import dense
 from torchcfd.solvers.merging import Merged, merge
-from torchcfd.solvers.preconditioner import Preconditioner, split_of
+from torchcfd.solvers.preconditioner import Preconditioner, has_tiny_ridge, split_of
 from torchcfd.solvers.problem import Problem, Subset
 from torchcfd.solvers.search import Enough
 from torchcfd.solvers.surrogate import INFLATION, minimise_surrogate
@@ -64,9 +64,14 @@ class IterativeSystem:
         inflation = 1.0 if self.problem.gram.is_factored else INFLATION
         return Preconditioner(self.problem, self.split.without_neighbours(inflation))
 
-    @property
+    @cached_property
     def crowd(self) -> float:
-        """Where close rows are tied together, the surrogate misjudges a few in every round."""
+        """Where close rows are tied together, the surrogate misjudges a few in every round.
+
+        Under a tiny ridge, its own solve takes longer than the rounds that it saves.
+        """
+        if has_tiny_ridge(self.problem):
+            return math.inf
         return 0.04 if self.split.has_neighbours else 0.02
 
     def guess(self, masses: Tensor, gradient: Tensor, free: Subset) -> Tensor | None:

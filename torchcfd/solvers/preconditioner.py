@@ -12,19 +12,26 @@ from torchcfd.solvers.problem import Problem
 from torchcfd.solvers.woodbury import NativeWoodbury, Woodbury
 
 
+def _typical_ridge(problem: Problem) -> Tensor:
+    return 1 / problem.ridge.reciprocal().mean()
+
+
+def has_tiny_ridge(problem: Problem) -> bool:
+    return bool(_typical_ridge(problem) < 1e-3 * problem.scale)
+
+
 def split_of(problem: Problem, single: bool) -> Split:
     """Split the problem's kernel into a factor and a remainder. `single` allows float32."""
     n = problem.group.shape[1]
-    ridge = 1 / problem.ridge.reciprocal().mean()
     # Building the factor costs n r² and a pass n², so the rank that pays grows with √n.
     rank = 64.0 if problem.gram.is_on_a_line else 7 * math.sqrt(n)
-    if ridge < 1e-3 * problem.scale:
+    if has_tiny_ridge(problem):
         rank = rank if problem.gram.is_energy else 2 * rank
         single = False
     if single and problem.gram.is_energy:  # its passes are the cheapest, and its spectrum falls slowly
         rank *= 0.7
     rank = min(rank, 2048 / math.sqrt(max(1, problem.coupling.count / 4)))
-    return problem.gram.split(problem.centre, int(rank), float(ridge), single)
+    return problem.gram.split(problem.centre, int(rank), float(_typical_ridge(problem)), single)
 
 
 class Preconditioner:
