@@ -9,6 +9,7 @@ from pathlib import Path
 
 import psutil
 import torch
+from threadpoolctl import threadpool_limits
 
 from benchmarks.common.records import reference_data
 
@@ -16,12 +17,16 @@ from benchmarks.common.records import reference_data
 def timed(function, repeats=1):
     """Return the best time in seconds, and the last result."""
     best = float("inf")
+    threads = torch.get_num_threads()
     for _ in range(repeats):
         start = time.perf_counter()
         result = function()
         if torch.cuda.is_initialized():
             torch.cuda.synchronize()
         best = min(best, time.perf_counter() - start)
+    # proxsuite changes OpenMP's setting, which torch shares. torch.set_num_threads would break qpth's LU.
+    if torch.get_num_threads() != threads:
+        threadpool_limits(threads, "openmp")
     return best, result
 
 
